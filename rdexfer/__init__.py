@@ -1,0 +1,3 @@
+"""Registry data escrow, both ends."""
+
+__version__ = "1.0.0"

@@ -1,0 +1,1 @@
+"""What a deposit is: its name, envelope, CSV definitions and findings."""

@@ -1,0 +1,55 @@
+"""Writes that survive a power cut: temporary file, fsync, rename, directory fsync."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+TEMPORARY_PREFIX = ".rdexfer-tmp-"
+
+
+def fsync_path(path: Path) -> None:
+    """Flush a file, or a directory's entries."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def make_dirs(path: Path, mode: int = 0o777) -> None:
+    """Create `path` and its parents so that each new entry is on disk."""
+    if path.is_dir():
+        return
+    make_dirs(path.parent)
+    path.mkdir(mode=mode, exist_ok=True)
+    fsync_path(path.parent)
+
+
+@contextmanager
+def durable_write(path: Path, mode: int = 0o644) -> Iterator[BinaryIO]:
+    """Yield a file that appears at `path` whole, or not at all."""
+    temporary = path.with_name(TEMPORARY_PREFIX + secrets.token_hex(8))
+    try:
+        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as out:
+            yield out
+            out.flush()
+            os.fsync(out.fileno())
+        os.replace(temporary, path)
+    except BaseException:
+        temporary.unlink(missing_ok=True)
+        raise
+    fsync_path(path.parent)
+
+
+def write_bytes(path: Path, data: bytes, mode: int = 0o644) -> None:
+    with durable_write(path, mode) as out:
+        out.write(data)
+
+
+def sweep_temporaries(folder: Path) -> None:
+    """Remove what a killed `durable_write` left in `folder`. No writer may be active there."""
+    for leftover in folder.glob(TEMPORARY_PREFIX + "*"):
+        leftover.unlink(missing_ok=True)
