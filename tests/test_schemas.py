@@ -1,0 +1,87 @@
+"""Our schemas define exactly what the published ones do."""
+
+import pytest
+from lxml import etree
+
+from rdexfer.resources import resource_dir
+from tests.support import shared
+
+SCHEMAS = resource_dir("schemas")
+NAMES = sorted(path.name for path in SCHEMAS.glob("*-*.xsd"))
+ICANN_REPORTING = {"iirdea-1.0.xsd", "rdeReport-1.0.xsd", "rdeNotification-1.0.xsd"}
+QNAME_ATTRIBUTES = {"type", "base", "ref", "substitutionGroup"}
+
+
+def shape(node):
+    """What a node means: no comments, annotations, prefixes, locations or empty sequences."""
+    attributes = {name: value for name, value in node.items() if name != "schemaLocation"}
+    for name in QNAME_ATTRIBUTES & attributes.keys():
+        prefix, _, local = attributes[name].rpartition(":")
+        attributes[name] = (node.nsmap[prefix or None], local)
+    children = [
+        shape(child)
+        for child in node.iterchildren(etree.Element)
+        if (kind := etree.QName(child).localname) != "annotation" and (kind != "sequence" or len(child))
+    ]
+    return node.tag, sorted(attributes.items()), children
+
+
+def definitions(source):
+    """The order of top-level definitions means nothing; inside one, order counts."""
+    tag, attributes, children = shape(etree.fromstring(source))
+    return tag, attributes, sorted(children, key=repr)
+
+
+def published(name):
+    return definitions(shared(f"standards/schemas/{name}").read_bytes())
+
+
+def test_every_rfc_schema_is_here():
+    theirs = {path.name for path in shared("standards/schemas").glob("*-*.xsd")}
+    assert set(NAMES) == theirs - ICANN_REPORTING
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_definitions_match_the_published_ones(name):
+    assert definitions((SCHEMAS / name).read_bytes()) == published(name)
+
+
+@pytest.mark.parametrize(
+    ("name", "right", "wrong"),
+    [
+        ("rde-1.0.xsd", 'name="prevId"', 'name="prevID"'),
+        ("rde-1.0.xsd", 'default="0"', 'default="1"'),
+        ("rde-1.0.xsd", ' use="required"', ""),
+        ("rde-1.0.xsd", '<enumeration value="INCR"/>', ""),
+        ("rde-1.0.xsd", 'type="dateTime"', 'type="date"'),
+        ("rdeDomain-1.0.xsd", 'maxOccurs="11"', 'maxOccurs="12"'),
+        ("rdeDomain-1.0.xsd", 'xmlns:rgp="urn:', 'xmlns:rgp="urn:other:'),
+        ("rdeHost-1.0.xsd", "choice", "sequence"),
+        ("rdeHost-1.0.xsd", '"qualified"', '"unqualified"'),
+    ],
+)
+def test_the_comparison_sees_one_changed_detail(name, right, wrong):
+    assert definitions((SCHEMAS / name).read_text().replace(right, wrong).encode()) != published(name)
+
+
+def test_the_comparison_sees_a_changed_order():
+    root = etree.parse(SCHEMAS / "rdeHost-1.0.xsd").getroot()
+    sequence = root.find(".//{*}sequence")
+    sequence.append(sequence[0])
+    assert definitions(etree.tostring(root)) != published("rdeHost-1.0.xsd")
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_each_file_compiles_alone(name):
+    assert not etree.XMLSchema(file=SCHEMAS / name).error_log
+
+
+def test_the_entry_point_imports_every_file():
+    assert sorted(etree.parse(SCHEMAS / "all.xsd").xpath("//@schemaLocation")) == NAMES
+
+
+@pytest.mark.parametrize("example", ["s14-full-xml", "s15-diff-xml", "s16-full-csv", "s17-diff-csv"])
+def test_the_examples_of_rfc_9022_are_valid(example):
+    schema = etree.XMLSchema(file=SCHEMAS / "all.xsd")
+    deposit = etree.parse(shared(f"standards/examples/rfc9022-{example}.xml"))
+    assert schema.validate(deposit), schema.error_log
