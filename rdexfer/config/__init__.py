@@ -1,0 +1,33 @@
+"""The TOML configuration of either side. docs/configuration.md lists every key."""
+
+from rdexfer.config.loading import load, load_agent, load_registry
+from rdexfer.config.sections import (
+    Depositor,
+    Destination,
+    Icann,
+    Limits,
+    Listener,
+    OpenPgp,
+    Store,
+    Tld,
+)
+from rdexfer.config.sides import AgentConfig, Config, RegistryConfig
+from rdexfer.config.values import read_secret
+
+__all__ = [
+    "AgentConfig",
+    "Config",
+    "Depositor",
+    "Destination",
+    "Icann",
+    "Limits",
+    "Listener",
+    "OpenPgp",
+    "RegistryConfig",
+    "Store",
+    "Tld",
+    "load",
+    "load_agent",
+    "load_registry",
+    "read_secret",
+]

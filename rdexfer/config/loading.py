@@ -1,0 +1,75 @@
+"""Reads a configuration file, and says what is wrong with it in the file's own words."""
+
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from rdexfer.config.sides import AgentConfig, Config, RegistryConfig
+from rdexfer.errors import ConfigError
+from rdexfer.text import printable
+
+
+def load(path: Path) -> Config:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise ConfigError(f"cannot read {path}: {error.strerror}") from error
+    return parse(data, path)
+
+
+def parse(data: bytes, path: Path) -> Config:
+    """The configuration that `data` would be if it stood at `path`."""
+    try:
+        document = tomllib.loads(data.decode("utf-8-sig"))
+    except UnicodeDecodeError as error:
+        raise ConfigError(f"{path}: not UTF-8 at byte {error.start}; save it as UTF-8") from error
+    except (ValueError, RecursionError) as error:
+        raise ConfigError(f"{path}: not valid TOML: {error}") from error
+    if ("registry" in document) == ("agent" in document):
+        raise ConfigError(f"{path}: expected exactly one of the tables [registry] and [agent]")
+    model: type[Config] = RegistryConfig if "registry" in document else AgentConfig
+    try:
+        return model.model_validate(document, context={"folder": path.absolute().parent})
+    except ValidationError as error:
+        problems = (printable(_explain(model, dict(problem))) for problem in error.errors())
+        raise ConfigError("\n".join(f"{path}: {problem}" for problem in problems)) from None
+
+
+def load_registry(path: Path) -> RegistryConfig:
+    config = load(path)
+    if not isinstance(config, RegistryConfig):
+        raise ConfigError(f"{path} configures an agent; this command needs a registry's file")
+    return config
+
+
+def load_agent(path: Path) -> AgentConfig:
+    config = load(path)
+    if not isinstance(config, AgentConfig):
+        raise ConfigError(f"{path} configures a registry; this command needs an agent's file")
+    return config
+
+
+def _explain(model: type[BaseModel], problem: dict[str, Any]) -> str:
+    location = [str(part) for part in problem["loc"] if part != "[key]"]
+    key = ".".join(location)
+    if problem["type"] == "extra_forbidden":
+        near = difflib.get_close_matches(location[-1], _keys_at(model, location[:-1]), n=1)
+        return f"unknown key {key}" + "".join(f"; did you mean {name}?" for name in near)
+    if problem["type"] == "missing":
+        return f"{key} is missing"
+    message = str(problem["msg"]).removeprefix("Value error, ").replace("valid tuple", "list in [brackets]")
+    return f"{key}: {message}" if key else message
+
+
+def _keys_at(model: type[BaseModel], location: list[str]) -> list[str]:
+    """The keys of the table at `location`. Every table is a field of the top level."""
+    if not location:
+        return list(model.model_fields)
+    annotation = model.model_fields[location[0]].annotation
+    candidates = (annotation, *get_args(annotation))
+    return [
+        key for c in candidates if isinstance(c, type) and issubclass(c, BaseModel) for key in c.model_fields
+    ]

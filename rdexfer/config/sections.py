@@ -1,0 +1,273 @@
+"""One class for each table of the configuration file."""
+
+import difflib
+from datetime import date, time
+from pathlib import Path, PurePosixPath
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from rdexfer.config.values import (
+    WEEKDAYS,
+    ConfigPath,
+    Days,
+    Fingerprint,
+    Interval,
+    Label,
+    Port,
+    Positive,
+    Seconds,
+    SecretPath,
+    Section,
+    TldName,
+    Weekday,
+)
+from rdexfer.deposit.codes import all_codes
+from rdexfer.deposit.findings import Severity
+
+GIB = 1024**3
+
+
+class Daemon(Section):
+    """What [registry] and [agent] have in common."""
+
+    state_dir: ConfigPath
+    scratch_dir: ConfigPath | None = None
+    settle_seconds: Seconds = 10
+    scan_seconds: Interval = 60
+    grace_seconds: Seconds = 3600
+    retry_min_seconds: Interval = 5
+    retry_max_seconds: Interval = 600
+    workers: Positive = 4
+    verify_memory_mb: Annotated[int, Field(ge=128)] = 512
+    audit_key_file: SecretPath | None = None
+
+
+class Registry(Daemon):
+    export_dir: ConfigPath
+    thin_dir: ConfigPath | None = None
+    compression: Literal["fast", "small"] = "fast"
+    spool_days: Days = 14
+    tidy_export: bool = False
+
+
+class Agent(Daemon):
+    name: Annotated[str, Field(min_length=1, max_length=255)]
+    archive_dir: ConfigPath | None = None
+    quarantine_bytes: Positive = 10 * GIB
+    quarantine_days: Days = 30
+    receipt_days: Days = 90
+    scrub_days: Days = 7
+    scrub_deep: bool = False
+
+
+class OpenPgp(Section):
+    home: ConfigPath
+    key: Fingerprint
+    passphrase_file: SecretPath | None = None
+    program: str = "gpg"
+    stall_seconds: Interval = 300
+
+
+class Destination(Section):
+    peer: Literal["generic", "rdexfer"] = "generic"
+    recipients: Annotated[tuple[Fingerprint, ...], Field(min_length=1)]
+    folder: ConfigPath | None = None
+    host: str | None = None
+    port: Port = 22
+    user: str | None = None
+    identity_file: SecretPath | None = None
+    identity_passphrase_file: SecretPath | None = None
+    password_file: SecretPath | None = None
+    known_hosts: ConfigPath | None = None
+    remote_dir: str = "."
+    receipts_dir: str | None = None
+    temporary_names: bool | None = None
+    checksums: bool | None = None
+    receipts: bool | None = None
+    receipt_signers: tuple[Fingerprint, ...] = ()
+    receipt_poll_seconds: Interval = 60
+    receipt_overdue_seconds: Interval = 24 * 3600  # Specification 2, B.7.1
+    max_automatic_resends: Annotated[int, Field(ge=0)] = 2
+    armor_signatures: bool = False
+    split_bytes: Annotated[int, Field(ge=1024)] | None = None
+    min_gap_seconds: Seconds = 0
+    connections: Positive = 2
+    connect_seconds: Interval = 30
+    stall_seconds: Interval = 300
+
+    @model_validator(mode="after")
+    def _has_one_route(self) -> Self:
+        if (self.folder is None) == (self.host is None):
+            raise ValueError("give either host (for SFTP) or folder, and not both")
+        if self.host is not None:
+            if self.user is None:
+                raise ValueError("an SFTP destination needs user")
+            if self.known_hosts is None:
+                raise ValueError("an SFTP destination needs known_hosts: a host key is never taken on trust")
+            if self.identity_file is None and self.password_file is None:
+                raise ValueError("an SFTP destination needs identity_file or password_file")
+        return self
+
+    def _unless_set(self, setting: bool | None) -> bool:
+        return self.peer == "rdexfer" if setting is None else setting
+
+    @property
+    def uses_temporary_names(self) -> bool:
+        return self._unless_set(self.temporary_names)
+
+    @property
+    def uses_checksums(self) -> bool:
+        return self._unless_set(self.checksums)
+
+    @property
+    def uses_receipts(self) -> bool:
+        return self._unless_set(self.receipts)
+
+    @property
+    def receipts_path(self) -> str:
+        """Where receipts are: on the server, or on this machine for a folder destination."""
+        beside = PurePosixPath(self.folder or self.remote_dir).parent
+        if self.folder is not None:
+            return str(beside / (self.receipts_dir or "receipts"))
+        return self.receipts_dir or str(beside / "receipts")
+
+
+class Depositor(Section):
+    inbox: ConfigPath
+    receipts_dir: ConfigPath | None = None
+    signers: Annotated[tuple[Fingerprint, ...], Field(min_length=1)]
+    tlds: Annotated[tuple[TldName, ...], Field(min_length=1)]
+    authorized_keys: ConfigPath | None = None
+    quota_bytes: Positive = 100 * GIB
+
+    @property
+    def receipts_path(self) -> Path:
+        return self.receipts_dir or self.inbox.parent / "receipts"
+
+
+class Tld(Section):
+    """A [tlds.NAME] table. [defaults] has the same keys, and fills in what a TLD leaves out."""
+
+    destinations: tuple[Label, ...] = ()
+    thin_destinations: tuple[Label, ...] = ()
+    signers: tuple[Fingerprint, ...] = ()
+    # Specification 2, A.2: one deposit a day by 23:59 UTC, and Sunday's is a FULL.
+    days: tuple[Weekday, ...] = WEEKDAYS
+    full_days: tuple[Weekday, ...] = ("sun",)
+    deadline: time = time(23, 59)
+    deadline_days: Annotated[int, Field(ge=0, le=31)] = 0
+    start: date | None = None
+    end: date | None = None
+    retention_days: Days = 366  # B.4 asks for one year, which may be a leap year
+    schemas: tuple[ConfigPath, ...] = ()
+    severities: dict[str, Severity] = Field(default_factory=dict)
+    icann_user: str | None = None
+    icann_password_file: SecretPath | None = None
+
+    @field_validator("deadline")
+    @classmethod
+    def _is_utc(cls, deadline: time) -> time:
+        if deadline.utcoffset():
+            raise ValueError("deadlines are in UTC; leave out the offset")
+        return deadline.replace(tzinfo=None)
+
+    @field_validator("severities")
+    @classmethod
+    def _names_adjustable_codes(cls, severities: dict[str, Severity]) -> dict[str, Severity]:
+        codes = all_codes()
+        for name in severities:
+            if name not in codes:
+                near = difflib.get_close_matches(name.upper(), codes, n=1)
+                raise ValueError(
+                    f"{name} is not a finding code" + "".join(f"; did you mean {n}?" for n in near)
+                )
+            if not codes[name].adjustable:
+                raise ValueError(f"the severity of {name} cannot be changed")
+        return severities
+
+
+class Listener(Section):
+    address: str = "127.0.0.1"
+    port: Port
+    host_key_file: SecretPath
+    max_connections: Positive = 64
+    max_connections_per_address: Positive = 16
+    max_login_attempts: Positive = 6
+    login_seconds: Interval = 30
+    idle_seconds: Interval = 600
+    max_inbox_files: Positive = 20_000
+
+
+class Metrics(Section):
+    address: str = "127.0.0.1"
+    port: Port
+
+
+class Icann(Section):
+    url: str | None = None
+    folder: ConfigPath | None = None
+    user: str = "{tld}_ry"
+    password_file: SecretPath | None = None
+    ca_file: ConfigPath | None = None
+    timeout_seconds: Interval = 60
+
+    @model_validator(mode="after")
+    def _has_one_route(self) -> Self:
+        if (self.url is None) == (self.folder is None):
+            raise ValueError("give either url or folder, and not both")
+        if self.url is not None and not self.url.startswith("https://"):
+            raise ValueError("url must start with https://, since the password goes with every request")
+        return self
+
+
+class Ledger(Section):
+    url: str | None = None
+    password_file: SecretPath | None = None
+
+    @field_validator("url")
+    @classmethod
+    def _is_postgresql(cls, url: str | None) -> str | None:
+        if url is not None and not url.startswith(("postgresql://", "postgres://")):
+            raise ValueError("expected postgresql://USER@HOST/DATABASE; leave url out for SQLite")
+        return url
+
+
+class Store(Section):
+    """One copy of the archive: a folder or an S3 bucket."""
+
+    folder: ConfigPath | None = None
+    bucket: str | None = None
+    prefix: str = ""
+    endpoint: str | None = None
+    region: str = "us-east-1"
+    access_key_id: str | None = None
+    secret_key_file: SecretPath | None = None
+    ca_file: ConfigPath | None = None
+    object_lock: Literal["off", "governance", "compliance"] = "off"
+    part_bytes: Annotated[int, Field(ge=5 * 1024**2)] = 16 * 1024**2
+    timeout_seconds: Interval = 60
+
+    @model_validator(mode="after")
+    def _has_one_place(self) -> Self:
+        if (self.folder is None) == (self.bucket is None):
+            raise ValueError("give either folder or bucket, and not both")
+        if (self.access_key_id is None) != (self.secret_key_file is None):
+            raise ValueError("access_key_id and secret_key_file go together")
+        if self.folder is not None and self.object_lock != "off":
+            raise ValueError("object_lock needs a bucket")
+        return self
+
+
+class Limits(Section):
+    """What the receiving side refuses to unpack. The defaults are above the largest registry's needs."""
+
+    max_unpacked_bytes: Positive = 1024 * GIB
+    max_unpacked_ratio: Positive = 200
+    max_members: Positive = 10_000
+    max_pieces: Positive = 5_000
+
+
+class Log(Section):
+    format: Literal["text", "json"] = "text"
+    level: Literal["debug", "info", "warning", "error"] = "info"

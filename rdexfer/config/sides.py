@@ -1,0 +1,149 @@
+"""A whole configuration file, and the rules that span its tables."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from rdexfer.config.sections import (
+    Agent,
+    Daemon,
+    Depositor,
+    Destination,
+    Icann,
+    Ledger,
+    Limits,
+    Listener,
+    Log,
+    Metrics,
+    OpenPgp,
+    Registry,
+    Store,
+    Tld,
+)
+from rdexfer.config.values import Label, Section, TldName
+
+
+class _Side(Section):
+    openpgp: OpenPgp
+    defaults: Tld = Field(default_factory=Tld)
+    tlds: dict[TldName, Tld] = Field(default_factory=dict)
+    metrics: Metrics | None = None
+    icann: Icann | None = None
+    ledger: Ledger = Field(default_factory=Ledger)
+    limits: Limits = Field(default_factory=Limits)
+    log: Log = Field(default_factory=Log)
+
+    @property
+    def daemon(self) -> Daemon:
+        raise NotImplementedError
+
+    @property
+    def scratch_dir(self) -> Path:
+        return self.daemon.scratch_dir or self.daemon.state_dir / "scratch"
+
+    @property
+    def audit_key_file(self) -> Path:
+        # Beside the OpenPGP keys, so that it is backed up with them and outlives the state folder.
+        return self.daemon.audit_key_file or self.openpgp.home / "rdexfer-audit.key"
+
+    def tld(self, name: str) -> Tld:
+        """The settings of a TLD, with [defaults] filled in."""
+        own = self.tlds.get(name)
+        if own is None:
+            return self.defaults
+        given = {key: getattr(own, key) for key in own.model_fields_set}
+        return self.defaults.model_copy(
+            update=given | {"severities": self.defaults.severities | own.severities}
+        )
+
+    def _refuse_keys(self, keys: set[str], owner: str) -> None:
+        tables = {"defaults": self.defaults} | {f"tlds.{name}": tld for name, tld in self.tlds.items()}
+        for table, tld in tables.items():
+            if misplaced := keys & tld.model_fields_set:
+                raise ValueError(f"{table}.{min(misplaced)}: only {owner} has this setting")
+
+
+class RegistryConfig(_Side):
+    registry: Registry
+    destinations: dict[Label, Destination] = Field(default_factory=dict)
+
+    @property
+    def side(self) -> str:
+        return "registry"
+
+    @property
+    def daemon(self) -> Registry:
+        return self.registry
+
+    @cached_property
+    def tld_names(self) -> tuple[str, ...]:
+        return tuple(sorted(self.tlds))
+
+    def destinations_of(self, tld: str, type: str) -> tuple[str, ...]:
+        settings = self.tld(tld)
+        return settings.thin_destinations if type == "thin" else settings.destinations
+
+    @model_validator(mode="after")
+    def _tables_agree(self) -> Self:
+        self._refuse_keys({"signers", "retention_days"}, "an agent")
+        if self.ledger.url is not None:
+            raise ValueError("ledger.url: only an agent can share its ledger")
+        for name in self.tlds:
+            tld = self.tld(name)
+            for destination in (*tld.destinations, *tld.thin_destinations):
+                if destination not in self.destinations:
+                    raise ValueError(f"tlds.{name}: there is no [destinations.{destination}]")
+            # Before the first `rdexfer trust` there is nowhere to send to yet.
+            if self.destinations and not (tld.destinations or tld.thin_destinations):
+                raise ValueError(f"tlds.{name}: name its destinations, or its deposits would go nowhere")
+        return self
+
+
+class AgentConfig(_Side):
+    agent: Agent
+    depositors: dict[Label, Depositor] = Field(default_factory=dict)
+    listener: Listener | None = None
+    stores: dict[Label, Store] = Field(default_factory=dict)
+
+    @property
+    def side(self) -> str:
+        return "agent"
+
+    @property
+    def daemon(self) -> Agent:
+        return self.agent
+
+    @cached_property
+    def depositor_of(self) -> dict[str, str]:
+        return {tld: name for name, depositor in self.depositors.items() for tld in depositor.tlds}
+
+    @cached_property
+    def tld_names(self) -> tuple[str, ...]:
+        return tuple(sorted(self.depositor_of))
+
+    def signers_of(self, tld: str) -> tuple[str, ...]:
+        return self.tld(tld).signers or self.depositors[self.depositor_of[tld]].signers
+
+    @model_validator(mode="after")
+    def _tables_agree(self) -> Self:
+        self._refuse_keys({"destinations", "thin_destinations"}, "a registry")
+        if self.agent.archive_dir is None and not self.stores:
+            raise ValueError("agent.archive_dir is missing, and there is no [stores.NAME] in its place")
+        if self.agent.archive_dir is not None and "archive_dir" in self.stores:
+            raise ValueError("stores.archive_dir: that name stands for agent.archive_dir; choose another")
+        inboxes: dict[Path, str] = {}
+        for name, depositor in self.depositors.items():
+            if (other := inboxes.setdefault(depositor.inbox, name)) != name:
+                raise ValueError(f"depositors.{name} and depositors.{other} have the same inbox")
+            for tld in depositor.tlds:
+                if (other := self.depositor_of[tld]) != name:
+                    raise ValueError(f"depositors.{name} and depositors.{other} both have the TLD {tld}")
+        for tld in self.tlds:
+            if tld not in self.depositor_of:
+                raise ValueError(f"tlds.{tld}: no depositor lists this TLD")
+        return self
+
+
+Config = RegistryConfig | AgentConfig

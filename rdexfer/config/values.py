@@ -1,0 +1,77 @@
+"""The kinds of value that settings have."""
+
+import os
+import re
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+
+from rdexfer.deposit.names import is_tld
+from rdexfer.errors import ConfigError
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True, allow_inf_nan=False)
+
+
+def _beside_config(path: Path, info: ValidationInfo) -> Path:
+    if "\0" in str(path):
+        raise ValueError("a path cannot hold a NUL character")
+    folder = info.context["folder"] if info.context else Path.cwd()
+    return Path(os.path.abspath(os.path.join(folder, os.path.expanduser(path))))
+
+
+def _credential_or_file(path: Path) -> Path:
+    # systemd's LoadCredential= copy wins, so that one config serves the unit and a root shell.
+    credentials = os.environ.get("CREDENTIALS_DIRECTORY")
+    if credentials and (copy := Path(credentials, path.name)).is_file():
+        return copy
+    return path
+
+
+def fingerprint(text: str) -> str:
+    digits = text.replace(" ", "").upper().removeprefix("0X")
+    if re.fullmatch("[0-9A-F]{64}", digits):
+        raise ValueError("this is an RFC 9580 (version 6) key, which GnuPG cannot read; use a version 4 key")
+    if not re.fullmatch("[0-9A-F]{40}", digits):
+        raise ValueError(f"expected a full OpenPGP fingerprint of 40 hex digits, found {text!r}")
+    return digits
+
+
+def tld(text: str) -> str:
+    if not is_tld(text):
+        raise ValueError(
+            f"write the TLD {text!r} in lower case, as an A-label (xn--...), with no leading dot"
+        )
+    return text
+
+
+def label(text: str) -> str:
+    if not re.fullmatch("[A-Za-z0-9][A-Za-z0-9._-]{0,63}", text):
+        raise ValueError(f"the name {text!r} must be 1 to 64 letters, digits, dots, hyphens or underscores")
+    return text
+
+
+ConfigPath = Annotated[Path, AfterValidator(_beside_config)]
+SecretPath = Annotated[ConfigPath, AfterValidator(_credential_or_file)]
+Fingerprint = Annotated[str, AfterValidator(fingerprint)]
+TldName = Annotated[str, AfterValidator(tld)]
+Label = Annotated[str, AfterValidator(label)]
+Seconds = Annotated[float, Field(ge=0, le=1e8)]
+Interval = Annotated[float, Field(gt=0, le=1e8)]
+Days = Annotated[int, Field(ge=0, le=36500)]
+Positive = Annotated[int, Field(gt=0)]
+Port = Annotated[int, Field(ge=1, le=65535)]
+Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+WEEKDAYS: tuple[Weekday, ...] = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+
+
+def read_secret(path: Path) -> str:
+    """The first line of a password or passphrase file."""
+    try:
+        return path.read_text(encoding="utf-8-sig").partition("\n")[0]
+    except OSError as error:
+        raise ConfigError(f"cannot read the secret in {path}: {error.strerror}") from error
+    except UnicodeDecodeError:
+        raise ConfigError(f"the secret in {path} is not UTF-8 text") from None

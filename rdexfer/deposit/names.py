@@ -1,0 +1,54 @@
+"""File names of Specification 2, A.5: `{tld}_{date}_{type}_S{n}_R{rev}.{ext}`."""
+
+import re
+from dataclasses import dataclass
+from datetime import date
+
+# Wider than A.5, since senders have used capitals, dots, YYYYMMDD and R001.
+_STEM = re.compile(
+    r"\.?(?P<tld>[^_/]{1,200})_(?P<date>[0-9]{4}-[0-9]{2}-[0-9]{2}|[0-9]{8})"
+    r"_(?P<type>full|diff|incr|thin|thick-[0-9]{1,10})_S(?P<piece>[0-9]{1,6})_R(?P<revision>[0-9]{1,5})",
+    re.IGNORECASE | re.ASCII,
+)
+_LABEL = r"[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?"
+_TLD = re.compile(rf"{_LABEL}(?:\.{_LABEL})*")
+
+MAX_REVISION = 65535  # `resend` is an unsignedShort
+# The types that make up a TLD's history. Bulk data files (thin, thick) stand alone.
+CHAIN_TYPES = ("full", "diff", "incr")
+
+
+def is_tld(text: str) -> bool:
+    """Whether `text` is a lower-case A-label, or several for a registry below the top level."""
+    return _TLD.fullmatch(text) is not None
+
+
+@dataclass(frozen=True, order=True)
+class DepositName:
+    """What identifies a deposit. The XML `id` does not: senders reuse it."""
+
+    tld: str
+    date: date
+    type: str
+    revision: int
+
+    def stem(self, piece: int = 1) -> str:
+        return f"{self.tld}_{self.date.isoformat()}_{self.type}_S{piece}_R{self.revision}"
+
+    def __str__(self) -> str:
+        return self.stem()
+
+
+def parse_stem(stem: str) -> tuple[DepositName, int] | None:
+    """The deposit and piece number that a file name without its extension stands for."""
+    match = _STEM.fullmatch(stem)
+    if match is None or not stem.isascii() or not is_tld(match["tld"].lower()):
+        return None
+    try:
+        day = date.fromisoformat(match["date"])
+    except ValueError:
+        return None
+    piece, revision = int(match["piece"]), int(match["revision"])
+    if piece < 1 or revision > MAX_REVISION:
+        return None
+    return DepositName(match["tld"].lower(), day, match["type"].lower(), revision), piece
