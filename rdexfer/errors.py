@@ -1,5 +1,8 @@
 """Errors, classified by what the caller should do next. Each class is one exit status."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class RdexferError(Exception):
     """A failure whose message is fit to show an operator."""
@@ -27,3 +30,35 @@ class Retryable(RdexferError):
 
 class Stopping(Retryable):
     """The process was asked to stop; the step runs again at the next start."""
+
+
+class Failures:
+    """Lets a loop go on past an item that fails, and raises the first failure at the end."""
+
+    def __init__(self) -> None:
+        self._first: Exception | None = None
+
+    def __enter__(self) -> "Failures":
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        if error is None and self._first is not None:
+            raise self._first
+
+    @contextmanager
+    def noted(self) -> Iterator[None]:
+        try:
+            yield
+        except Stopping:
+            raise
+        except Exception as error:
+            self._first = self._first or error
+
+
+def explain(error: BaseException) -> str:
+    """An error as an operator should read it."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, RdexferError):
+        return str(error)
+    return f"{type(error).__name__}: {error}"

@@ -1,0 +1,64 @@
+"""JSON documents that outlive a release. Each says what it is, and in which version."""
+
+import json
+from functools import cache
+from typing import Any, TypeVar
+
+from pydantic import TypeAdapter, ValidationError
+
+from rdexfer.errors import BadDeposit, ConfigError
+from rdexfer.text import printable
+
+
+class Unreadable(BadDeposit):
+    """The document is damaged, or is something else."""
+
+
+class NewerFormat(ConfigError):
+    """The document was written by a later release."""
+
+
+def dump(kind: str, version: int, body: dict[str, Any]) -> bytes:
+    return json.dumps({"format": f"rdexfer-{kind}", "version": version, **body}, indent=1).encode() + b"\n"
+
+
+def load(kind: str, version: int, data: bytes, origin: str) -> dict[str, Any]:
+    """The body of a document that is no newer than `version`."""
+    try:
+        document = json.loads(data)
+    except (ValueError, RecursionError) as error:
+        raise Unreadable(f"{origin} is not valid JSON: {error}") from error
+    if not isinstance(document, dict) or document.pop("format", None) != f"rdexfer-{kind}":
+        raise Unreadable(f"{origin} is not an rdexfer {kind}")
+    found = document.pop("version", None)
+    if type(found) is not int or found < 1:
+        raise Unreadable(f"{origin} has no format version")
+    if found > version:
+        raise NewerFormat(
+            f"{origin} has format version {found}; this release reads up to {version}. Upgrade rdexfer"
+        )
+    return document
+
+
+T = TypeVar("T")
+
+
+@cache
+def _adapter(model: type[T]) -> TypeAdapter[T]:
+    return TypeAdapter(model)
+
+
+def fields_of(value: object) -> dict[str, Any]:
+    """A dataclass as JSON values."""
+    fields: dict[str, Any] = _adapter(type(value)).dump_python(value, mode="json")  # type: ignore[arg-type]
+    return fields
+
+
+def from_fields(model: type[T], fields: object, origin: str) -> T:
+    """The reverse, with every value's type checked."""
+    try:
+        return _adapter(model).validate_python(fields)  # type: ignore[arg-type,no-any-return]
+    except ValidationError as error:
+        problem = error.errors()[0]
+        where = ".".join(map(str, problem["loc"]))
+        raise Unreadable(printable(f"{origin} is faulty at {where}: {problem['msg']}")) from None

@@ -1,0 +1,121 @@
+"""Step 1 of Specification 2, A.8: whose pieces these are, and whether they are all there."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+from rdexfer.deposit.codes import delivery as codes
+from rdexfer.deposit.findings import Finding, Refused
+from rdexfer.deposit.names import parse_stem
+from rdexfer.files import read_chunks
+from rdexfer.ryde.gpg import Engine, Signature
+from rdexfer.ryde.gpg.engine import MAX_SIGNATURE_BYTES
+from rdexfer.ryde.outline import Outline, is_armored, outline
+
+# A signature covers a file's bytes but not its name, and nothing in A.4 counts the pieces.
+NAME_NOTATION = "file@rdexfer.invalid"
+PIECES_NOTATION = "pieces@rdexfer.invalid"
+
+
+class Incomplete(Refused):
+    """What is there is in order, but more must come."""
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A processed file and its signature, where no sender can change them."""
+
+    ryde: Path
+    sig: Path
+
+
+@dataclass(frozen=True)
+class Authenticated:
+    """Evidence that pinned keys signed every piece. Nothing is decrypted without it."""
+
+    pieces: tuple[Piece, ...]
+    signatures: tuple[Signature, ...]
+    outline: Outline
+    findings: tuple[Finding, ...]
+
+    @property
+    def signers(self) -> tuple[str, ...]:
+        return tuple(sorted({signature.signer for signature in self.signatures}))
+
+    @property
+    def size(self) -> int:
+        return sum(piece.ryde.stat().st_size for piece in self.pieces)
+
+
+def authenticate(
+    engine: Engine,
+    piece_numbered: Callable[[int], Piece | None],
+    signers: Collection[str],
+    max_pieces: int,
+    *,
+    archived: bool = False,
+) -> Authenticated:
+    """Ask for pieces from S1 on and check each, until they make a whole message."""
+    pieces: list[Piece] = []
+    signatures: list[Signature] = []
+    count = None
+    stray: Refused | None = None
+    while len(pieces) != count and (piece := piece_numbered(len(pieces) + 1)):
+        if len(pieces) == max_pieces:
+            raise Refused(codes.BUNDLE_TOO_LARGE.finding(f"the deposit has more than {max_pieces} pieces"))
+        try:
+            signatures.append(_verify(engine, piece, signers, archived))
+        except Refused as error:
+            stray = error  # it matters only if the pieces before it are not a whole message
+            break
+        pieces.append(piece)
+        stated = signatures[0].notations.get(PIECES_NOTATION, "")
+        count = int(stated) if stated.isascii() and stated.isdigit() and len(stated) < 9 else None
+
+    message = outline(read_chunks(*(piece.ryde for piece in pieces), progress=lambda _: engine.progress(0)))
+    if message.truncated if count is None else len(pieces) < count:
+        total = f" of {count}" if count else ""
+        lacking = f"piece S{len(pieces) + 1}{total} or its signature has not arrived"
+        raise stray or Incomplete(codes.INCOMPLETE_UPLOAD.finding(lacking))
+
+    armored = [piece.ryde for piece in pieces[:1] if message.armored]
+    armored += [piece.sig for piece in pieces if is_armored(read_signature(piece.sig))]
+    findings = (codes.ARMORED.finding("expected binary OpenPGP, found armor", file=f.name) for f in armored)
+    return Authenticated(tuple(pieces), tuple(signatures), message, tuple(findings))
+
+
+def read_signature(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(MAX_SIGNATURE_BYTES + 1)
+
+
+def _verify(engine: Engine, piece: Piece, signers: Collection[str], archived: bool) -> Signature:
+    name = piece.ryde.name
+    signature = engine.verify(
+        read_chunks(piece.ryde), read_signature(piece.sig), signers, name=name, archived=archived
+    )
+    signed_as = signature.notations.get(NAME_NOTATION)
+    if signed_as is not None and parse_stem(signed_as.removesuffix(".ryde")) != parse_stem(piece.ryde.stem):
+        message = f"the file was renamed after it was signed; it should be named {signed_as}"
+        raise Refused(codes.INVALID_FILENAME.finding(message, file=name))
+    return signature
+
+
+def pieces_beside(ryde: Path) -> Callable[[int], Piece | None]:
+    """Finds the pieces of the deposit that the file `ryde` belongs to, in its folder."""
+    parsed = parse_stem(ryde.stem)
+    by_number = {1: ryde}
+    if parsed is not None:
+        others = ((parse_stem(path.stem), path) for path in ryde.parent.glob("*.ryde"))
+        by_number = {other[1]: path for other, path in others if other and other[0] == parsed[0]}
+
+    def piece_numbered(number: int) -> Piece | None:
+        if (path := by_number.get(number)) is None:
+            return None
+        for sig in (path.with_suffix(".sig"), path.with_name(path.name + ".sig")):
+            if sig.is_file():
+                return Piece(path, sig)
+        message = f"expected the signature {path.with_suffix('.sig').name} beside it"
+        raise Refused(codes.MISSING_SIGNATURE.finding(message, file=path.name))
+
+    return piece_numbered

@@ -1,0 +1,46 @@
+"""The agent's signed answer: a JSON document, and after it an armored signature over that document."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Literal
+
+from pydantic import AwareDatetime
+
+from rdexfer.deposit import stored
+from rdexfer.deposit.findings import Finding
+from rdexfer.files import FileDigest
+from rdexfer.ryde.gpg import Engine
+
+VERSION = 1
+SUFFIX = ".receipt"
+MAX_RECEIPT_BYTES = 16 * 1024 * 1024
+_SIGNATURE = b"-----BEGIN PGP SIGNATURE-----"
+
+# `refused` is for an upload that was not shown to be the depositor's, and so never became a deposit.
+Verdict = Literal["accepted", "superseded", "held", "rejected", "refused"]
+
+
+@dataclass(frozen=True)
+class Receipt:
+    agent: str
+    deposit: str  # the first piece's name, without its extension
+    verdict: Verdict
+    serial: int  # rises with each new verdict on these files, so that an old receipt cannot undo a newer
+    issued_at: AwareDatetime
+    files: tuple[FileDigest, ...]
+    members: tuple[FileDigest, ...]
+    findings: tuple[Finding, ...]
+
+
+def sign_receipt(engine: Engine, receipt: Receipt) -> bytes:
+    document = stored.dump("receipt", VERSION, stored.fields_of(receipt))
+    return document + engine.sign([document], {}, armor=True)
+
+
+def read_receipt(engine: Engine, data: bytes, signers: Collection[str], name: str) -> Receipt:
+    """Nothing of the document is read before its signature has verified."""
+    document, marker, signature = data.partition(b"\n" + _SIGNATURE)
+    if not marker:
+        raise stored.Unreadable(f"{name} has no signature")
+    engine.verify([document, b"\n"], _SIGNATURE + signature, signers, name=name)
+    return stored.from_fields(Receipt, stored.load("receipt", VERSION, document, name), name)
