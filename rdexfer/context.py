@@ -1,0 +1,59 @@
+"""What every step works with: the configuration, the ledger, scratch room and GnuPG."""
+
+import getpass
+import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Generic, Self, TypeVar
+
+from rdexfer.config import AgentConfig, Config, RegistryConfig
+from rdexfer.ledger import Ledger
+from rdexfer.progress import Progress, no_progress
+from rdexfer.ryde.gpg import Engine
+from rdexfer.scratch import scratch
+
+C_co = TypeVar("C_co", bound=Config, covariant=True)
+C = TypeVar("C", bound=Config)
+LOCK_WAIT_SECONDS = 600  # how long a command waits for the daemon to finish with a TLD
+
+
+@dataclass(frozen=True)
+class Context(Generic[C_co]):
+    config: C_co
+    ledger: Ledger
+    scratch: Path
+    progress: Progress = no_progress
+
+    @property
+    def engine(self) -> Engine:
+        return Engine(self.config.openpgp, self.scratch, self.progress)
+
+    @property
+    def state_dir(self) -> Path:
+        return self.config.daemon.state_dir
+
+    @contextmanager
+    def locked(self, name: str, wait_seconds: float = LOCK_WAIT_SECONDS) -> Iterator[Self]:
+        """This context under the ledger's lock `name`. A TLD's name locks its deposits."""
+        with self.ledger.exclusive(name, wait_seconds, self.progress) as ledger:
+            yield replace(self, ledger=ledger)
+
+
+AgentContext = Context[AgentConfig]
+RegistryContext = Context[RegistryConfig]
+
+
+@contextmanager
+def opened(config: C, progress: Progress = no_progress) -> Iterator[Context[C]]:
+    with closing(Ledger.open(config)) as ledger, scratch(config.scratch_dir) as room:
+        yield Context(config, ledger, room, progress)
+
+
+def operator() -> str:
+    """Who runs this command, for the audit trail."""
+    try:
+        return os.environ.get("SUDO_USER") or getpass.getuser()
+    except (OSError, KeyError):
+        return f"uid {os.getuid()}"

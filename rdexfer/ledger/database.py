@@ -1,0 +1,173 @@
+"""Connections, transactions and locks, on SQLite or PostgreSQL."""
+
+import fcntl
+import hashlib
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url, text
+from sqlalchemy.exc import ArgumentError, SQLAlchemyError
+
+from rdexfer.config import Config, read_secret
+from rdexfer.durable import make_dirs
+from rdexfer.errors import ConfigError, Retryable
+from rdexfer.files import file_lock
+from rdexfer.ledger import migrations
+from rdexfer.progress import Progress, no_progress
+from rdexfer.text import printable
+
+SQLITE_FILE = "ledger.sqlite3"
+BUSY_SECONDS = 60
+_WRITE_LOCK = 0x72646578  # the advisory lock that orders all writers
+# Without these, a lock held for a machine that lost power would last for hours.
+_POSTGRESQL_SESSION = (
+    "-c tcp_keepalives_idle=20 -c tcp_keepalives_interval=5 -c tcp_keepalives_count=4 "
+    f"-c lock_timeout={BUSY_SECONDS}s -c idle_in_transaction_session_timeout={2 * BUSY_SECONDS}s"
+)
+
+
+class Busy(Retryable):
+    """Another process or node is doing this work."""
+
+
+@contextmanager
+def _as_retryable() -> Iterator[None]:
+    try:
+        yield
+    except SQLAlchemyError as error:
+        cause = str(getattr(error, "orig", None) or error).partition("\n")[0]
+        raise Retryable(f"the ledger cannot be used: {printable(cause, 300)}") from error
+
+
+class Ledger:
+    def __init__(self, engine: Engine, locks: Path, held: tuple[Connection, int] | None = None) -> None:
+        self._engine = engine
+        self._locks = locks
+        self._held = held  # on PostgreSQL, the connection that has our lock, and its server process
+
+    @classmethod
+    def open(cls, config: Config) -> Self:
+        """Connect, and create or migrate the tables."""
+        state_dir = config.daemon.state_dir
+        make_dirs(state_dir, 0o700)
+        make_dirs(state_dir / "locks")
+        url = config.ledger.url
+        engine = _postgresql(url, config.ledger.password_file) if url else _sqlite(state_dir / SQLITE_FILE)
+        ledger = cls(engine, state_dir / "locks")
+        try:
+            with ledger.read() as db:
+                current = migrations.is_current(db)
+            if not current:
+                with ledger.write() as db:
+                    migrations.upgrade(db)
+        except BaseException:
+            ledger.close()
+            raise
+        return ledger
+
+    def close(self) -> None:
+        self._engine.dispose()
+
+    @property
+    def shared(self) -> bool:
+        return self._engine.dialect.name == "postgresql"
+
+    @contextmanager
+    def read(self) -> Iterator[Connection]:
+        with _as_retryable(), ExitStack() as stack:
+            db = self._held[0] if self._held else stack.enter_context(self._engine.connect())
+            with db.begin():
+                # After a lost connection SQLAlchemy makes a new one, which does not have the lock.
+                if self._held and db.scalar(text("SELECT pg_backend_pid()")) != self._held[1]:
+                    raise Retryable("the connection to the ledger was lost, and this node's lock with it")
+                yield db
+
+    @contextmanager
+    def write(self) -> Iterator[Connection]:
+        """One transaction. Writers take turns, so what it reads stays true until it commits."""
+        with self.read() as db:
+            if self.shared:
+                db.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _WRITE_LOCK})
+            else:
+                db.exec_driver_sql("BEGIN IMMEDIATE")
+            yield db
+
+    def confirm_lock(self) -> None:
+        """Raise if the lock has been lost. Call it before changing anything outside the ledger."""
+        with self.read():
+            pass
+
+    @contextmanager
+    def exclusive(
+        self, name: str, wait_seconds: float = 0, progress: Progress = no_progress
+    ) -> Iterator["Ledger"]:
+        """The ledger under the lock `name`; it cannot commit once that lock is lost. Raises Busy."""
+        deadline = time.monotonic() + wait_seconds
+        digest = hashlib.sha256(name.encode()).digest()
+        while True:
+            with self._advisory_lock(digest) if self.shared else self._file_lock(digest) as locked:
+                if locked is not None:
+                    yield locked
+                    return
+            if time.monotonic() >= deadline:
+                raise Busy(f"another process is working on {name}; try again when it has finished")
+            progress(0)
+            time.sleep(0.2)
+
+    @contextmanager
+    def _file_lock(self, digest: bytes) -> Iterator["Ledger | None"]:
+        with file_lock(self._locks / digest.hex()[:32]) as locked:
+            yield self if locked else None
+
+    @contextmanager
+    def _advisory_lock(self, digest: bytes) -> Iterator["Ledger | None"]:
+        key = {"key": int.from_bytes(digest[:8], signed=True)}
+        with _as_retryable(), self._engine.connect() as db:
+            locked, pid = db.execute(text("SELECT pg_try_advisory_lock(:key), pg_backend_pid()"), key).one()
+            db.commit()
+            try:
+                yield Ledger(self._engine, self._locks, (db, pid)) if locked else None
+            finally:
+                try:
+                    db.execute(text("SELECT pg_advisory_unlock_all()"))
+                except SQLAlchemyError:
+                    db.invalidate()  # closing the connection frees the lock too
+
+
+def _sqlite(path: Path) -> Engine:
+    engine = create_engine(
+        URL.create("sqlite", database=str(path)), connect_args={"timeout": BUSY_SECONDS}, max_overflow=-1
+    )
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: Any, _record: Any) -> None:
+        connection.isolation_level = None  # `write` begins transactions itself, so that DDL is in them too
+        connection.execute("PRAGMA synchronous=FULL")
+        with open(path.with_name("locks") / "journal-mode", "a") as guard:
+            fcntl.flock(guard, fcntl.LOCK_EX)  # SQLite does not wait for its turn to change this
+            connection.execute("PRAGMA journal_mode=WAL")
+
+    return engine
+
+
+def _postgresql(url: str, password_file: Path | None) -> Engine:
+    try:
+        target = make_url(url).set(drivername="postgresql+psycopg")
+        return create_engine(
+            target.set(password=read_secret(password_file)) if password_file else target,
+            pool_pre_ping=True,
+            max_overflow=-1,
+            connect_args={
+                "connect_timeout": 10,
+                "keepalives_idle": 20,
+                "tcp_user_timeout": 1000 * BUSY_SECONDS,
+                "options": _POSTGRESQL_SESSION,
+            },
+        )
+    except ImportError:
+        raise ConfigError("ledger.url needs the PostgreSQL driver; install rdexfer[postgres]") from None
+    except (ArgumentError, ValueError):
+        raise ConfigError("ledger.url: expected postgresql://USER@HOST:PORT/DATABASE") from None

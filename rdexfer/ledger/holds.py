@@ -1,0 +1,32 @@
+"""Legal holds. A hold keeps a TLD's deposits, or those of a range of dates, whatever their age."""
+
+from dataclasses import dataclass
+from datetime import date, datetime
+
+from sqlalchemy import Connection, delete, insert, select
+
+from rdexfer.ledger.tables import holds as table
+
+
+@dataclass(frozen=True)
+class Hold:
+    id: str
+    tld: str
+    first: date | None
+    last: date | None
+    reason: str
+    placed_at: datetime
+    lifted_at: datetime | None = None
+
+    def covers(self, day: date) -> bool:
+        return (self.first or date.min) <= day <= (self.last or date.max)
+
+
+def in_force(db: Connection, tld: str | None = None) -> list[Hold]:
+    query = select(table).where(table.c.lifted_at.is_(None), *([table.c.tld == tld] if tld else []))
+    return [Hold(**row) for row in db.execute(query.order_by(table.c.placed_at)).mappings()]
+
+
+def save(db: Connection, hold: Hold) -> None:
+    db.execute(delete(table).where(table.c.id == hold.id))
+    db.execute(insert(table), vars(hold))

@@ -1,0 +1,84 @@
+"""What is wrong now, apart from the states of deposits. A row goes when its cause is mended."""
+
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from enum import StrEnum
+from typing import Any
+
+from sqlalchemy import Connection, delete, insert, select
+
+from rdexfer import clock
+from rdexfer.deposit.findings import Finding
+from rdexfer.ledger.tables import incidents as table
+from rdexfer.text import printable
+
+
+class Kind(StrEnum):
+    # Work that failed through a fault of the surroundings, and is being retried
+    SCAN = "scan"
+    PROCESS = "process"  # verifying and sealing an export; taking in an upload
+    UPLOAD = "upload"
+    RECEIPT = "receipt"
+    ICANN = "icann"
+    UPKEEP = "upkeep"
+    # Things that are at fault themselves
+    EXPORT = "export"  # a file in the export folder that cannot become a deposit
+    INCOMPLETE = "incomplete"  # an upload that lacks something; it alerts after the grace time
+    REFUSED = "refused"  # an upload that is unauthenticated, misnamed or not permitted
+    CONFLICT = "conflict"  # other contents under a revision that is taken
+    SCRUB = "scrub"
+
+
+@dataclass(frozen=True)
+class Incident:
+    kind: Kind
+    subject: str
+    tld: str | None
+    message: str
+    findings: tuple[Finding, ...] = ()
+    since: datetime = field(default_factory=clock.now)
+    attempts: int = 1
+    deposit: str | None = None  # the name of the deposit it is about, if that is known
+    stamp: str | None = None  # of the files it is about
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "kind": self.kind.value,
+            "subject": self.subject,
+            "tld": self.tld,
+            "deposit": self.deposit,
+            "message": self.message,
+            "findings": [finding.to_json() for finding in self.findings],
+            "since": clock.rfc3339(self.since),
+            "attempts": self.attempts,
+        }
+
+
+def every(db: Connection, *kinds: Kind, tld: str | None = None, subject: str | None = None) -> list[Incident]:
+    query = (
+        select(table).where(table.c.kind.in_(kinds or tuple(Kind))).order_by(table.c.since, table.c.subject)
+    )
+    if tld is not None:
+        query = query.where(table.c.tld == tld)
+    if subject is not None:
+        query = query.where(table.c.subject == printable(subject))
+    return [Incident(**{**row, "kind": Kind(row["kind"])}) for row in db.execute(query).mappings()]
+
+
+def get(db: Connection, kind: Kind, subject: str) -> Incident | None:
+    return next(iter(every(db, kind, subject=subject)), None)
+
+
+def report(db: Connection, incident: Incident) -> Incident:
+    """Open an incident, or count another attempt on one that is open."""
+    incident = replace(incident, subject=printable(incident.subject), message=printable(incident.message))
+    if earlier := get(db, incident.kind, incident.subject):
+        since = earlier.since if earlier.stamp == incident.stamp else incident.since
+        incident = replace(incident, since=since, attempts=earlier.attempts + 1)
+        clear(db, incident.kind, incident.subject)
+    db.execute(insert(table), vars(incident))
+    return incident
+
+
+def clear(db: Connection, kind: Kind, subject: str) -> None:
+    db.execute(delete(table).where(table.c.kind == kind, table.c.subject == printable(subject)))

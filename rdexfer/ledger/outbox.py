@@ -1,0 +1,41 @@
+"""Documents for ICANN. A row stays after it is sent, so that the same one is never queued twice."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from sqlalchemy import Connection, insert, select, update
+
+from rdexfer.ledger import events
+from rdexfer.ledger.tables import outbox as table
+
+
+@dataclass(frozen=True)
+class Document:
+    name: str
+    kind: Literal["report", "notification"]
+    tld: str
+    deposit_id: str
+    document: bytes
+
+
+def queue(db: Connection, document: Document, deposit: str | None = None) -> None:
+    if db.scalar(select(table.c.name).where(table.c.name == document.name)) is None:
+        number = events.append(db, "icann-queued", tld=document.tld, deposit=deposit, document=document.name)
+        db.execute(insert(table), vars(document) | {"number": number})
+
+
+def unsent(db: Connection, tld: str) -> list[Document]:
+    columns = (table.c[name] for name in Document.__dataclass_fields__)
+    query = select(*columns).where(table.c.outcome.is_(None), table.c.tld == tld).order_by(table.c.number)
+    return [Document(**row) for row in db.execute(query).mappings()]
+
+
+def tlds_with_unsent(db: Connection) -> dict[str, int]:
+    """Each such TLD, with the number of its newest document."""
+    query = select(table.c.tld, table.c.number).where(table.c.outcome.is_(None)).order_by(table.c.number)
+    return {tld: number for tld, number in db.execute(query)}
+
+
+def close(db: Connection, document: Document, outcome: Literal["sent", "replaced", "dismissed"]) -> None:
+    db.execute(update(table).where(table.c.name == document.name).values(outcome=outcome, document=b""))
+    events.append(db, f"icann-{outcome}", tld=document.tld, document=document.name)

@@ -1,0 +1,32 @@
+"""Since when each TLD has been served, and whether it has work waiting."""
+
+from collections.abc import Iterable
+from datetime import datetime
+
+from sqlalchemy import Connection, insert, select, update
+
+from rdexfer.ledger.tables import tlds as table
+
+
+def since(db: Connection) -> dict[str, datetime]:
+    return {tld: moment for tld, moment in db.execute(select(table.c.tld, table.c.since))}
+
+
+def enrol(db: Connection, names: Iterable[str], moment: datetime) -> None:
+    if new := set(names) - since(db).keys():
+        db.execute(insert(table), [{"tld": tld, "since": moment, "requested": 0, "done": 0} for tld in new])
+
+
+def request_work(db: Connection, *names: str) -> None:
+    db.execute(update(table).where(table.c.tld.in_(names)).values(requested=table.c.requested + 1))
+
+
+def waiting(db: Connection) -> dict[str, int]:
+    """Each TLD that has work, with the number to give `finish_work`."""
+    rows = db.execute(select(table.c.tld, table.c.requested).where(table.c.requested > table.c.done))
+    return {tld: requested for tld, requested in rows}
+
+
+def finish_work(db: Connection, tld: str, requested: int) -> None:
+    """A request made while the work ran stays open."""
+    db.execute(update(table).where(table.c.tld == tld, table.c.done < requested).values(done=requested))
