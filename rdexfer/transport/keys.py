@@ -1,0 +1,126 @@
+"""SSH keys and the files that list them."""
+
+import base64
+import logging
+from pathlib import Path
+
+import paramiko
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from paramiko.pkey import UnknownKeyType
+
+from rdexfer.config import read_secret
+from rdexfer.durable import write_bytes
+from rdexfer.errors import ConfigError
+from rdexfer.text import printable
+
+log = logging.getLogger(__name__)
+
+
+def generate_ssh_key(path: Path, comment: str) -> str:
+    """Write a new Ed25519 key to `path` and `path`.pub, and return the public line."""
+    key = Ed25519PrivateKey.generate()
+    # paramiko reads OpenSSH's own format, and not PKCS#8.
+    private = key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.OpenSSH, serialization.NoEncryption()
+    )
+    public = key.public_key().public_bytes(serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH)
+    line = f"{public.decode()} {printable(comment)}".strip()
+    write_bytes(path, private, 0o600)
+    write_bytes(path.with_name(path.name + ".pub"), f"{line}\n".encode())
+    return line
+
+
+def ssh_fingerprint(public_line: str) -> str:
+    """The `SHA256:...` form that `ssh-keygen -l` prints."""
+    return _public_key(public_line).fingerprint
+
+
+def known_hosts_line(host: str, port: int, public_line: str) -> str:
+    key = _public_key(public_line)
+    return f"{_host_pattern(host, port)} {key.get_name()} {key.get_base64()}"
+
+
+def load_private_key(path: Path, passphrase_file: Path | None = None) -> paramiko.PKey:
+    passphrase = read_secret(passphrase_file).encode() if passphrase_file else None
+    try:
+        return paramiko.PKey.from_path(path, passphrase or None)  # type: ignore[arg-type]  # it needs bytes
+    except OSError as error:
+        raise ConfigError(f"cannot read the SSH key {path}: {error.strerror}") from error
+    except (
+        ValueError,
+        TypeError,
+        UnsupportedAlgorithm,
+        paramiko.SSHException,
+        UnknownKeyType,
+    ) as error:
+        raise ConfigError(
+            f"cannot use the SSH key {path}: it must be an Ed25519, ECDSA or RSA key in OpenSSH format, "
+            "with the right passphrase in identity_passphrase_file if, and only if, it has one"
+        ) from error
+
+
+def pinned_host_keys(known_hosts: Path, host: str, port: int) -> list[paramiko.PKey]:
+    """The keys listed for a host, by plain or hashed name, less those marked @revoked.
+
+    paramiko's own reader keeps one key of a type, which would break a key change, and fails on markers.
+    """
+    wanted = _host_pattern(host, port)
+    pinned, revoked = [], []
+    for line in _lines(known_hosts, "known_hosts"):
+        names, *rest = line.split()
+        try:
+            if names == "@revoked":
+                revoked.append(_public_key(" ".join(rest[1:])))
+            elif any(_names_host(name, wanted) for name in names.split(",")):
+                pinned.append(_public_key(" ".join(rest)))
+        except ConfigError:
+            log.warning("%s: ignoring a line for %s that has no usable key", known_hosts, printable(names))
+    return [key for key in pinned if key not in revoked]
+
+
+def authorized_keys(path: Path) -> list[paramiko.PKey]:
+    """The keys of an authorized_keys file. One with a condition that we cannot enforce admits nobody."""
+    keys = []
+    for line in _lines(path, "authorized_keys"):
+        first, _, rest = line.partition(" ")
+        always_in_force = all(o == "restrict" or o.startswith("no-") for o in first.split(","))
+        try:
+            keys.append(_public_key(rest if always_in_force else line))
+        except ConfigError:
+            log.warning("%s: ignoring a line with options or no usable key: %s", path, printable(line, 40))
+    return keys
+
+
+def _lines(path: Path, what: str) -> list[str]:
+    try:
+        text = path.read_text(encoding="utf-8-sig", errors="replace")
+    except OSError as error:
+        raise ConfigError(f"cannot read the {what} file {path}: {error.strerror}") from error
+    return [line for line in map(str.strip, text.splitlines()) if line and not line.startswith("#")]
+
+
+def _public_key(line: str) -> paramiko.PKey:
+    try:
+        kind, encoded = line.split()[:2]
+        # paramiko pads a truncated key with zeros; cryptography refuses it.
+        serialization.load_ssh_public_key(f"{kind} {encoded}".encode())
+        return paramiko.PKey.from_type_string(kind, base64.b64decode(encoded, validate=True))
+    except (ValueError, UnsupportedAlgorithm, paramiko.SSHException, UnknownKeyType) as error:
+        raise ConfigError(
+            "expected an Ed25519, ECDSA or RSA public key on one line, such as 'ssh-ed25519 AAAA...'"
+        ) from error
+
+
+def _host_pattern(host: str, port: int) -> str:
+    return host.lower() if port == 22 else f"[{host.lower()}]:{port}"
+
+
+def _names_host(name: str, wanted: str) -> bool:
+    if not name.startswith("|1|"):
+        return name.lower() == wanted
+    try:
+        return paramiko.HostKeys.hash_host(wanted, name) == name
+    except (ValueError, AssertionError):  # how paramiko reports a damaged salt
+        return False
