@@ -1,0 +1,96 @@
+"""CSV file definitions (RFC 9022 section 4.6.2), as a deposit writes them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from lxml import etree
+
+from rdexfer.deposit.kinds import DELETES, KINDS, Kind
+from rdexfer.deposit.namespaces import URIS, tag, token, uri_of, with_prefixes
+
+
+@dataclass(frozen=True)
+class CsvFile:
+    reference: str  # relative to the deposit's folder
+    compression: str | None = None
+    encoding: str = "UTF-8"
+    cksum: str | None = None
+    cksum_alg: str | None = None  # CRC32 when absent
+
+
+@dataclass(frozen=True)
+class CsvField:
+    """One column. What is None here has the default that the field's schema gives."""
+
+    tag: str
+    type: str | None = None  # in lxml's form, where its prefix is known
+    is_required: bool | None = None
+    parent: bool | None = None
+    attributes: tuple[tuple[str, str], ...] = ()  # all of them, as written
+
+    def __str__(self) -> str:
+        details = "".join(f" {name}={value}" for name, value in self.attributes if name in ("name", "index"))
+        return with_prefixes(self.tag) + details
+
+
+@dataclass(frozen=True)
+class Definition:
+    name: str
+    uri: str  # the namespace of the element around it, such as csvDomain's
+    deletes: bool
+    sep: str
+    fields: tuple[CsvField, ...]
+    files: tuple[CsvFile, ...]
+
+    @property
+    def kind(self) -> Kind | None:
+        """None for an object that a profile adds."""
+        return next((kind for kind in KINDS if kind.csv_uri == self.uri), None)
+
+    def column(self, field_tag: str | None) -> int | None:
+        return next((index for index, field in enumerate(self.fields) if field.tag == field_tag), None)
+
+
+def read_definition(csv: etree._Element) -> Definition:
+    """Read an `<rdeCsv:csv>` element that is still in its deposit."""
+    ancestors = [element.tag for element in csv.iterancestors()]
+    return Definition(
+        name=token(csv.get("name")),
+        uri=uri_of(ancestors[0]),
+        deletes=DELETES in ancestors,
+        sep=csv.get("sep", ","),
+        fields=tuple(map(_read_field, csv.iterfind(f"{tag('rdeCsv:fields')}/*"))),
+        files=tuple(map(_read_file, csv.iterfind(f"{tag('rdeCsv:files')}/{tag('rdeCsv:file')}"))),
+    )
+
+
+def type_name(written: str, namespaces: Mapping[str | None, str]) -> str:
+    """Resolve a field's `type`. The RFC's schemas write `eppcom\\:roidType`, and built-in types bare."""
+    prefix, _, local = token(written).replace("\\:", ":").rpartition(":")
+    uri = (namespaces.get(prefix) or URIS.get(prefix)) if prefix else URIS["xs"]
+    return f"{{{uri}}}{local}" if uri else f"{prefix}:{local}"
+
+
+def boolean(written: str | None) -> bool | None:
+    return None if written is None else token(written) in ("true", "1")
+
+
+def _read_field(field: etree._Element) -> CsvField:
+    written_type = field.get("type")
+    return CsvField(
+        tag=field.tag,
+        type=None if written_type is None else type_name(written_type, field.nsmap),
+        is_required=boolean(field.get("isRequired")),
+        parent=boolean(field.get("parent")),
+        attributes=tuple((str(name), str(value)) for name, value in field.items()),
+    )
+
+
+def _read_file(file: etree._Element) -> CsvFile:
+    return CsvFile(
+        reference=token(file.text),
+        compression=token(file.get("compression")) or None,
+        encoding=token(file.get("encoding")) or "UTF-8",
+        cksum=None if file.get("cksum") is None else token(file.get("cksum")),
+        cksum_alg=token(file.get("cksumAlg")) or None,
+    )

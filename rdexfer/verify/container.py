@@ -1,0 +1,76 @@
+"""Checks of what a deposit says about itself, and of its place in a chain (RFC 8909 section 5)."""
+
+from calendar import SUNDAY
+from collections.abc import Iterator
+
+from rdexfer import clock
+from rdexfer.deposit.codes import contents as codes
+from rdexfer.deposit.envelope import Envelope, normal_name
+from rdexfer.deposit.findings import Code
+from rdexfer.deposit.kinds import HEADER, POLICY
+from rdexfer.deposit.namespaces import uri_of
+from rdexfer.deposit.survey import Outline
+from rdexfer.verify.layer import Facts
+from rdexfer.verify.xmlload import XmlContents
+from rdexfer.verify.xmlpiece import NOT_UTC
+
+Problems = Iterator[tuple[Code, str]]
+
+
+def envelope_problems(outline: Outline) -> Problems:
+    envelope = outline.envelope
+    watermark = clock.rfc3339(envelope.watermark)
+    if envelope.watermark > clock.now():
+        yield codes.WATERMARK_IN_FUTURE, f"the watermark {watermark} is in the future"
+    if not outline.written_watermark.endswith("Z"):
+        yield codes.DATE_NOT_UTC, f"rde:watermark: {NOT_UTC}; it is taken as {watermark}"
+    if envelope.type == "FULL" and envelope.prev_id:
+        yield codes.FULL_WITH_PREVID, f"a FULL builds on nothing, but its prevId is {envelope.prev_id}"
+    if envelope.type == "DIFF" and envelope.prev_id is None:
+        yield codes.DIFF_WITHOUT_PREVID, "a DIFF must name the deposit before it in prevId"
+    if envelope.type == "DIFF" and envelope.watermark.weekday() == SUNDAY:
+        yield codes.DIFF_ON_SUNDAY, f"the watermark {watermark} is on a Sunday, when ICANN expects a FULL"
+
+
+def header_problems(outline: Outline, contents: XmlContents, expected_tld: str | None) -> Problems:
+    envelope, headers = outline.envelope, contents.tags[HEADER]
+    if envelope.type == "FULL" and contents.has_deletes:
+        yield codes.FULL_WITH_DELETES, "a FULL may not have deletes; they are ignored"
+    if headers == 0:
+        yield codes.HEADER_MISSING, "the deposit has no header"
+        return
+    if headers > 1:
+        yield codes.MULTIPLE_HEADERS, f"the deposit has {headers} headers, expected one"
+    if outline.written_tld != envelope.tld:
+        yield (
+            codes.HEADER_TLD_NOT_NORMAL,
+            f"the TLD is written {outline.written_tld}, and taken as {envelope.tld}",
+        )
+    if expected_tld and envelope.tld and envelope.tld != normal_name(expected_tld):
+        yield codes.HEADER_TLD_UNEXPECTED, f"the header's TLD is {envelope.tld}, expected {expected_tld}"
+    # The RFC's own examples list the header without counting it, and leave the policy out.
+    excused = {uri_of(HEADER), uri_of(POLICY)}
+    menu, counted = set(outline.menu) - excused, {count.uri for count in envelope.counts} - excused
+    for uris, where in ((menu - counted, "menu"), (counted - menu, "header's counts")):
+        if uris:
+            yield codes.MENU_AND_HEADER_URIS_DIFFER, f"only in the {where}: {', '.join(sorted(uris))}"
+
+
+def link_problems(envelope: Envelope, before: Facts) -> Problems:
+    """`before` is the deposit that this one builds on or, for a FULL, follows."""
+    if envelope.tld and before.tld and envelope.tld != before.tld:
+        yield (
+            codes.CHAIN_BROKEN,
+            f"the TLD is {envelope.tld}, and that of the deposit before it is {before.tld}",
+        )
+    elif envelope.type == "DIFF" and envelope.prev_id not in (None, before.id):
+        yield (
+            codes.CHAIN_BROKEN,
+            f"prevId is {envelope.prev_id}, and the deposit before it has the id {before.id}",
+        )
+    elif envelope.type != "FULL" and envelope.watermark <= before.watermark:
+        ours, theirs = clock.rfc3339(envelope.watermark), clock.rfc3339(before.watermark)
+        if envelope.watermark < before.watermark:
+            yield codes.WATERMARK_BEFORE_BASE, f"the watermark {ours} is before that of its base, {theirs}"
+        else:
+            yield codes.WATERMARK_EQUALS_BASE, f"the watermark {ours} is also that of its base"

@@ -1,0 +1,155 @@
+"""Gets one CSV file ready for DuckDB: checks its checksum and encoding, and notes its shape."""
+
+import csv
+import hashlib
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from isal.isal_zlib import crc32
+
+from rdexfer.deposit import csvread
+from rdexfer.deposit.codes import contents as codes
+from rdexfer.deposit.csvdefs import CsvFile, Definition
+from rdexfer.deposit.encoding import Undecodable, is_utf8, marked_encoding
+from rdexfer.deposit.findings import Finding, Refused
+from rdexfer.verify.job import Job
+
+_CONTROLS = bytes(set(range(32)) - set(b"\t\r\n"))
+
+
+@dataclass
+class Shape:
+    """What a pass over the bytes tells, so that SQL can leave out work that cannot matter."""
+
+    sep: bytes
+    separators: int = 0  # outside quotes
+    has_whitespace: bool = False  # may be in a value
+    has_controls: bool = False
+    # DuckDB is more lenient than RFC 4180 with a space beside a quote.
+    irregular: bool = False
+    _in_quotes: bool = False
+    _tail: bytes = b"\n"
+
+    def take(self, chunk: bytes) -> None:
+        marks = chunk.translate(None, bytes(set(range(256)) - set(self.sep + b'" \t' + _CONTROLS)))
+        self.has_controls |= bool(marks.translate(None, self.sep + b'" \t'))
+        self.has_controls |= not chunk.isascii() and (b"\xef\xbf\xbe" in chunk or b"\xef\xbf\xbf" in chunk)
+        has_quotes, has_spaces = b'"' in marks, b" " in marks
+        # Quotes may hold line breaks.
+        self.has_whitespace |= has_quotes or has_spaces or (b"\t" in marks and self.sep != b"\t")
+        parts = marks.split(b'"')
+        self.separators += b"".join(parts[self._in_quotes :: 2]).count(self.sep)
+        self._in_quotes ^= len(parts) % 2 == 0
+        if has_quotes or b'"' in self._tail:
+            edge = re.escape(self.sep) + rb"\r\n"
+            self.irregular |= bool(
+                re.search(rb'"(?: +[%s"]|(?<=[%s ] "))' % (edge, edge), self._tail + chunk)
+            )
+        self._tail = (self._tail + chunk[-8:])[-8:]
+
+
+@dataclass
+class Prepared:
+    definition: Definition
+    file: CsvFile
+    path: Path  # in scratch: the file in UTF-8, or a link to it
+    shape: Shape
+    findings: list[Finding] = field(default_factory=list)
+    readable: bool = True
+
+    def rows(self) -> Iterator[list[str]]:
+        with open(self.path, "rb") as plain:
+            chunks = iter(partial(plain.read, csvread.CHUNK_BYTES), b"")
+            yield from csvread.parse_rows(
+                csvread.utf8_chunks(chunks, CsvFile("")), self.definition, self.file
+            )
+
+    def rewrite(self, job: Job) -> Path:
+        """The same rows with commas, LF and every value quoted. Raises `Refused` for a malformed one."""
+        clean = self.path.with_suffix(".clean")
+        with open(clean, "w", encoding="utf-8", newline="") as out:
+            writer = csv.writer(out, quoting=csv.QUOTE_ALL, lineterminator="\n")
+            for row in self.rows():
+                writer.writerow(row)
+                job.advance()
+        clean.replace(self.path)
+        return self.path
+
+
+def prepare(job: Job, definition: Definition, file: CsvFile, path: Path) -> Prepared:
+    prepared = Prepared(definition, file, path, Shape(definition.sep.encode()[:1] or b","))
+    try:
+        _read(job, prepared)
+    except Refused as refusal:
+        prepared.findings.append(refusal.finding)
+        prepared.readable = False
+    return prepared
+
+
+def _read(job: Job, prepared: Prepared) -> None:
+    folder, file = job.xml.parent, prepared.file
+    head = next(csvread.stored_chunks(folder, file), b"")
+    stored, plain = _Checksum(file), _Checksum(file)
+    for chunk in stored.over(csvread.stored_chunks(folder, file)) if file.compression else ():
+        job.advance(len(chunk))
+    with ExitStack() as stack:
+        if file.compression is None and _is_plain_utf8(head, file):
+            prepared.path.symlink_to((folder / file.reference).absolute())
+            copy = None
+        else:
+            copy = stack.enter_context(open(prepared.path, "wb"))
+        for chunk in csvread.utf8_chunks(plain.over(csvread.plain_chunks(folder, file)), file):
+            prepared.shape.take(chunk)
+            if copy:
+                copy.write(chunk)
+            job.advance(0 if file.compression else len(chunk))
+    # The RFC does not say whether a compressed file's checksum is of its stored or its plain bytes.
+    prepared.findings += _checksum_findings(file, [stored, plain] if file.compression else [plain])
+
+
+def _is_plain_utf8(head: bytes, file: CsvFile) -> bool:
+    try:
+        return is_utf8(marked_encoding(head, file.encoding)[0])
+    except Undecodable:
+        return False
+
+
+class _Checksum:
+    """RFC 9022 section 4.4."""
+
+    def __init__(self, file: CsvFile) -> None:
+        self.algorithm = (file.cksum_alg or "CRC32").upper().replace("-", "")
+        self._crc = 0
+        self._sha256 = hashlib.sha256()
+
+    def over(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
+        for chunk in chunks:
+            if self.algorithm == "SHA256":
+                self._sha256.update(chunk)
+            else:
+                self._crc = crc32(chunk, self._crc)
+            yield chunk
+
+    def __str__(self) -> str:
+        return self._sha256.hexdigest().upper() if self.algorithm == "SHA256" else f"{self._crc:08X}"
+
+
+def _checksum_findings(file: CsvFile, found: list[_Checksum]) -> list[Finding]:
+    algorithm, actual = found[0].algorithm, [str(checksum) for checksum in found]
+    if file.cksum is None:
+        # Section 4.6.2.1.
+        problem = file.cksum_alg and "the file has a cksumAlg but no cksum"
+    elif algorithm not in ("CRC32", "SHA256"):
+        problem = f"the cksumAlg is {file.cksum_alg!r}, expected CRC32 or SHA256"
+    elif file.cksum and file.cksum.upper().zfill(len(actual[0])) in actual:
+        problem = None
+    else:
+        ours = " or, unpacked, ".join(actual)
+        problem = f"the deposit gives the {algorithm} {file.cksum}, and the file has {ours}"
+        if file.cksum in (str(int(digits, 16)) for digits in actual):
+            problem += "; it must be written in hexadecimal"
+    return [codes.CSV_CHECKSUM_MISMATCH.finding(problem, file=file.reference)] if problem else []

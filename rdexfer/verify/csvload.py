@@ -1,0 +1,183 @@
+"""Loads a deposit's CSV files into the dataset, checking every value on the way."""
+
+import re
+from collections.abc import Sequence
+from contextlib import closing
+from typing import Any
+
+import duckdb
+
+from rdexfer.deposit.codes import contents as codes
+from rdexfer.deposit.csvdefs import CsvFile, Definition
+from rdexfer.deposit.csvread import MAX_ROW_CHARACTERS
+from rdexfer.deposit.findings import Code, Finding, Refused
+from rdexfer.deposit.namespaces import local_name
+from rdexfer.verify.csvfile import Prepared, Shape, prepare
+from rdexfer.verify.csvplan import Column, Plan, make_plan
+from rdexfer.verify.csvtypes import collapses_whitespace, faults, surely_valid
+from rdexfer.verify.dataset import Dataset, Role, Table, key_of, normal, path_literal, quoted
+from rdexfer.verify.job import Job
+from rdexfer.verify.xmlpiece import NOT_UTC
+
+_BUFFER_BYTES = 4 * 1024 * 1024
+
+
+def load_csv(job: Job, dataset: Dataset, definitions: Sequence[Definition]) -> bool:
+    """False if some rows could not be read, which leaves the dataset incomplete."""
+    whole = True
+    work: list[tuple[int, Plan, CsvFile]] = []
+    for definition in definitions:
+        try:
+            plan = make_plan(job, definition, definitions)
+            work += [(len(work) + number, plan, file) for number, file in enumerate(definition.files)]
+        except Refused as refusal:
+            job.findings.add(refusal.finding)
+            whole = False
+
+    def ready(item: tuple[int, Plan, CsvFile]) -> tuple[Plan, Prepared]:
+        number, plan, file = item
+        return plan, prepare(job, plan.definition, file, job.scratch / f"{number}.csv")
+
+    with closing(job.map(ready, work)) as files:
+        for plan, prepared in files:
+            for finding in prepared.findings:
+                job.findings.add(finding)
+            try:
+                if prepared.readable:
+                    _load(dataset, plan, prepared)
+            except Refused as refusal:
+                job.findings.add(refusal.finding)
+                prepared.readable = False
+            whole &= prepared.readable
+            prepared.path.unlink(missing_ok=True)
+    return whole
+
+
+def _load(dataset: Dataset, plan: Plan, prepared: Prepared) -> None:
+    table = _table(dataset, plan)
+    values = _values(plan, table)
+    first = table.rows
+    if not _load_directly(dataset, plan, prepared, table, values):
+        prepared.rewrite(dataset.job)
+        source = _source(plan, prepared, ",", "new_line = '\\n', max_line_size = 1048576")
+        dataset.insert(table, "csv", values, source, prepared.file.reference)
+    sql = (
+        f"SELECT rowid - {first} + 1, key, doubts FROM {table} WHERE rowid >= {first} AND doubts IS NOT NULL"
+    )
+    for batch in dataset.batches(sql):
+        _judge(dataset.job, plan, prepared, batch)
+
+
+def _load_directly(
+    dataset: Dataset, plan: Plan, prepared: Prepared, table: Table, values: dict[str, str]
+) -> bool:
+    """The quick way, for a regular file. Python's reader decides on any other, and names the cause."""
+    sep, shape, width = plan.definition.sep, prepared.shape, len(plan.columns)
+    if shape.irregular or shape.has_controls or not re.fullmatch(r"[!#-\[\]-~\t]", sep):
+        return False
+    source = _source(plan, prepared, sep, f"max_line_size = {MAX_ROW_CHARACTERS // 2}")
+
+    def has_every_field(rows: int) -> bool:
+        """DuckDB drops empty fields past the last without a word."""
+        return shape.separators == rows * (width - 1)
+
+    try:
+        return dataset.insert(table, "csv", values, source, prepared.file.reference, has_every_field)
+    except (duckdb.InvalidInputException, duckdb.NotImplementedException):
+        return False
+
+
+def _table(dataset: Dataset, plan: Plan) -> Table:
+    definition, kind = plan.definition, plan.definition.kind
+    if kind and plan.role is Role.OBJECT:
+        return dataset.objects_table(kind)
+    if kind and plan.role is Role.DELETE:
+        return dataset.deletes_table(kind)
+    fields = [field.name for field in kind.fields if field.table == definition.name] if kind else []
+    parent_field = plan.parent[0].name if plan.parent and kind else "key" if plan.parent else None
+    name = definition.name if plan.role is Role.CHILD else ""
+    return dataset.table(kind.name if kind else definition.uri, plan.role, fields, name, parent_field)
+
+
+def _values(plan: Plan, table: Table) -> dict[str, str]:
+    """SQL for the table's columns. `doubts` has, for a row that SQL cannot pass, the values in doubt."""
+    kind = plan.definition.kind
+    values = {field.name: normal(field, f"v{column}") for field, column in plan.identifiers.items()}
+    if plan.parent:
+        key = normal(plan.parent[0], f"v{plan.parent[1]}")
+    else:
+        key = key_of(kind, values) if kind else values.get("id", "NULL")
+    sure = [f"sure{number}" for number in range(len(plan.columns))]
+    doubts = ", ".join(f"CASE WHEN NOT {name} THEN coalesce(v{i}, '') END" for i, name in enumerate(sure))
+    return {name: value for name, value in values.items() if name in table.fields} | {
+        "key": key,
+        "doubts": f"CASE WHEN NOT ({' AND '.join(sure)}) THEN [{doubts}] END",
+    }
+
+
+def _source(plan: Plan, prepared: Prepared, sep: str, options: str) -> str:
+    shape, numbered = prepared.shape, list(enumerate(plan.columns))
+    columns = {f"c{i}": "VARCHAR" for i, _ in numbered}
+    values = ", ".join(f"{_value(column, f'c{i}', shape)} AS v{i}" for i, column in numbered)
+    sure = ", ".join(f"{_sure(column, f'v{i}', shape)} AS sure{i}" for i, column in numbered)
+    # With one column, a blank line is read as a row.
+    not_blank = "WHERE v0 IS NOT NULL" if len(columns) == 1 else ""
+    return f"""(SELECT *, {sure} FROM (SELECT {values} FROM read_csv(
+        {path_literal(prepared.path)}, columns = {columns}, delim = {quoted(sep)}, quote = '"', escape = '"',
+        header = false, auto_detect = false, strict_mode = true, compression = 'none',
+        hive_partitioning = false, buffer_size = {_BUFFER_BYTES}, {options})) {not_blank})"""
+
+
+def _value(column: Column, written: str, shape: Shape) -> str:
+    """SQL for the value as its type reads it, or NULL if it is empty."""
+    if not shape.has_whitespace:
+        return written
+    collapsed = f"nullif(trim(regexp_replace({written}, '[ \\t\\r\\n]+', ' ', 'g'), ' '), '')"
+    if collapses_whitespace(column.type):
+        untidy = f"regexp_matches({written}, '^ |  | $|[\\t\\r\\n]')"
+        return f"CASE WHEN {untidy} THEN {collapsed} ELSE {written} END"
+    return f"CASE WHEN {written} >= '!' OR {collapsed} IS NOT NULL THEN {written} END"
+
+
+def _sure(column: Column, value: str, shape: Shape) -> str:
+    test = surely_valid(column.type, value)
+    if shape.has_controls:
+        test += f" AND NOT regexp_matches({value}, '[\\x00-\\x1f\\x{{fffe}}\\x{{ffff}}]')"
+    return f"CASE WHEN {value} IS NULL THEN {not column.required} ELSE coalesce({test}, false) END"
+
+
+def _judge(job: Job, plan: Plan, prepared: Prepared, rows: list[tuple[Any, ...]]) -> None:
+    wrong = [
+        faults(job.profile, column.type.name, {doubts[i] for _, _, doubts in rows if doubts[i]})
+        for i, column in enumerate(plan.columns)
+    ]
+    kind = plan.definition.kind
+    identifying = {*plan.identifiers.values(), *(plan.parent[1:] if plan.parent else ())}
+    for number, key, doubts in rows:
+        found: list[tuple[Code, str]] = []
+        for column, value, causes in zip(plan.columns, doubts, wrong, strict=True):
+            if value == "":
+                found.append((codes.CSV_MISSING_VALUE, f"{column.field} is required, but empty"))
+            elif value in causes:
+                found.append((codes.CSV_INVALID_VALUE, f"{column.field}: {causes[value]}"))
+            elif value and column.type.built_in == "dateTime" and not value.endswith("Z"):
+                found.append((codes.DATE_NOT_UTC, f"{column.field}: {NOT_UTC}"))
+        if number == 1 and found and _looks_like_header(next(prepared.rows()), plan):
+            raise Refused(_header_row(prepared))
+        # An identifier that is not one may be a value from another column, such as an address.
+        trusted = key and not any(doubts[i] in wrong[i] and key == doubts[i].lower() for i in identifying)
+        name = f"{kind.name if kind else plan.definition.name} {key if trusted else ''}".strip()
+        for code, message in found:
+            job.findings.add(code.finding(message, object=name, file=prepared.file.reference, line=number))
+
+
+def _looks_like_header(row: list[str], plan: Plan) -> bool:
+    names = [local_name(column.field.tag).lower().removeprefix("f") for column in plan.columns]
+    words = [re.sub(r"[\s_:-]", "", cell.lower()) for cell in row]
+    alike = sum(name in word for name, word in zip(names, words, strict=True))
+    return all(re.fullmatch(r"[a-z]+\d?", word) for word in words) and 2 * alike >= len(names)
+
+
+def _header_row(prepared: Prepared) -> Finding:
+    message = "row 1 looks like a header row; the CSV model has none, since the deposit defines the fields"
+    return codes.INVALID_CSV.finding(message, file=prepared.file.reference, line=1)

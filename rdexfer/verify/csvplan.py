@@ -1,0 +1,157 @@
+"""Works out what a CSV file definition means: each column's type, and where its identifiers go."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from rdexfer.deposit.codes import contents as codes
+from rdexfer.deposit.csvdefs import CsvField, Definition
+from rdexfer.deposit.findings import Code, Refused
+from rdexfer.deposit.kinds import Field, Kind, Table
+from rdexfer.deposit.namespaces import with_prefixes
+from rdexfer.deposit.profile import SimpleType
+from rdexfer.verify.dataset import Role
+from rdexfer.verify.job import Job
+
+MAX_FIELDS = 200
+
+
+@dataclass(frozen=True)
+class Column:
+    field: CsvField
+    type: SimpleType
+    required: bool
+
+
+@dataclass(frozen=True)
+class Plan:
+    definition: Definition
+    role: Role
+    columns: tuple[Column, ...]
+    identifiers: dict[Field, int]  # the dataset's fields, and the column of each
+    # For a child row: the parent's field that it names, and the column that does.
+    parent: tuple[Field, int] | None
+
+
+def make_plan(job: Job, definition: Definition, siblings: Sequence[Definition]) -> Plan:
+    """Raises `Refused` if the rows cannot be understood."""
+    if not 0 < len(definition.fields) <= MAX_FIELDS:
+        message = f"it has {len(definition.fields)} fields, expected 1 to {MAX_FIELDS}"
+        raise _refusal(codes.CONTENT_LIMIT_EXCEEDED, definition, message)
+    fields = [job.profile.with_defaults(field) for field in definition.fields]
+    kind = definition.kind
+    table = next((table for table in kind.tables if table.name == definition.name), None) if kind else None
+    if kind is None:
+        role, identifiers, parent = _added_object(job, definition, siblings)
+    elif definition.deletes:
+        role, identifiers, parent = Role.DELETE, _deleted_by(definition, kind), None
+    elif table is None:
+        role, identifiers, parent = Role.CHILD, {}, _added_child(job, definition, kind, fields)
+    else:
+        _check_needs(job, definition, table)
+        role, identifiers, parent = _known_table(definition, kind, table)
+    required = _always_required(role, kind, identifiers) | ({parent[1]} if parent else set())
+    filled = table.filled if table and not definition.deletes else frozenset()
+    columns = tuple(
+        Column(
+            field,
+            _type(job, definition, field),
+            bool(field.is_required) or i in required or field.tag in filled,
+        )
+        for i, field in enumerate(fields)
+    )
+    return Plan(definition, role, columns, identifiers, parent)
+
+
+_Meaning = tuple[Role, dict[Field, int], tuple[Field, int] | None]
+
+
+def _known_table(definition: Definition, kind: Kind, table: Table) -> _Meaning:
+    is_parent = table is kind.tables[0]
+    here = (field for field in kind.fields if field.table == (None if is_parent else table.name))
+    identifiers = {field: i for field in here if (i := definition.column(field.csv)) is not None}
+    key = _first_defined(definition, kind, kind.key)
+    return (Role.OBJECT, identifiers, None) if is_parent else (Role.CHILD, identifiers, key)
+
+
+def _deleted_by(definition: Definition, kind: Kind) -> dict[Field, int]:
+    if definition.name != kind.tables[0].name:
+        message = f"deletes go in a definition named {kind.tables[0].name!r}"
+        raise _refusal(codes.INVALID_CSV_DEFINITION, definition, message)
+    return dict([_first_defined(definition, kind, kind.deleted_by)])
+
+
+def _first_defined(definition: Definition, kind: Kind, names: tuple[str, ...]) -> tuple[Field, int]:
+    for field in map(kind.field, names):
+        if (column := definition.column(field.csv)) is not None:
+            return field, column
+    wanted = " or ".join(with_prefixes(kind.field(name).csv or "") for name in names)
+    raise _refusal(
+        codes.INVALID_CSV_DEFINITION, definition, f"it needs {wanted}, which identifies the {kind.name}"
+    )
+
+
+def _added_child(
+    job: Job, definition: Definition, kind: Kind, fields: list[CsvField]
+) -> tuple[Field, int] | None:
+    for column, csv_field in enumerate(fields):
+        for field in kind.fields:
+            if csv_field.parent and field.csv == csv_field.tag and field.name in (*kind.deleted_by, "roid"):
+                return field, column
+    names = ", ".join(table.name for table in kind.tables)
+    message = f"it is none of {names}, and no field names its parent; only its values are checked"
+    job.findings.add(codes.UNKNOWN_CSV_DEFINITION.finding(message, object=_name(definition)))
+    return None
+
+
+def _added_object(job: Job, definition: Definition, siblings: Sequence[Definition]) -> _Meaning:
+    """Section 4.6.1: the field that children mark as their parent is the key."""
+    if definition.deletes:
+        return Role.DELETE, {}, None
+    marked = [
+        (other, field.tag)
+        for other in siblings
+        if other.uri == definition.uri and not other.deletes
+        for field in other.fields
+        if job.profile.with_defaults(field).parent
+    ]
+    key = Field("id", None, marked[0][1] if marked else None)
+    column = definition.column(key.csv)
+    if any(other is definition for other, _ in marked):
+        return Role.CHILD, {}, None if column is None else (key, column)
+    return Role.OBJECT, {} if column is None else {key: column}, None
+
+
+def _always_required(role: Role, kind: Kind | None, identifiers: dict[Field, int]) -> set[int]:
+    """A row is nothing without its key or, where it has one, its sponsor."""
+    columns = {field.name: column for field, column in identifiers.items()}
+    if role is Role.DELETE:
+        return set(columns.values())
+    choices = (kind.key, ("clID", "gurid") if "gurid" not in kind.key else ()) if kind else ()
+    return {columns[found] for names in choices if (found := next((n for n in names if n in columns), None))}
+
+
+def _check_needs(job: Job, definition: Definition, table: Table) -> None:
+    present = {field.tag for field in definition.fields}
+    for choices in table.needs:
+        if not any(choice <= present for choice in choices):
+            wanted = " or ".join(
+                ", ".join(sorted(map(with_prefixes, choice - present))) for choice in choices
+            )
+            message = f"RFC 9022 requires the field {wanted} in this definition"
+            job.findings.add(codes.CSV_FIELD_NOT_DEFINED.finding(message, object=_name(definition)))
+
+
+def _type(job: Job, definition: Definition, field: CsvField) -> SimpleType:
+    simple = job.profile.simple_type(field.type or "")
+    if simple is None:
+        message = f"the type {with_prefixes(field.type or '')} of {field} is not a simple type of any schema"
+        raise _refusal(codes.INVALID_CSV_DEFINITION, definition, message)
+    return simple
+
+
+def _name(definition: Definition) -> str:
+    return f"CSV definition {definition.name}" + (" (deletes)" if definition.deletes else "")
+
+
+def _refusal(code: Code, definition: Definition, message: str) -> Refused:
+    return Refused(code.finding(message, object=_name(definition)))

@@ -1,0 +1,316 @@
+"""The dataset of RFC 9022 section 8, in DuckDB: this deposit's rows on top of its base's layers.
+
+A row of the base is live unless a later layer has an object with its key, or deletes it. That is
+RFC 8909 section 5.2: a deposit's deletes never touch its own contents, and children go with their parent.
+"""
+
+import glob
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from enum import StrEnum
+from pathlib import Path
+from typing import Any
+
+import duckdb
+
+from rdexfer.deposit.findings import MAX_FINDINGS_PER_CODE, Code
+from rdexfer.deposit.kinds import KINDS, Field, Form, Kind
+from rdexfer.errors import Retryable
+from rdexfer.verify.job import Job
+from rdexfer.verify.layer import Layer
+
+MEMORY_MB_PER_THREAD = 128
+MAX_COPIED_LAYER_BYTES = 1024 * 1024
+BATCH_ROWS = 10_000
+MANY = "\x1d"  # between the values of a field that has several; XML cannot hold it
+FIELD_NAMES = tuple(dict.fromkeys(field.name for kind in KINDS for field in kind.fields))
+
+
+class Role(StrEnum):
+    OBJECT = "object"
+    CHILD = "child"  # a row of a child CSV file; its key is its parent's
+    DELETE = "delete"  # names an object by one of its fields
+
+
+@dataclass
+class Table:
+    """Rows of this deposit. Each has a key, a model ("xml" or "csv"), a line if XML, and `fields`."""
+
+    number: int
+    kind: str  # the name of a `Kind`, or the namespace of an object that a profile adds
+    role: Role
+    name: str  # of the CSV file definition, for children
+    fields: tuple[str, ...]
+    parent_field: str | None  # for children: the parent's field that their key is
+    models: set[str] = field(default_factory=set)
+    rows: int = 0
+    filled: set[str] = field(default_factory=set)  # the fields that have a value in some row
+    files: list[tuple[int, str]] = field(default_factory=list)  # each file's first rowid, and its name
+
+    def __str__(self) -> str:
+        return f"t{self.number}"
+
+    def place(self, rowid: int, line: int | None) -> tuple[str, int]:
+        first, file = self.files[bisect_right(self.files, rowid, key=lambda entry: entry[0]) - 1]
+        return file, line or rowid - first + 1
+
+
+def quoted(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+def path_literal(path: Path) -> str:
+    """DuckDB reads a path as a pattern."""
+    return quoted(glob.escape(str(path.absolute())))
+
+
+def normal(field: Field, value: str) -> str:
+    """SQL for the form in which two values of `field` are compared."""
+    if field.form is Form.DNS_NAME:
+        return f"lower({value})"
+    return f"regexp_replace({value}, '^\\+?0*([0-9])', '\\1')" if field.form is Form.NUMBER else value
+
+
+def key_of(kind: Kind, values: Mapping[str, str]) -> str:
+    """SQL for an object's key, given SQL for its fields."""
+    if not kind.key:
+        return quoted(kind.name)
+    first, *others = kind.key
+    choices = [
+        values.get(first, "NULL"),
+        *(f"'{name} ' || {values[name]}" for name in others if name in values),
+    ]
+    return f"coalesce({', '.join(choices)})"
+
+
+@contextmanager
+def open_dataset(job: Job) -> Iterator["Dataset"]:
+    memory_mb = job.options.memory_mb
+    config: dict[str, Any] = {
+        "memory_limit": f"{memory_mb}MB",
+        "threads": max(1, min(job.workers, memory_mb // MEMORY_MB_PER_THREAD)),
+        "temp_directory": str(job.scratch / "spill"),
+        "autoinstall_known_extensions": False,
+        "autoload_known_extensions": False,
+    }
+    try:
+        with duckdb.connect(config=config) as connection:
+            job.interrupt = connection.interrupt
+            connection.execute("SET enable_progress_bar = false")
+            yield Dataset(job, connection)
+    except duckdb.OutOfMemoryException as error:
+        raise Retryable(
+            f"verifying needs more than {memory_mb} MB of memory, or more scratch space"
+        ) from error
+    except duckdb.IOException as error:
+        raise Retryable(f"cannot use the scratch folder or a layer: {str(error).splitlines()[0]}") from error
+
+
+class Dataset:
+    def __init__(self, job: Job, connection: duckdb.DuckDBPyConnection) -> None:
+        self.job = job
+        self.tables: list[Table] = []
+        self._connection = connection
+        self._base: Sequence[Layer] = ()
+        self._base_filled: set[str] = set()
+        self._full_in_file = False
+
+    def execute(self, sql: str) -> list[tuple[Any, ...]]:
+        self.job.advance()
+        return self._connection.execute(sql).fetchall()
+
+    def batches(self, sql: str) -> Iterator[list[tuple[Any, ...]]]:
+        """For a result of any size. No other query may run until it has been read."""
+        result = self._connection.execute(sql)
+        while batch := result.fetchmany(BATCH_ROWS):
+            self.job.advance()
+            yield batch
+
+    # Filling
+
+    def table(
+        self, kind: str, role: Role, fields: Iterable[str], name: str = "", parent_field: str | None = None
+    ) -> Table:
+        wanted = (kind, role, name, tuple(fields), parent_field)
+        for table in self.tables:
+            if (table.kind, table.role, table.name, table.fields, table.parent_field) == wanted:
+                return table
+        table = Table(len(self.tables), *wanted)
+        columns = "".join(f", {name} VARCHAR" for name in table.fields)
+        self.execute(
+            f"CREATE TABLE {table} (key VARCHAR, model VARCHAR, line BIGINT, doubts VARCHAR[]{columns})"
+        )
+        self.tables.append(table)
+        return table
+
+    def objects_table(self, kind: Kind) -> Table:
+        return self.table(kind.name, Role.OBJECT, (field.name for field in kind.fields))
+
+    def deletes_table(self, kind: Kind) -> Table:
+        return self.table(kind.name, Role.DELETE, kind.deleted_by)
+
+    def insert(
+        self,
+        table: Table,
+        model: str,
+        values: Mapping[str, str],
+        source: str,
+        file: str,
+        accept: Callable[[int], bool] = lambda _rows: True,
+    ) -> bool:
+        """Add a file's rows in their order, unless `accept` refuses their number."""
+        columns, select = ", ".join(values), ", ".join(values.values())
+        self.execute("BEGIN")
+        try:
+            [(added,)] = self.execute(
+                f"INSERT INTO {table} (model, {columns}) SELECT '{model}', {select} FROM {source}"
+            )
+        except duckdb.Error:
+            self._connection.rollback()
+            raise
+        if not accept(added):
+            self._connection.rollback()
+            return False
+        self._connection.commit()
+        if added:
+            table.files.append((table.rows, file))
+            table.rows += added
+            table.models.add(model)
+            table.filled.update(name for name in table.fields if name in values)
+        return True
+
+    def build_on(self, base: Sequence[Layer]) -> None:
+        """Put the layers under this deposit's rows, which must all be in.
+
+        Their live rows are copied once, so that a query's cost does not grow with the chain. A large
+        FULL stays in its file, where each query reads only the columns that it needs.
+        """
+        self._base = base
+        self._base_filled = {name for layer in base for name in layer.facts.filled}
+        self._full_in_file = base[0].path.stat().st_size > MAX_COPIED_LAYER_BYTES
+        paths = ", ".join(path_literal(layer.path) for layer in base)
+        layers = f"(SELECT *, file_index::INTEGER AS layer FROM read_parquet([{paths}], hive_partitioning = false))"
+        own = f"SELECT *, {len(base)} AS layer FROM ({self._layer_rows(children=False)})"
+        others = dict.fromkeys(name for kind in KINDS for name in _other_names(kind))
+        deleted_by = ", ".join(f"CASE role WHEN 'delete' THEN {name} END AS {name}" for name in others)
+        self.execute(f"""
+            CREATE TABLE superseded AS SELECT kind, layer, key, {deleted_by}
+            FROM (FROM {layers} WHERE layer > 0 UNION ALL BY NAME {own}) WHERE role <> 'child'
+        """)
+        copied = f"(FROM {layers} WHERE role <> 'delete' AND layer >= {int(self._full_in_file)})"
+        self.execute(f"CREATE TABLE base AS {_not_superseded(copied, others, 'r.kind')}")
+        if self._full_in_file:
+            self.execute(
+                f"CREATE VIEW base_full AS SELECT *, 0 AS layer FROM read_parquet({path_literal(base[0].path)}, hive_partitioning = false)"
+            )
+
+    def export(self, parquet: Path) -> tuple[str, ...]:
+        """Write this deposit's rows, and return `Facts.filled` for them."""
+        self.execute(f"COPY ({self._layer_rows()}) TO {quoted(str(parquet))} (FORMAT parquet)")
+        return tuple(sorted({name for table in self.tables for name in _filled(table)}))
+
+    def _layer_rows(self, children: bool = True) -> str:
+        columns = ("kind", "role", "key", "model", *FIELD_NAMES)
+        selects = [f"SELECT {', '.join(f'NULL::VARCHAR AS {name}' for name in columns)} WHERE false"]
+        for table in self.tables:
+            if _filled(table) and (children or table.role is not Role.CHILD):
+                fields = ", ".join(name if name in table.fields else "NULL" for name in FIELD_NAMES)
+                selects.append(f"SELECT '{table.kind}', '{table.role}', key, model, {fields} FROM {table}")
+        return " UNION ALL ".join(selects)
+
+    # Asking
+
+    @property
+    def has_base(self) -> bool:
+        return bool(self._base)
+
+    def own(self, kind: Kind, role: Role) -> list[Table]:
+        return [
+            table for table in self.tables if (table.kind, table.role) == (kind.name, role) and table.rows
+        ]
+
+    def has(self, kind: Kind, name: str = "key") -> bool:
+        """Whether any row may have a value for the field."""
+        wanted = f"{kind.name}.{name}"
+        own = (table for table in self.tables if table.role is not Role.DELETE)
+        return wanted in self._base_filled or any(wanted in _filled(table) for table in own)
+
+    def rows(self, kind: Kind, *names: str, children: bool = False) -> str:
+        """SQL for the rows of `kind` in every layer, live or not, with the fields `names`.
+
+        Each also has its key and model, a `label` for findings, and where it is: `layer`, `origin`
+        (the table's number, or NULL in the base), `position` and `line`.
+        """
+        names = tuple(dict.fromkeys(("key", "model", *kind.deleted_by, *names)))
+        label = f"coalesce({kind.label}, key)" if kind.label and (kind.label,) != kind.key else "key"
+        tables = self.own(kind, Role.OBJECT)
+        tables += [table for table in self.own(kind, Role.CHILD) if children and table.filled & set(names)]
+        nothing = ", ".join(f"NULL::VARCHAR AS {name}" for name in (*names, "label"))
+        selects = [f"SELECT {nothing}, 0 AS layer, 0 AS origin, 0 AS position, 0 AS line WHERE false"]
+        for table in tables:
+            have = ("key", "model", *table.fields)
+            values = ", ".join(name if name in have else "NULL" for name in names)
+            shown = "key" if table.role is Role.CHILD else label
+            selects.append(
+                f"SELECT {values}, {shown}, {len(self._base)}, {table.number}, rowid, line FROM {table}"
+            )
+        if f"{kind.name}.key" in self._base_filled:
+            roles = "" if children else "AND role = 'object'"
+            selects += (
+                f"SELECT {', '.join(names)}, {label}, layer, NULL, NULL, NULL FROM {source}"
+                f" WHERE kind = '{kind.name}' {roles}"
+                for source in ("base", "base_full")[: 1 + self._full_in_file]
+            )
+        return f"({' UNION ALL '.join(selects)})"
+
+    def live(self, kind: Kind, rows: str) -> str:
+        """SQL for those of `rows` that no later deposit replaces or deletes."""
+        if not self._full_in_file:
+            return rows
+        return f"({_not_superseded(rows, _other_names(kind), quoted(kind.name))})"
+
+    def objects(self, kind: Kind, *names: str) -> str:
+        """SQL for the registry's objects of `kind` once this deposit is applied."""
+        return self.live(kind, self.rows(kind, *names))
+
+    def report(self, code: Code, kind_name: str, rows: str, message: str) -> None:
+        """A finding for each of `rows`, which have the columns of `rows()`. `message` is SQL."""
+        [(total,)] = self.execute(f"SELECT count(*) FROM {rows}")
+        if not total:
+            return
+        found = self.execute(f"""
+            SELECT origin, position, line, label, {message} AS message FROM {rows}
+            ORDER BY origin, position, label, message LIMIT {MAX_FINDINGS_PER_CODE}
+        """)
+        for origin, position, xml_line, label, text in found:
+            name = f"{kind_name} {label}" if label and label != kind_name else kind_name
+            if origin is None:
+                self.job.findings.add(code.finding(f"{text} (it came in an earlier deposit)", object=name))
+            else:
+                file, line = self.tables[origin].place(position, xml_line)
+                self.job.findings.add(code.finding(text, object=name, file=file, line=line))
+        self.job.findings.add_unlisted(code, total - len(found))
+
+
+def _other_names(kind: Kind) -> list[str]:
+    """The fields beside its key by which an object can be deleted."""
+    return [name for name in kind.deleted_by if name != kind.key[0]]
+
+
+def _not_superseded(rows: str, other_names: Iterable[str], kind: str) -> str:
+    joins = "".join(
+        f" ANTI JOIN superseded by_{name}"
+        f" ON by_{name}.kind = {kind} AND by_{name}.{name} = r.{name} AND by_{name}.layer > r.layer"
+        for name in ("key", *other_names)
+    )
+    return f"SELECT r.* FROM {rows} r{joins}"
+
+
+def _filled(table: Table) -> set[str]:
+    """What a layer keeps of the table: nothing of children without references, or of unknown objects."""
+    if not table.rows or table.kind not in {kind.name for kind in KINDS}:
+        return set()
+    names = table.filled if table.role is Role.CHILD else {"key", *table.filled}
+    return {f"{table.kind}.{name}" for name in names}

@@ -1,0 +1,138 @@
+"""The tests of RFC 9022 section 8 that relate objects to each other, as SQL on the dataset."""
+
+from collections.abc import Iterable
+
+from rdexfer.deposit.codes import contents as codes
+from rdexfer.deposit.kinds import DOMAIN, KINDS, NNDN, Kind
+from rdexfer.verify.dataset import MANY, Dataset, Role, Table, quoted
+from rdexfer.verify.policies import Rule
+from rdexfer.verify.rules import REFERENCES, UNIQUE, Reference, Unique
+
+
+def check_objects(dataset: Dataset, tld: str | None, *, whole_registry: bool) -> None:
+    for unique in UNIQUE:
+        _check_unique(dataset, unique)
+    for table in dataset.tables:
+        if table.parent_field and table.rows:
+            _check_parents(dataset, table)
+    for kind in KINDS:
+        _check_children(dataset, kind)
+    for reference in REFERENCES:
+        _check_reference(dataset, reference, whole_registry)
+    _check_nndn(dataset)
+    _check_tld(dataset, tld)
+
+
+def check_new_policies(dataset: Dataset, rules: Iterable[Rule]) -> None:
+    """A policy that a DIFF or INCR brings also binds the objects that came before it."""
+    for rule in rules:
+        if rule.field is None:
+            dataset.job.not_run(
+                f"that {rule.message}, for earlier objects", "the dataset holds only identifiers"
+            )
+            continue
+        kind, field = rule.field
+        objects = dataset.objects(kind, field.name)
+        lacking = f"(FROM {objects} WHERE origin IS NULL AND model = 'xml' AND {field.name} IS NULL)"
+        dataset.report(rule.code, kind.name, lacking, quoted(rule.message))
+
+
+def _check_unique(dataset: Dataset, unique: Unique) -> None:
+    """Only this deposit can bring a repeat, so only its values are looked for."""
+    kind, name = unique.kind, unique.field
+    for table in dataset.own(kind, Role.OBJECT):
+        objects = dataset.objects(kind, name)
+        # A key that the base has too is a replacement.
+        rivals = (
+            f"{objects} SEMI JOIN {table} USING ({name})" if dataset.has_base and name != "key" else table
+        )
+        # Hashes are small enough to group in memory, and nearly always settle it.
+        repeats = (
+            f"SELECT hash({name}) FROM {rivals} WHERE {name} IS NOT NULL GROUP BY ALL HAVING count(*) > 1"
+        )
+        if not dataset.execute(f"{repeats} LIMIT 1"):
+            continue
+        ranked = f"""(
+            SELECT *, row_number() OVER same AS rank, first(model) OVER same AS first_model,
+                first(key) OVER same AS first_key, first(label) OVER same AS first_label
+            FROM {objects} WHERE hash({name}) IN ({repeats})
+            WINDOW same AS (PARTITION BY {name} ORDER BY layer, position, key))"""
+        if name == "key":
+            what = f"the deposit has another {kind.name}" + (f" with this {kind.key[0]}" if kind.key else "")
+            dataset.report(
+                unique.code, kind.name, f"{ranked} WHERE rank > 1 AND model = first_model", quoted(what)
+            )
+            both = f"{ranked} WHERE model <> first_model"
+            dataset.report(
+                codes.OBJECT_HAS_MIXED_TYPES, kind.name, both, "'it is in both the XML and the CSV model'"
+            )
+        else:
+            message = f"'its {name} is also that of the {kind.name} ' || first_key"
+            dataset.report(unique.code, kind.name, f"{ranked} WHERE key <> first_key", message)
+
+
+def _located(table: Table) -> str:
+    return f"(SELECT *, {table.number} AS origin, rowid AS position, key AS label FROM {table})"
+
+
+def _check_parents(dataset: Dataset, child: Table) -> None:
+    """Section 4.6.1: children are replaced along with their parent, so it must be in the same deposit."""
+    parents = [table for table in dataset.tables if (table.kind, table.role) == (child.kind, Role.OBJECT)]
+    known = "".join(f" UNION ALL SELECT {child.parent_field} FROM {t} WHERE model = 'csv'" for t in parents)
+    orphans = (
+        f"{_located(child)} ANTI JOIN (SELECT NULL::VARCHAR AS key{known}) USING (key) WHERE key IS NOT NULL"
+    )
+    message = quoted(f"this row of {child.name} has no parent row in the deposit")
+    dataset.report(codes.CSV_ROW_WITHOUT_PARENT, child.kind, orphans, message)
+
+
+def _check_children(dataset: Dataset, kind: Kind) -> None:
+    for parent in (table for table in dataset.own(kind, Role.OBJECT) if "csv" in table.models):
+        for name in (table.name for table in kind.tables if table.for_every_parent):
+            children = [table for table in dataset.own(kind, Role.CHILD) if table.name == name]
+            joins = "".join(f" ANTI JOIN {child} USING (key)" for child in children)
+            lacking = f"(SELECT p.* FROM {_located(parent)} p{joins}) WHERE model = 'csv' AND key IS NOT NULL"
+            dataset.report(
+                codes.CSV_CHILD_ROW_MISSING, kind.name, lacking, quoted(f"it has no row in {name}")
+            )
+
+
+def _check_reference(dataset: Dataset, reference: Reference, whole_registry: bool) -> None:
+    kind, name, target, target_field = (
+        reference.kind,
+        reference.field,
+        reference.target,
+        reference.target_field,
+    )
+    if not dataset.has(kind, name):
+        return
+    field = kind.field(name)
+    value = f"unnest(string_split({name}, '{MANY}'))" if field.many else name
+    rows = dataset.rows(kind, name, children=field.table is not None)
+    uses = f"(SELECT *, {value} AS wanted FROM {rows} WHERE {name} IS NOT NULL)"
+    if not whole_registry:
+        # Without the base, the only objects known to be absent are those that this deposit deletes.
+        deletes = dataset.own(target, Role.DELETE)
+        if not deletes or target_field not in target.deleted_by:
+            return
+        uses = f"(FROM {uses} WHERE wanted IN (SELECT {target_field} FROM {deletes[0]}))"
+    present = f"(SELECT {target_field} AS wanted FROM {dataset.objects(target, target_field)})"
+    dangling = dataset.live(kind, f"(FROM {uses} ANTI JOIN {present} USING (wanted))")
+    message = f"'its {name} is ' || wanted || ', and the registry has no such {target.name}'"
+    dataset.report(reference.code, kind.name, dangling, message)
+
+
+def _check_nndn(dataset: Dataset) -> None:
+    if dataset.has(NNDN) and dataset.has(DOMAIN):
+        both = f"(FROM {dataset.objects(NNDN)} SEMI JOIN {dataset.objects(DOMAIN)} USING (key))"
+        dataset.report(
+            codes.NNDN_CONFLICTS_WITH_DOMAIN, NNDN.name, both, "'the name is also that of a domain'"
+        )
+
+
+def _check_tld(dataset: Dataset, tld: str | None) -> None:
+    for table in dataset.own(DOMAIN, Role.OBJECT) if tld else ():
+        outside = f"{_located(table)} WHERE NOT ends_with(key, {quoted(f'.{tld}')})"
+        dataset.report(
+            codes.DOMAIN_OUTSIDE_TLD, DOMAIN.name, outside, quoted(f"the name does not end in .{tld}")
+        )

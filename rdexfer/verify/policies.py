@@ -1,0 +1,117 @@
+"""Evaluates policy objects (RFC 9022 section 5.8) on the pieces of a deposit.
+
+A deposit's XPath is never run as written. Only plain paths are taken, which cost little and mean the same
+in a piece as in the whole file.
+"""
+
+import re
+from dataclasses import dataclass
+
+from lxml import etree
+
+from rdexfer.deposit.codes import contents as codes
+from rdexfer.deposit.findings import Code
+from rdexfer.deposit.kinds import KINDS, Field, Kind
+from rdexfer.deposit.namespaces import local_name
+from rdexfer.deposit.policy import Policy
+from rdexfer.deposit.profile import Profile
+
+MAX_POLICIES = 256
+MAX_PATH_CHARACTERS = 1000
+
+_NAME = r"(?:[A-Za-z_][\w.-]*:)?[A-Za-z_][\w.-]*"
+_PREDICATE = re.compile(rf"""\[ ?(@?{_NAME}(?:/@?{_NAME})*) ?(= ?(?:'[^']*'|"[^"]*"))? ?\]""", re.ASCII)
+_STEP = re.compile(rf"(/{{0,2}})(@?{_NAME})((?:{_PREDICATE.pattern})*)", re.ASCII)
+_CONTAINERS = ("deposit", "contents", "deletes")
+
+
+class Unsupported(ValueError):
+    """The policy cannot be evaluated."""
+
+
+@dataclass(frozen=True)
+class Rule:
+    policy: Policy
+    code: Code
+    lacking: str  # XPath for the elements in scope that lack the required one
+    having: str | None  # XPath for those that have it, if the scope is a container that spans pieces
+    field: tuple[Kind, Field] | None  # if the dataset too can answer it
+
+    @property
+    def message(self) -> str:
+        return f"a policy requires {self.policy.element} in {self.policy.scope}"
+
+    def find(self, root: etree._Element, path: str) -> list[etree._Element]:
+        return root.xpath(path, namespaces=dict(self.policy.namespaces))  # type: ignore[return-value]
+
+
+def compile_policy(policy: Policy, profile: Profile, *, thin: bool) -> Rule:
+    """`thin` says that the registry has no contact objects at all."""
+    namespaces = dict(policy.namespaces)
+    scope, element = _steps(policy.scope), _steps(policy.element)
+    if element[0][0] or scope[-1][1].startswith("@"):
+        raise Unsupported("its scope must name an element, and its element must be relative to that")
+    if any(slashes == "//" for slashes, _, _ in scope[2:] + element):
+        raise Unsupported('it has "//" after the second step of its scope')
+    if any(predicates and _local(name) in _CONTAINERS for _, name, predicates in scope):
+        raise Unsupported("it has a predicate on a container")
+
+    def tag_of(name: str) -> str:
+        prefix, _, local = name.lstrip("@").rpartition(":")
+        if prefix and prefix not in namespaces:
+            raise Unsupported(f"the prefix {prefix} is not declared")
+        return f"{{{namespaces[prefix]}}}{local}" if prefix else local
+
+    def node_test(name: str) -> str:
+        written = tag_of(name)
+        if name.startswith("@"):
+            return name
+        if ":" not in name:
+            return f"*[local-name() = '{name}']"
+        kind = next((kind for kind in KINDS if kind.xml_tag == written), None)
+        others = [other for other, its in profile.kinds.items() if its is kind and other != written]
+        # What substitutes for an object is bound by that object's policies.
+        tests = "".join(
+            f" or concat('{{', namespace-uri(), '}}', local-name()) = '{other}'" for other in others
+        )
+        return f"*[self::{name}{tests}]" if others else name
+
+    def path(steps: list[tuple[str, str, str]]) -> str:
+        def predicate(found: re.Match[str]) -> str:
+            return f"[{'/'.join(map(node_test, found[1].split('/')))}{found[2] or ''}]"
+
+        return "".join(
+            slashes + node_test(name) + _PREDICATE.sub(predicate, rest) for slashes, name, rest in steps
+        )
+
+    # "//" would visit every element to find the root.
+    start = "/" if _local(scope[0][1]) == "deposit" else scope[0][0] or "//"
+    in_scope, required = path([(start, *scope[0][1:]), *scope[1:]]), path(element)
+    having = f"{in_scope}[{required}]" if _local(scope[-1][1]) in _CONTAINERS else None
+    plain = len(element) == 1 and not any(predicates for _, _, predicates in scope + element)
+    field = _field(tag_of(scope[-1][1]), tag_of(element[0][1])) if plain else None
+    # Nomulus's thin samples keep the RFC's example policy, whose prefix they do not declare. To fail such a
+    # deposit would rest on our guess at a path that names nothing as it stands.
+    leftover = thin and policy.assumed and field is not None and field[1].name in ("registrant", "contact")
+    code = codes.POLICY_ASKS_FOR_CONTACTS if leftover else codes.POLICY_ELEMENT_MISSING
+    return Rule(policy, code, f"{in_scope}[not({required})]", having, field)
+
+
+def _steps(path: str) -> list[tuple[str, str, str]]:
+    found = list(_STEP.finditer(path[:MAX_PATH_CHARACTERS]))
+    if not found or "".join(step[0] for step in found) != path or not all(step[1] for step in found[1:]):
+        raise Unsupported("it is not a plain path of names, with predicates such as [@type='admin']")
+    return [(step[1], step[2], step[3]) for step in found]
+
+
+def _local(name: str) -> str:
+    return name.rpartition(":")[2]
+
+
+def _field(object_tag: str, element_tag: str) -> tuple[Kind, Field] | None:
+    for kind in KINDS:
+        for field in kind.fields:
+            is_child = field.table is None or local_name(element_tag) == "contact"
+            if (kind.xml_tag, field.xml) == (object_tag, element_tag) and is_child:
+                return kind, field
+    return None

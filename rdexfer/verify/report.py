@@ -1,0 +1,51 @@
+"""What a caller asks of a verification, and what it gets back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from rdexfer.clock import rfc3339
+from rdexfer.deposit.cutting import PIECE_BYTES
+from rdexfer.deposit.envelope import Envelope
+from rdexfer.deposit.findings import Finding, Severity
+
+
+@dataclass(frozen=True)
+class Options:
+    tld: str | None = None  # the TLD that the caller expects; used where the deposit names none
+    schemas: tuple[Path, ...] = ()  # the registry's profile (RFC 9022 section 7)
+    severities: Mapping[str, Severity] = field(default_factory=dict)
+    memory_mb: int = 512  # for DuckDB, which spills to scratch beyond it
+    workers: int | None = None  # the usable cores
+    scratch: Path | None = None  # the parent of a private temporary folder
+    # How the XML is cut. Neither changes the findings.
+    piece_bytes: int = PIECE_BYTES
+    exact_cuts: bool = False
+
+
+@dataclass
+class Report:
+    file: Path
+    envelope: Envelope | None  # None if it cannot be read
+    # Objects by namespace: the registry's totals, or the deposit's own if its base is unknown.
+    counts: dict[str, int]
+    findings: list[Finding]
+
+    @property
+    def ok(self) -> bool:
+        return all(finding.severity is not Severity.ERROR for finding in self.findings)
+
+    def to_json(self) -> dict[str, Any]:
+        envelope = self.envelope
+        return {
+            "file": str(self.file),
+            "ok": self.ok,
+            "tld": envelope and envelope.tld,
+            "id": envelope and envelope.id,
+            "prev_id": envelope and envelope.prev_id,
+            "type": envelope and envelope.type,
+            "watermark": envelope and rfc3339(envelope.watermark),
+            "counts": self.counts,
+            "findings": [finding.to_json() for finding in self.findings],
+        }

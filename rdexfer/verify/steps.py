@@ -1,0 +1,150 @@
+"""The verification of one deposit, step by step."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from rdexfer.deposit.codes import contents as codes
+from rdexfer.deposit.envelope import Envelope, normal_name
+from rdexfer.deposit.findings import Refused, Severity
+from rdexfer.deposit.kinds import EPP_PARAMS, HEADER
+from rdexfer.deposit.survey import Outline, outline
+from rdexfer.progress import Progress, no_progress
+from rdexfer.verify.container import Problems, envelope_problems, header_problems, link_problems
+from rdexfer.verify.counts import check_counts, count_objects, reported
+from rdexfer.verify.csvload import load_csv
+from rdexfer.verify.dataset import Dataset, open_dataset
+from rdexfer.verify.job import Job, private_folder
+from rdexfer.verify.layer import Facts, Layer, read_layer, write_layer
+from rdexfer.verify.objects import check_new_policies, check_objects
+from rdexfer.verify.report import Options, Report
+from rdexfer.verify.xmlload import load_xml
+
+DEFAULT_OPTIONS = Options()
+_RANK = {severity: rank for rank, severity in enumerate(Severity)}
+
+
+def verify(
+    xml: Path,
+    options: Options = DEFAULT_OPTIONS,
+    *,
+    base: Sequence[Path] | None = None,
+    layer: Path | None = None,
+    previous: Path | None = None,
+    progress: Progress = no_progress,
+) -> Report:
+    """Check a deposit. What is wrong with it is in the findings; only faults of the surroundings raise.
+
+    `base` is the layers that a DIFF or INCR builds on, oldest first, or None if they are unknown.
+    `previous` is, for a FULL, the layer of the deposit before it. This deposit's own layer is written
+    to `layer` whenever its contents can be read, even if it fails.
+    """
+    with private_folder(options) as scratch:
+        job = Job(xml, options, scratch)
+        return job.run(lambda: _verify(job, base or (), layer, previous), progress)
+
+
+@dataclass(frozen=True)
+class _History:
+    before: Facts | None  # the deposit before this one
+    base: Sequence[Layer]  # empty for a FULL, or if unknown
+    whole_registry: bool  # whether this deposit and its base hold every object
+
+
+def _verify(job: Job, base: Sequence[Path], layer: Path | None, previous: Path | None) -> Report:
+    envelope, counts = None, {}
+    try:
+        surveyed = outline(job.xml, lambda _done: job.advance())
+        envelope = surveyed.envelope
+        _add(job, envelope_problems(surveyed))
+        history = _history(job, envelope, base, previous)
+        with open_dataset(job) as dataset:
+            counts = _check_contents(dataset, surveyed, history, layer)
+    except Refused as refusal:
+        job.findings.add(refusal.finding)
+        job.not_run("the remaining checks", "the deposit cannot be read")
+    return Report(
+        job.xml,
+        envelope,
+        counts,
+        sorted(job.findings, key=lambda finding: (_RANK[finding.severity], finding.code)),
+    )
+
+
+def _history(job: Job, envelope: Envelope, paths: Sequence[Path], previous: Path | None) -> _History:
+    is_full = envelope.type == "FULL"
+    if is_full:
+        paths = [previous] if previous else []
+    layers = []
+    # RFC 8909 section 2: an INCR repeats everything since its FULL.
+    for path in paths[:1] if envelope.type == "INCR" else paths:
+        job.advance()
+        layers.append(read_layer(path))
+    before = layers[-1].facts if layers else None
+    problems = list(link_problems(envelope, before)) if before else []
+    _add(job, iter(problems))
+    broken = any(code is codes.CHAIN_BROKEN for code, _ in problems)
+    if is_full:
+        return _History(None if broken else before, (), True)
+    if layers and layers[0].facts.type == "FULL" and not broken:
+        return _History(before, layers, True)
+    reason = "the deposits that it builds on are not all known"
+    if before is None:
+        job.not_run("the comparison of prevId and the watermark with the deposit before", reason)
+    job.not_run("the comparison of the header's counts with the registry's totals", reason)
+    job.not_run("the tests of references, names and policies against earlier deposits", reason)
+    return _History(None if broken else before, (), False)
+
+
+def _check_contents(
+    dataset: Dataset, surveyed: Outline, history: _History, layer: Path | None
+) -> dict[str, int]:
+    job, envelope, before = dataset.job, surveyed.envelope, history.before
+    is_full = envelope.type == "FULL"
+    tld = (
+        envelope.tld or (job.options.tld and normal_name(job.options.tld)) or (before and before.tld) or None
+    )
+    inherited = before.policies if before and not is_full else ()
+
+    contents = load_xml(dataset, surveyed, inherited)
+    _add(job, header_problems(surveyed, contents, job.options.tld))
+    # RFC 8909 section 5.2: the deletes of a FULL are ignored.
+    definitions = [definition for definition in surveyed.definitions if not (is_full and definition.deletes)]
+    if not load_csv(job, dataset, definitions):
+        job.not_run("the tests of counts, references and duplicates", "some CSV files cannot be read")
+        return {}
+
+    if history.base:
+        dataset.build_on(history.base)
+        check_new_policies(dataset, (rule for rule in contents.rules if rule.policy not in inherited))
+    check_objects(dataset, tld, whole_registry=history.whole_registry)
+    counts = count_objects(dataset, contents.tags)
+    if contents.tags[HEADER]:
+        check_counts(dataset, envelope, counts, tld, whole_registry=history.whole_registry)
+    has_epp_params = counts[EPP_PARAMS.xml_uri] > 0
+    if is_full and not has_epp_params:
+        _check_epp_params_are_not_lost(job, before)
+
+    if layer:
+        parquet = job.scratch / "layer.parquet"
+        filled = dataset.export(parquet)
+        policies = tuple(dict.fromkeys((*inherited, *contents.policies)))
+        had_epp_params = has_epp_params or bool(before and before.had_epp_params)
+        facts = Facts(envelope.type, envelope.id, envelope.watermark, tld, policies, had_epp_params, filled)
+        write_layer(layer, parquet, facts)
+    return reported(counts, envelope)
+
+
+def _check_epp_params_are_not_lost(job: Job, before: Facts | None) -> None:
+    if before is None:
+        job.not_run(
+            "the test that EPP parameters, once escrowed, stay", "the deposit before this one is unknown"
+        )
+    elif before.had_epp_params:
+        message = "an earlier deposit had the EPP parameters object, and this FULL has none"
+        job.findings.add(codes.MISSING_EPP_PARAMS_OBJECT.finding(message, object=EPP_PARAMS.name))
+
+
+def _add(job: Job, problems: Problems) -> None:
+    for code, message in problems:
+        job.findings.add(code.finding(message, object="deposit", file=job.xml.name))

@@ -1,0 +1,87 @@
+"""Schema validation whose findings name objects, quote no values, and do not depend on the cuts."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from lxml import etree
+
+from rdexfer.deposit.kinds import CONTENTS, DELETES
+from rdexfer.deposit.namespaces import token, with_prefixes
+from rdexfer.deposit.profile import Profile
+
+_SUBJECT = re.compile(r"Element '([^']*)'(?:, attribute '([^']*)')?: ")
+# libxml2's messages about structure hold only names; any other may quote a value.
+_ABOUT_STRUCTURE = re.compile(
+    r"This element is not expected|Missing child element|The attribute '[^']*' is (required|not allowed)"
+    r"|(Character|Element) content |No matching global"
+    r"|The element (declaration is abstract|is not 'nillable')"
+)
+_AFTER_THE_VALUE = re.compile(
+    r".*(is not a valid value of the |is not accepted by the pattern |is not an element of the set "
+    r"|has a length of |is (?:less|greater) than the m|must be (?:less|greater) than )",
+    re.DOTALL,
+)
+
+
+def error_log(schema: etree.XMLSchema) -> list[Any]:
+    errors: list[Any] = list(schema.error_log)  # type: ignore[call-overload]
+    if any(error.type == etree.ErrorTypes.ERR_NO_MEMORY for error in errors):
+        raise MemoryError
+    return errors
+
+
+def explain(message: str) -> tuple[str, str]:
+    """What one of libxml2's messages is about, and what is wrong with it, without the value."""
+    subject = _SUBJECT.match(message)
+    if subject is None:
+        return "an element", "the value is not valid"
+    rest = message[subject.end() :].strip()
+    if _ABOUT_STRUCTURE.match(rest):
+        cause = rest[0].lower() + rest[1:]
+    elif rest.endswith("atomic type 'xs:dateTime'."):
+        cause = "date not in RFC 3339 form, such as 2024-01-31T09:30:00Z"
+    elif after := _AFTER_THE_VALUE.match(rest):
+        cause = "the value " + rest[after.start(1) :]
+    else:
+        cause = "the value is not valid"
+    name = subject[1] + (f"/@{subject[2]}" if subject[2] else "")
+    return with_prefixes(name), with_prefixes(cause).removesuffix(".")
+
+
+def is_valid(root: etree._Element, profile: Profile) -> bool:
+    with profile.validator() as schema:
+        if schema.validate(root):
+            return True
+        # XML Schema allows whitespace around a date, and libxml2 does not.
+        for date in root.iter(*profile.date_tags):
+            date.text = token(date.text)
+        return schema.validate(root)
+
+
+def object_errors(root: etree._Element, profile: Profile) -> Iterator[tuple[etree._Element, int, str]]:
+    """Each error with its object and its line in the piece.
+
+    Objects are validated singly, because libxml2 skips what follows an element that it did not expect.
+    """
+    with profile.validator() as schema:
+        for section in root.iterchildren(DELETES, CONTENTS):
+            allowed = profile.content_tags if section.tag == CONTENTS else profile.delete_tags
+            for member in section:
+                if member.tag not in allowed:
+                    cause = (
+                        f"no schema allows it in {with_prefixes(section.tag)}; is a profile schema missing?"
+                    )
+                    yield member, member.sourceline, f"{with_prefixes(member.tag)}: {cause}"  # type: ignore[misc]
+                elif not schema.validate(member):
+                    for error in error_log(schema):
+                        yield member, error.line, ": ".join(explain(error.message))
+
+
+def container_error(root: etree._Element, profile: Profile) -> str | None:
+    """The first error outside the objects. This empties the sections."""
+    for section in root.iterchildren(DELETES, CONTENTS):
+        section.text = (section.text or "") + "".join(member.tail or "" for member in section)
+        del section[:]
+    with profile.validator() as schema:
+        return None if schema.validate(root) else ": ".join(explain(error_log(schema)[0].message))

@@ -1,0 +1,120 @@
+"""Reads a deposit's XML, piece by piece, into findings and the dataset."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO
+
+from rdexfer.deposit.codes import contents as codes
+from rdexfer.deposit.cutting import MAX_OBJECT_BYTES, read_pieces
+from rdexfer.deposit.envelope import Envelope
+from rdexfer.deposit.findings import Findings, Refused
+from rdexfer.deposit.kinds import CONTACT, KINDS, Kind
+from rdexfer.deposit.policy import Policy
+from rdexfer.deposit.survey import Outline
+from rdexfer.verify.dataset import Dataset, Role, key_of, normal, path_literal
+from rdexfer.verify.job import Job
+from rdexfer.verify.policies import MAX_POLICIES, Rule, Unsupported, compile_policy
+from rdexfer.verify.xmlpiece import COLUMNS, SEPARATOR, Yield, read_piece
+
+
+@dataclass
+class XmlContents:
+    findings: Findings
+    rules: list[Rule]
+    container_error: str | None = None
+    tags: Counter[str] = field(default_factory=Counter)  # of the members of <contents>
+    has_deletes: bool = False
+    policies: dict[Policy, None] = field(default_factory=dict)  # the deposit's own, in order
+    containers_lacking: set[Rule] = field(default_factory=set)
+    containers_having: set[Rule] = field(default_factory=set)
+    spools: dict[tuple[str, Role], Path] = field(default_factory=dict)
+
+    def take(self, piece: Yield) -> None:
+        self.findings.extend(piece.findings)
+        self.container_error = self.container_error or piece.container_error
+        self.tags += piece.tags
+        self.has_deletes |= piece.has_deletes
+        self.policies |= dict.fromkeys(piece.policies)
+        self.containers_lacking |= piece.containers_lacking
+        self.containers_having |= piece.containers_having
+
+
+def load_xml(dataset: Dataset, surveyed: Outline, inherited: Sequence[Policy]) -> XmlContents:
+    job, envelope = dataset.job, surveyed.envelope
+    is_full = envelope.type == "FULL"
+    contents = _read(job, envelope, [*inherited, *surveyed.likely_policies], counts_as_progress=True)
+    # A policy binds the objects before it too, so one that the survey missed costs a second reading.
+    if tuple(contents.policies) != surveyed.likely_policies:
+        contents = _read(job, envelope, [*inherited, *contents.policies], counts_as_progress=False)
+    if contents.container_error:
+        error = codes.SCHEMA_VALIDATION_ERROR
+        job.findings.add(error.finding(contents.container_error, object="deposit", file=job.xml.name))
+    job.findings.extend(contents.findings)
+    for rule in contents.rules:
+        if is_full and rule in contents.containers_lacking - contents.containers_having:
+            job.findings.add(codes.POLICY_ELEMENT_MISSING.finding(rule.message, object="deposit"))
+    for kind in KINDS:
+        for role in (Role.OBJECT, Role.DELETE):
+            if spool := contents.spools.get((kind.name, role)):
+                _insert(dataset, kind, role, spool)
+                spool.unlink()
+    return contents
+
+
+def _read(job: Job, envelope: Envelope, policies: Iterable[Policy], counts_as_progress: bool) -> XmlContents:
+    contents = XmlContents(job.new_findings(), [])
+    thin = not any(
+        count.value for count in envelope.counts if count.uri in (CONTACT.xml_uri, CONTACT.csv_uri)
+    )
+    for policy in _limited(job, dict.fromkeys(policies)):
+        try:
+            contents.rules.append(compile_policy(policy, job.profile, thin=thin))
+        except Unsupported as error:
+            message = (
+                f"the policy for {policy.element[:200]} in {policy.scope[:200]} was not evaluated: {error}"
+            )
+            contents.findings.add(codes.POLICY_NOT_EVALUATED.finding(message, object="policy"))
+    pieces = read_pieces(
+        job.xml,
+        partial(read_piece, profile=job.profile, rules=contents.rules),
+        mapper=job.map,
+        piece_bytes=job.options.piece_bytes,
+        exact=job.options.exact_cuts,
+    )
+    with ExitStack() as stack:
+        spools: dict[tuple[str, Role], BinaryIO] = {}
+        for piece in stack.enter_context(closing(pieces)):
+            contents.take(piece)
+            _limited(job, contents.policies)
+            for target, rows in piece.rows.items():
+                # RFC 8909 section 5.2: the deletes of a FULL are ignored.
+                if envelope.type == "FULL" and target[1] is Role.DELETE:
+                    continue
+                if target not in spools:
+                    contents.spools[target] = job.scratch / "-".join(target)
+                    spools[target] = stack.enter_context(open(contents.spools[target], "wb"))
+                spools[target].write(rows)
+            job.advance(piece.size if counts_as_progress else 0)
+    return contents
+
+
+def _limited(job: Job, policies: dict[Policy, None]) -> dict[Policy, None]:
+    if len(policies) > MAX_POLICIES:
+        message = f"more than {MAX_POLICIES} policies are in force"
+        raise Refused(codes.CONTENT_LIMIT_EXCEEDED.finding(message, file=job.xml.name))
+    return policies
+
+
+def _insert(dataset: Dataset, kind: Kind, role: Role, spool: Path) -> None:
+    table = dataset.objects_table(kind) if role is Role.OBJECT else dataset.deletes_table(kind)
+    values = {f.name: normal(f, f.name) for f in kind.fields if f.xml and f.name in table.fields}
+    values |= {"key": key_of(kind, values), "line": "line"}
+    columns = dict.fromkeys(COLUMNS, "VARCHAR") | {"line": "BIGINT"}
+    source = f"""read_csv({path_literal(spool)}, columns = {columns}, auto_detect = false, header = false,
+        delim = '{SEPARATOR}', quote = '', escape = '', new_line = '\\n', hive_partitioning = false,
+        max_line_size = {MAX_OBJECT_BYTES}, buffer_size = {2 * MAX_OBJECT_BYTES})"""
+    dataset.insert(table, "xml", values, source, dataset.job.xml.name)

@@ -1,0 +1,174 @@
+"""What one piece of XML yields: findings, and a row of identifiers for each object. Runs on the workers."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from lxml import etree
+
+from rdexfer.deposit.codes import contents as codes
+from rdexfer.deposit.cutting import Piece
+from rdexfer.deposit.findings import Code, Findings
+from rdexfer.deposit.kinds import CONTENTS, DELETES, KINDS, POLICY, Kind
+from rdexfer.deposit.namespaces import local_name, token, uri_of, with_prefixes
+from rdexfer.deposit.policy import Policy, read_policy
+from rdexfer.deposit.profile import Profile
+from rdexfer.verify import validation
+from rdexfer.verify.dataset import MANY, Role
+from rdexfer.verify.policies import Rule
+
+SEPARATOR = "\x1f"  # between the values of a row; XML cannot hold it
+_ROW_END = "\x1e"
+_PADDING = re.compile(f" ?([{SEPARATOR}{_ROW_END}{MANY}]) ?")
+
+_FIELDS = [field for kind in KINDS for field in kind.fields if field.xml]
+# The same for every kind, so that an element in the wrong object cannot fall outside the row.
+COLUMNS = ("line", *dict.fromkeys(field.name for field in sorted(_FIELDS, key=lambda field: field.many)))
+_FIRST_MANY = min(COLUMNS.index(field.name) for field in _FIELDS if field.many)
+_OBJECT, _DATE = 0, -1
+
+NOT_UTC = 'the date does not end in "Z", which RFC 9022 section 4.1 requires'
+
+
+@dataclass
+class Yield:
+    size: int
+    findings: Findings = field(default_factory=Findings)
+    container_error: str | None = None
+    rows: dict[tuple[str, Role], bytes] = field(default_factory=dict)  # by the kind's name
+    tags: Counter[str] = field(default_factory=Counter)  # of the members of <contents>
+    has_deletes: bool = False
+    policies: list[Policy] = field(default_factory=list)
+    containers_lacking: set[Rule] = field(default_factory=set)
+    containers_having: set[Rule] = field(default_factory=set)
+
+
+def read_piece(piece: Piece, profile: Profile, rules: Sequence[Rule]) -> Yield:
+    root = piece.parse(keep_blanks=False)
+    reader = _Reader(piece, profile)
+    valid = validation.is_valid(root, profile)
+    if not valid:
+        for member, line, message in validation.object_errors(root, profile):
+            reader.add(codes.SCHEMA_VALIDATION_ERROR, message, member, line)
+    reader.evaluate(root, rules)
+    rows: dict[tuple[str, Role], list[list[str]]] = {}
+    for section in root.iterchildren(DELETES):
+        reader.read_deletes(section, rows)
+    for section in root.iterchildren(CONTENTS):
+        reader.read_contents(section, rows)
+    reader.result.rows = {target: _encode(found) for target, found in rows.items() if found}
+    if not valid:
+        reader.result.container_error = validation.container_error(root, profile)
+    return reader.result
+
+
+class _Reader:
+    def __init__(self, piece: Piece, profile: Profile) -> None:
+        self._piece = piece
+        self._profile = profile
+        self.result = Yield(piece.size)
+
+    def add(self, code: Code, message: str, element: etree._Element, line: int | None = None) -> None:
+        place = self._piece.line + line - 1 if line else self._piece.line_of(element)
+        self.result.findings.add(
+            code.finding(message, object=self._name(element), file=self._piece.file, line=place)
+        )
+
+    def _name(self, element: etree._Element) -> str:
+        """Of the object that holds `element`."""
+        member = [element, *element.iterancestors()][:-2] or [element]
+        kind = self._profile.kinds.get(member[-1].tag)
+        if kind is None or not kind.fields:
+            return with_prefixes(member[-1].tag)
+        label = kind.fields[0].xml or ""
+        value = member[-1].get(label[1:]) if label.startswith("@") else member[-1].findtext(label)
+        return f"{kind.name} {token(value)}".strip()
+
+    def evaluate(self, root: etree._Element, rules: Sequence[Rule]) -> None:
+        lacking = []
+        for rule in rules:
+            if rule.having is None:
+                lacking += [(element, rule) for element in rule.find(root, rule.lacking)]
+            elif rule.find(root, rule.having):
+                self.result.containers_having.add(rule)
+            elif rule.find(root, rule.lacking):
+                self.result.containers_lacking.add(rule)
+        if lacking:
+            order = {element: position for position, element in enumerate(root.iter())}
+            for element, rule in sorted(lacking, key=lambda pair: order[pair[0]]):
+                self.add(rule.code, rule.message, element)
+
+    def read_deletes(self, section: etree._Element, rows: dict[tuple[str, Role], list[list[str]]]) -> None:
+        self.result.has_deletes |= len(section) > 0
+        for member in section:
+            if kind := self._profile.deleted_kinds.get(member.tag):
+                found = rows.setdefault((kind.name, Role.DELETE), [])
+                for name in member.iterchildren(*(kind.delete_tag(kind.field(n)) for n in kind.deleted_by)):
+                    row = [str(self._piece.line_of(name))] + [""] * (len(COLUMNS) - 1)
+                    row[COLUMNS.index(local_name(name.tag))] = name.text or ""
+                    found.append(row)
+
+    def read_contents(self, section: etree._Element, rows: dict[tuple[str, Role], list[list[str]]]) -> None:
+        tags = Counter(member.tag for member in section)
+        self.result.tags += tags
+        self.result.policies += map(read_policy, section.iterchildren(POLICY))
+        kinds = {tag: kind for tag in tags if (kind := self._profile.kinds.get(tag))}
+        targets = {tag: rows.setdefault((kind.name, Role.OBJECT), []) for tag, kind in kinds.items()}
+        if kinds:
+            self._read_objects(
+                section, self._slots(set(kinds.values())) | dict.fromkeys(tags, _OBJECT), targets
+            )
+
+    def _slots(self, kinds: set[Kind]) -> dict[str, int]:
+        """Only the tags that these kinds use: each one more slows the walk."""
+        uris = {kind.xml_uri for kind in kinds}
+        slots = {tag: _DATE for tag in self._profile.date_tags if uri_of(tag) in uris}
+        fields = (field for kind in kinds for field in kind.fields)
+        return slots | {f.xml: COLUMNS.index(f.name) for f in fields if f.xml and not f.xml.startswith("@")}
+
+    def _read_objects(
+        self, section: etree._Element, slots: dict[str, int], targets: dict[str, list[list[str]]]
+    ) -> None:
+        """The hot loop: lxml skips the elements that do not matter, and Python sees about half."""
+        blank, offset = [""] * len(COLUMNS), self._piece.line - 1
+        attributes = {
+            tag: (COLUMNS.index(field.name), field.xml[1:])
+            for tag in targets
+            for field in self._profile.kinds[tag].fields
+            if field.xml and field.xml.startswith("@")
+        }
+        row = blank.copy()
+        for element in section.iterdescendants(*slots):
+            slot = slots[element.tag]
+            if slot >= _FIRST_MANY:
+                row[slot] = f"{row[slot]}{MANY}{element.text or ''}" if row[slot] else element.text or ""
+            elif slot > _OBJECT:
+                if not row[slot]:
+                    row[slot] = element.text or ""
+            elif slot == _DATE:
+                text = element.text or ""
+                if text[-1:] != "Z" and _lacks_z(text):
+                    self._check_date(element)
+            elif element.getparent() is section:
+                row = blank.copy()
+                if (target := targets.get(element.tag)) is not None:
+                    target.append(row)
+                    row[0] = str(offset + element.sourceline)  # type: ignore[operator]
+                    if attributes and (attribute := attributes.get(element.tag)):
+                        row[attribute[0]] = element.get(attribute[1], "")
+
+    def _check_date(self, element: etree._Element) -> None:
+        self.add(codes.DATE_NOT_UTC, f"{with_prefixes(element.tag)}: {NOT_UTC}", element)
+
+
+def _lacks_z(date: str) -> bool:
+    """False for what is no date at all, which is the schema's to report."""
+    return "T" in date and not date.rstrip().endswith("Z")
+
+
+def _encode(rows: list[list[str]]) -> bytes:
+    text = _ROW_END.join(map(SEPARATOR.join, rows))
+    if any(space in text for space in " \t\r\n"):
+        text = _PADDING.sub(r"\1", token(text))
+    return (text.replace(_ROW_END, "\n") + "\n").encode()
