@@ -11,6 +11,7 @@ from lxml import etree
 from rdexfer.errors import ConfigError
 from rdexfer.resources import resource_dir
 from rdexfer.sample import SampleRegistry
+from rdexfer.verify import verify_chain
 from tests.rebuild.readback import read_counts, read_objects
 
 both_models = pytest.mark.parametrize("model", ["xml", "csv"])
@@ -40,6 +41,14 @@ def test_deposits_are_valid_and_their_counts_true(tmp_path, model, shape):
         for file in etree.parse(xml).iterfind(".//{*}file"):
             assert zlib.crc32((tmp_path / file.text).read_bytes()) == int(file.get("cksum"), 16)
     assert read_objects(xml) == registry.objects()
+
+
+@both_models
+@pytest.mark.parametrize("shape", SHAPES[1:], ids=str)
+def test_a_week_verifies_without_a_warning(tmp_path, model, shape):
+    reports = verify_chain(list(week(SampleRegistry("example", model=model, **shape), tmp_path)))
+    assert len(reports) == 7
+    assert [found for report in reports for found in report.findings if found.severity != "info"] == []
 
 
 def test_references_stay_sound():

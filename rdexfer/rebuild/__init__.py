@@ -1,0 +1,5 @@
+"""Replays a FULL deposit and its DIFFs or INCR into one FULL deposit. docs/rebuild.md has the rules."""
+
+from rdexfer.rebuild.steps import Rebuilt, rebuild
+
+__all__ = ["Rebuilt", "rebuild"]

@@ -1,0 +1,117 @@
+"""Writes the rebuilt deposit's CSV files and their definitions.
+
+Definitions with the same fields share one file, whatever their order and separator. One with other
+fields keeps a file of its own, so that no row gains or loses a column, a type or an `isRequired`.
+"""
+
+import csv
+import io
+import re
+import zlib
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from operator import itemgetter
+from pathlib import Path
+
+from lxml import etree
+
+from rdexfer.deposit.csvdefs import CsvField, Definition, read_definition
+from rdexfer.deposit.namespaces import tag
+from rdexfer.rebuild.csv_reader import Row
+from rdexfer.rebuild.xml_objects import CSV, Element, detached
+
+MAX_TABLE_NAME_CHARACTERS = 40
+_READ_ALREADY = ("type", "isRequired", "parent")
+
+
+@dataclass
+class _Table:
+    definition: Definition
+    file: Element
+    path: Path
+    crc: int = 0
+
+
+class CsvWriter:
+    def __init__(self, stem: Path) -> None:
+        self._stem = stem
+        self._tables: dict[Hashable, _Table] = {}
+        self._holders: list[Element] = []
+
+    def declare(self, source: Element) -> None:
+        """Take the definitions in an element such as `<csvDomain:contents>`, before their rows."""
+        holder = detached(source)
+        # Only under the same prefixes does a field's `type` mean the same.
+        home = next((h for h in self._holders if (h.tag, h.nsmap) == (holder.tag, holder.nsmap)), holder)
+        for element in holder.findall(CSV):
+            definition = read_definition(element)
+            if _layout(definition) in self._tables:
+                holder.remove(element)
+                continue
+            path = self._new_file(definition.name)
+            self._tables[_layout(definition)] = _Table(definition, _sole_file(element, path.name), path)
+            if home is not holder:
+                home.append(element)
+        if holder.find(CSV) is not None:
+            self._holders.append(holder)
+
+    def append(self, definition: Definition, rows: list[Row]) -> None:
+        if not rows:
+            return
+        table = self._tables[_layout(definition)]
+        if definition.fields != table.definition.fields and len(definition.fields) > 1:
+            sources = dict(zip(_ranked(table.definition), _ranked(definition), strict=True))
+            rows = list(map(itemgetter(*(sources[column] for column in sorted(sources))), rows))
+        data = _spell(rows, table.definition.sep).encode()
+        with table.path.open("ab") as out:
+            out.write(data)
+        table.crc = zlib.crc32(data, table.crc)
+
+    def finished_definitions(self) -> Iterator[Element]:
+        for table in self._tables.values():
+            table.file.set("cksum", f"{table.crc:08X}")
+        return iter(self._holders)
+
+    def _new_file(self, table_name: str) -> Path:
+        name = re.sub(r"[^A-Za-z0-9]", "", table_name)[:MAX_TABLE_NAME_CHARACTERS]
+        taken = {table.path.name.lower() for table in self._tables.values()}
+        path, number = Path(f"{self._stem}_{name}.csv"), 1
+        while path.name.lower() in taken:
+            number += 1
+            path = Path(f"{self._stem}_{name}-{number}.csv")
+        path.touch(0o600)
+        return path
+
+
+def _meaning(field: CsvField) -> str:
+    others = sorted(pair for pair in field.attributes if pair[0] not in _READ_ALREADY)
+    return repr((field.tag, field.type, field.is_required, field.parent, others))
+
+
+def _layout(definition: Definition) -> Hashable:
+    return definition.uri, definition.name, *sorted(map(_meaning, definition.fields))
+
+
+def _ranked(definition: Definition) -> list[int]:
+    """The columns in an order that all definitions of one layout share."""
+    return sorted(range(len(definition.fields)), key=lambda column: _meaning(definition.fields[column]))
+
+
+def _sole_file(definition: Element, name: str) -> Element:
+    for files in definition.findall(tag("rdeCsv:files")):
+        definition.remove(files)
+    file = etree.SubElement(etree.SubElement(definition, tag("rdeCsv:files")), tag("rdeCsv:file"))
+    file.text = name
+    return file
+
+
+def _spell(rows: list[Row], sep: str) -> str:
+    """RFC 4180. Joining is several times faster than `csv`, and right when no value needs quotes."""
+    text = "\r\n".join(map(sep.join, rows)) + "\r\n"
+    width = len(rows[0])
+    plain = text.count(sep) == len(rows) * (width - 1) and text.count("\r") == text.count("\n") == len(rows)
+    if plain and width > 1 and '"' not in text:
+        return text
+    quoted = io.StringIO()
+    csv.writer(quoted, delimiter=sep).writerows(rows)
+    return quoted.getvalue()

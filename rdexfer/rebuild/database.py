@@ -1,0 +1,145 @@
+"""Exports a FULL deposit as a SQLite database, with the same tables for both models.
+
+No name from a deposit becomes SQL: what the layout has no column for goes into `extra` as JSON.
+"""
+
+import json
+import sqlite3
+from collections.abc import Iterable, Sequence
+from copy import copy
+from pathlib import Path
+
+from rdexfer.deposit.csvdefs import CsvField, Definition, boolean
+from rdexfer.deposit.envelope import Envelope
+from rdexfer.deposit.kinds import CONTENTS, Form
+from rdexfer.deposit.namespaces import URIS, local_name, token, uri_of, with_prefixes
+from rdexfer.progress import Progress
+from rdexfer.rebuild import xml_objects, xml_rows
+from rdexfer.rebuild.csv_reader import Row, read_rows
+from rdexfer.rebuild.layout import FORMAT_VERSION, TABLES, Table
+from rdexfer.rebuild.xml_objects import Element
+from rdexfer.rebuild.xml_writer import serialize
+
+APPLICATION_ID = int.from_bytes(b"RDEx")
+_NAME_COLUMNS = {"name", "aName", "originalName", "domain", "host"}
+_OTHER = ["namespace", "name", "extra", "xml"]
+_BY_KIND = {table.kind.xml_tag: [each for each in TABLES if each.kind is table.kind] for table in TABLES}
+_BY_DEFINITION = {(table.kind.csv_uri, table.name): table for table in TABLES}
+_STANDARD_URIS = frozenset(URIS.values())
+
+Values = Sequence[str | None]
+
+
+def export(
+    xml: Path,
+    envelope: Envelope,
+    definitions: Iterable[Definition],
+    database: sqlite3.Connection,
+    progress: Progress,
+) -> None:
+    _create(database)
+    database.execute(
+        "INSERT INTO deposit VALUES (?, ?, ?, ?)",
+        (FORMAT_VERSION, envelope.tld, envelope.id, envelope.watermark.isoformat().replace("+00:00", "Z")),
+    )
+    for root in xml_objects.roots(xml, progress):
+        found: dict[str, list[Values]] = {}
+        for element in root.iterfind(f"{CONTENTS}/*"):
+            for name, values in _xml_rows(element):
+                found.setdefault(name, []).append(values)
+        for name, rows in found.items():
+            _insert(database, name, rows)
+    for definition in definitions:
+        for batch in read_rows(xml.parent, definition, progress):
+            _insert(database, *_csv_rows(definition, batch))
+
+
+def _create(database: sqlite3.Connection) -> None:
+    database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+    database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+    database.execute("CREATE TABLE deposit (formatVersion INTEGER, tld TEXT, id TEXT, watermark TEXT)")
+    database.execute(f"CREATE TABLE other ({', '.join(f'{name} TEXT' for name in _OTHER)})")
+    for table in TABLES:
+        columns = ", ".join(f"{name} TEXT{_collation(table, name)}" for name in table.names)
+        database.execute(f"CREATE TABLE {table.name} ({columns})")
+        # Made before the rows, since sorting afterwards would spill to a folder we do not control.
+        database.execute(f"CREATE INDEX {table.name}_key ON {table.name} ({table.names[0]})")
+
+
+def _collation(table: Table, column: str) -> str:
+    named_in_dns = table.kind.fields[0].form is Form.DNS_NAME
+    is_roid = (table.kind.name, column) == ("host", "host")
+    return " COLLATE NOCASE" if named_in_dns and column in _NAME_COLUMNS and not is_roid else ""
+
+
+def _insert(database: sqlite3.Connection, table: str, rows: list[Values]) -> None:
+    if rows:
+        database.executemany(f"INSERT INTO {table} VALUES ({', '.join('?' * len(rows[0]))})", rows)
+
+
+def _xml_rows(element: Element) -> Iterable[tuple[str, Values]]:
+    kind = xml_objects.kind_of(element)
+    if kind is None or kind.xml_tag not in _BY_KIND:
+        yield "other", (uri_of(element.tag), local_name(element.tag), None, serialize(element).decode())
+        return
+    parent, *children = _BY_KIND[kind.xml_tag]
+    values = next(xml_rows.rows(parent, element))
+    # A copy declares only the namespaces that its tags use, which is enough unless a value names one.
+    text = serialize(copy(element))
+    if element.tag != kind.xml_tag or URIS["xs"].encode() in text:
+        text = serialize(element)
+    yield parent.name, (*values, None, text.decode())
+    for table in children:
+        for row in xml_rows.rows(table, element):
+            yield table.name, (values[0], *row, None)
+
+
+def _csv_rows(definition: Definition, rows: list[Row]) -> tuple[str, list[Values]]:
+    table = _BY_DEFINITION.get((definition.uri, definition.name))
+    columns = _columns(table, definition) if table else []
+    labels: dict[str, int] = {}
+    for index, field in enumerate(definition.fields):
+        if index not in columns:
+            labels[_label(field) + (f"#{index + 1}" if _label(field) in labels else "")] = index
+
+    def extra(row: Row) -> str | None:
+        values = {label: row[index] for label, index in labels.items() if row[index]}
+        return json.dumps(values, ensure_ascii=False) if values else None
+
+    if table is None:
+        return "other", [(definition.uri, definition.name, extra(row), None) for row in rows]
+    xml = [] if table.rows else [None]
+    return table.name, [
+        [
+            *[None if index is None else row[index].strip(" \t\r\n") or None for index in columns],
+            extra(row),
+            *xml,
+        ]
+        for row in rows
+    ]
+
+
+def _columns(table: Table, definition: Definition) -> list[int | None]:
+    """The definition's column for each of the table's. Of a field given in both forms, the "int" one."""
+    fields = sorted(enumerate(definition.fields), key=lambda pair: _is_localized(pair[1]))
+    key = table.kind.field(table.kind.key[0]).csv
+    link = next((index for index, field in fields if field.tag == key), None) if table.rows else None
+    by_name = {
+        local_name(field.tag) + token(dict(field.attributes).get("index")): index
+        for index, field in reversed(fields)
+        if index != link and uri_of(field.tag) in _STANDARD_URIS
+    }
+    own = [by_name.get(column.csv) for column in table.columns]
+    return [link, *own] if table.rows else own
+
+
+def _is_localized(field: CsvField) -> bool:
+    return bool(boolean(dict(field.attributes).get("isLoc")))
+
+
+def _label(field: CsvField) -> str:
+    attributes = dict(field.attributes)
+    standard = (
+        with_prefixes(field.tag) + token(attributes.get("index")) + ("Loc" if _is_localized(field) else "")
+    )
+    return token(attributes.get("name")) or standard

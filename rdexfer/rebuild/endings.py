@@ -1,0 +1,112 @@
+"""Which versions of objects a later delete or replacement has ended (RFC 8909 section 5.2).
+
+Every delete and every object in a chain has a position. An object is still there at the end if
+nothing at a later position names it, so a FULL can be streamed past the record of its DIFFs.
+"""
+
+import json
+import re
+import sqlite3
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from rdexfer.deposit.kinds import Form, Kind
+from rdexfer.deposit.namespaces import token
+
+POSITIONS_PER_DEPOSIT = 2**40
+MAX_VALUES_IN_MEMORY = 500_000  # some 50 MB
+
+# What is named (deletes give a kind's namespace, replacements its tag), and by which field.
+Scope = tuple[str, str]
+T = TypeVar("T")
+_WHITESPACE = re.compile(r"[ \t\r\n]")
+
+
+def deletes_position(number: int) -> int:
+    """Where the deletes of the chain's deposit `number` stand: before all of its contents."""
+    return number * POSITIONS_PER_DEPOSIT
+
+
+def comparable(values: list[str], form: Form = Form.TOKEN) -> list[str]:
+    if _WHITESPACE.search("".join(values)):
+        values = list(map(token, values))
+    if form is Form.DNS_NAME:
+        return list(map(str.lower, values))
+    return [value.lstrip("+0") for value in values] if form is Form.NUMBER else values
+
+
+@dataclass(frozen=True)
+class Batch(Generic[T]):
+    """Objects of one kind, as elements or as parent rows."""
+
+    kind: Kind
+    uri: str  # the namespace of their elements, or of their table
+    items: list[T]
+    positions: Sequence[int]
+    column: Callable[[str], list[str]]  # a field's comparable value in each object; "" where absent
+
+
+class Endings:
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._database = database
+        database.execute(
+            "CREATE TABLE ending (scope INTEGER, value TEXT, position INTEGER, PRIMARY KEY (scope, value))"
+            " WITHOUT ROWID"
+        )
+        self._scopes: dict[Scope, int] = {}
+        # While they fit, these spare nearly every object a look-up on disk.
+        self._values: set[str] | None = set()
+
+    def add(self, scope: Scope, endings: Iterable[tuple[str, int]]) -> None:
+        """Record that what each value names is ended at its position."""
+        number = self._scopes.setdefault(scope, len(self._scopes))
+        rows = [(number, value, position) for value, position in endings if value]
+        self._database.executemany(
+            "INSERT INTO ending VALUES (?, ?, ?)"
+            " ON CONFLICT (scope, value) DO UPDATE SET position = max(position, excluded.position)",
+            rows,
+        )
+        if self._values is not None:
+            self._values.update(value for _, value, _ in rows)
+            if len(self._values) > MAX_VALUES_IN_MEMORY:
+                self._values = None
+
+    def delete(self, batch: Batch[T]) -> None:
+        """Record a batch of deletes."""
+        self._add_first(batch.kind.xml_uri, batch.kind.deleted_by, batch)
+
+    def replace(self, batch: Batch[T]) -> None:
+        """Record that these objects end the earlier ones that have their key."""
+        self._add_first(batch.kind.xml_tag, batch.kind.key, batch)
+
+    def _add_first(self, named: str, fields: Sequence[str], batch: Batch[T]) -> None:
+        """Only the first field with a value counts: hosts may share a name, and registrars a GURID."""
+        left = set(range(len(batch.items)))
+        for field in fields:
+            values = batch.column(field)
+            if found := {index for index in left if values[index]}:
+                self.add((named, field), ((values[index], batch.positions[index]) for index in found))
+                left -= found
+
+    def fields(self, named: str) -> list[str]:
+        return [field for name, field in self._scopes if name == named]
+
+    def ended(self, scope: Scope, values: list[str], positions: Sequence[int]) -> set[int]:
+        """The indexes of the values that are named after their position."""
+        suspects = set(values) if self._values is None else self._values.intersection(values)
+        if not suspects or scope not in self._scopes:
+            return set()
+        query = (
+            "SELECT value, position FROM ending WHERE scope = ? AND value IN (SELECT value FROM json_each(?))"
+        )
+        found = dict(self._database.execute(query, (self._scopes[scope], json.dumps(list(suspects)))))
+        return {i for i, value in enumerate(values) if value in found and found[value] > positions[i]}
+
+    def ended_objects(self, batch: Batch[T]) -> set[int]:
+        """The indexes of the objects that are deleted or replaced later."""
+        ended: set[int] = set()
+        for named in (batch.kind.xml_uri, batch.kind.xml_tag):
+            for field in self.fields(named):
+                ended |= self.ended((named, field), batch.column(field), batch.positions)
+        return ended

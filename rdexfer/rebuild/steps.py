@@ -1,0 +1,144 @@
+"""A rebuild from start to end: pick the chain, replay it, export it, put the files in place."""
+
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from rdexfer.deposit.envelope import Envelope, normal_name
+from rdexfer.deposit.names import is_tld
+from rdexfer.deposit.survey import outline
+from rdexfer.errors import BadDeposit, ConfigError, Retryable
+from rdexfer.files import private_dir
+from rdexfer.progress import Progress, no_progress
+from rdexfer.rebuild.chain import Deposit, Plan, plan
+from rdexfer.rebuild.csv_reader import check_checksum
+from rdexfer.rebuild.csv_writer import CsvWriter
+from rdexfer.rebuild.database import export
+from rdexfer.rebuild.endings import Endings
+from rdexfer.rebuild.header import set_counts
+from rdexfer.rebuild.output import publish, refuse_existing, staging
+from rdexfer.rebuild.replay import Replay
+from rdexfer.rebuild.xml_writer import XmlWriter
+from rdexfer.text import printable
+
+CACHE_KIB = 64 * 1024
+MAX_TLD_CHARACTERS = 180  # leaves room in a file name for the date and a table's name
+
+
+@dataclass(frozen=True)
+class Rebuilt:
+    xml: Path
+    envelope: Envelope
+    counts: dict[str, int]  # the objects of each namespace that the header counts
+    chain: tuple[Path, ...]  # the files that were replayed, the FULL first
+    warnings: tuple[str, ...]  # counts that the last header got wrong, and whatever had to be guessed
+
+
+def rebuild(
+    files: Sequence[Path],
+    out: Path,
+    *,
+    sqlite: Path | None = None,
+    tld: str | None = None,
+    scratch: Path | None = None,
+    checksums: bool = True,
+    progress: Progress = no_progress,
+) -> Rebuilt:
+    """Write into `out` the registry as of the newest of `files`, and a database of it to `sqlite`.
+
+    `tld` is the TLD the deposits must be of, and names the result where they have no header.
+    `scratch` holds identifiers while the work lasts; without it they lie inside `out`.
+    `checksums` can be off for deposits that an agent accepted in spite of a wrong CSV checksum.
+    `progress` gets each byte of the chain's files once.
+    """
+    if not files:
+        raise ConfigError("a rebuild needs at least one deposit")
+
+    def alive(_done: int) -> None:
+        progress(0)
+
+    deposits = [Deposit(xml, outline(xml, alive)) for xml in files]
+    name = _sole_tld(deposits, tld)
+    planned = plan(deposits)
+    chain = planned.chain
+    xml = out / f"{name}_{chain[-1].envelope.watermark.date()}_full.xml"
+    for target in filter(None, (xml, sqlite)):
+        refuse_existing(target)
+    for deposit in chain if checksums else ():
+        _check_checksums(deposit, alive)
+
+    with ExitStack() as stack:
+        stage = stack.enter_context(staging(out))
+        work = stack.enter_context(private_dir(scratch or stage))
+        with _database(work / "endings.sqlite") as connection:
+            counts, warnings = _replay(planned, stage / xml.name, Endings(connection), progress)
+        result = outline(stage / xml.name, alive)
+        moves = [(stage / file, out / file) for file in (*result.envelope.csv_files, xml.name)]
+        if sqlite:
+            staged = stack.enter_context(staging(sqlite.parent)) / "registry.sqlite"
+            with _database(staged) as connection:
+                envelope = replace(result.envelope, tld=result.envelope.tld or tld)
+                export(stage / xml.name, envelope, result.definitions, connection, alive)
+            moves.insert(0, (staged, sqlite))
+        publish(moves)
+    return Rebuilt(xml, result.envelope, counts, tuple(deposit.xml for deposit in chain), warnings)
+
+
+def _sole_tld(deposits: list[Deposit], expected: str | None) -> str:
+    """What the result's files are named after. Ids repeat across TLDs, so a mix could pass for a chain."""
+    tlds = {deposit.envelope.tld for deposit in deposits} | {expected and normal_name(expected)}
+    found = sorted(filter(None, tlds))
+    if len(found) > 1:
+        raise BadDeposit(printable(f"a rebuild takes the deposits of one TLD, not of {' and '.join(found)}"))
+    return found[0] if found and is_tld(found[0]) and len(found[0]) <= MAX_TLD_CHARACTERS else "deposit"
+
+
+def _check_checksums(deposit: Deposit, progress: Progress) -> None:
+    for definition in deposit.outline.definitions:
+        if not (definition.deletes and deposit.envelope.type == "FULL"):
+            for file in definition.files:
+                check_checksum(deposit.xml.parent, file, progress)
+
+
+def _replay(
+    planned: Plan, xml: Path, endings: Endings, progress: Progress
+) -> tuple[dict[str, int], tuple[str, ...]]:
+    chain = planned.chain
+    counted = list(dict.fromkeys(count.uri for deposit in chain for count in deposit.envelope.counts))
+    menu = dict.fromkeys([*(uri for deposit in chain for uri in deposit.outline.menu), *counted])
+    replay = Replay(chain, endings, progress)
+    with xml.open("xb") as file:
+        writer, tables = XmlWriter(file, chain[-1].outline, menu), CsvWriter(xml.with_suffix(""))
+        replay.run(writer, tables)
+        for element in (*tables.finished_definitions(), *replay.policies):
+            writer.write(element)
+        # The counts are known only now, and RFC 9022 lets the header stand anywhere.
+        if replay.header is not None:
+            set_counts(replay.header, replay.tally.counts(counted))
+            writer.write(replay.header)
+        writer.close()
+    warnings = list(replay.tally.differences())
+    if planned.doubt and warnings:
+        raise BadDeposit(planned.doubt)
+    if planned.doubt:
+        warnings.append(
+            f"an INCR's prevId names none of the files; it was applied to {chain[0]}, and its counts fit"
+        )
+    counts = {uri: replay.tally.totals[uri] for uri in counted or replay.tally.totals}
+    return counts, (*warnings, *replay.guesses)
+
+
+@contextmanager
+def _database(path: Path) -> Iterator[sqlite3.Connection]:
+    """A new database without a journal: a file that is not finished is thrown away."""
+    try:
+        with closing(sqlite3.connect(path)) as connection:
+            connection.executescript(
+                f"PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA cache_size = -{CACHE_KIB}"
+            )
+            yield connection
+            connection.commit()
+    except sqlite3.OperationalError as error:
+        raise Retryable(f"cannot write {path}: {error}") from error

@@ -1,0 +1,137 @@
+"""Reads the XML model's deletes and objects in batches, and says what identifies each."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+
+from lxml import etree
+
+from rdexfer.deposit.cutting import Piece, read_pieces
+from rdexfer.deposit.kinds import DELETES, EPP_PARAMS, HEADER, KINDS, POLICY, Field, Form, Kind
+from rdexfer.deposit.namespaces import local_name, tag, token, uri_of
+from rdexfer.deposit.policy import read_policy
+from rdexfer.progress import Progress
+from rdexfer.rebuild.endings import Batch, Endings, comparable
+from rdexfer.rebuild.xml_writer import serialize
+
+Element = etree._Element
+CSV = tag("rdeCsv:csv")
+WHOLE = "."  # in place of a key field: the object has none
+
+_BY_URI = {kind.xml_uri: kind if kind.key else replace(kind, key=(WHOLE,)) for kind in KINDS}
+_BY_TAG = {kind.xml_tag: kind for kind in _BY_URI.values()} | {
+    POLICY: Kind("policy", POLICY, POLICY, key=(WHOLE,))
+}
+
+
+def roots(xml: Path, progress: Progress) -> Iterator[Element]:
+    """The deposit as a series of small trees."""
+
+    def parse(piece: Piece) -> tuple[Element, int]:
+        return piece.parse(), piece.size
+
+    for root, size in read_pieces(xml, parse):
+        yield root
+        progress(size)
+
+
+def is_standard(kind: Kind) -> bool:
+    return kind.xml_tag in _BY_TAG
+
+
+def holds_csv(element: Element) -> bool:
+    return element.tag not in _BY_TAG and element.find(CSV) is not None
+
+
+def kind_of(element: Element) -> Kind | None:
+    """None for the header and for the CSV model's elements, which are not objects."""
+    if kind := _BY_TAG.get(element.tag):
+        return kind
+    if element.tag == HEADER or holds_csv(element):
+        return None
+    first = next(iter(element), None)
+    # RFC 9022 section 7: a profile's substitute extends the base type, so its children start the same.
+    if first is not None and first.tag not in _BY_TAG and (kind := _BY_URI.get(uri_of(first.tag))):
+        return kind
+    # Of any other object we know nothing, but each in the RFC has its key in one of these places.
+    if element.get("id") is not None:
+        return _profile_kind(element.tag, "id")
+    return _profile_kind(
+        element.tag, local_name(first.tag) if first is not None and token(first.text) else WHOLE
+    )
+
+
+def _profile_kind(element_tag: str, key: str) -> Kind:
+    return Kind(element_tag, element_tag, element_tag, key=(key,))
+
+
+def record_deletes(root: Element, endings: Endings, position: int) -> None:
+    named: dict[str, list[str]] = {}
+    for delete in root.iterfind(f"{DELETES}/*"):
+        if not holds_csv(delete):
+            for child in delete:
+                named.setdefault(child.tag, []).append(child.text or "")
+    for child_tag, values in named.items():
+        uri, name = uri_of(child_tag), local_name(child_tag)
+        form = _field(_BY_URI.get(uri), uri, name).form
+        endings.add((uri, name), ((value, position) for value in comparable(values, form)))
+
+
+def batches(contents: Element, first_position: int) -> Iterator[Batch[Element]]:
+    """The objects in `contents`, whose children take the positions from `first_position` on."""
+    by_tag: dict[str, dict[int, Element]] = {}
+    for position, element in enumerate(contents, first_position):
+        by_tag.setdefault(element.tag, {})[position] = element
+    for element_tag, elements in by_tag.items():
+        if kind := _BY_TAG.get(element_tag):
+            yield _batch(kind, elements)
+            continue
+        by_kind: dict[Kind, dict[int, Element]] = {}
+        for position, element in elements.items():
+            if kind := kind_of(element):
+                by_kind.setdefault(kind, {})[position] = element
+        yield from (_batch(kind, found) for kind, found in by_kind.items())
+
+
+def _batch(kind: Kind, elements: dict[int, Element]) -> Batch[Element]:
+    items = list(elements.values())
+    return Batch(kind, uri_of(items[0].tag), items, list(elements), cache(partial(_column, kind, items)))
+
+
+def _field(kind: Kind | None, uri: str, name: str) -> Field:
+    known = (field for field in kind.fields if field.name == name) if kind else iter(())
+    return next(known, Field(name, f"{{{uri}}}{name}", None, Form.TOKEN))
+
+
+def _column(kind: Kind, elements: list[Element], name: str) -> list[str]:
+    if name == WHOLE:
+        return [_identity(kind, element) for element in elements]
+    field = _field(kind, kind.xml_uri, name)
+    values = []
+    for element in elements:
+        for child in element.iterchildren(f"{{{kind.xml_uri}}}{name}"):
+            values.append(child.text or "")
+            break
+        else:
+            values.append(element.get(name, ""))
+    return comparable(values, field.form)
+
+
+def _identity(kind: Kind, element: Element) -> str:
+    """What stands for an object without a key, whatever its prefixes."""
+    if kind.xml_tag == EPP_PARAMS.xml_tag:
+        return kind.name  # section 5.7: there is one at most
+    if kind.xml_tag == POLICY:
+        policy = read_policy(element)
+        uris = dict(policy.namespaces)
+        return re.sub(r"([\w.-]++):", lambda m: uris.get(m[1], m[0]), f"{policy.scope} {policy.element}")
+    parts = [(each.tag, sorted(each.items()), token(each.text), len(each)) for each in element.iter()]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def detached(element: Element) -> Element:
+    """A copy that keeps every namespace in scope, since values may use any."""
+    return etree.fromstring(serialize(element))
