@@ -1,0 +1,165 @@
+"""The registry's report and the agent's notification (draft-lozano-icann-registry-interfaces-26).
+
+They must be valid whatever the deposit held, since a DVFN is about one that may be anything.
+"""
+
+import functools
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+from typing import Literal
+
+from lxml import etree
+
+from rdexfer.clock import rfc3339
+from rdexfer.deposit.envelope import Count
+from rdexfer.deposit.findings import Finding, Severity
+from rdexfer.deposit.namespaces import URIS, token
+from rdexfer.icann.results import result_code
+from rdexfer.resources import resource_dir
+from rdexfer.text import printable
+
+NAMESPACES = {
+    prefix: f"urn:ietf:params:xml:ns:{prefix}-1.0"
+    for prefix in ("rdeNotification", "rdeReport", "rdeHeader", "iirdea")
+}
+MAX_RESEND = 65535  # an xs:unsignedShort
+MAX_NAME_CHARACTERS = 255
+
+Element = etree._Element
+_VALIDATING = threading.Lock()  # a schema has one error log for all its callers
+
+
+@dataclass(frozen=True)
+class DepositReport:
+    tld: str
+    id: str
+    resend: int
+    created: datetime
+    kind: str  # FULL, DIFF or INCR
+    watermark: datetime
+    counts: Sequence[Count]
+
+
+def report(r: DepositReport) -> bytes:
+    root = etree.Element(_tag("rdeReport:report"), nsmap=NAMESPACES)
+    _fill_report(root, r)
+    return _serialize(root)
+
+
+def notification(
+    agent: str,
+    status: Literal["DVPN", "DVFN", "DRFN"],
+    day: date,
+    *,
+    report: DepositReport | None = None,
+    findings: Sequence[Finding] = (),
+    received: datetime | None = None,
+    verified: datetime | None = None,
+    last_full: date | None = None,
+) -> bytes:
+    """Only a DVFN has results, one for each code among the errors; a DRFN has no report."""
+    root = etree.Element(_tag("rdeNotification:notification"), nsmap=NAMESPACES)
+    _add(root, "rdeNotification:deaName", printable(agent)[:MAX_NAME_CHARACTERS])
+    _add(root, "rdeNotification:version", "1")
+    _add(root, "rdeNotification:repDate", day.isoformat())
+    _add(root, "rdeNotification:status", status)
+    if status == "DVFN":
+        _add_results(root, [finding for finding in findings if finding.severity is Severity.ERROR])
+    if received:
+        _add(root, "rdeNotification:reDate", rfc3339(received))
+    if verified:
+        _add(root, "rdeNotification:vaDate", rfc3339(verified))
+    if last_full:
+        _add(root, "rdeNotification:lastFullDate", last_full.isoformat())
+    if report and status != "DRFN":
+        _fill_report(_add(root, "rdeReport:report"), report)
+    return _serialize(root)
+
+
+def report_id(r: DepositReport) -> str:
+    """The deposit's id; if the schema would refuse that, its date and revision."""
+    if r.id.isprintable() and _allows("id", token(r.id)):
+        return token(r.id)
+    return r.watermark.astimezone(UTC).date().isoformat().replace("-", "") + f"{_resend(r):03d}"
+
+
+def _resend(r: DepositReport) -> int:
+    return max(0, min(r.resend, MAX_RESEND))
+
+
+def _fill_report(parent: Element, r: DepositReport) -> None:
+    _add(parent, "rdeReport:id", report_id(r))
+    _add(parent, "rdeReport:version", "1")
+    _add(parent, "rdeReport:rydeSpecEscrow", "RFC8909")
+    _add(parent, "rdeReport:rydeSpecMapping", "RFC9022")
+    _add(parent, "rdeReport:resend", str(_resend(r)))
+    _add(parent, "rdeReport:crDate", rfc3339(r.created))
+    _add(parent, "rdeReport:kind", r.kind.upper())
+    _add(parent, "rdeReport:watermark", rfc3339(r.watermark))
+    header = _add(parent, "rdeHeader:header")
+    _add(header, "rdeHeader:tld", r.tld)
+    # The schema wants at least one count, and ICANN refuses two for the same thing (code 2211).
+    counts = {(c.uri, c.rcdn, c.registrar_id): c for c in r.counts if _is_valid(c)}
+    for count in counts.values() or [Count(URIS["rdeDomain"], 0)]:
+        _add(header, "rdeHeader:count", str(count.value), **_attributes(count))
+
+
+def _attributes(count: Count) -> dict[str, str]:
+    attributes = {"uri": count.uri, "rcdn": count.rcdn, "registrarId": count.registrar_id}
+    return {name: value for name, value in attributes.items() if value is not None}
+
+
+def _is_valid(count: Count) -> bool:
+    attributes = _attributes(count)
+    return "".join(attributes.values()).isprintable() and _allows("count", str(count.value), **attributes)
+
+
+def _allows(name: str, text: str, **attributes: str) -> bool:
+    """Asks libxml2, since its notions of a word character and a URI are not Python's."""
+    element = etree.Element(name, attributes)
+    element.text = text
+    with _VALIDATING:
+        return bool(_value_schema().validate(element))
+
+
+@functools.cache
+def _value_schema() -> etree.XMLSchema:
+    schema = f"""<schema xmlns="{URIS["xs"]}" xmlns:rde="{URIS["rde"]}" xmlns:header="{URIS["rdeHeader"]}">
+      <import namespace="{URIS["eppcom"]}" schemaLocation="eppcom-1.0.xsd"/>
+      <import namespace="{URIS["rde"]}" schemaLocation="rde-1.0.xsd"/>
+      <import namespace="{URIS["rdeHeader"]}" schemaLocation="rdeHeader-1.0.xsd"/>
+      <element name="id" type="rde:depositIdType"/>
+      <element name="count" type="header:countType"/>
+    </schema>"""
+    return etree.XMLSchema(etree.fromstring(schema, base_url=(resource_dir("schemas") / "x").as_uri()))
+
+
+def _add_results(root: Element, errors: Sequence[Finding]) -> None:
+    first = {finding.code: finding for finding in reversed(errors)}
+    if not first:
+        return
+    results = _add(root, "rdeNotification:results")
+    for code in dict.fromkeys(finding.code for finding in errors):
+        finding = first[code]
+        result = _add(results, "iirdea:result", code=str(result_code(code)))
+        _add(result, "iirdea:msg", printable(code))
+        more = f"; {finding.total} in all" if finding.total > 1 else ""
+        _add(result, "iirdea:description", printable(str(finding).removeprefix(f"{code}: ")) + more)
+
+
+def _tag(name: str) -> str:
+    prefix, _, local = name.partition(":")
+    return f"{{{NAMESPACES[prefix]}}}{local}"
+
+
+def _add(parent: Element, name: str, text: str | None = None, **attributes: str) -> Element:
+    element = etree.SubElement(parent, _tag(name), attributes)
+    element.text = text
+    return element
+
+
+def _serialize(root: Element) -> bytes:
+    etree.cleanup_namespaces(root)
+    return etree.tostring(root, xml_declaration=True, encoding="UTF-8", pretty_print=True)

@@ -1,0 +1,86 @@
+from dataclasses import replace
+from datetime import UTC, date, datetime, timedelta, timezone
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from lxml import etree
+
+from rdexfer.deposit.codes import all_codes
+from rdexfer.deposit.envelope import Count
+from rdexfer.deposit.findings import Finding, Severity
+from rdexfer.deposit.namespaces import URIS
+from rdexfer.icann.documents import DepositReport, notification, report, report_id
+from rdexfer.icann.results import RESULT_CODES, result_code
+from tests.support import shared
+from tests.support.icann_server import published_schema
+
+DAY = date(2026, 1, 4)
+MIDNIGHT = datetime(2026, 1, 4, tzinfo=UTC)
+COUNTS = [Count(URIS["rdeDomain"], 2), Count(URIS["rdeRegistrar"], 1), Count(URIS["rdeEppParams"], 1)]
+REPORT = DepositReport(
+    "example", "20260104001", 0, MIDNIGHT + timedelta(minutes=20), "FULL", MIDNIGHT, COUNTS
+)
+
+
+def outline(document):
+    return [(e.tag, (e.text or "").strip(), dict(e.attrib)) for e in etree.fromstring(document).iter("{*}*")]
+
+
+def test_report_equals_the_published_example():
+    elsewhere = replace(REPORT, watermark=MIDNIGHT.astimezone(timezone(timedelta(hours=-5))), kind="full")
+    assert outline(report(elsewhere)) == outline(shared("standards/examples/report.xml").read_bytes())
+
+
+@pytest.mark.parametrize("status", ["DVPN", "DVFN", "DRFN"])
+def test_notification_has_the_elements_of_the_published_example(status):
+    example = shared(f"standards/examples/notification-{status.lower()}.xml").read_bytes()
+    times = {} if status == "DRFN" else {"received": MIDNIGHT, "verified": MIDNIGHT}
+    findings = [Finding("RDE_MISSING_FILES", Severity.ERROR, "gone")]
+    ours = notification("Example", status, DAY, report=REPORT, findings=findings, last_full=DAY, **times)
+    tags = [tag for tag, *_ in outline(ours) if not tag.endswith("description")]
+    assert tags == [tag for tag, *_ in outline(example)]
+
+
+def test_results_are_the_errors_one_for_each_code():
+    findings = [
+        Finding("RDE_DIFF_ON_SUNDAY", Severity.WARNING, "only a warning"),
+        Finding("RDE_XML_PARSE_ERROR", Severity.ERROR, "first <one>", file="a.xml", line=3, total=50),
+        Finding("RDE_XML_PARSE_ERROR", Severity.ERROR, "second", total=50),
+        Finding("RDE_FROM_A_LATER_VERSION", Severity.ERROR, "new"),
+    ]
+    root = etree.fromstring(notification("Example", "DVFN", DAY, report=REPORT, findings=findings))
+    assert [(r.get("code"), r[0].text, r[1].text) for r in root.iter("{*}result")] == [
+        ("4001", "RDE_XML_PARSE_ERROR", "first <one> (a.xml:3); 50 in all"),
+        ("4000", "RDE_FROM_A_LATER_VERSION", "new"),
+    ]
+
+
+def test_every_finding_code_has_a_number_of_its_own():
+    assert not set(all_codes()) - set(RESULT_CODES), "append these to rdexfer/icann/results.py"
+    assert len(set(RESULT_CODES.values())) == len(RESULT_CODES)
+    assert all(4000 < result_code(name) <= 4999 for name in all_codes())
+
+
+@pytest.mark.parametrize("bad", ["", "a_b", "a-b", "x" * 14, "a b", "\0"])
+def test_unusable_id_gives_way_to_date_and_revision(bad):
+    assert report_id(replace(REPORT, id=bad, resend=2)) == "20260104002"
+
+
+def test_any_deposit_gives_valid_documents():
+    shared("standards/schemas")
+    schema = published_schema()
+    text = st.text(st.characters(), max_size=15) | st.sampled_from(["%zz", "::", "7", "0", " ", "x" * 300])
+    counts = st.builds(Count, text, st.integers(), st.none() | text, st.none() | text)
+    findings = st.builds(Finding, text, st.sampled_from(Severity), text, text, text)
+    moments = st.datetimes(timezones=st.just(UTC))
+
+    @settings(derandomize=True, deadline=None, max_examples=200, database=None)
+    @given(text.filter(bool), text, st.integers(), moments, st.lists(counts), st.lists(findings))
+    def check(agent, deposit_id, resend, moment, counts, findings):
+        broken = DepositReport("example", deposit_id, resend, moment, "DIFF", moment, counts)
+        schema.assertValid(etree.fromstring(report(broken)))
+        failed = notification(agent, "DVFN", moment.date(), report=broken, findings=findings, received=moment)
+        schema.assertValid(etree.fromstring(failed))
+
+    check()
