@@ -1,0 +1,19 @@
+"""One copy of the archive: immutable files under keys, in a folder or an S3 bucket."""
+
+from rdexfer import config
+from rdexfer.archive.stores.base import Absent, Locked, Occupied, Store
+from rdexfer.archive.stores.disk import DiskStore
+from rdexfer.errors import ConfigError
+
+__all__ = ["Absent", "Locked", "Occupied", "Store", "open_store"]
+
+
+def open_store(name: str, settings: config.Store) -> Store:
+    """Makes no network request, so that one unreachable copy does not hide the others."""
+    if settings.folder is not None:
+        return DiskStore(name, settings.folder)
+    try:
+        from rdexfer.archive.stores.s3 import S3Store
+    except ImportError as error:
+        raise ConfigError(f"the store {name} is a bucket, which needs boto3: install rdexfer[s3]") from error
+    return S3Store(name, settings)
