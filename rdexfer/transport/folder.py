@@ -7,10 +7,9 @@ from pathlib import Path
 
 from rdexfer.durable import fsync_path, make_dirs
 from rdexfer.errors import Retryable
+from rdexfer.files import read_chunks
 from rdexfer.progress import Progress, no_progress
 from rdexfer.transport.remote import PART_SUFFIX, within_limit
-
-COPY_BYTES = 1024**2
 
 
 @contextmanager
@@ -36,10 +35,8 @@ class FolderRemote:
             make_dirs(self._folder)
             part.unlink(missing_ok=True)
             try:
-                with local.open("rb") as source, part.open("xb") as out:
-                    while block := source.read(COPY_BYTES):
-                        out.write(block)
-                        progress(len(block))
+                with part.open("xb") as out:
+                    out.writelines(read_chunks(local, progress=progress))
                     out.flush()
                     os.fsync(out.fileno())
                 part.replace(self._folder / name)

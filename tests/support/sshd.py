@@ -45,7 +45,7 @@ class Sshd:
     `config` is more sshd_config text, whose settings win. Use it in a `with`, or call start and stop.
     """
 
-    def __init__(self, folder, *, home=None, sftp_options="", config="", port=None):
+    def __init__(self, folder, *, home=None, sftp_options="", config="", port=None, wrapper=()):
         self.folder = Path(folder)
         self.home = Path(home or self.folder / "home")
         self.host = HOST
@@ -57,6 +57,7 @@ class Sshd:
         self.log = self.folder / "sshd.log"
         self.sftp_options = sftp_options
         self.config = config
+        self._wrapper = wrapper  # a command that ends by executing sshd
         self._process = None
         self.folder.mkdir(parents=True, exist_ok=True)
         self.home.mkdir(parents=True, exist_ok=True)
@@ -102,7 +103,7 @@ ForceCommand internal-sftp -d {self.home} {self.sftp_options}
         config = self.folder / "sshd_config"
         config.write_text(self._config_text())
         self.log.write_text("")
-        command = [need("sshd"), "-D", "-f", config, "-E", self.log]
+        command = [*self._wrapper, need("sshd"), "-D", "-f", config, "-E", self.log]
         self._process = subprocess.Popen(command, stdin=subprocess.DEVNULL)
         wait_for(lambda: "Server listening" in self.log.read_text() or self._process.poll(), "sshd")
         assert self._process.poll() is None, self.log.read_text()
