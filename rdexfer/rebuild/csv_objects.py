@@ -5,7 +5,7 @@ from functools import cache, partial
 
 from rdexfer.deposit.csvdefs import Definition
 from rdexfer.deposit.kinds import KINDS, Field, Kind
-from rdexfer.rebuild.csv_reader import Row
+from rdexfer.rebuild.csv_reader import Row, column
 from rdexfer.rebuild.endings import Batch, comparable
 
 Link = tuple[Kind, Field]
@@ -82,5 +82,5 @@ def _column(kind: Kind, definition: Definition, rows: list[Row], link: Field | N
     if not columns or (link and link != field):
         return [""] * len(rows)
     # A child may hold the key's field twice: for its parent, and for some other object.
-    column = next((index for index in columns if definition.fields[index].parent), columns[0])
-    return comparable([row[column] for row in rows], field.form)
+    chosen = next((index for index in columns if definition.fields[index].parent), columns[0])
+    return comparable(column(rows, definition.sep, chosen), field.form)

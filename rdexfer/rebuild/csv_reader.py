@@ -1,6 +1,10 @@
-"""Reads a table's rows in batches."""
+"""Reads a table in batches of rows that stay text, since nearly all are copied as they are."""
 
-from collections.abc import Iterator
+import codecs
+import csv
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice, repeat
 from pathlib import Path
 
 from rdexfer.deposit import csvread
@@ -9,7 +13,7 @@ from rdexfer.deposit.findings import Refused
 from rdexfer.progress import Progress
 from rdexfer.verify.csvfile import _Checksum, _checksum_findings
 
-Row = list[str]
+Row = str  # as RFC 4180 spells it with the table's separator, without the line break
 
 
 def check_checksum(folder: Path, file: CsvFile, progress: Progress) -> None:
@@ -23,31 +27,80 @@ def check_checksum(folder: Path, file: CsvFile, progress: Progress) -> None:
         raise Refused(finding)
 
 
+def values(rows: Iterable[Row], sep: str) -> Iterator[list[str]]:
+    return csv.reader(rows, delimiter=sep, strict=True)
+
+
+def column(rows: list[Row], sep: str, index: int) -> list[str]:
+    if index == 0:
+        return [row.partition(sep)[0] if row[0] != '"' else next(values([row], sep))[0] for row in rows]
+    return [(next(values([row], sep)) if '"' in row else row.split(sep, index + 1))[index] for row in rows]
+
+
+def spell(row: Sequence[str], sep: str) -> Row:
+    text = io.StringIO()
+    csv.writer(text, delimiter=sep).writerow(row)
+    return text.getvalue().removesuffix("\r\n")
+
+
 def read_rows(folder: Path, definition: Definition, progress: Progress) -> Iterator[list[Row]]:
     """About a chunk of each file at a time."""
     for file in definition.files:
-        yield from _read_file(folder, definition, file, progress)
+        reported = 0
+        size = (folder / file.reference).stat().st_size if (folder / file.reference).is_file() else 0
+        for rows in _batches(folder, definition, file, progress):
+            yield rows
+            done = min(size - reported, sum(map(len, rows)))  # near enough, whatever the encoding
+            progress(done)
+            reported += done
+        progress(size - reported)
 
 
-def _read_file(
-    folder: Path, definition: Definition, file: CsvFile, progress: Progress
-) -> Iterator[list[Row]]:
-    chunks_read = 0
+def _batches(folder: Path, definition: Definition, file: CsvFile, progress: Progress) -> Iterator[list[Row]]:
+    """Lines are rows until that is in doubt. Then the full parser takes over, and names any fault."""
 
     def chunks() -> Iterator[bytes]:
-        nonlocal chunks_read
-        for chunk in csvread.plain_chunks(folder, file):
-            progress(0 if file.compression else len(chunk))
-            chunks_read += 1
+        for chunk in csvread.utf8_chunks(csvread.plain_chunks(folder, file), file):
+            progress(0)
             yield chunk
 
-    batch: list[Row] = []
-    for row in csvread.parse_rows(csvread.utf8_chunks(chunks(), file), definition, file):
-        batch.append(row)
-        if chunks_read:
-            yield batch
-            batch, chunks_read = [], 0
-    if batch:
-        yield batch
-    if file.compression:
-        progress((folder / file.reference).stat().st_size)
+    done, unfinished = 0, ""
+    for text in chain(codecs.iterdecode(chunks(), "utf-8"), "\n"):
+        whole, _, unfinished = (unfinished + text).rpartition("\n")
+        rows = _lines_as_rows(whole, definition)
+        if rows is None or len(unfinished) > csvread.MAX_ROW_CHARACTERS:
+            break
+        yield rows
+        done += len(rows)
+    else:
+        return
+    rows, characters = [], 0
+    for row in islice(csvread.parse_rows(chunks(), definition, file), done, None):
+        rows.append(spell(row, definition.sep))
+        characters += len(rows[-1])
+        if characters > csvread.CHUNK_BYTES:
+            yield rows
+            rows, characters = [], 0
+    yield rows
+
+
+def _lines_as_rows(text: str, definition: Definition) -> list[Row] | None:
+    """None unless each line is surely one row with the definition's fields."""
+    sep, width = definition.sep, len(definition.fields)
+    if width < 2 or len(sep) != 1 or sep in '"\r\n':
+        return None
+    text = text.removesuffix("\r")
+    lines = text.split("\r\n" if "\r" in text else "\n")
+    if text.count("\n") != len(lines) - 1 or text.count("\r") not in (0, len(lines) - 1):
+        return None
+    plain = lines = list(filter(None, lines))
+    if max(map(len, lines), default=0) > csvread.MAX_ROW_CHARACTERS:
+        return None
+    if '"' in text:
+        plain, quoted = [line for line in lines if '"' not in line], [line for line in lines if '"' in line]
+        try:
+            if list(map(len, values(quoted, sep))) != [width] * len(quoted):
+                return None
+        except csv.Error:
+            return None
+    return lines if set(map(str.count, plain, repeat(sep))) <= {width - 1} else None

@@ -4,21 +4,20 @@ Definitions with the same fields share one file, whatever their order and separa
 fields keeps a file of its own, so that no row gains or loses a column, a type or an `isRequired`.
 """
 
-import csv
-import io
 import re
 import zlib
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from operator import itemgetter
 from pathlib import Path
 
 from lxml import etree
 
 from rdexfer.deposit.csvdefs import CsvField, Definition, read_definition
 from rdexfer.deposit.namespaces import tag
-from rdexfer.rebuild.csv_reader import Row
+from rdexfer.errors import BadDeposit
+from rdexfer.rebuild.csv_reader import Row, spell, values
 from rdexfer.rebuild.xml_objects import CSV, Element, detached
+from rdexfer.text import printable
 
 MAX_TABLE_NAME_CHARACTERS = 40
 _READ_ALREADY = ("type", "isRequired", "parent")
@@ -56,13 +55,14 @@ class CsvWriter:
             self._holders.append(holder)
 
     def append(self, definition: Definition, rows: list[Row]) -> None:
-        if not rows:
-            return
-        table = self._tables[_layout(definition)]
-        if definition.fields != table.definition.fields and len(definition.fields) > 1:
+        if (table := self._tables.get(_layout(definition))) is None:
+            message = f"the CSV definition {definition.name} is not directly inside a member of <contents>"
+            raise BadDeposit(printable(message))
+        if (definition.fields, definition.sep) != (table.definition.fields, table.definition.sep):
             sources = dict(zip(_ranked(table.definition), _ranked(definition), strict=True))
-            rows = list(map(itemgetter(*(sources[column] for column in sorted(sources))), rows))
-        data = _spell(rows, table.definition.sep).encode()
+            order, sep = [sources[column] for column in sorted(sources)], table.definition.sep
+            rows = [spell([row[column] for column in order], sep) for row in values(rows, definition.sep)]
+        data = "\r\n".join([*rows, ""]).encode()
         with table.path.open("ab") as out:
             out.write(data)
         table.crc = zlib.crc32(data, table.crc)
@@ -103,15 +103,3 @@ def _sole_file(definition: Element, name: str) -> Element:
     file = etree.SubElement(etree.SubElement(definition, tag("rdeCsv:files")), tag("rdeCsv:file"))
     file.text = name
     return file
-
-
-def _spell(rows: list[Row], sep: str) -> str:
-    """RFC 4180. Joining is several times faster than `csv`, and right when no value needs quotes."""
-    text = "\r\n".join(map(sep.join, rows)) + "\r\n"
-    width = len(rows[0])
-    plain = text.count(sep) == len(rows) * (width - 1) and text.count("\r") == text.count("\n") == len(rows)
-    if plain and width > 1 and '"' not in text:
-        return text
-    quoted = io.StringIO()
-    csv.writer(quoted, delimiter=sep).writerows(rows)
-    return quoted.getvalue()

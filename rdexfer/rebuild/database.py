@@ -15,7 +15,7 @@ from rdexfer.deposit.kinds import CONTENTS, Form
 from rdexfer.deposit.namespaces import URIS, local_name, token, uri_of, with_prefixes
 from rdexfer.progress import Progress
 from rdexfer.rebuild import xml_objects, xml_rows
-from rdexfer.rebuild.csv_reader import Row, read_rows
+from rdexfer.rebuild.csv_reader import read_rows, values
 from rdexfer.rebuild.layout import FORMAT_VERSION, TABLES, Table
 from rdexfer.rebuild.xml_objects import Element
 from rdexfer.rebuild.xml_writer import serialize
@@ -45,13 +45,13 @@ def export(
     for root in xml_objects.roots(xml, progress):
         found: dict[str, list[Values]] = {}
         for element in root.iterfind(f"{CONTENTS}/*"):
-            for name, values in _xml_rows(element):
-                found.setdefault(name, []).append(values)
+            for name, row in _xml_rows(element):
+                found.setdefault(name, []).append(row)
         for name, rows in found.items():
             _insert(database, name, rows)
     for definition in definitions:
         for batch in read_rows(xml.parent, definition, progress):
-            _insert(database, *_csv_rows(definition, batch))
+            _insert(database, *_csv_rows(definition, values(batch, definition.sep)))
 
 
 def _create(database: sqlite3.Connection) -> None:
@@ -83,18 +83,18 @@ def _xml_rows(element: Element) -> Iterable[tuple[str, Values]]:
         yield "other", (uri_of(element.tag), local_name(element.tag), None, serialize(element).decode())
         return
     parent, *children = _BY_KIND[kind.xml_tag]
-    values = next(xml_rows.rows(parent, element))
+    own = next(xml_rows.rows(parent, element))
     # A copy declares only the namespaces that its tags use, which is enough unless a value names one.
     text = serialize(copy(element))
     if element.tag != kind.xml_tag or URIS["xs"].encode() in text:
         text = serialize(element)
-    yield parent.name, (*values, None, text.decode())
+    yield parent.name, (*own, None, text.decode())
     for table in children:
         for row in xml_rows.rows(table, element):
-            yield table.name, (values[0], *row, None)
+            yield table.name, (own[0], *row, None)
 
 
-def _csv_rows(definition: Definition, rows: list[Row]) -> tuple[str, list[Values]]:
+def _csv_rows(definition: Definition, rows: Iterable[list[str]]) -> tuple[str, list[Values]]:
     table = _BY_DEFINITION.get((definition.uri, definition.name))
     columns = _columns(table, definition) if table else []
     labels: dict[str, int] = {}
@@ -102,9 +102,9 @@ def _csv_rows(definition: Definition, rows: list[Row]) -> tuple[str, list[Values
         if index not in columns:
             labels[_label(field) + (f"#{index + 1}" if _label(field) in labels else "")] = index
 
-    def extra(row: Row) -> str | None:
-        values = {label: row[index] for label, index in labels.items() if row[index]}
-        return json.dumps(values, ensure_ascii=False) if values else None
+    def extra(row: list[str]) -> str | None:
+        filled = {label: row[index] for label, index in labels.items() if row[index]}
+        return json.dumps(filled, ensure_ascii=False) if filled else None
 
     if table is None:
         return "other", [(definition.uri, definition.name, extra(row), None) for row in rows]

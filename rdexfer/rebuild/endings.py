@@ -5,10 +5,10 @@ nothing at a later position names it, so a FULL can be streamed past the record 
 """
 
 import json
-import re
 import sqlite3
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Generic, TypeVar
 
 from rdexfer.deposit.kinds import Form, Kind
@@ -20,7 +20,7 @@ MAX_VALUES_IN_MEMORY = 500_000  # some 50 MB
 # What is named (deletes give a kind's namespace, replacements its tag), and by which field.
 Scope = tuple[str, str]
 T = TypeVar("T")
-_WHITESPACE = re.compile(r"[ \t\r\n]")
+_LOOK_UP = "SELECT value, position FROM ending WHERE scope = ? AND value IN (SELECT value FROM json_each(?))"
 
 
 def deletes_position(number: int) -> int:
@@ -29,10 +29,11 @@ def deletes_position(number: int) -> int:
 
 
 def comparable(values: list[str], form: Form = Form.TOKEN) -> list[str]:
-    if _WHITESPACE.search("".join(values)):
+    joined = "".join(values)
+    if any(space in joined for space in " \t\r\n"):
         values = list(map(token, values))
     if form is Form.DNS_NAME:
-        return list(map(str.lower, values))
+        return values if joined == joined.lower() else list(map(str.lower, values))
     return [value.lstrip("+0") for value in values] if form is Form.NUMBER else values
 
 
@@ -94,14 +95,14 @@ class Endings:
 
     def ended(self, scope: Scope, values: list[str], positions: Sequence[int]) -> set[int]:
         """The indexes of the values that are named after their position."""
-        suspects = set(values) if self._values is None else self._values.intersection(values)
-        if not suspects or scope not in self._scopes:
+        if scope not in self._scopes:
             return set()
-        query = (
-            "SELECT value, position FROM ending WHERE scope = ? AND value IN (SELECT value FROM json_each(?))"
-        )
-        found = dict(self._database.execute(query, (self._scopes[scope], json.dumps(list(suspects)))))
-        return {i for i, value in enumerate(values) if value in found and found[value] > positions[i]}
+        suspects: Sequence[int] = range(len(values))
+        if self._values is not None:
+            suspects = list(compress(suspects, map(self._values.__contains__, values)))
+        wanted = json.dumps(list({values[index] for index in suspects}))
+        found = dict(self._database.execute(_LOOK_UP, (self._scopes[scope], wanted)))
+        return {index for index in suspects if found.get(values[index], -1) > positions[index]}
 
     def ended_objects(self, batch: Batch[T]) -> set[int]:
         """The indexes of the objects that are deleted or replaced later."""

@@ -10,7 +10,7 @@ from pathlib import Path
 from lxml import etree
 
 from rdexfer.deposit.cutting import Piece, read_pieces
-from rdexfer.deposit.kinds import DELETES, EPP_PARAMS, HEADER, KINDS, POLICY, Field, Form, Kind
+from rdexfer.deposit.kinds import DELETES, EPP_PARAMS, HEADER, KINDS, POLICY, Form, Kind
 from rdexfer.deposit.namespaces import local_name, tag, token, uri_of
 from rdexfer.deposit.policy import read_policy
 from rdexfer.progress import Progress
@@ -76,7 +76,7 @@ def record_deletes(root: Element, endings: Endings, position: int) -> None:
                 named.setdefault(child.tag, []).append(child.text or "")
     for child_tag, values in named.items():
         uri, name = uri_of(child_tag), local_name(child_tag)
-        form = _field(_BY_URI.get(uri), uri, name).form
+        form = _form(_BY_URI.get(uri), name)
         endings.add((uri, name), ((value, position) for value in comparable(values, form)))
 
 
@@ -101,23 +101,21 @@ def _batch(kind: Kind, elements: dict[int, Element]) -> Batch[Element]:
     return Batch(kind, uri_of(items[0].tag), items, list(elements), cache(partial(_column, kind, items)))
 
 
-def _field(kind: Kind | None, uri: str, name: str) -> Field:
-    known = (field for field in kind.fields if field.name == name) if kind else iter(())
-    return next(known, Field(name, f"{{{uri}}}{name}", None, Form.TOKEN))
+def _form(kind: Kind | None, name: str) -> Form:
+    return next((field.form for field in (kind.fields if kind else ()) if field.name == name), Form.TOKEN)
 
 
 def _column(kind: Kind, elements: list[Element], name: str) -> list[str]:
     if name == WHOLE:
         return [_identity(kind, element) for element in elements]
-    field = _field(kind, kind.xml_uri, name)
-    values = []
+    child_tag, values = f"{{{kind.xml_uri}}}{name}", []
     for element in elements:
-        for child in element.iterchildren(f"{{{kind.xml_uri}}}{name}"):
+        for child in element.iterchildren(child_tag):
             values.append(child.text or "")
             break
         else:
             values.append(element.get(name, ""))
-    return comparable(values, field.form)
+    return comparable(values, _form(kind, name))
 
 
 def _identity(kind: Kind, element: Element) -> str:

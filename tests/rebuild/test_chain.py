@@ -9,7 +9,7 @@ import pytest
 from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.rebuild import rebuild
 from rdexfer.sample import SampleRegistry
-from tests.rebuild.deposits import deposit
+from tests.rebuild.deposits import deposit, element, table
 
 FULL, INCR = {"type": "FULL"}, {"type": "INCR"}
 
@@ -83,6 +83,12 @@ def test_a_wrong_checksum_can_be_let_through(tmp_path, csv_chain):
     with pytest.raises(BadDeposit, match="CHECKSUM"):
         rebuild(csv_chain, tmp_path / "out")
     assert rebuild(csv_chain, tmp_path / "out", checksums=False).xml.exists()
+
+
+def test_a_misplaced_csv_definition_is_named(tmp_path):
+    nested = element("ext:outer", inner=element("ext:inner", table(tmp_path, "odd", ["ext:fId"], "a")))
+    with pytest.raises(BadDeposit, match="definition odd is not directly inside"):
+        rebuild([deposit(tmp_path, 1, nested)], tmp_path / "out")
 
 
 def test_the_tld_asked_for_must_be_the_deposits(tmp_path):
