@@ -1,9 +1,10 @@
 """Writes that survive a power cut: temporary file, fsync, rename, directory fsync."""
 
+import fcntl
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -34,10 +35,11 @@ def durable_write(path: Path, mode: int = 0o644) -> Iterator[BinaryIO]:
     temporary = path.with_name(TEMPORARY_PREFIX + secrets.token_hex(8))
     try:
         with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as out:
+            fcntl.flock(out, fcntl.LOCK_EX)
             yield out
             out.flush()
             os.fsync(out.fileno())
-        os.replace(temporary, path)
+            os.replace(temporary, path)
     except BaseException:
         temporary.unlink(missing_ok=True)
         raise
@@ -50,6 +52,8 @@ def write_bytes(path: Path, data: bytes, mode: int = 0o644) -> None:
 
 
 def sweep_temporaries(folder: Path) -> None:
-    """Remove what a killed `durable_write` left in `folder`. No writer may be active there."""
+    """Remove what a killed `durable_write` left in `folder`. A writer at work has its file locked."""
     for leftover in folder.glob(TEMPORARY_PREFIX + "*"):
-        leftover.unlink(missing_ok=True)
+        with suppress(FileNotFoundError, BlockingIOError), leftover.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            leftover.unlink()

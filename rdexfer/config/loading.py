@@ -13,21 +13,31 @@ from rdexfer.text import printable
 
 
 def load(path: Path) -> Config:
+    return parse(read_text(path), path)
+
+
+def read_text(path: Path) -> str:
     try:
-        data = path.read_bytes()
+        return path.read_bytes().decode("utf-8-sig")
     except OSError as error:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from error
-    return parse(data, path)
-
-
-def parse(data: bytes, path: Path) -> Config:
-    """The configuration that `data` would be if it stood at `path`."""
-    try:
-        document = tomllib.loads(data.decode("utf-8-sig"))
     except UnicodeDecodeError as error:
         raise ConfigError(f"{path}: not UTF-8 at byte {error.start}; save it as UTF-8") from error
+
+
+def tables(text: str, path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise ConfigError(f"{path}: not valid TOML: {error}") from error
+
+
+def parse(text: str, path: Path) -> Config:
+    """The configuration that `text` would be if it stood at `path`."""
+    return validated(tables(text, path), path)
+
+
+def validated(document: dict[str, Any], path: Path) -> Config:
     if ("registry" in document) == ("agent" in document):
         raise ConfigError(f"{path}: expected exactly one of the tables [registry] and [agent]")
     model: type[Config] = RegistryConfig if "registry" in document else AgentConfig

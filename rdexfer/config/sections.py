@@ -193,7 +193,7 @@ class Listener(Section):
     host_key_file: SecretPath
     max_connections: Positive = 64
     max_connections_per_address: Positive = 16
-    max_login_attempts: Positive = 6
+    max_login_attempts: Annotated[int, Field(ge=1, le=10)] = 6  # paramiko hangs up after ten
     login_seconds: Interval = 30
     idle_seconds: Interval = 600
     max_inbox_files: Positive = 20_000

@@ -94,9 +94,10 @@ class RegistryConfig(_Side):
             tld = self.tld(name)
             for destination in (*tld.destinations, *tld.thin_destinations):
                 if destination not in self.destinations:
-                    raise ValueError(f"tlds.{name}: there is no [destinations.{destination}]")
-            # Before the first `rdexfer trust` there is nowhere to send to yet.
-            if self.destinations and not (tld.destinations or tld.thin_destinations):
+                    raise ValueError(
+                        f"tlds.{name}: there is no [destinations.{destination}]; `rdexfer trust` adds one"
+                    )
+            if not (tld.destinations or tld.thin_destinations):
                 raise ValueError(f"tlds.{name}: name its destinations, or its deposits would go nowhere")
         return self
 

@@ -85,6 +85,11 @@ def report_id(r: DepositReport) -> str:
     return r.watermark.astimezone(UTC).date().isoformat().replace("-", "") + f"{_resend(r):03d}"
 
 
+def id_of(document: bytes) -> str:
+    """The id in a report that `report` made. The URL must have the same one."""
+    return etree.fromstring(document).findtext("{*}id", "")
+
+
 def _resend(r: DepositReport) -> int:
     return max(0, min(r.resend, MAX_RESEND))
 

@@ -20,8 +20,9 @@ from rdexfer.ledger.database import Ledger
 CHECKPOINT = "checkpoint"
 
 
-def signing_key(path: Path, *, create: bool = True) -> Ed25519PrivateKey:
-    if create and not path.exists():
+def signing_key(path: Path) -> Ed25519PrivateKey:
+    """The key in `path`, which is made at first use."""
+    if not path.exists():
         pem = Ed25519PrivateKey.generate().private_bytes(
             serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         )

@@ -1,6 +1,7 @@
 """One row for each revision of a deposit; at the registry, for each destination."""
 
 import datetime as dt
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
@@ -11,7 +12,6 @@ from sqlalchemy import ColumnElement, Connection, delete, func, insert, select, 
 from rdexfer.deposit.findings import Finding
 from rdexfer.files import FileDigest
 from rdexfer.ledger.tables import deposits as table
-
 
 column = table.c  # for the conditions of `where` and `tlds`
 
@@ -109,6 +109,23 @@ def tlds(db: Connection, *conditions: ColumnElement[bool]) -> list[str]:
     return list(db.scalars(select(table.c.tld).where(*conditions).distinct().order_by(table.c.tld)))
 
 
+def dates(db: Connection, *conditions: ColumnElement[bool]) -> set[dt.date]:
+    return set(db.scalars(select(table.c.date).where(*conditions)))
+
+
+def last_delivery(db: Connection, *conditions: ColumnElement[bool]) -> dt.datetime | None:
+    last: dt.datetime | None = db.scalar(select(func.max(table.c.delivered_at)).where(*conditions))
+    return last
+
+
+def routes(db: Connection, *conditions: ColumnElement[bool]) -> dict[tuple[str, str], frozenset[str]]:
+    """The keys of matching deposits, by party and TLD."""
+    keys: defaultdict[tuple[str, str], set[str]] = defaultdict(set)
+    for party, tld, key in db.execute(select(table.c.party, table.c.tld, table.c.key).where(*conditions)):
+        keys[party, tld].add(key)
+    return {route: frozenset(found) for route, found in keys.items()}
+
+
 def newest_watermark(db: Connection) -> dt.datetime | None:
     newest: dt.datetime | None = db.scalar(
         select(func.max(table.c.watermark)).where(table.c.state == State.ACCEPTED)
@@ -119,7 +136,7 @@ def newest_watermark(db: Connection) -> dt.datetime | None:
 def oldest_stored(db: Connection) -> dict[str, dt.datetime]:
     """For each TLD, when the oldest deposit that still has its files was created."""
     query = select(table.c.tld, func.min(table.c.created_at)).where(table.c.stored).group_by(table.c.tld)
-    return {tld: created_at for tld, created_at in db.execute(query)}
+    return dict(db.execute(query).all())
 
 
 def save(db: Connection, deposit: Deposit) -> None:

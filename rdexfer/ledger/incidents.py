@@ -27,6 +27,7 @@ class Kind(StrEnum):
     REFUSED = "refused"  # an upload that is unauthenticated, misnamed or not permitted
     CONFLICT = "conflict"  # other contents under a revision that is taken
     SCRUB = "scrub"
+    DISMISSED = "dismissed"  # a refusal that no longer alerts; kept so that the same files do not again
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,9 @@ class Incident:
 
 def every(db: Connection, *kinds: Kind, tld: str | None = None, subject: str | None = None) -> list[Incident]:
     query = (
-        select(table).where(table.c.kind.in_(kinds or tuple(Kind))).order_by(table.c.since, table.c.subject)
+        select(table)
+        .where(table.c.kind.in_(kinds or set(Kind) - {Kind.DISMISSED}))
+        .order_by(table.c.since, table.c.subject)
     )
     if tld is not None:
         query = query.where(table.c.tld == tld)
@@ -82,3 +85,8 @@ def report(db: Connection, incident: Incident) -> Incident:
 
 def clear(db: Connection, kind: Kind, subject: str) -> None:
     db.execute(delete(table).where(table.c.kind == kind, table.c.subject == printable(subject)))
+
+
+def dismiss(db: Connection, incident: Incident) -> None:
+    clear(db, incident.kind, incident.subject)
+    report(db, replace(incident, kind=Kind.DISMISSED))

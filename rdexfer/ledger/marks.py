@@ -1,4 +1,4 @@
-"""How far a job that works through the audit trail has come."""
+"""How far a long job has come."""
 
 from sqlalchemy import Connection, delete, insert, select
 

@@ -18,8 +18,12 @@ class Document:
     document: bytes
 
 
+def has(db: Connection, name: str) -> bool:
+    return db.scalar(select(table.c.name).where(table.c.name == name)) is not None
+
+
 def queue(db: Connection, document: Document, deposit: str | None = None) -> None:
-    if db.scalar(select(table.c.name).where(table.c.name == document.name)) is None:
+    if not has(db, document.name):
         number = events.append(db, "icann-queued", tld=document.tld, deposit=deposit, document=document.name)
         db.execute(insert(table), vars(document) | {"number": number})
 
@@ -33,7 +37,7 @@ def unsent(db: Connection, tld: str) -> list[Document]:
 def tlds_with_unsent(db: Connection) -> dict[str, int]:
     """Each such TLD, with the number of its newest document."""
     query = select(table.c.tld, table.c.number).where(table.c.outcome.is_(None)).order_by(table.c.number)
-    return {tld: number for tld, number in db.execute(query)}
+    return dict(db.execute(query).all())
 
 
 def close(db: Connection, document: Document, outcome: Literal["sent", "replaced", "dismissed"]) -> None:

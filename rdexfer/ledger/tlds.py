@@ -9,7 +9,7 @@ from rdexfer.ledger.tables import tlds as table
 
 
 def since(db: Connection) -> dict[str, datetime]:
-    return {tld: moment for tld, moment in db.execute(select(table.c.tld, table.c.since))}
+    return dict(db.execute(select(table.c.tld, table.c.since)).all())
 
 
 def enrol(db: Connection, names: Iterable[str], moment: datetime) -> None:
@@ -24,7 +24,7 @@ def request_work(db: Connection, *names: str) -> None:
 def waiting(db: Connection) -> dict[str, int]:
     """Each TLD that has work, with the number to give `finish_work`."""
     rows = db.execute(select(table.c.tld, table.c.requested).where(table.c.requested > table.c.done))
-    return {tld: requested for tld, requested in rows}
+    return dict(rows.all())
 
 
 def finish_work(db: Connection, tld: str, requested: int) -> None:

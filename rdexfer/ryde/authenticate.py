@@ -1,12 +1,13 @@
 """Step 1 of Specification 2, A.8: whose pieces these are, and whether they are all there."""
 
-from collections.abc import Callable, Collection
+import re
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from rdexfer.deposit.codes import delivery as codes
 from rdexfer.deposit.findings import Finding, Refused
-from rdexfer.deposit.names import parse_stem
+from rdexfer.deposit.names import DepositName, parse_stem
 from rdexfer.files import read_chunks
 from rdexfer.ryde.gpg import Engine, Signature
 from rdexfer.ryde.gpg.engine import MAX_SIGNATURE_BYTES
@@ -19,6 +20,18 @@ PIECES_NOTATION = "pieces@rdexfer.invalid"
 
 class Incomplete(Refused):
     """What is there is in order, but more must come."""
+
+
+class BreaksOff(Refused):
+    """A signature fails, and the message ends too early: damaged, or still being written."""
+
+
+class Renamed(Refused):
+    """The signature says that the file had another name."""
+
+    def __init__(self, finding: Finding, signed_as: DepositName | None) -> None:
+        super().__init__(finding)
+        self.signed_as = signed_as
 
 
 @dataclass(frozen=True)
@@ -59,29 +72,52 @@ def authenticate(
     pieces: list[Piece] = []
     signatures: list[Signature] = []
     count = None
-    stray: Refused | None = None
-    while len(pieces) != count and (piece := piece_numbered(len(pieces) + 1)):
-        if len(pieces) == max_pieces:
-            raise Refused(codes.BUNDLE_TOO_LARGE.finding(f"the deposit has more than {max_pieces} pieces"))
+    failed: tuple[Piece | None, Refused] | None = None
+    while len(pieces) != count:
+        piece = None
         try:
+            if (piece := piece_numbered(len(pieces) + 1)) is None:
+                break
+            if len(pieces) == max_pieces:
+                raise Refused(
+                    codes.BUNDLE_TOO_LARGE.finding(f"the deposit has more than {max_pieces} pieces")
+                )
             signatures.append(_verify(engine, piece, signers, archived))
         except Refused as error:
-            stray = error  # it matters only if the pieces before it are not a whole message
+            failed = piece, error  # it matters only if the pieces before it are not a whole message
             break
         pieces.append(piece)
         stated = signatures[0].notations.get(PIECES_NOTATION, "")
-        count = int(stated) if stated.isascii() and stated.isdigit() and len(stated) < 9 else None
+        count = int(stated) or None if re.fullmatch("[0-9]{1,9}", stated) else None
 
-    message = outline(read_chunks(*(piece.ryde for piece in pieces), progress=lambda _: engine.progress(0)))
+    message = _outline(engine, pieces)
     if message.truncated if count is None else len(pieces) < count:
-        total = f" of {count}" if count else ""
-        lacking = f"piece S{len(pieces) + 1}{total} or its signature has not arrived"
-        raise stray or Incomplete(codes.INCOMPLETE_UPLOAD.finding(lacking))
+        raise _why_not_whole(engine, pieces, count, failed)
 
     armored = [piece.ryde for piece in pieces[:1] if message.armored]
     armored += [piece.sig for piece in pieces if is_armored(read_signature(piece.sig))]
     findings = (codes.ARMORED.finding("expected binary OpenPGP, found armor", file=f.name) for f in armored)
     return Authenticated(tuple(pieces), tuple(signatures), message, tuple(findings))
+
+
+def _outline(engine: Engine, pieces: Iterable[Piece]) -> Outline:
+    return outline(read_chunks(*(piece.ryde for piece in pieces), progress=lambda _: engine.progress(0)))
+
+
+def _why_not_whole(
+    engine: Engine, pieces: list[Piece], count: int | None, failed: tuple[Piece | None, Refused] | None
+) -> Refused:
+    if failed is None:
+        total = f" of {count}" if count else ""
+        return Incomplete(codes.INCOMPLETE_UPLOAD.finding(f"piece S{len(pieces) + 1}{total} has not arrived"))
+    piece, error = failed
+    if (
+        piece
+        and error.finding.code == codes.INVALID_SIGNATURE.name
+        and _outline(engine, [*pieces, piece]).truncated
+    ):
+        return BreaksOff(error.finding)
+    return error
 
 
 def read_signature(path: Path) -> bytes:
@@ -94,10 +130,13 @@ def _verify(engine: Engine, piece: Piece, signers: Collection[str], archived: bo
     signature = engine.verify(
         read_chunks(piece.ryde), read_signature(piece.sig), signers, name=name, archived=archived
     )
-    signed_as = signature.notations.get(NAME_NOTATION)
-    if signed_as is not None and parse_stem(signed_as.removesuffix(".ryde")) != parse_stem(piece.ryde.stem):
-        message = f"the file was renamed after it was signed; it should be named {signed_as}"
-        raise Refused(codes.INVALID_FILENAME.finding(message, file=name))
+    if (stated := signature.notations.get(NAME_NOTATION)) is not None:
+        signed_as = parse_stem(stated.removesuffix(".ryde"))
+        if signed_as != parse_stem(piece.ryde.stem):
+            message = f"the file was renamed after it was signed; it should be named {stated}"
+            raise Renamed(
+                codes.INVALID_FILENAME.finding(message, file=name), signed_as[0] if signed_as else None
+            )
     return signature
 
 

@@ -2,6 +2,7 @@
 
 import binascii
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 from rdexfer.ryde.packets import Tag, packets
@@ -71,3 +72,12 @@ def dearmored(reader: Reader) -> Iterator[Chunk]:
             raise Malformed("more data follows the armored message")
     if b"-----ENDPGP" not in text or not text.endswith(b"-----"):
         raise Truncated("the armor has no end line")
+
+
+def key_version(data: bytes) -> int | None:
+    """The version of the key that `data` starts with; None if it does not start with one."""
+    reader = Reader([data])
+    with suppress(Malformed):
+        for tag, body in packets(Reader(dearmored(reader)) if is_armored(data) else reader):
+            return Reader(body).read(1)[0] if tag in (Tag.PUBLIC_KEY, Tag.SECRET_KEY) else None
+    return None

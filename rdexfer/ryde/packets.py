@@ -15,6 +15,8 @@ class Tag(IntEnum):
     SIGNATURE = 2
     SYMMETRIC_SESSION_KEY = 3
     ONE_PASS_SIGNATURE = 4
+    SECRET_KEY = 5
+    PUBLIC_KEY = 6
     COMPRESSED = 8
     ENCRYPTED = 9  # no integrity packet
     MARKER = 10

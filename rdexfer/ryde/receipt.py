@@ -1,4 +1,4 @@
-"""The agent's signed answer: a JSON document, and after it an armored signature over that document."""
+"""The agent's signed answer to a deposit."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -9,12 +9,12 @@ from pydantic import AwareDatetime
 from rdexfer.deposit import stored
 from rdexfer.deposit.findings import Finding
 from rdexfer.files import FileDigest
+from rdexfer.ryde import signed
 from rdexfer.ryde.gpg import Engine
 
 VERSION = 1
 SUFFIX = ".receipt"
 MAX_RECEIPT_BYTES = 16 * 1024 * 1024
-_SIGNATURE = b"-----BEGIN PGP SIGNATURE-----"
 
 # `refused` is for an upload that was not shown to be the depositor's, and so never became a deposit.
 Verdict = Literal["accepted", "superseded", "held", "rejected", "refused"]
@@ -33,14 +33,11 @@ class Receipt:
 
 
 def sign_receipt(engine: Engine, receipt: Receipt) -> bytes:
-    document = stored.dump("receipt", VERSION, stored.fields_of(receipt))
-    return document + engine.sign([document], {}, armor=True)
+    return signed.attach(engine, stored.dump("receipt", VERSION, stored.fields_of(receipt)))
 
 
 def read_receipt(engine: Engine, data: bytes, signers: Collection[str], name: str) -> Receipt:
     """Nothing of the document is read before its signature has verified."""
-    document, marker, signature = data.partition(b"\n" + _SIGNATURE)
-    if not marker:
-        raise stored.Unreadable(f"{name} has no signature")
-    engine.verify([document, b"\n"], _SIGNATURE + signature, signers, name=name)
+    document, signature = signed.detach(data, name)
+    engine.verify([document], signature, signers, name=name)
     return stored.from_fields(Receipt, stored.load("receipt", VERSION, document, name), name)

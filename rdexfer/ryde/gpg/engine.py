@@ -63,7 +63,7 @@ class Engine:
             raise Retryable(f"gpg could not encrypt: {gpg.complaint}")
 
     def decrypt(self, message: Iterable[bytes], *, integrity_packet: bool) -> Generator[bytes, None, None]:
-        """The packets inside an authenticated message. They count only if the iteration ends without error."""
+        """The packets inside an authenticated message. They count only if no error follows them."""
         tolerance = () if integrity_packet else ("--ignore-mdc-error",)
         gpg = self._process("--unwrap", *tolerance, "--decrypt", secret=True)
         yield from gpg.stream(message)

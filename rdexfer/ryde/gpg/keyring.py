@@ -22,7 +22,8 @@ KEY_OPERATION_SECONDS = 300
 _PREFERENCES = "AES256 AES192 AES SHA256 SHA384 SHA512 ZIP ZLIB BZIP2 Uncompressed"
 _ALGORITHMS = {
     "rsa": "Key-Type: RSA\nKey-Length: 3072\nKey-Usage: sign\nSubkey-Type: RSA\nSubkey-Length: 3072\n",
-    "ed25519": "Key-Type: EDDSA\nKey-Curve: ed25519\nKey-Usage: sign\nSubkey-Type: ECDH\nSubkey-Curve: cv25519\n",
+    "ed25519": "Key-Type: EDDSA\nKey-Curve: ed25519\nKey-Usage: sign\n"
+    "Subkey-Type: ECDH\nSubkey-Curve: cv25519\n",
 }
 
 
@@ -116,7 +117,7 @@ class Keyring:
         if key.parts[0].revoked:
             return "the key is revoked; replace it"
         if not any(usage in part.usage and not part.revoked for part in key.parts):
-            return f"the key has no {'signing' if usage == 's' else 'encryption'} subkey; add one, then re-import"
+            return f"the key cannot {'sign' if usage == 's' else 'encrypt'}; add a subkey, then re-import"
         if (end := key.usable_until(usage)) and end <= clock.now():
             return f"the key expired on {end.date()}; extend it, then re-import"
         return None

@@ -1,0 +1,3 @@
+from rdexfer.cli import main
+
+main()

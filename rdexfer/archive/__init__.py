@@ -1,0 +1,1 @@
+"""The agent's archive: its copies, retention, scrub, restore and release."""

@@ -1,0 +1,87 @@
+"""Hands a TLD's deposits to a beneficiary (Specification 2, B.6). Plaintext stays in pipes."""
+
+from contextlib import closing
+from dataclasses import dataclass, field
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from rdexfer import clock
+from rdexfer.archive.copies import Archive
+from rdexfer.archive.retention import with_bases
+from rdexfer.config import Destination
+from rdexfer.context import AgentContext, operator
+from rdexfer.deposit import stored
+from rdexfer.deposit.findings import Refused
+from rdexfer.deposit.names import parse_stem
+from rdexfer.durable import make_dirs, write_bytes
+from rdexfer.errors import BadDeposit, ConfigError
+from rdexfer.files import FileDigest
+from rdexfer.ledger import Deposit, State, deposits, events
+from rdexfer.ryde.seal import encrypt_and_sign, sign_file
+from rdexfer.ryde.unseal import decrypted
+
+MANIFEST_VERSION = 1
+_DESCRIBED = ("name", "date", "type", "revision", "state", "deposit_id", "prev_id", "watermark", "members")
+
+
+@dataclass
+class Released:
+    deposits: list[dict[str, Any]] = field(default_factory=list)
+    not_released: list[dict[str, str]] = field(default_factory=list)
+
+
+def release(
+    context: AgentContext, tld: str, beneficiary: str, out: Path, first: date | None, last: date | None
+) -> Released:
+    """Write the deposits of those dates, and those they are built on, with a signed manifest last."""
+    engine = context.engine
+    if trouble := engine.keyring.trouble(beneficiary, "e"):
+        raise ConfigError(f"cannot encrypt to {beneficiary}: {trouble}")
+    if out.exists() and any(out.iterdir()):
+        raise ConfigError(f"{out} is not empty; release into a new folder")
+    chosen = _chosen(context, tld, first, last)
+    with context.ledger.write() as db:  # before the first byte, so that a release cut short is on record too
+        names = [deposit.name for deposit in chosen]
+        events.append(db, "release", tld=tld, beneficiary=beneficiary, deposits=names, by=operator())
+
+    archive, released = Archive(context), Released()
+    make_dirs(out)
+    for deposit in chosen:
+        # What the agent does not stand behind is kept apart, so that nobody restores from it by mistake.
+        folder = Path() if deposit.state is State.ACCEPTED else Path(deposit.state, Path(deposit.key).name)
+        try:
+            files = _reencrypt(context, archive, deposit, beneficiary, out / folder)
+        except Refused as error:
+            released.not_released.append({"name": deposit.name, "state": deposit.state, "reason": str(error)})
+            continue
+        fields = stored.fields_of(deposit)
+        listed = [vars(file) | {"name": str(folder / file.name)} for file in files]
+        released.deposits.append({name: fields[name] for name in _DESCRIBED} | {"files": listed})
+
+    about = {"agent": context.config.agent.name, "tld": tld, "beneficiary": beneficiary}
+    body = about | {"released_at": clock.rfc3339(clock.now())} | vars(released)
+    write_bytes(out / "agent.asc", engine.keyring.export(engine.settings.key))
+    write_bytes(out / "manifest.json", stored.dump("release", MANIFEST_VERSION, body))
+    sign_file(engine, out / "manifest.json", {})
+    return released
+
+
+def _chosen(context: AgentContext, tld: str, first: date | None, last: date | None) -> list[Deposit]:
+    with context.ledger.read() as db:
+        live = [deposit for deposit in deposits.of_tld(db, tld) if deposit.state is not State.EXPIRED]
+    keys = with_bases((d for d in live if (first or date.min) <= d.date <= (last or date.max)), live)
+    if not keys:
+        raise BadDeposit(f"the archive has no deposit of {tld}" + (" on those dates" if live else ""))
+    return [deposit for deposit in live if deposit.key in keys]
+
+
+def _reencrypt(
+    context: AgentContext, archive: Archive, deposit: Deposit, beneficiary: str, folder: Path
+) -> tuple[FileDigest, ...]:
+    parsed = parse_stem(deposit.name)
+    assert parsed is not None
+    with archive.authenticated(deposit) as signed, closing(decrypted(context.engine, signed)) as packets:
+        make_dirs(folder)
+        destination = Destination(recipients=(beneficiary,), folder=folder)
+        return encrypt_and_sign(context.engine, packets, parsed[0], destination, folder)

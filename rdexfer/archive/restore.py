@@ -1,0 +1,83 @@
+"""A registry as it was on a day, from the deposits in the archive."""
+
+from collections.abc import Sequence
+from datetime import date
+from pathlib import Path
+
+from rdexfer.archive.copies import Archive
+from rdexfer.context import AgentContext, operator
+from rdexfer.deposit.findings import Refused
+from rdexfer.deposit.names import CHAIN_TYPES
+from rdexfer.errors import BadDeposit
+from rdexfer.files import private_dir
+from rdexfer.ledger import Deposit, State, deposits, events
+from rdexfer.ledger.chain import History
+from rdexfer.rebuild import Rebuilt, rebuild
+
+
+def chain_for(history: Sequence[Deposit], tld: str, at: date | None) -> list[Deposit]:
+    """The accepted deposits that give the state on `at`, its FULL first. A gap is never passed over."""
+    chains = History(history)
+    candidates = [
+        d for d in history if d.type in CHAIN_TYPES and d.date <= (at or date.max) and not d.replaced
+    ]
+    if not candidates:
+        raise BadDeposit(f"the archive has no deposit of {tld}" + (f" on or before {at}" if at else ""))
+    restorable = _newest_chain(chains, at or date.max)
+    later = [d for d in candidates if not restorable or d.date > restorable[-1].date]
+    # With no date asked for, a rejected deposit is simply not the latest state; a held one shows a gap.
+    gaps = [d for d in later if at is not None or d.state is not State.REJECTED or not restorable]
+    if gaps:
+        raise _broken(_what_is_lacking(gaps, history), restorable or _newest_chain(chains, date.max))
+    return restorable
+
+
+def _newest_chain(chains: History, at: date) -> list[Deposit]:
+    for deposit in reversed(chains.standing):
+        if deposit.date <= at and (bases := chains.bases(deposit)) is not None:
+            return [*bases, deposit]
+    return []
+
+
+def _what_is_lacking(gaps: Sequence[Deposit], history: Sequence[Deposit]) -> str:
+    waiting = next((d for d in gaps if d.state in (State.HELD, State.ACCEPTED)), None)
+    if waiting is None:
+        return f"{gaps[-1].name} is {gaps[-1].state}"
+    named = [d for d in history if d.deposit_id == waiting.prev_id and d.deposit_id and d is not waiting]
+    if named:
+        return (
+            f"{waiting.name} is built on {named[-1].name} (id {waiting.prev_id}), which is {named[-1].state}"
+        )
+    base = f"the deposit with id {waiting.prev_id}" if waiting.prev_id else "a FULL"
+    return f"{waiting.name} is built on {base}, which is missing"
+
+
+def _broken(cause: str, restorable: Sequence[Deposit]) -> BadDeposit:
+    if not restorable:
+        return BadDeposit(f"{cause}; no date can be restored")
+    return BadDeposit(f"{cause}; the latest date that can be restored is {restorable[-1].date} (use --at)")
+
+
+def restore(
+    context: AgentContext, tld: str, at: date | None, out: Path, sqlite: Path | None = None
+) -> tuple[Rebuilt, list[Deposit]]:
+    with context.ledger.read() as db:
+        history = deposits.of_tld(db, tld)
+    chain = chain_for(history, tld, at)
+    archive = Archive(context)
+    with private_dir(context.scratch) as work:
+        files = []
+        for number, deposit in enumerate(chain):
+            (folder := work / str(number)).mkdir()
+            try:
+                files.append(archive.unpack(deposit, folder).xml)
+            except Refused as error:
+                others = History(d for d in history if d.key != deposit.key)
+                cause = f"{deposit.name} is damaged in the archive ({error})"
+                raise _broken(cause, _newest_chain(others, chain[-1].date)) from error
+        rebuilt = rebuild(files, out, sqlite=sqlite, tld=tld, scratch=work, progress=context.progress)
+    with context.ledger.write() as db:
+        events.about(
+            db, "restore", chain[-1], chain=[d.name for d in chain], out=out.absolute(), by=operator()
+        )
+    return rebuilt, chain

@@ -1,0 +1,123 @@
+"""What may leave the archive, and its removal."""
+
+import logging
+from collections.abc import Collection, Iterable, Sequence
+from datetime import datetime, timedelta
+
+from rdexfer import clock
+from rdexfer.archive.copies import Archive
+from rdexfer.context import AgentContext
+from rdexfer.errors import Failures
+from rdexfer.ledger import Deposit, State, deposits, events, holds, incidents
+from rdexfer.ledger.chain import History
+from rdexfer.ledger.holds import Hold
+from rdexfer.ledger.incidents import Kind
+
+log = logging.getLogger(__name__)
+
+
+def with_bases(wanted: Iterable[Deposit], live: Sequence[Deposit]) -> set[str]:
+    """The keys of `wanted`, and of all that they are built on or wait to be built on."""
+    by_key = {deposit.key: deposit for deposit in live}
+    histories = History(live), History(live, sound=(State.ACCEPTED, State.HELD))
+    keys: set[str] = set()
+    queue = list(wanted)
+    while queue:
+        deposit = queue.pop()
+        if deposit.key not in keys:
+            keys.add(deposit.key)
+            if deposit.type != "full":
+                bases = [by_key.get(deposit.base or ""), *(history.base(deposit) for history in histories)]
+                queue += filter(None, bases)
+    return keys
+
+
+def under_hold(live: Sequence[Deposit], in_force: Collection[Hold]) -> set[str]:
+    return with_bases((d for d in live if any(hold.covers(d.date) for hold in in_force)), live)
+
+
+def expendable(
+    history: Sequence[Deposit],
+    cutoff: datetime,
+    in_force: Collection[Hold] = (),
+    damaged: Collection[str] = (),
+) -> list[Deposit]:
+    """The deposits of one TLD that retention no longer needs, each before what it is built on."""
+    live = [deposit for deposit in history if deposit.state is not State.EXPIRED]
+    kept = [deposit for deposit in live if _age_from(deposit) >= cutoff]
+    # The newest chain stays however old it is; if scrub found it damaged, so does the newest sound one.
+    for chains in History(live), History(d for d in live if d.key not in damaged):
+        kept += next(([d] for d in reversed(chains.standing) if chains.bases(d) is not None), [])
+    needed = with_bases(kept, live) | under_hold(live, in_force)
+    return sorted((d for d in live if d.key not in needed), key=lambda d: d.order, reverse=True)
+
+
+def _age_from(deposit: Deposit) -> datetime:
+    # Nothing is received before its watermark, so an earlier time of receipt came from a wrong clock.
+    if deposit.watermark is not None and deposit.state is not State.REJECTED:
+        return max(deposit.created_at, deposit.watermark)
+    return deposit.created_at
+
+
+def present_time(context: AgentContext, trust_clock: bool) -> datetime | None:
+    """Now, as far as the depositors' signed watermarks bear out this machine's clock."""
+    if trust_clock:
+        return clock.now()
+    with context.ledger.read() as db:
+        newest = deposits.newest_watermark(db)
+    return newest and min(clock.now(), newest)
+
+
+def prune(context: AgentContext, *, dry_run: bool = False, trust_clock: bool = False) -> list[Deposit]:
+    """Remove what retention no longer needs, in every TLD. Gives what was, or would be, removed."""
+    present = present_time(context, trust_clock)
+    if present is None:
+        return []
+    with context.ledger.read() as db:
+        oldest = deposits.oldest_stored(db)
+    removed: list[Deposit] = []
+    with Failures() as failures:
+        for tld, received in oldest.items():
+            cutoff = present - timedelta(days=context.config.tld(tld).retention_days)
+            # A TLD that has left the configuration has left its retention setting too.
+            if received < cutoff and tld in context.config.depositor_of:
+                with failures.noted():
+                    removed += _due(context, tld, cutoff) if dry_run else _prune_tld(context, tld, cutoff)
+    return removed
+
+
+def _due(context: AgentContext, tld: str, cutoff: datetime) -> list[Deposit]:
+    with context.ledger.read() as db:
+        history, in_force = deposits.of_tld(db, tld), holds.in_force(db, tld)
+        damaged = {incident.subject for incident in incidents.every(db, Kind.SCRUB, tld=tld)}
+    half_removed = [d for d in history if d.state is State.EXPIRED and d.stored]
+    held = under_hold(half_removed, in_force)
+    return [d for d in half_removed if d.key not in held] + expendable(history, cutoff, in_force, damaged)
+
+
+def _prune_tld(context: AgentContext, tld: str, cutoff: datetime) -> list[Deposit]:
+    if not _due(context, tld, cutoff):
+        return []
+    with context.locked(f"the files of {tld}") as outer, outer.locked(tld) as locked:
+        archive = Archive(locked)
+        return [_remove(locked, archive, deposit) for deposit in _due(locked, tld, cutoff)]
+
+
+def _remove(context: AgentContext, archive: Archive, deposit: Deposit) -> Deposit:
+    # Rows before bytes: a deposit that the ledger offers is always whole.
+    if deposit.state is not State.EXPIRED:
+        with context.ledger.write() as db:
+            events.about(db, "expired", deposit, was=deposit.state, files=[vars(f) for f in deposit.files])
+            deposit = deposits.change(db, deposit, state=State.EXPIRED, receipt_due=False)
+            incidents.clear(db, Kind.SCRUB, deposit.key)
+    if not archive.has_record(deposit):
+        deposit = archive.record(deposit)
+        with context.ledger.write() as db:
+            deposits.change(db, deposit, serial=deposit.serial)
+    for store in archive.stores:
+        for file in deposit.files:
+            context.progress(0)
+            store.delete(f"{deposit.key}/{file.name}")
+    with context.ledger.write() as db:
+        log.info("%s has expired and is removed", deposit.name)
+        return deposits.change(db, deposit, stored=False)

@@ -1,0 +1,20 @@
+"""A text document followed by an armored signature over it. One file, so the two never disagree."""
+
+from rdexfer.deposit.stored import Unreadable
+from rdexfer.ryde.gpg import Engine
+
+_SIGNATURE = b"-----BEGIN PGP SIGNATURE-----"
+
+
+def attach(engine: Engine, document: bytes) -> bytes:
+    """`document` ends in a newline."""
+    return document + engine.sign([document], {}, armor=True)
+
+
+def detach(data: bytes, name: str) -> tuple[bytes, bytes]:
+    """The document and the signature, which the caller must verify."""
+    # Mail programs and Windows editors change line endings; the document was signed with LF.
+    document, marker, signature = data.replace(b"\r\n", b"\n").partition(b"\n" + _SIGNATURE)
+    if not marker:
+        raise Unreadable(f"{name} has no signature")
+    return document + b"\n", _SIGNATURE + signature
