@@ -1,0 +1,118 @@
+"""What lies in a depositor's inbox. The sender can change any of it at any moment."""
+
+import os
+import re
+import stat
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+from rdexfer import clock
+from rdexfer.deposit.names import DepositName, parse_stem
+from rdexfer.files import CHUNK_BYTES, FileDigest, combined_sha256, stamp
+from rdexfer.progress import Progress
+from rdexfer.text import printable
+
+_PROCESSED_FILE = re.compile(r"(?P<stem>.+?)\.(?P<extension>ryde|sig|ryde\.sig)", re.IGNORECASE | re.DOTALL)
+
+
+class UploadChanged(Exception):
+    """The sender is still at work; the next scan will see the result."""
+
+
+@dataclass(frozen=True)
+class InboxFile:
+    path: Path
+    status: os.stat_result
+    piece: int
+    extension: str | None  # "ryde" or "sig"; None for a file that is neither
+
+    def is_unchanged(self) -> bool:
+        try:
+            return stamp(self.path.lstat()) == stamp(self.status)
+        except FileNotFoundError:
+            return False
+
+    def copy(self, target: Path, progress: Progress) -> FileDigest:
+        """A copy, since after a rename the sender could still write through a descriptor it holds."""
+        if not self.is_unchanged():
+            raise UploadChanged
+        descriptor = os.open(self.path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+        with open(descriptor, "rb", buffering=0) as source, target.open("wb") as copy:
+
+            def copied() -> bytes:
+                if stamp(os.fstat(descriptor)) != stamp(self.status):
+                    raise UploadChanged
+                chunk = source.read(CHUNK_BYTES)
+                progress(copy.write(chunk))
+                return chunk
+
+            return FileDigest.of(target.name, iter(copied, b""))
+
+
+@dataclass(frozen=True)
+class Upload:
+    """The files that their names put together."""
+
+    depositor: str
+    label: str
+    name: DepositName | None  # None if the files are misnamed
+    files: tuple[InboxFile, ...]
+
+    @property
+    def subject(self) -> str:
+        return printable(f"{self.depositor}/{self.label}")
+
+    @property
+    def stamp(self) -> str:
+        return combined_sha256(f"{file.path.name}:{stamp(file.status)}" for file in self.files)
+
+    @property
+    def modified(self) -> float:
+        return max(file.status.st_mtime for file in self.files)
+
+    @property
+    def arrived_at(self) -> datetime:
+        """By the change time, which a sender cannot set."""
+        changed = max(file.status.st_ctime for file in self.files)
+        return min(clock.now(), datetime.fromtimestamp(changed, UTC))
+
+    def file(self, piece: int, extension: str) -> InboxFile | None:
+        return next((file for file in self.files if (file.piece, file.extension) == (piece, extension)), None)
+
+    def standard_name(self, file: InboxFile) -> str:
+        if self.name is None or file.extension is None:
+            return f"upload.{file.extension}"
+        return f"{self.name.stem(file.piece)}.{file.extension}"
+
+
+def uploads_in(depositor: str, inbox: Path) -> list[Upload]:
+    """Oldest deposit first, and a FULL before a DIFF of the same day."""
+    groups: defaultdict[tuple[str, DepositName | None], list[InboxFile]] = defaultdict(list)
+    for path in sorted(inbox.iterdir()):
+        with suppress(FileNotFoundError):
+            status = path.lstat()
+            match = _PROCESSED_FILE.fullmatch(path.name) if stat.S_ISREG(status.st_mode) else None
+            if match is None:
+                groups[path.name, None].append(InboxFile(path, status, 1, None))
+                continue
+            name, piece = parse_stem(match["stem"]) or (None, 1)
+            label = (
+                re.sub(r"(?i)(_S)[0-9]+(_R[0-9]+)$", r"\g<1>1\2", match["stem"]) if name else match["stem"]
+            )
+            extension = match["extension"].lower().removeprefix("ryde.")
+            groups[label, name].append(InboxFile(path, status, piece, extension))
+    uploads = [Upload(depositor, label, name, tuple(files)) for (label, name), files in groups.items()]
+    return sorted(
+        uploads, key=lambda u: (u.name.date, u.name.type != "full", u.name.revision) if u.name else ()
+    )
+
+
+def clear(files: Iterable[InboxFile]) -> None:
+    """Remove files that were dealt with. One that has changed since is a new upload, and stays."""
+    for file in files:
+        if file.is_unchanged() and not stat.S_ISDIR(file.status.st_mode):
+            file.path.unlink(missing_ok=True)

@@ -1,0 +1,190 @@
+"""One upload, from the inbox to the archive. Each step can be killed and run again."""
+
+import logging
+from collections.abc import Collection
+from dataclasses import replace
+from pathlib import Path
+
+from rdexfer import clock
+from rdexfer.agent import inbox, naming, receipts, refusals
+from rdexfer.agent.inbox import InboxFile, Upload
+from rdexfer.agent.judge import Judge
+from rdexfer.archive.records import deposit_key
+from rdexfer.context import AgentContext
+from rdexfer.deposit.codes import delivery as codes
+from rdexfer.deposit.findings import Finding, Refused
+from rdexfer.deposit.names import DepositName
+from rdexfer.deposit.survey import survey
+from rdexfer.files import FileDigest, private_dir
+from rdexfer.ledger import Deposit, State, deposits, events
+from rdexfer.ledger.incidents import Kind
+from rdexfer.ryde.authenticate import Authenticated, Incomplete, Piece, authenticate
+from rdexfer.ryde.unseal import unseal
+
+log = logging.getLogger(__name__)
+
+
+class _Conflict(Refused):
+    """Other contents under a revision that is taken."""
+
+
+class Copies:
+    """The upload's files, copied out of the sender's reach as they are asked for."""
+
+    def __init__(self, context: AgentContext, upload: Upload, folder: Path) -> None:
+        self._context = context
+        self._upload = upload
+        self.folder = folder
+        self.digests: dict[InboxFile, FileDigest] = {}
+
+    def take(self, file: InboxFile) -> Path:
+        target = self.folder / self._upload.standard_name(file)
+        if file not in self.digests:
+            self.digests[file] = file.copy(target, self._context.progress)
+        return target
+
+    def piece(self, number: int) -> Piece | None:
+        ryde, sig = self._upload.file(number, "ryde"), self._upload.file(number, "sig")
+        if ryde is None:
+            return None
+        if sig is None or sig.status.st_size == 0:
+            raise Incomplete(codes.MISSING_SIGNATURE.finding("no signature has arrived", file=ryde.path.name))
+        return Piece(self.take(ryde), self.take(sig))
+
+    def authenticate(self, signers: Collection[str]) -> Authenticated:
+        return authenticate(self._context.engine, self.piece, signers, self._context.config.limits.max_pieces)
+
+
+def take_in(context: AgentContext, judge: Judge, upload: Upload) -> None:
+    """`upload` is well named, for a TLD of its depositor, and the caller has that TLD's lock."""
+    name = upload.name
+    assert name is not None
+    with private_dir(context.scratch) as wire, private_dir(context.scratch) as plain:
+        copies = Copies(context, upload, wire)
+        try:
+            if known := _known_bytes(judge, upload, copies):
+                _replay(context, upload, known, upload.files)
+                return
+            signed = copies.authenticate(context.config.signers_of(name.tld))
+        except Refused as error:
+            refusals.turn_away(context, upload, error)
+            return
+        files = [file for file in copies.digests if file.piece <= len(signed.pieces)]
+        deposit = _arrival(upload, name, signed, [copies.digests[file] for file in files])
+
+        deposit, xml = _open(context, deposit, name, upload, signed, plain)
+        try:
+            if same := _same_contents(judge, deposit):
+                _replay(context, upload, same, files)
+                return
+        except _Conflict as error:
+            refusals.turn_away(context, replace(upload, files=tuple(files)), error, Kind.CONFLICT)
+            return
+
+        deposit = judge.verdict(deposit, xml, signed_at=max(s.created for s in signed.signatures))
+        deposit = replace(deposit, files=(*deposit.files, _signers_keys(context, signed, wire)))
+
+        # Bytes before rows: archive, record, acknowledge, and only then clear the inbox.
+        judge.archive.add(deposit, wire)
+        judge.commit(deposit)
+    _acknowledge(context, upload, files)
+
+
+def _arrival(upload: Upload, name: DepositName, signed: Authenticated, files: list[FileDigest]) -> Deposit:
+    return Deposit(
+        key=deposit_key(name, files),
+        tld=name.tld,
+        date=name.date,
+        type=name.type,
+        revision=name.revision,
+        state=State.HELD,
+        name=name.stem(),
+        party=upload.depositor,
+        created_at=clock.now(),
+        delivered_at=upload.arrived_at,
+        files=tuple(files),
+        signers=signed.signers,
+        recipients=signed.outline.recipients,
+    )
+
+
+def _open(
+    context: AgentContext,
+    deposit: Deposit,
+    name: DepositName,
+    upload: Upload,
+    signed: Authenticated,
+    into: Path,
+) -> tuple[Deposit, Path | None]:
+    """What the deposit says of itself, and its XML unless it cannot be read."""
+    findings: list[Finding] = list(naming.spelling(upload))
+    try:
+        unsealed = unseal(context.engine, signed, into, context.config.limits)
+        findings += unsealed.findings
+        deposit = replace(deposit, members=unsealed.members, content_sha256=unsealed.content_sha256)
+        envelope = survey(unsealed.xml, context.progress)
+    except Refused as error:
+        return replace(deposit, findings=(*findings, error.finding)), None
+    findings += naming.against_contents(name, envelope)
+    findings += naming.unexpected_members(unsealed, envelope)
+    deposit = replace(deposit, findings=tuple(findings))
+    if any(finding.code == codes.NAME_CONTRADICTS_CONTENTS.name for finding in findings):
+        return deposit, None
+    deposit = replace(deposit, deposit_id=envelope.id, prev_id=envelope.prev_id)
+    return replace(deposit, date=envelope.watermark.date(), watermark=envelope.watermark), unsealed.xml
+
+
+def _known_bytes(judge: Judge, upload: Upload, copies: Copies) -> Deposit | None:
+    """The deposit that these very files belong to: a replay, or what a crash left of an upload."""
+    for deposit in judge.deposits:
+        if deposit.name == str(upload.name):
+            sizes = {file.name: file.size for file in deposit.files}
+            if all(sizes.get(upload.standard_name(file)) == file.status.st_size for file in upload.files):
+                for file in upload.files:
+                    copies.take(file)
+                if set(copies.digests.values()) <= set(deposit.files):
+                    return deposit
+    return None
+
+
+def _same_contents(judge: Judge, deposit: Deposit) -> Deposit | None:
+    """The deposit that this one encrypts afresh. Only a rejected revision gives way to other contents."""
+    for other in judge.deposits:
+        same_revision = (other.slot, other.revision) == (deposit.slot, deposit.revision)
+        if other.key == deposit.key:
+            return other
+        if same_revision and not other.replaced:
+            if deposit.content_sha256 is not None and other.content_sha256 == deposit.content_sha256:
+                return other
+            if other.state is not State.REJECTED:
+                message = (
+                    f"{other.name} is {other.state} with other contents; send these as a higher revision"
+                )
+                raise _Conflict(codes.REVISION_CONFLICT.finding(message))
+    return None
+
+
+def _signers_keys(context: AgentContext, signed: Authenticated, folder: Path) -> FileDigest:
+    """Archived with the deposit, so that it can be checked long after its signer has been replaced."""
+    keys = b"".join(context.engine.keyring.export(signer) for signer in signed.signers)
+    digest = FileDigest.of("", [keys])
+    digest = replace(digest, name=f"signer-{digest.sha256[:8]}.asc")
+    (folder / digest.name).write_bytes(keys)
+    return digest
+
+
+def _replay(context: AgentContext, upload: Upload, deposit: Deposit, files: Collection[InboxFile]) -> None:
+    log.info("%s came again; it stays %s", deposit.name, deposit.state)
+    with context.ledger.write() as db:
+        events.about(db, "replay", deposit)
+        deposits.change(db, deposit, receipt_due=not deposit.replaced and deposit.state is not State.EXPIRED)
+    _acknowledge(context, upload, files)
+
+
+def _acknowledge(context: AgentContext, upload: Upload, files: Collection[InboxFile]) -> None:
+    assert upload.name is not None
+    refusals.mended(context, upload)
+    try:
+        receipts.issue_due(context, upload.name.tld)
+    finally:  # the ledger remembers a receipt that could not be written
+        inbox.clear(files)

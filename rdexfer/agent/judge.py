@@ -1,0 +1,170 @@
+"""Verdicts on the deposits of one TLD, and their place in its sequence."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import datetime, timedelta
+from functools import cached_property
+from pathlib import Path
+
+from rdexfer import clock
+from rdexfer.agent import notices
+from rdexfer.archive.copies import Archive
+from rdexfer.archive.holding import protect
+from rdexfer.context import AgentContext
+from rdexfer.deposit.codes import contents
+from rdexfer.deposit.codes import delivery as codes
+from rdexfer.deposit.findings import Code, Finding, Findings, Refused, Severity
+from rdexfer.errors import Failures, Retryable
+from rdexfer.files import combined_sha256, private_dir
+from rdexfer.ledger import Deposit, State, deposits, events, tlds
+from rdexfer.ledger.chain import History
+from rdexfer.service.dataset import Dataset
+
+log = logging.getLogger(__name__)
+
+NO_BASE = "no base"
+CLOCK_TOLERANCE = timedelta(minutes=10)
+# These were found on the way in, and hold whatever the deposit is built on.
+_ON_ARRIVAL = {code.name for code in vars(codes).values() if isinstance(code, Code)} - {
+    codes.BASE_NOT_ACCEPTED.name
+}
+
+
+def _basis(bases: Sequence[Deposit] | None) -> str:
+    return NO_BASE if bases is None else combined_sha256(base.key for base in bases)
+
+
+class Judge:
+    """The caller has the TLD's lock for as long as it uses this."""
+
+    def __init__(self, context: AgentContext, tld: str) -> None:
+        self._context = context
+        self._tld = tld
+        self._dataset = Dataset(context, tld, self._unpack)
+        with context.ledger.read() as db:
+            self.deposits = deposits.of_tld(db, tld)
+
+    @cached_property
+    def archive(self) -> Archive:
+        return Archive(self._context)
+
+    def verdict(self, deposit: Deposit, xml: Path | None, signed_at: datetime | None = None) -> Deposit:
+        """The deposit with its state and findings. Without `xml`, it was refused before it could be read."""
+        findings = Findings(self._dataset.options.severities)
+        if xml is None or deposit.content_sha256 is None:
+            findings.extend(deposit.findings)
+            return replace(deposit, state=State.REJECTED, findings=tuple(findings), judged_at=clock.now())
+
+        bases = History(self.deposits).bases(deposit)
+        report = self._dataset.verify(xml, deposit.content_sha256, bases)
+        self._blame_own_clock(report.findings, signed_at or deposit.created_at)
+        findings.extend(finding for finding in deposit.findings if finding.code in _ON_ARRIVAL)
+        findings.extend(report.findings)
+        if deposit.judged_at is None:
+            findings.extend(self._skipped_revision(deposit))
+
+        if not findings.ok:
+            state = State.REJECTED
+        elif bases is None:
+            state = State.HELD
+            base = f"the deposit with id {deposit.prev_id}" if deposit.prev_id else "a FULL"
+            findings.add(codes.BASE_NOT_ACCEPTED.finding(f"it is judged once {base} has been accepted"))
+        else:
+            state = State.SUPERSEDED if self._outranked(deposit) else State.ACCEPTED
+        return replace(
+            deposit,
+            state=state,
+            findings=tuple(findings),
+            counts=report.counts,
+            base=bases[-1].key if bases else None,
+            basis=_basis(bases),
+            judged_at=clock.now(),
+        )
+
+    def commit(self, deposit: Deposit) -> None:
+        """Record a verdict, with what it does to the deposit's other revisions."""
+        before = next((other.state for other in self.deposits if other.key == deposit.key), None)
+        deposit = self.archive.record(replace(deposit, receipt_due=True))
+        displaced = [self.archive.record(other) for other in self._displaced_by(deposit)]
+        changed = {other.key: other for other in (deposit, *displaced)}
+        history = [*(other for other in self.deposits if other.key not in changed), *changed.values()]
+        protect(self._context, self.archive, history, [deposit])
+        with self._context.ledger.write() as db:
+            if before is None:
+                files = [vars(file) for file in deposit.files]
+                events.about(db, "received", deposit, signers=deposit.signers, files=files)
+            for other in changed.values():
+                deposits.save(db, other)
+                codes_found = sorted({finding.code for finding in other.findings})
+                events.about(db, "replaced" if other.replaced else other.state, other, findings=codes_found)
+            if deposit.state is not before:
+                notices.queue_verdict(self._context, db, deposit, History(history))
+            tlds.request_work(db, self._tld)  # those built on it are judged again, even after a crash
+        self.deposits = sorted(history, key=lambda other: other.order)
+        errors = [finding for finding in deposit.findings if finding.severity is Severity.ERROR]
+        level = logging.ERROR if errors else logging.INFO
+        log.log(level, "%s is %s%s", deposit.name, deposit.state, "".join(f": {e}" for e in errors[:1]))
+
+    def catch_up(self) -> None:
+        """Judge again, oldest first, each deposit whose bases are not those it was judged on."""
+        tried: set[tuple[str, str]] = set()
+        with Failures() as failures:
+            while stale := next((found for found in self._stale() if found not in tried), None):
+                tried.add(stale)
+                deposit = next(deposit for deposit in self.deposits if deposit.key == stale[0])
+                with failures.noted(), private_dir(self._context.scratch) as folder:
+                    self.commit(self.verdict(deposit, self._unpack(deposit, folder)))
+        self._dataset.tidy(History(self.deposits))
+
+    def _stale(self) -> Iterator[tuple[str, str]]:
+        history = History(self.deposits)
+        for deposit in self.deposits:
+            if deposit.basis is None or deposit.replaced or deposit.state is State.EXPIRED:
+                continue
+            basis = _basis(history.bases(deposit))
+            if deposit.state is State.SUPERSEDED:
+                if not self._outranked(deposit, (State.ACCEPTED, State.EXPIRED)):  # its successor has fallen
+                    yield deposit.key, basis
+            elif basis != deposit.basis:
+                yield deposit.key, basis
+
+    def _revisions_beside(self, deposit: Deposit) -> list[Deposit]:
+        return [
+            d for d in self.deposits if d.slot == deposit.slot and d.key != deposit.key and not d.replaced
+        ]
+
+    def _outranked(self, deposit: Deposit, by: Sequence[State] = (State.ACCEPTED,)) -> bool:
+        return any(d.state in by and d.revision > deposit.revision for d in self._revisions_beside(deposit))
+
+    def _displaced_by(self, deposit: Deposit) -> Iterator[Deposit]:
+        for other in self._revisions_beside(deposit):
+            if other.revision == deposit.revision:
+                yield replace(other, replaced=True, receipt_due=False)
+            elif (
+                deposit.state is State.ACCEPTED
+                and other.revision < deposit.revision
+                and other.state in (State.ACCEPTED, State.HELD)
+            ):
+                yield replace(other, state=State.SUPERSEDED, receipt_due=True)
+
+    def _skipped_revision(self, deposit: Deposit) -> Iterator[Finding]:
+        if deposit.revision and deposit.revision - 1 not in {
+            d.revision for d in self._revisions_beside(deposit)
+        }:
+            yield codes.REVISION_SKIPPED.finding(f"R{deposit.revision} came without R{deposit.revision - 1}")
+
+    def _unpack(self, deposit: Deposit, folder: Path) -> Path:
+        try:
+            return self.archive.unpack(deposit, folder).xml
+        except Refused as error:  # it opened when it came, so the fault is the archive's
+            raise Retryable(f"cannot read {deposit.name} back from the archive: {error}") from error
+
+    @staticmethod
+    def _blame_own_clock(findings: Sequence[Finding], signed_at: datetime) -> None:
+        in_future = any(finding.code == contents.WATERMARK_IN_FUTURE.name for finding in findings)
+        if in_future and signed_at > clock.now() + CLOCK_TOLERANCE:
+            raise Retryable(
+                f"the deposit was signed at {clock.rfc3339(signed_at)}, which this machine's clock has not "
+                "reached; it is judged once the two clocks agree"
+            )

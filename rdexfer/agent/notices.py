@@ -1,0 +1,74 @@
+"""The agent's notifications to ICANN (Specification 2, B.7)."""
+
+from collections.abc import Collection
+from datetime import date, timedelta
+
+from sqlalchemy import Connection
+
+from rdexfer import clock
+from rdexfer.context import AgentContext
+from rdexfer.deposit.envelope import Count
+from rdexfer.deposit.names import CHAIN_TYPES
+from rdexfer.icann import documents
+from rdexfer.ledger import Deposit, State, deposits, outbox, tlds
+from rdexfer.ledger.chain import History
+from rdexfer.ledger.deposits import column
+from rdexfer.service.schedule import Schedule
+
+NON_RECEIPT_DAYS = 14  # how far back a missed deadline is still reported, after downtime
+
+
+def _last_full(history: History) -> date | None:
+    return max((deposit.date for deposit in history.standing if deposit.type == "full"), default=None)
+
+
+def queue_verdict(context: AgentContext, db: Connection, deposit: Deposit, history: History) -> None:
+    """DVPN or DVFN, in the transaction that records the verdict."""
+    final = deposit.state in (State.ACCEPTED, State.REJECTED)
+    if context.config.icann is None or deposit.type not in CHAIN_TYPES or not final:
+        return
+    report = documents.DepositReport(
+        tld=deposit.tld,
+        id=deposit.deposit_id or "",
+        resend=deposit.revision,
+        created=deposit.delivered_at or deposit.created_at,
+        kind=deposit.type.upper(),
+        watermark=deposit.order[1],
+        counts=[Count(uri, value) for uri, value in deposit.counts.items()],
+    )
+    document = documents.notification(
+        context.config.agent.name,
+        "DVPN" if deposit.state is State.ACCEPTED else "DVFN",
+        deposit.date,
+        report=report,
+        findings=deposit.findings,
+        received=deposit.delivered_at,
+        verified=deposit.judged_at,
+        last_full=_last_full(history),
+    )
+    name = f"{deposit.name}_{deposit.key[-8:]}_{deposit.serial}_{deposit.state}.xml"
+    outbox.queue(db, outbox.Document(name, "notification", deposit.tld, "", document), deposit.name)
+
+
+def queue_non_receipts(context: AgentContext, unread: Collection[str]) -> None:
+    """DRFN for each deadline that passed with nothing received. `unread` TLDs may have one waiting."""
+    config, now = context.config, clock.now()
+    with context.ledger.read() as db:
+        since = tlds.since(db)
+    for tld in set(config.tld_names) - set(unread):
+        context.progress(0)
+        schedule = Schedule(config.tld(tld), since[tld])
+        first = now.date() - timedelta(days=NON_RECEIPT_DAYS + schedule.settings.deadline_days)
+        passed = [day for day in schedule.due_days(first, now.date()) if schedule.deadline(day) < now]
+        with context.ledger.read() as db:
+            received = deposits.dates(
+                db, column.tld == tld, column.date >= first, column.type.in_(CHAIN_TYPES)
+            )
+            missed = {day: f"{tld}_{day}_missing.xml" for day in passed if day not in received}
+            missed = {day: name for day, name in missed.items() if not outbox.has(db, name)}
+        if missed:
+            with context.ledger.write() as db:
+                last_full = _last_full(History(deposits.of_tld(db, tld)))
+                for day, name in missed.items():
+                    document = documents.notification(config.agent.name, "DRFN", day, last_full=last_full)
+                    outbox.queue(db, outbox.Document(name, "notification", tld, "", document))

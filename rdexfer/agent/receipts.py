@@ -1,0 +1,76 @@
+"""Signed receipts, in each depositor's receipts folder."""
+
+import os
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import cast
+
+from rdexfer import clock
+from rdexfer.context import AgentContext
+from rdexfer.deposit.findings import Finding
+from rdexfer.deposit.names import DepositName
+from rdexfer.durable import durable_write, make_dirs, sweep_temporaries
+from rdexfer.files import FileDigest
+from rdexfer.ledger import deposits, events
+from rdexfer.ledger.deposits import column
+from rdexfer.ryde.receipt import SUFFIX, Receipt, Verdict, sign_receipt
+
+
+def issue_due(context: AgentContext, tld: str) -> None:
+    with context.ledger.read() as db:
+        due = deposits.where(db, column.tld == tld, column.receipt_due)
+    for deposit in due:
+        receipt = Receipt(
+            agent=context.config.agent.name,
+            deposit=deposit.name,
+            verdict=cast(Verdict, deposit.state.value),
+            serial=deposit.serial,
+            issued_at=clock.now(),
+            files=tuple(file for file in deposit.files if not file.name.endswith(".asc")),
+            members=deposit.members,
+            findings=deposit.findings,
+        )
+        sha256 = _write(context, tld, receipt)
+        with context.ledger.write() as db:
+            deposits.change(db, deposit, receipt_due=False)
+            events.about(db, "receipt", deposit, verdict=receipt.verdict, sha256=sha256)
+
+
+def issue_refusal(
+    context: AgentContext, name: DepositName, files: Iterable[FileDigest], finding: Finding
+) -> None:
+    """Tell the sender what arrived, so that it can tell damage from a wrong key."""
+    with context.ledger.read() as db:
+        if deposits.where(db, column.tld == name.tld, column.name == str(name)):
+            return  # what anyone could have uploaded does not displace a real deposit's receipt
+    receipt = Receipt(
+        context.config.agent.name, str(name), "refused", 0, clock.now(), tuple(files), (), (finding,)
+    )
+    sha256 = _write(context, name.tld, receipt)
+    with context.ledger.write() as db:
+        events.append(db, "receipt", tld=name.tld, deposit=str(name), verdict=receipt.verdict, sha256=sha256)
+
+
+def _folder(context: AgentContext, tld: str) -> Path:
+    return context.config.depositors[context.config.depositor_of[tld]].receipts_path
+
+
+def _write(context: AgentContext, tld: str, receipt: Receipt) -> str:
+    data = sign_receipt(context.engine, receipt)
+    folder = _folder(context, tld)
+    make_dirs(folder)
+    context.ledger.confirm_lock()
+    with durable_write(folder / (receipt.deposit + SUFFIX)) as out:
+        os.fchmod(out.fileno(), 0o644)  # the depositor is another user, whatever our umask
+        out.write(data)
+    return FileDigest.of("", [data]).sha256
+
+
+def remove_old(context: AgentContext) -> None:
+    cutoff = time.time() - context.config.agent.receipt_days * 86400
+    for depositor in context.config.depositors.values():
+        sweep_temporaries(depositor.receipts_path)
+        for path in depositor.receipts_path.glob("*" + SUFFIX):
+            if path.lstat().st_mtime < cutoff:
+                path.unlink(missing_ok=True)

@@ -1,0 +1,132 @@
+"""Uploads that do not become deposits. They change no deposit's state and use up no revision.
+
+Their files stay in the inbox for a while: a signature that fails now may be a stale one, beside a
+file that is being uploaded again.
+"""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import timedelta
+
+from rdexfer import clock
+from rdexfer.agent import inbox, quarantine, receipts
+from rdexfer.agent.inbox import Upload, UploadChanged
+from rdexfer.context import AgentContext
+from rdexfer.deposit.findings import Refused
+from rdexfer.deposit.names import DepositName, parse_stem
+from rdexfer.ledger import events, incidents
+from rdexfer.ledger.incidents import Incident, Kind
+from rdexfer.ryde.authenticate import BreaksOff, Incomplete
+
+log = logging.getLogger(__name__)
+ABOUT_UPLOADS = (Kind.INCOMPLETE, Kind.REFUSED, Kind.CONFLICT)
+
+
+def turn_away(
+    context: AgentContext,
+    upload: Upload,
+    error: Refused,
+    kind: Kind = Kind.REFUSED,
+    name: DepositName | None = None,
+) -> None:
+    """`name` is the one that a misnamed upload should have."""
+    if not all(file.is_unchanged() for file in upload.files):
+        raise UploadChanged
+    name = name or upload.name
+    ours = name is not None and context.config.depositor_of.get(name.tld) == upload.depositor
+    incident = Incident(
+        kind,
+        upload.subject,
+        tld=name.tld if name and ours else None,
+        message=str(error.finding),
+        findings=(error.finding,),
+        deposit=str(name) if name else None,
+        stamp=upload.stamp,
+    )
+    with context.ledger.read() as db:
+        dismissed = incidents.get(db, Kind.DISMISSED, upload.subject)
+    if dismissed is not None and dismissed.stamp == upload.stamp:
+        inbox.clear(upload.files)
+        return
+    settings = context.config.agent
+    patience = None
+    if isinstance(error, Incomplete):
+        patience = timedelta(days=settings.quarantine_days)
+    elif _may_be_half_written(upload, error):
+        patience = timedelta(seconds=settings.grace_seconds)
+    if patience is not None and _open_for(context, replace(incident, kind=Kind.INCOMPLETE)) < patience:
+        return
+    _refuse(context, upload, incident)
+    waited = _open_for(context, incident).total_seconds()
+    if kind is Kind.CONFLICT or isinstance(error, Incomplete) or waited >= settings.grace_seconds:
+        inbox.clear(upload.files)
+
+
+def _may_be_half_written(upload: Upload, error: Refused) -> bool:
+    """A message that breaks off, beside a signature that was there before it."""
+    older = any(file.extension == "sig" and file.status.st_mtime < upload.modified for file in upload.files)
+    return isinstance(error, BreaksOff) and older
+
+
+def _open_for(context: AgentContext, incident: Incident) -> timedelta:
+    """Keep the incident open, and give how long these very files have had it."""
+    with context.ledger.write() as db:
+        incident = incidents.report(db, incident)
+    if incident.attempts == 1 and incident.kind is Kind.INCOMPLETE:
+        log.info("%s waits: %s", incident.subject, incident.message)
+    return clock.now() - incident.since
+
+
+def _refuse(context: AgentContext, upload: Upload, incident: Incident) -> None:
+    with context.ledger.read() as db:
+        known = incidents.get(db, incident.kind, incident.subject)
+    if known is not None and known.stamp == incident.stamp:
+        return
+    digests = quarantine.keep(context, upload, incident.message)
+    log.error("%s is refused: %s", incident.subject, incident.message)
+    if upload.name is not None and incident.tld is not None and incident.kind is Kind.REFUSED:
+        receipts.issue_refusal(context, upload.name, digests, incident.findings[0])
+    with context.ledger.write() as db:
+        incidents.report(db, incident)
+        files = [vars(digest) for digest in digests]
+        details = {"upload": incident.subject, "finding": incident.message, "files": files}
+        events.append(db, incident.kind, tld=incident.tld, deposit=incident.deposit, **details)
+
+
+def mended(context: AgentContext, upload: Upload) -> None:
+    """An authentic deposit ends the incidents about its own revision and earlier ones."""
+    name = upload.name
+    assert name is not None
+    with context.ledger.read() as db:
+        candidates = incidents.every(db, *ABOUT_UPLOADS, tld=name.tld)
+    for incident in candidates:
+        about, _ = parse_stem(incident.deposit or "") or (None, 0)
+        if about is None or replace(about, revision=name.revision) != name:
+            continue
+        # A replay of the revision that stands does not mend a conflict with it.
+        if about.revision + (incident.kind is Kind.CONFLICT) <= name.revision:
+            with context.ledger.write() as db:
+                incidents.clear(db, incident.kind, incident.subject)
+
+
+def forget(context: AgentContext, present: Mapping[str, list[Upload]]) -> None:
+    """An upload that has left the inbox is no longer incomplete."""
+    subjects = {upload.subject for uploads in present.values() for upload in uploads}
+    with context.ledger.read() as db:
+        waiting = incidents.every(db, Kind.INCOMPLETE)
+    for incident in waiting:
+        depositor = incident.subject.partition("/")[0]
+        unreadable = depositor in context.config.depositors and depositor not in present
+        if incident.subject not in subjects and not unreadable:
+            with context.ledger.write() as db:
+                incidents.clear(db, incident.kind, incident.subject)
+
+
+def forget_old(context: AgentContext) -> None:
+    """A refusal ends when its files leave the quarantine."""
+    cutoff = clock.now() - timedelta(days=context.config.agent.quarantine_days)
+    with context.ledger.write() as db:
+        for incident in incidents.every(db, Kind.REFUSED, Kind.CONFLICT, Kind.DISMISSED):
+            if incident.since < cutoff:
+                incidents.clear(db, incident.kind, incident.subject)

@@ -1,0 +1,74 @@
+"""Files in an inbox that are not named as a deposit of one of the depositor's TLDs."""
+
+import logging
+import re
+import stat
+
+from rdexfer.agent import inbox, quarantine, refusals
+from rdexfer.agent.inbox import Upload
+from rdexfer.agent.intake import Copies
+from rdexfer.context import AgentContext
+from rdexfer.deposit.codes import delivery as codes
+from rdexfer.deposit.findings import Refused
+from rdexfer.deposit.names import DepositName, is_tld
+from rdexfer.deposit.survey import survey
+from rdexfer.errors import Retryable, Stopping
+from rdexfer.files import private_dir
+from rdexfer.ryde.authenticate import Incomplete, Renamed
+from rdexfer.ryde.unseal import unseal
+
+log = logging.getLogger(__name__)
+
+PATTERN = "{tld}_{YYYY-MM-DD}_{type}_S{n}_R{rev}"
+_TEMPORARY = re.compile(r"\..*|.*\.(part|partial|filepart|tmp|temp)", re.IGNORECASE | re.DOTALL)
+
+
+def look_at(context: AgentContext, upload: Upload) -> None:
+    first = upload.files[0]
+    if upload.name is not None:
+        message = f"the depositor {upload.depositor} may not deposit for the TLD {upload.name.tld}"
+        refusals.turn_away(
+            context, upload, Refused(codes.TLD_NOT_PERMITTED.finding(message, file=first.path.name))
+        )
+    elif first.extension is not None:
+        _misnamed(context, upload)
+    elif _TEMPORARY.fullmatch(upload.label):
+        finding = codes.INCOMPLETE_UPLOAD.finding("the file still has a temporary name", file=upload.label)
+        refusals.turn_away(context, upload, Incomplete(finding))
+    elif upload.label.endswith(".rep") and stat.S_ISREG(first.status.st_mode):
+        # Specification 2, A.7: some senders upload their report too. It is unsigned, so nothing rests on it.
+        quarantine.keep(context, upload, "a report that came with a deposit; set aside unread")
+        inbox.clear(upload.files)
+        log.info("%s is a report; it is set aside in the quarantine", upload.subject)
+    else:
+        message = f"expected a plain file named {PATTERN}.ryde or .sig"
+        refusals.turn_away(
+            context, upload, Refused(codes.INVALID_FILENAME.finding(message, file=upload.label))
+        )
+
+
+def _misnamed(context: AgentContext, upload: Upload) -> None:
+    proper = _name_from_contents(context, upload)
+    message = f"it should be named {proper or PATTERN}.ryde, with its .sig"
+    finding = codes.INVALID_FILENAME.finding(message, file=upload.files[0].path.name)
+    refusals.turn_away(context, upload, Refused(finding), name=proper)
+
+
+def _name_from_contents(context: AgentContext, upload: Upload) -> DepositName | None:
+    config = context.config
+    signers = {
+        signer for tld in config.depositors[upload.depositor].tlds for signer in config.signers_of(tld)
+    }
+    with private_dir(context.scratch) as wire, private_dir(context.scratch) as plain:
+        try:
+            signed = Copies(context, upload, wire).authenticate(signers)
+            envelope = survey(unseal(context.engine, signed, plain, config.limits).xml, context.progress)
+        except Renamed as renamed:
+            return renamed.signed_as
+        except Stopping:
+            raise
+        except (Refused, Retryable):
+            return None  # the name is wrong either way; only the advice is less exact
+    if envelope.tld is None or not is_tld(envelope.tld):
+        return None
+    return DepositName(envelope.tld, envelope.watermark.date(), envelope.type.lower(), envelope.resend or 0)

@@ -1,0 +1,1 @@
+"""The registry: export folder, verify, seal, push, receipt, report to ICANN."""

@@ -1,0 +1,265 @@
+"""From a settled export to sealed bytes in the spool: hash, verify, seal. Each step can be run again."""
+
+import logging
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from datetime import date
+from pathlib import Path
+
+from rdexfer import __version__, clock
+from rdexfer.context import RegistryContext
+from rdexfer.deposit.codes import delivery as codes
+from rdexfer.deposit.findings import Finding, Severity
+from rdexfer.deposit.names import CHAIN_TYPES, MAX_REVISION, DepositName
+from rdexfer.errors import Failures, Retryable
+from rdexfer.files import FileDigest, combined_sha256, read_chunks, stamp
+from rdexfer.icann import documents
+from rdexfer.ledger import Busy, Deposit, State, deposits, events, exports
+from rdexfer.ledger.chain import History
+from rdexfer.ledger.exports import Export
+from rdexfer.registry import revisions, spool
+from rdexfer.registry.scanning import export_stamp
+from rdexfer.ryde.bundle import ExportChanged, export_files
+from rdexfer.ryde.seal import seal
+from rdexfer.service.dataset import Dataset
+
+log = logging.getLogger(__name__)
+
+
+class Preparation:
+    """The work on one TLD's exports. The caller has the TLD's lock."""
+
+    def __init__(self, context: RegistryContext, tld: str) -> None:
+        self._context = context
+        self._tld = tld
+        self._dataset = Dataset(context, tld, self._export_of)
+        self._refresh()
+
+    def _refresh(self) -> None:
+        with self._context.ledger.read() as db:
+            self._history = deposits.of_tld(db, self._tld)
+            self._exports = exports.every(db, self._tld)
+
+    def run(self) -> None:
+        spool.sweep(self._context, self._tld, self._history)
+        with Failures() as failures:
+            # An export that changes under us is simply not ready; the scan will bring it back.
+            for export in sorted(filter(_is_unhashed, self._exports), key=_as_written):
+                with failures.noted(), suppress(ExportChanged):
+                    self._hash(export)
+            unready = {export.slot for export in self._exports if _is_unhashed(export)}
+            current = revisions.current(export for export in self._exports if export.slot not in unready)
+            self._drop_outdated_verdicts(current, unready)
+            for export in current:
+                with failures.noted(), suppress(ExportChanged):
+                    self._prepare(export)
+        self._dataset.tidy(History(self._history, revisions.SENT_OR_SENDING))
+
+    def _hash(self, export: Export) -> None:
+        with _unchanged(export):
+            files = export_files(Path(export.path), export.envelope)
+            digests = (
+                FileDigest.of("", read_chunks(path, progress=self._context.progress)) for path in files
+            )
+            sha256 = combined_sha256(digest.sha256 for digest in digests)
+        number = revisions.known_number(export, sha256, self._exports, self._history)
+        with self._context.ledger.write() as db:
+            if number is None:
+                number = events.append(db, "export", tld=self._tld, path=export.path, sha256=sha256)
+            override = export.override if sha256 == export.sha256 else None
+            hashed = replace(
+                export, sha256=sha256, hashed_stamp=export.stamp, number=number, override=override
+            )
+            exports.change(
+                db, export, sha256=sha256, hashed_stamp=export.stamp, number=number, override=override
+            )
+        self._exports[self._exports.index(export)] = hashed
+
+    def _drop_outdated_verdicts(self, current: list[Export], unready: set[tuple[date, str]]) -> None:
+        """An export that was corrected or taken away is no longer invalid."""
+        standing = {(export.sha256, to) for export in current for to in self._destinations_due(export)}
+        outdated = [
+            deposit
+            for deposit in self._history
+            if deposit.state is State.INVALID
+            and deposit.basis is not None
+            and deposit.slot not in unready
+            and (deposit.content_sha256, deposit.party) not in standing
+        ]
+        if outdated:
+            with self._context.ledger.write() as db:
+                deposits.remove(db, outdated)
+            self._refresh()
+
+    def _destinations_due(self, export: Export) -> list[str]:
+        destinations = self._context.config.destinations_of(self._tld, export.type)
+        return [
+            to
+            for to in destinations
+            if revisions.is_due(export, revisions.latest(self._history, export.slot, to))
+        ]
+
+    def _prepare(self, export: Export) -> None:
+        destinations = self._destinations_due(export)
+        if not destinations:
+            return
+        draft = self._draft(export, destinations[0])
+        bases = History(self._history, revisions.SENT_OR_SENDING).bases(draft)
+        basis = self._basis(export, bases)
+        judged = {d.party for d in self._invalid(export) if d.basis == basis}
+        if judged.issuperset(destinations):
+            return
+
+        assert export.sha256 is not None
+        with _unchanged(export):
+            report = self._dataset.verify(Path(export.path), export.sha256, bases)
+        with Failures() as failures:
+            for destination in destinations:
+                draft = self._draft(export, destination)
+                draft = replace(draft, findings=tuple(report.findings), counts=report.counts, basis=basis)
+                with failures.noted():
+                    if draft.revision > MAX_REVISION:
+                        self._hold_back(export, replace(draft, findings=(_no_revision_left(),)))
+                    elif report.ok or export.override is not None:
+                        self._seal(export, draft)
+                    else:
+                        self._hold_back(export, draft)
+                self._refresh()
+
+    def _draft(self, export: Export, destination: str) -> Deposit:
+        last = revisions.latest(self._history, export.slot, destination)
+        name = DepositName(self._tld, *export.slot, revisions.next_revision(export, last))
+        automatic = last.automatic_resends + 1 if last and last.resend == "receipt" else 0
+        return Deposit(
+            key=f"{self._tld}/{name}_{destination}_{secrets.token_hex(4)}",
+            **vars(name),
+            state=State.INVALID,
+            name=name.stem(),
+            party=destination,
+            created_at=clock.now(),
+            deposit_id=export.envelope.id,
+            prev_id=export.envelope.prev_id,
+            watermark=export.envelope.watermark,
+            content_sha256=export.sha256,
+            stored=False,
+            export_number=max(export.number, last.export_number if last else 0),
+            automatic_resends=automatic,
+        )
+
+    def _basis(self, export: Export, bases: list[Deposit] | None) -> str:
+        """All that a verdict depends on, so that an invalid export is verified again only if that changes."""
+        options = replace(self._dataset.options, scratch=None)
+        schemas = [stamp(path.stat()) for path in options.schemas]
+        chain = None if bases is None else [base.content_sha256 for base in bases]
+        in_future = export.envelope.watermark > clock.now()
+        return combined_sha256(
+            [repr((__version__, export.sha256, export.override, options, schemas, chain, in_future))]
+        )
+
+    def _invalid(self, export: Export) -> list[Deposit]:
+        return [d for d in self._history if d.state is State.INVALID and d.slot == export.slot]
+
+    def _hold_back(self, export: Export, deposit: Deposit) -> None:
+        with self._context.ledger.write() as db:
+            deposits.remove(db, (d for d in self._invalid(export) if d.party == deposit.party))
+            deposits.save(db, deposit)
+            events.about(
+                db, "invalid", deposit, path=export.path, findings=sorted({f.code for f in deposit.findings})
+            )
+        error = next(finding for finding in deposit.findings if finding.severity is Severity.ERROR)
+        log.error("%s is invalid and is held back from %s: %s", export.path, deposit.party, error)
+
+    def _seal(self, export: Export, deposit: Deposit) -> None:
+        context, config = self._context, self._context.config
+        name = DepositName(deposit.tld, deposit.date, deposit.type, deposit.revision)
+        last = revisions.latest(self._history, export.slot, deposit.party)
+        with spool.new_folder(context, deposit) as folder:
+            destination = config.destinations[deposit.party]
+            with _unchanged(export):
+                xml, compression = Path(export.path), config.registry.compression
+                sealed = seal(context.engine, xml, export.envelope, name, destination, folder, compression)
+            if sealed.export_sha256 != export.sha256:
+                raise Retryable(
+                    f"{export.path} read differently when sealed than when verified; check its disk"
+                )
+            deposit = replace(
+                deposit, state=State.SEALED, files=sealed.files, members=sealed.members, stored=True
+            )
+            deposit = replace(deposit, report=_report(export, deposit))
+
+        with context.ledger.write() as db:
+            if last is not None and revisions.is_withdrawable(last):
+                if not revisions.is_withdrawable(deposits.get(db, last.key)):
+                    raise Busy(f"{last.name} began to upload while its replacement was being sealed")
+                deposits.remove(db, [last])
+            elif last is not None:
+                deposits.change(db, last, resend=None)
+                events.about(db, "resend", deposit, asked_by=last.resend or "a changed export")
+            deposits.remove(db, (d for d in self._invalid(export) if d.party == deposit.party))
+            deposits.save(db, deposit)
+            digests = [vars(file) for file in (*sealed.members, *sealed.files)]
+            events.about(db, "sealed", deposit, path=export.path, files=digests)
+        log.info("%s is sealed for %s", deposit.name, deposit.party)
+
+    def _export_of(self, base: Deposit, _folder: Path) -> Path | None:
+        """A base's files, if they are still in the export folder."""
+        for export in self._exports:
+            xml = Path(export.path)
+            if (
+                export.sha256 == base.content_sha256
+                and export_stamp(xml, export.envelope) == export.hashed_stamp
+            ):
+                return xml
+        return None
+
+
+def _is_unhashed(export: Export) -> bool:
+    return export.hashed_stamp != export.stamp
+
+
+def _as_written(export: Export) -> tuple[int, float]:
+    """The order in which exports that turn up together are taken to have been made."""
+    with suppress(OSError):
+        return export.envelope.resend or 0, Path(export.path).stat().st_mtime
+    return 0, 0
+
+
+@contextmanager
+def _unchanged(export: Export) -> Iterator[None]:
+    """What was read counts, and so does a failure to read it, only if the export stood still."""
+
+    def check() -> None:
+        if export_stamp(Path(export.path), export.envelope) != export.stamp:
+            raise ExportChanged(f"{export.path} changed while it was being read")
+
+    check()
+    try:
+        yield
+    finally:
+        check()
+
+
+def _no_revision_left() -> Finding:
+    return codes.REVISION_CONFLICT.finding(
+        f"the next revision would be over {MAX_REVISION}, the most there can be"
+    )
+
+
+def _report(export: Export, deposit: Deposit) -> bytes | None:
+    """Specification 2, A.7. Bulk data files are not reported."""
+    if deposit.type not in CHAIN_TYPES:
+        return None
+    envelope = export.envelope
+    return documents.report(
+        documents.DepositReport(
+            tld=deposit.tld,
+            id=envelope.id,
+            resend=deposit.revision,
+            created=deposit.created_at,
+            kind=envelope.type,
+            watermark=envelope.watermark,
+            counts=envelope.counts,
+        )
+    )

@@ -1,0 +1,33 @@
+"""Which TLD and type an export is, and whether it has somewhere to go."""
+
+from pathlib import Path
+
+from rdexfer.config import RegistryConfig
+from rdexfer.deposit.envelope import Envelope
+
+
+def tld_of(config: RegistryConfig, xml: Path, envelope: Envelope) -> str | None:
+    """The header's TLD. Without one: the TLD that the file or its folder is named after, or the only one."""
+    if envelope.tld is not None:
+        return envelope.tld
+    hints = (xml.stem.partition("_")[0].lower(), xml.parent.name.lower())
+    only = config.tld_names[0] if len(config.tld_names) == 1 else None
+    return next((hint for hint in hints if hint in config.tlds), only)
+
+
+def type_of(config: RegistryConfig, xml: Path, envelope: Envelope) -> str:
+    """Nothing inside a BRDA file tells it from a FULL, so its folder does."""
+    thin_dir = config.registry.thin_dir
+    return "thin" if thin_dir and xml.is_relative_to(thin_dir) else envelope.type.lower()
+
+
+def why_unroutable(config: RegistryConfig, xml: Path, tld: str | None, type: str) -> str | None:
+    if not str(xml).isprintable():
+        return "the path has control characters, or is not UTF-8; rename it"
+    if tld is None:
+        return "the deposit names no TLD; begin the file's name with it, as in example_2024-01-07.xml"
+    if tld not in config.tlds:
+        return f"the deposit is for the TLD {tld}, and the configuration has no [tlds.{tld}]"
+    if not config.destinations_of(tld, type):
+        return f"[tlds.{tld}] has no {'thin_' if type == 'thin' else ''}destinations"
+    return None

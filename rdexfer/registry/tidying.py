@@ -1,0 +1,45 @@
+"""The one place that deletes from the export folder, and only with `tidy_export`."""
+
+import logging
+from pathlib import Path
+
+from rdexfer.context import RegistryContext
+from rdexfer.ledger import State, deposits, events, exports
+from rdexfer.ledger.exports import Export
+from rdexfer.registry import revisions
+from rdexfer.registry.scanning import export_stamp
+from rdexfer.ryde.bundle import export_files
+
+log = logging.getLogger(__name__)
+
+
+def tidy_exports(context: RegistryContext, tld: str) -> None:
+    """Delete each export that all its destinations have accepted as it is now."""
+    with context.ledger.read() as db:
+        history, candidates = deposits.of_tld(db, tld), exports.every(db, tld)
+
+    def is_accepted(export: Export) -> bool:
+        sent = [
+            revisions.latest(history, export.slot, to)
+            for to in context.config.destinations_of(tld, export.type)
+        ]
+        return bool(sent) and all(
+            last and last.state is State.ACCEPTED and last.content_sha256 == export.sha256 and not last.resend
+            for last in sent
+        )
+
+    for export in filter(is_accepted, candidates):
+        xml = Path(export.path)
+        if export_stamp(xml, export.envelope) != export.hashed_stamp:
+            continue
+        with context.ledger.write() as db:
+            others = (other for other in exports.every(db) if other.path != export.path)
+            shared = {path for other in others for path in export_files(Path(other.path), other.envelope)}
+            events.append(db, "export-removed", tld=tld, path=export.path, sha256=export.sha256)
+            for path in export_files(
+                xml, export.envelope
+            ):  # the XML first: without it, the rest is no export
+                if path not in shared:
+                    path.unlink(missing_ok=True)
+            exports.forget(db, [export.path])
+        log.info("%s is accepted everywhere, and is removed", xml)

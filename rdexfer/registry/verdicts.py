@@ -1,0 +1,96 @@
+"""Fetches the agent's receipts, and believes one only if it is signed and is about our bytes."""
+
+import logging
+from datetime import timedelta
+from typing import Any
+
+from sqlalchemy import Connection
+
+from rdexfer import clock
+from rdexfer.config import Destination
+from rdexfer.context import RegistryContext
+from rdexfer.deposit.codes import delivery as codes
+from rdexfer.deposit.findings import Findings, Severity
+from rdexfer.durable import make_dirs, write_bytes
+from rdexfer.errors import BadDeposit, Failures
+from rdexfer.files import FileDigest
+from rdexfer.ledger import Deposit, State, deposits, events, tlds
+from rdexfer.ledger.deposits import column
+from rdexfer.ryde.receipt import MAX_RECEIPT_BYTES, SUFFIX, Receipt, read_receipt
+from rdexfer.transport import connect
+
+log = logging.getLogger(__name__)
+
+# A rejection can be lifted at the agent, and a resent base has those built on it judged again.
+SECOND_VERDICT_WAIT = timedelta(days=2)
+_JUDGED = (State.ACCEPTED, State.REJECTED)
+_STATES = {"accepted": State.ACCEPTED, "superseded": State.ACCEPTED, "held": State.DELIVERED}
+
+
+def fetch(context: RegistryContext, destination: str) -> None:
+    settings = context.config.destinations[destination]
+    with context.ledger.read() as db:
+        watched = deposits.where(db, column.party == destination, column.watch_until > clock.now())
+    with connect(settings, context.progress) as remote, Failures() as failures:
+        for deposit in watched:
+            context.progress(0)
+            data = remote.fetch_receipt(deposit.name + SUFFIX, MAX_RECEIPT_BYTES)
+            if data is not None:
+                with failures.noted():
+                    _take(context, settings, deposit, data)
+
+
+def _take(context: RegistryContext, settings: Destination, deposit: Deposit, data: bytes) -> None:
+    name = deposit.name + SUFFIX
+    kept = context.state_dir / "receipts" / deposit.party / deposit.tld / name
+    if deposit.judged_at is not None and kept.is_file() and kept.read_bytes() == data:
+        return
+    receipt = read_receipt(context.engine, data, settings.receipt_signers or settings.recipients, name)
+    same_bytes = receipt.files == deposit.files or (receipt.members and receipt.members == deposit.members)
+    if receipt.deposit != deposit.name or not (same_bytes or receipt.verdict == "refused"):
+        raise BadDeposit(
+            f"{name} is about other contents than we sent, so the agent already has that revision; "
+            f"send the next one with `rdexfer registry resend {deposit.tld} {deposit.date}`"
+        )
+    if deposit.judged_at is not None and receipt.serial <= deposit.serial:
+        return
+    make_dirs(kept.parent)
+    write_bytes(kept, data)
+    with context.ledger.write() as db:
+        _record(db, settings, deposit, receipt, FileDigest.of(name, [data]).sha256)
+
+
+def _record(db: Connection, settings: Destination, deposit: Deposit, receipt: Receipt, sha256: str) -> None:
+    now = clock.now()
+    state = _STATES.get(receipt.verdict, State.REJECTED)
+    findings = Findings()
+    values: dict[str, Any] = {"state": state, "serial": receipt.serial, "judged_at": now}
+    if state is not State.DELIVERED:
+        values["watch_until"] = now + SECOND_VERDICT_WAIT if state is State.REJECTED else None
+    beside = deposits.where(
+        db, column.tld == deposit.tld, column.party == deposit.party, column.date >= deposit.date
+    )
+    revisions = [other for other in beside if other.slot == deposit.slot and other.state is not State.INVALID]
+
+    if receipt.verdict == "refused" and set(receipt.files) != set(deposit.files):
+        findings.add(codes.DAMAGED_IN_TRANSIT.finding("the agent received other bytes than we sent"))
+        is_latest = deposit.revision == max(other.revision for other in revisions)
+        if is_latest and deposit.automatic_resends < settings.max_automatic_resends:
+            values["resend"] = "receipt"
+    findings.extend(receipt.findings)
+    deposits.change(db, deposit, findings=tuple(findings), **values)
+    events.about(db, "receipt", deposit, verdict=receipt.verdict, sha256=sha256)
+    if state is not State.DELIVERED:
+        events.about(db, state, deposit, findings=sorted({finding.code for finding in findings}))
+    tlds.request_work(db, deposit.tld)
+
+    if state is State.ACCEPTED and deposit.revision:
+        for other in beside:
+            if other.slot == deposit.slot and other.revision < deposit.revision:
+                deposits.change(db, other, watch_until=None)
+            elif other.type in ("diff", "incr") and other.slot != deposit.slot and other.state in _JUDGED:
+                deposits.change(db, other, watch_until=now + SECOND_VERDICT_WAIT)
+    errors = [finding for finding in findings if finding.severity is Severity.ERROR]
+    level = logging.ERROR if state is State.REJECTED else logging.INFO
+    cause = "".join(f": {finding}" for finding in errors[:1])
+    log.log(level, "%s says that %s is %s%s", deposit.party, deposit.name, receipt.verdict, cause)

@@ -1,0 +1,1 @@
+"""What both daemons share: the loop, deadlines, systemd, logging, metrics and the status page."""

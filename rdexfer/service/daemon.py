@@ -1,0 +1,211 @@
+"""The loop of either daemon."""
+
+import logging
+import select
+import signal
+import socket
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Generic, Protocol, TypeVar
+
+from rdexfer import __version__, clock
+from rdexfer.config import Config
+from rdexfer.context import C, Context, opened
+from rdexfer.durable import make_dirs
+from rdexfer.errors import BadDeposit, ConfigError, RdexferError, Retryable, explain
+from rdexfer.files import file_lock
+from rdexfer.ledger import events, tlds
+from rdexfer.ledger.incidents import Kind
+from rdexfer.service import logs, reporting
+from rdexfer.service.jobs import Job, Scheduler
+from rdexfer.service.systemd import Notifier
+from rdexfer.service.triggers import Triggers
+
+log = logging.getLogger(__name__)
+C_contra = TypeVar("C_contra", bound=Config, contravariant=True)
+
+TICK_SECONDS = 1
+SCAN_GAP_SECONDS = 0.25  # a burst of file events makes one scan
+CHECKPOINT_SECONDS = 600
+STOP_SECONDS = 60
+BAD_NEWS = ("invalid", "rejected", "refused", "conflict", "damaged")  # events that make `--once` exit 1
+
+
+class Side(Protocol[C_contra]):
+    """The steps of a registry or of an agent."""
+
+    def configure(self, context: Context[C_contra], *, once: bool) -> Iterable[Path]:
+        """Take on a configuration, at start and on reload. Gives the folders to watch."""
+
+    def scan(self, context: Context[C_contra]) -> float | None:
+        """Look at those folders. Gives the seconds until something there will have settled."""
+
+    def jobs(self, context: Context[C_contra]) -> Iterable[Job]: ...
+
+    def upkeep(self, context: Context[C_contra]) -> None: ...
+
+    def checkpoint(self, context: Context[C_contra]) -> None: ...
+
+    def close(self) -> None: ...
+
+
+@contextmanager
+def sole_instance(config: Config) -> Iterator[None]:
+    state_dir = config.daemon.state_dir
+    make_dirs(state_dir, 0o700)
+    with file_lock(state_dir / "daemon.lock") as locked:
+        if not locked:
+            raise Retryable(f"another rdexfer daemon is already running on {state_dir}")
+        yield
+
+
+class Daemon(Generic[C]):
+    def __init__(self, side: Side[C], load: Callable[[], C], *, once: bool) -> None:
+        self._side = side
+        self._load = load
+        self._once = once
+        self._notifier = Notifier()
+        self._scheduler = Scheduler(self._wake, once=once)
+        self._triggers = Triggers(self._wake)
+        self._signals: list[int] = []
+        self._scanned = False
+        self._scan_token, self._scan_token_at = 0, 0.0
+        self._turned_at = time.monotonic()
+
+    def run(self) -> int:
+        """Gives the exit status."""
+        config = self._load()
+        logs.configure(config.log)
+        with ExitStack() as stack:
+            self._wakeups = socket.socketpair()
+            for end in self._wakeups:
+                stack.enter_context(end).setblocking(False)
+            for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+                stack.callback(signal.signal, number, signal.signal(number, self._on_signal))
+            stack.enter_context(sole_instance(config))
+            self._context = stack.enter_context(opened(config))
+            stack.callback(self._side.close)
+            stack.callback(self._triggers.stop)
+            self._configure(self._context)
+            with self._context.ledger.read() as db:
+                events_before = events.head(db)[0]
+            log.info("rdexfer %s is running as the %s", __version__, config.side)
+            self._notifier.send("READY=1")  # before any backlog, which may take hours
+            try:
+                finished = self._loop()
+            finally:
+                self._notifier.send("STOPPING=1")
+                self._scheduler.stop(STOP_SECONDS)
+            return self._outcome(events_before, finished)
+
+    def _configure(self, context: Context[C]) -> None:
+        config = context.config
+        folders = list(self._side.configure(context, once=self._once))
+        with context.ledger.write() as db:
+            tlds.enrol(db, config.tld_names, clock.now())
+            tlds.request_work(db, *config.tld_names)  # the settings may have changed what is due
+        if not self._once:
+            self._triggers.start(folders, config.daemon.scan_seconds)
+
+    def _loop(self) -> bool:
+        """Gives whether it ended because all work was done."""
+        while True:
+            self._turned_at = time.monotonic()
+            while self._signals:
+                if self._signals.pop(0) != signal.SIGHUP:
+                    log.info("stopping")
+                    return False
+                self._reload()
+            was_idle = self._scheduler.idle
+            try:
+                started = self._dispatch()
+            except Retryable as error:
+                if self._once:
+                    raise
+                log.error("%s", error)
+                started = False
+            if self._once and was_idle and not started:
+                return True
+            if not self._once:
+                self._triggers.tend()
+            self._feed_watchdog()
+            self._sleep()
+
+    def _dispatch(self) -> bool:
+        context, side = self._context, self._side
+        if (
+            time.monotonic() - self._scan_token_at >= SCAN_GAP_SECONDS
+            and self._scan_token != self._triggers.scans
+        ):
+            self._scan_token, self._scan_token_at = self._triggers.scans, time.monotonic()
+        scan = Job(Kind.SCAN, "folders", side.scan, token=self._scan_token, lane="scan")
+        self._scanned = self._scanned or self._scheduler.has_run(scan)
+        if not self._scanned:
+            return self._scheduler.dispatch(context, [scan])
+        due = [scan, *side.jobs(context), *reporting.jobs(context)]
+        upkeep = [
+            Job(Kind.UPKEEP, "retention", side.upkeep, token=self._triggers.upkeeps, lane="upkeep"),
+            Job(Kind.UPKEEP, "checkpoint", side.checkpoint, every=CHECKPOINT_SECONDS, lane="checkpoint"),
+        ]
+        self._scheduler.forget_all_but(context, due + upkeep)
+        return self._scheduler.dispatch(context, due + upkeep)
+
+    def _sleep(self) -> None:
+        seconds = min(TICK_SECONDS, self._notifier.watchdog_seconds / 4 or TICK_SECONDS)
+        if self._scan_token != self._triggers.scans:
+            seconds = min(seconds, SCAN_GAP_SECONDS)
+        if select.select([self._wakeups[0]], [], [], seconds)[0]:
+            self._wakeups[0].recv(65536)
+
+    def _wake(self) -> None:
+        with suppress(OSError):  # full, and so awake already; or closed
+            self._wakeups[1].send(b"!")
+
+    def _on_signal(self, number: int, _frame: Any) -> None:
+        self._signals.append(number)
+        self._wake()
+
+    def _feed_watchdog(self) -> None:
+        if limit := self._notifier.watchdog_seconds:
+            silence, job = self._scheduler.longest_silence()
+            self._notifier.send("WATCHDOG=1" if silence < limit else f"STATUS=hung: {job}")
+
+    def _reload(self) -> None:
+        self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        old = self._context
+        try:
+            new = self._load()
+            if (new.daemon.state_dir, new.scratch_dir, new.ledger) != (
+                old.state_dir,
+                old.config.scratch_dir,
+                old.config.ledger,
+            ):
+                raise ConfigError("state_dir, scratch_dir and [ledger] change only with a restart")
+            self._context = replace(old, config=new)
+            self._configure(self._context)
+        except (RdexferError, OSError) as error:
+            log.error("the old configuration stays in force: %s", explain(error))
+            if self._context is not old:
+                self._context = old
+                self._configure(old)
+        else:
+            logs.configure(new.log)
+            self._scheduler.retry_now()
+            log.info("reloaded the configuration")
+        self._notifier.send("READY=1")
+
+    def _outcome(self, events_before: int, finished: bool) -> int:
+        try:
+            self._side.checkpoint(self._context)
+        except (RdexferError, OSError) as error:
+            log.warning("the last events are not yet under a checkpoint: %s", explain(error))
+        if not self._once:
+            return 0
+        if self._scheduler.failing or not finished:
+            return Retryable.exit_status
+        with self._context.ledger.read() as db:
+            bad = any(events.last_number(db, action) > events_before for action in BAD_NEWS)
+        return BadDeposit.exit_status if bad else 0

@@ -1,0 +1,80 @@
+"""Verifying a deposit on top of the layers that its bases left, and keeping those layers.
+
+A layer is named after the contents it came from. It is never stale, and can always be made again.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from rdexfer.config import Config
+from rdexfer.context import Context
+from rdexfer.durable import make_dirs
+from rdexfer.files import private_dir
+from rdexfer.ledger import Deposit
+from rdexfer.ledger.chain import History
+from rdexfer.verify import DamagedLayer, Options, Report, layer_is_usable, verify
+
+KEPT_FULLS = 2  # the chain before the newest is kept for late resends
+
+# Puts a base's files in an empty folder, or finds them elsewhere, and gives its XML; None if they are gone.
+Source = Callable[[Deposit, Path], Path | None]
+
+
+def options_for(config: Config, tld: str, scratch: Path | None) -> Options:
+    settings = config.tld(tld)
+    return Options(
+        tld=tld,
+        schemas=settings.schemas,
+        severities=settings.severities,
+        memory_mb=config.daemon.verify_memory_mb,
+        scratch=scratch,
+    )
+
+
+class Dataset:
+    def __init__(self, context: Context[Config], tld: str, source: Source) -> None:
+        self._context = context
+        self._folder = context.state_dir / "dataset" / tld
+        self._source = source
+        self.options = options_for(context.config, tld, context.scratch)
+
+    def verify(self, xml: Path, content_sha256: str, bases: Sequence[Deposit] | None) -> Report:
+        make_dirs(self._folder, 0o700)
+        try:
+            return self._verify(xml, content_sha256, self._layers(bases))
+        except DamagedLayer as error:
+            error.path.unlink(missing_ok=True)
+            return self._verify(xml, content_sha256, self._layers(bases))
+
+    def _verify(self, xml: Path, content_sha256: str | None, base: list[Path] | None) -> Report:
+        layer = self._layer(content_sha256)
+        return verify(xml, self.options, base=base, layer=layer, progress=self._context.progress)
+
+    def _layer(self, content_sha256: str | None) -> Path:
+        return self._folder / f"{content_sha256}.layer"
+
+    def _layers(self, bases: Sequence[Deposit] | None) -> list[Path] | None:
+        if bases is None:
+            return None
+        layers: list[Path] = []
+        for base in bases:
+            layer = self._layer(base.content_sha256)
+            if not layer_is_usable(layer):
+                with private_dir(self._context.scratch) as folder:
+                    if xml := self._source(base, folder):
+                        self._verify(xml, base.content_sha256, layers or None)
+                if not layer_is_usable(layer):
+                    return None
+            layers.append(layer)
+        return layers
+
+    def tidy(self, history: History) -> None:
+        """Drop the layers that no recent deposit stands on. The caller has the TLD's lock."""
+        fulls = [deposit for deposit in history.standing if deposit.type == "full"]
+        recent: Iterable[Deposit] = history.standing
+        if len(fulls) >= KEPT_FULLS:
+            recent = (deposit for deposit in recent if deposit.order >= fulls[-KEPT_FULLS].order)
+        kept = {self._layer(deposit.content_sha256) for deposit in recent}
+        for path in set(self._folder.glob("*")) - kept:
+            if path.is_file():
+                path.unlink(missing_ok=True)
