@@ -1,0 +1,148 @@
+"""registry and agent: running each daemon, and asking things of it."""
+
+from datetime import date
+from pathlib import Path
+
+import click
+
+from rdexfer.cli import options
+
+once = click.option("--once", is_flag=True, help="Do what is due now, then exit.")
+tld_argument = click.argument("tld", type=options.TLD)
+date_argument = click.argument("day", metavar="DATE", type=options.DATE)
+type_option = click.option("--type", type=options.DEPOSIT_TYPE, help="Only deposits of this type.")
+destination_option = click.option("--destination", help="Only at this destination.")
+
+
+@click.group()
+def registry() -> None:
+    """The registry's side: verify, seal and send exports."""
+
+
+@registry.command("run")
+@options.config
+@once
+def run_registry(path: Path, once: bool) -> int:
+    """Watch the export folder and deliver its deposits."""
+    from rdexfer.config import load_registry
+    from rdexfer.registry.side import Registry
+    from rdexfer.service.daemon import Daemon
+
+    options.require_owner(load_registry(path).registry.state_dir)
+    return Daemon(Registry(), lambda: load_registry(path), once=once).run()
+
+
+@registry.command()
+@tld_argument
+@date_argument
+@options.config
+@type_option
+@destination_option
+def resend(tld: str, day: date, path: Path, type: str | None, destination: str | None) -> None:
+    """Queue a delivered deposit to go out again, as the next revision."""
+    from rdexfer.config import load_registry
+    from rdexfer.registry import requests
+
+    with options.working(load_registry(path)) as context:
+        for deposit in requests.resend(context, tld, day, type, destination):
+            click.echo(f"{deposit.name} will be followed by a new revision at {deposit.party}")
+
+
+@registry.command("send-anyway")
+@tld_argument
+@date_argument
+@options.config
+@type_option
+@click.option("--reason", type=options.TEXT, required=True, help="For the audit trail.")
+def send_anyway(tld: str, day: date, path: Path, type: str | None, reason: str) -> None:
+    """Queue an export that was held back as invalid."""
+    from rdexfer.config import load_registry
+    from rdexfer.registry import requests
+
+    with options.working(load_registry(path)) as context:
+        for export in requests.send_anyway(context, tld, day, type, reason):
+            click.echo(f"{export} will be sent as it is")
+
+
+@registry.command()
+@tld_argument
+@date_argument
+@click.argument("state", type=click.Choice(["accepted", "rejected"]))
+@options.config
+@type_option
+@destination_option
+@click.option("--revision", type=int, help="The revision that was judged.  [default: the latest]")
+@click.option("--note", type=options.TEXT, help="What the agent said.")
+def verdict(
+    tld: str,
+    day: date,
+    state: str,
+    path: Path,
+    type: str | None,
+    destination: str | None,
+    revision: int | None,
+    note: str | None,
+) -> None:
+    """Record the verdict of an agent that gives no signed receipts."""
+    from rdexfer.config import load_registry
+    from rdexfer.ledger import State
+    from rdexfer.registry import requests
+
+    with options.working(load_registry(path)) as context:
+        deposit = requests.record_verdict(
+            context, tld, day, State(state), note or "", type, destination, revision
+        )
+    click.echo(f"{deposit.name} is {deposit.state} at {deposit.party}")
+
+
+@click.group()
+def agent() -> None:
+    """The escrow agent's side: receive, verify and archive deposits."""
+
+
+@agent.command("run")
+@options.config
+@once
+def run_agent(path: Path, once: bool) -> int:
+    """Watch the inboxes and archive what arrives."""
+    from rdexfer.agent.side import Agent
+    from rdexfer.config import load_agent
+    from rdexfer.service.daemon import Daemon
+
+    options.require_owner(load_agent(path).agent.state_dir)
+    return Daemon(Agent(), lambda: load_agent(path), once=once).run()
+
+
+@agent.command()
+@tld_argument
+@date_argument
+@options.config
+@click.option("--reason", type=options.TEXT, required=True, help="For the audit trail.")
+def rejudge(tld: str, day: date, path: Path, reason: str) -> None:
+    """Queue a rejected deposit to be verified again, after a change of schemas or severities."""
+    from rdexfer.agent.requests import judge_again
+    from rdexfer.config import load_agent
+
+    with options.working(load_agent(path)) as context:
+        for deposit in judge_again(context, tld, day, reason):
+            click.echo(f"{deposit.name} will be judged again")
+
+
+@click.command()
+@click.argument("subject")
+@options.config
+@click.option("--reason", type=options.TEXT, required=True, help="For the audit trail.")
+def dismiss(subject: str, path: Path, reason: str) -> None:
+    """Close an incident that has been looked into, or give up a document for ICANN.
+
+    SUBJECT is a refused upload as `rdexfer status` names it, or the name of a queued document.
+    """
+    from rdexfer.config import load
+    from rdexfer.service import dismissal
+
+    with options.working(load(path)) as context:
+        dismissal.dismiss(context, subject, reason)
+    click.echo("dismissed")
+
+
+COMMANDS = (registry, agent, dismiss)

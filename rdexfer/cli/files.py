@@ -1,0 +1,151 @@
+"""Commands that work on plain files and keep no state: verify, seal, open, rebuild and sample."""
+
+from datetime import date
+from pathlib import Path
+from typing import Literal
+
+import click
+
+from rdexfer.cli import options
+from rdexfer.errors import BadDeposit
+
+deposit_files = click.argument("files", metavar="DEPOSIT.xml...", type=options.FILE, nargs=-1, required=True)
+sqlite_file = click.option(
+    "--sqlite", type=options.NEW_FILE, help="Also write a SQLite database of the objects."
+)
+
+
+def _bytes_of(files: tuple[Path, ...]) -> int | None:
+    """Known beforehand only where the XML is all there is."""
+    size = sum(file.stat().st_size for file in files)
+    return size if size > 2**20 else None
+
+
+@click.command()
+@deposit_files
+@options.json_output
+@click.option("--tld", type=options.TLD, help="The TLD that the deposits should be for.")
+@click.option(
+    "--schema", "schemas", type=options.FILE, multiple=True, help="A profile schema (RFC 9022 section 7)."
+)
+def verify(files: tuple[Path, ...], as_json: bool, tld: str | None, schemas: tuple[Path, ...]) -> int:
+    """Check that a registry could be rebuilt from a deposit. Several files are one chain."""
+    from rdexfer.cli import output
+    from rdexfer.verify import Options, verify_chain
+
+    with output.progress_bar("Verifying", _bytes_of(files)) as progress:
+        reports = verify_chain(files, Options(tld=tld, schemas=schemas), progress)
+    ok = all(report.ok for report in reports)
+    if as_json:
+        output.print_json({"ok": ok, "deposits": [report.to_json() for report in reports]})
+    for report in () if as_json else reports:
+        output.say(f"{report.file}: {'OK' if report.ok else 'FAILED'}")
+        if envelope := report.envelope:
+            about = f"{envelope.type} {envelope.id} of {envelope.tld or tld or 'no TLD'}"
+            about += f", {envelope.watermark.date()}"
+            output.say(f"  {about}: {output.counts_text(report.counts) or 'no objects counted'}")
+        output.print_findings(report.findings)
+    return 0 if ok else BadDeposit.exit_status
+
+
+@click.command()
+@click.argument("xml", metavar="DEPOSIT.xml", type=options.FILE)
+@options.config
+@options.out_folder
+@click.option("--no-verify", is_flag=True, help="Do not check the contents first.")
+@click.option("--destination", help="Whose keys and settings to use.  [default: the TLD's first]")
+@click.option(
+    "--revision", type=click.IntRange(0, 65535), help="The R number.  [default: the deposit's resend]"
+)
+def seal(
+    xml: Path, path: Path, out: Path, no_verify: bool, destination: str | None, revision: int | None
+) -> int:
+    """Make the .ryde and .sig files of a deposit, without sending them."""
+    from rdexfer.cli import output
+    from rdexfer.config import load_registry
+    from rdexfer.registry.by_hand import HandSealing
+
+    config = load_registry(path)
+    options.require_owner(config.openpgp.home)
+    sealing = HandSealing(config, xml, destination, revision)
+    if not no_verify:
+        with output.progress_bar("Verifying", sealing.size) as progress:
+            report = sealing.verify(progress)
+        output.print_findings(report.findings, err=True)
+        if not report.ok:
+            raise BadDeposit(f"{xml} is invalid and was not sealed; --no-verify seals it anyway")
+    with output.progress_bar("Sealing", sealing.size) as progress:
+        written = sealing.seal(out, progress)
+    for file in written:
+        output.say(str(file))
+    return 0
+
+
+@click.command("open")
+@click.argument("ryde", metavar="FILE.ryde", type=options.FILE)
+@options.config
+@options.out_folder
+def open_(ryde: Path, path: Path, out: Path) -> None:
+    """Authenticate, decrypt and unpack a deposit. Its .sig and other pieces lie beside it."""
+    from rdexfer.cli import output
+    from rdexfer.config import load
+    from rdexfer.ryde.by_hand import open_file
+
+    config = load(path)
+    options.require_owner(config.openpgp.home)
+    with output.progress_bar("Opening") as progress:
+        written, findings = open_file(config, ryde, out, progress)
+    output.print_findings(findings, err=True)
+    for file in written:
+        output.say(str(file))
+
+
+@click.command()
+@deposit_files
+@options.out_folder
+@sqlite_file
+@click.option("--tld", type=options.TLD, help="For deposits that name none.")
+def rebuild(files: tuple[Path, ...], out: Path, sqlite: Path | None, tld: str | None) -> None:
+    """Replay a FULL and its DIFFs or INCR into one FULL."""
+    from rdexfer import rebuild as rebuilding
+    from rdexfer.cli import output
+
+    with output.progress_bar("Rebuilding") as progress:
+        rebuilt = rebuilding.rebuild(files, out, sqlite=sqlite, tld=tld, progress=progress)
+    output.say(f"{rebuilt.xml}: {output.counts_text(rebuilt.counts)}")
+
+
+@click.command()
+@click.argument("tld", type=options.TLD)
+@options.out_folder
+@click.option("--domains", type=click.IntRange(0), default=1000, show_default=True)
+@click.option(
+    "--days", type=click.IntRange(1, 3660), default=1, show_default=True, help="A FULL, then DIFFs."
+)
+@click.option("--incr", is_flag=True, help="Write INCRs instead of DIFFs.")
+@click.option("--start", type=options.DATE, help="The first day.  [default: so that the last is today]")
+@click.option("--model", type=click.Choice(["xml", "csv"]), default="xml", show_default=True)
+@click.option("--seed", type=int, default=0, show_default=True)
+def sample(
+    tld: str,
+    out: Path,
+    domains: int,
+    days: int,
+    incr: bool,
+    start: date | None,
+    model: Literal["xml", "csv"],
+    seed: int,
+) -> None:
+    """Write made-up deposits, for trying things out."""
+    from rdexfer.cli import output
+    from rdexfer.demo.exports import sample_days
+
+    with output.progress_bar("Writing") as progress:
+        written = list(
+            sample_days(tld, out, domains, days, model, start, seed, "INCR" if incr else "DIFF", progress)
+        )
+    for file in written:
+        output.say(str(file))
+
+
+COMMANDS = (verify, seal, open_, rebuild, sample)

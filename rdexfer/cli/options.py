@@ -1,0 +1,109 @@
+"""Arguments that several commands take."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from rdexfer.errors import ConfigError
+
+if TYPE_CHECKING:
+    from rdexfer.context import C, Context
+
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+FOLDER = click.Path(file_okay=False, path_type=Path)
+NEW_FILE = click.Path(dir_okay=False, path_type=Path)
+DEPOSIT_TYPE = click.Choice(["full", "diff", "incr", "thin"], case_sensitive=False)
+
+
+class _Parsed(click.ParamType):  # type: ignore[type-arg]
+    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value)
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+
+
+def _date(text: str) -> date:
+    try:
+        return date.fromisoformat(text)
+    except ValueError:
+        raise ValueError(f"expected a date as YYYY-MM-DD, found {text!r}") from None
+
+
+def _tld(text: str) -> str:
+    from rdexfer.deposit.envelope import normal_name
+    from rdexfer.deposit.names import is_tld
+
+    if not is_tld(name := normal_name(text)):
+        raise ValueError(f"{text!r} is not a TLD")
+    return name
+
+
+def _setting(name: str) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        from rdexfer.config import values
+
+        return getattr(values, name)(text)
+
+    return parse
+
+
+def _text(text: str) -> str:
+    if not text.strip() or not text.isprintable() or len(text) > 255:
+        raise ValueError("expected one line of 1 to 255 characters")
+    return text
+
+
+DATE = _Parsed("date", _date)
+TLD = _Parsed("tld", _tld)
+TEXT = _Parsed("text", _text)
+FINGERPRINT = _Parsed("fingerprint", _setting("fingerprint"))
+LABEL = _Parsed("name", _setting("label"))
+
+config = click.option("--config", "-c", "path", type=NEW_FILE, required=True, help="The configuration file.")
+json_output = click.option(
+    "--json", "as_json", is_flag=True, help="Write one JSON document to standard output."
+)
+out_folder = click.option("--out", type=FOLDER, required=True, help="The folder to write to.")
+first_date = click.option("--from", "first", type=DATE, help="The first watermark date.")
+last_date = click.option("--to", "last", type=DATE, help="The last watermark date.")
+
+
+def require_owner(folder: Path) -> None:
+    """Files that root made there would lock the daemon out, and only at its next deposit."""
+    if os.geteuid() == 0 and folder.exists() and folder.stat().st_uid != 0:
+        try:
+            owner = folder.owner()
+        except KeyError:
+            owner = f"#{folder.stat().st_uid}"
+        raise ConfigError(
+            f"{folder} belongs to {owner}; run this as that user: runuser -u {owner} -- rdexfer ..."
+        )
+
+
+@contextmanager
+def working(settings: C, activity: str | None = None) -> Iterator[Context[C]]:
+    """The ledger and scratch room for a command, with a progress bar if it names an activity."""
+    from rdexfer.cli.output import progress_bar
+    from rdexfer.context import opened
+    from rdexfer.service import logs
+
+    require_owner(settings.daemon.state_dir)
+    logs.configure(settings.log.model_copy(update={"level": "warning"}))
+    with progress_bar(activity) as progress, opened(settings, progress) as context:
+        yield context
+
+
+def require_dates_in_order(first: date | None, last: date | None) -> None:
+    if first and last and first > last:
+        raise ConfigError(f"--from {first} is after --to {last}")

@@ -1,0 +1,1 @@
+"""Both sides on one machine, with made-up deposits."""

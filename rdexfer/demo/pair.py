@@ -1,0 +1,121 @@
+"""A registry and an agent that trust each other, run as real daemons on loopback."""
+
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
+from datetime import date
+from pathlib import Path
+
+from rdexfer.config import load
+from rdexfer.errors import Retryable
+from rdexfer.ledger import Deposit, Ledger, deposits, incidents
+from rdexfer.ledger.incidents import Incident
+from rdexfer.provision.initial import Created, init_agent, init_registry, toml_table
+from rdexfer.provision.trust import Details, trust
+from rdexfer.ryde.gpg import Keyring
+
+WAIT_SECONDS = 120
+
+
+@dataclass
+class Side:
+    name: str
+    config: Path
+    page_port: int
+    process: "subprocess.Popen[bytes] | None" = field(default=None, init=False)
+
+    @property
+    def log(self) -> Path:
+        return self.config.with_suffix(".log")
+
+    def command(self, *arguments: str) -> list[str]:
+        return [sys.executable, "-m", "rdexfer", *arguments, "--config", str(self.config)]
+
+    def run(self, *arguments: str) -> str:
+        done = subprocess.run(self.command(*arguments), capture_output=True, text=True, timeout=WAIT_SECONDS)
+        if done.returncode:
+            raise Retryable(f"`rdexfer {' '.join(arguments)}` failed: {done.stderr.strip()}")
+        return done.stdout.rstrip()
+
+    def state(self) -> tuple[list[Deposit], list[Incident]]:
+        with closing(Ledger.open(load(self.config))) as ledger, ledger.read() as db:
+            return deposits.where(db), incidents.every(db)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        with self.log.open("ab") as log:
+            self.process = subprocess.Popen(
+                self.command(self.name, "run"), stderr=log, stdin=subprocess.DEVNULL
+            )
+        try:
+            yield
+        finally:
+            self.process.terminate()
+            try:
+                self.process.wait(WAIT_SECONDS)
+            except subprocess.TimeoutExpired:
+                self.process.kill()
+            Keyring(self.config.parent / "gnupg").stop_agent()
+
+
+@dataclass
+class Pair:
+    registry: Side
+    agent: Side
+    sftp_port: int
+
+    def wait(self, what: str, condition: Callable[[], object]) -> None:
+        deadline = time.monotonic() + WAIT_SECONDS
+        while not condition():
+            stopped = [
+                side
+                for side in (self.registry, self.agent)
+                if side.process and side.process.poll() is not None
+            ]
+            if stopped or time.monotonic() > deadline:
+                tails = (line for side in stopped or (self.registry, self.agent) for line in _tail(side.log))
+                raise Retryable("\n".join([f"gave up waiting for {what}; the daemons last said:", *tails]))
+            time.sleep(0.1)
+
+
+def _tail(log: Path) -> list[str]:
+    return log.read_text(errors="replace").splitlines()[-5:] if log.exists() else []
+
+
+def _free_ports(count: int) -> list[int]:
+    with ExitStack() as stack:
+        return [
+            stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)
+        ]
+
+
+def set_up(folder: Path, tlds: Sequence[str], start: date) -> Pair:
+    """What `rdexfer init` and `rdexfer trust` do, with short waits so that nobody has to watch a timer."""
+    sftp_port, *page_ports = _free_ports(3)
+    agent = init_agent(
+        folder / "agent",
+        "Example Escrow",
+        "ed25519",
+        host=None,
+        port=sftp_port,
+        listen="127.0.0.1",
+        host_key=None,
+    )
+    registry = init_registry(folder / "registry", "acme", tlds, "ed25519")
+    trust(agent.config, registry.card, Details(), lambda *_: None)
+    trust(registry.config, agent.card, Details(), lambda *_: None)
+    with registry.config.open("a") as destination:
+        destination.write("receipt_poll_seconds = 0.5\n")
+
+    def side(name: str, created: Created, port: int) -> Side:
+        text = created.config.read_text().replace("#settle_seconds = 10 ", "settle_seconds = 0.2 ")
+        text += toml_table("metrics", {"port": port})
+        text += f"\n[defaults]\nstart = {start}\ndeadline_days = 7  # the whole week is sent today\n"
+        created.config.write_text(text)
+        return Side(name, created.config, port)
+
+    return Pair(side("registry", registry, page_ports[0]), side("agent", agent, page_ports[1]), sftp_port)

@@ -1,0 +1,68 @@
+"""A side's public material in one file, signed, so that one confirmed fingerprint vouches for all of it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from rdexfer.config import OpenPgp
+from rdexfer.deposit import stored
+from rdexfer.errors import BadDeposit, ConfigError
+from rdexfer.ryde import signed
+from rdexfer.ryde.gpg import Engine, Key, Keyring
+from rdexfer.ryde.outline import key_version
+
+VERSION = 1
+MAX_CARD_BYTES = 4 * 1024 * 1024
+
+
+@dataclass(frozen=True)
+class Card:
+    side: Literal["registry", "agent"] | None  # None for a bare OpenPGP key, as other programs give
+    openpgp_key: str
+    name: str | None = None
+    ssh_key: str | None = None  # the registry's login key, or the agent's host key
+    tlds: tuple[str, ...] = ()
+    host: str | None = None
+    port: int | None = None
+
+
+def dump(engine: Engine, card: Card) -> bytes:
+    return signed.attach(engine, stored.dump("card", VERSION, stored.fields_of(card)))
+
+
+def read(path: Path, program: str) -> tuple[Card, Key]:
+    """A card or a public key file. The card's key is the one key in it, and nothing else."""
+    with path.open("rb") as file:
+        data = file.read(MAX_CARD_BYTES).removeprefix(b"\xef\xbb\xbf")
+    with Keyring.temporary(None, program) as keyring:
+        if not data.lstrip().startswith(b"{"):
+            key = _only_key(keyring, data, path)
+            return Card(None, keyring.export(key.fingerprint).decode()), key
+        try:
+            document, signature = signed.detach(data, path.name)
+            card = stored.from_fields(Card, stored.load("card", VERSION, document, path.name), path.name)
+            key = _only_key(keyring, card.openpgp_key.encode(), path)
+            engine = Engine(OpenPgp(home=keyring.home, key=key.fingerprint, program=program))
+            engine.verify([document], signature, [key.fingerprint], name=path.name)
+        except BadDeposit as error:
+            raise ConfigError(f"{path} is not as the other side made it: {error}") from error
+    return card, key
+
+
+def _only_key(keyring: Keyring, data: bytes, path: Path) -> Key:
+    if key_version(data) == 6:
+        raise ConfigError(
+            f"{path} is an RFC 9580 (version 6) key, which GnuPG cannot read; ask for a version 4 key"
+        )
+    if b"PRIVATE KEY" in data[:200]:
+        raise ConfigError(
+            f"{path} is a secret key, which should never leave its owner; ask for the public key"
+        )
+    try:
+        keyring.import_public(data)
+    except ConfigError as error:
+        raise ConfigError(f"{path} is not an rdexfer card: {error}") from None
+    keys = list(keyring.keys().values())
+    if len(keys) != 1:
+        raise ConfigError(f"{path} holds {len(keys)} keys; take them in one at a time")
+    return keys[0]

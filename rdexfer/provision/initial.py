@@ -1,0 +1,102 @@
+"""Makes a side's folder: keys, a commented configuration, and the card for the other side."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+from rdexfer.config import OpenPgp
+from rdexfer.durable import make_dirs, write_bytes
+from rdexfer.errors import ConfigError
+from rdexfer.provision import card
+from rdexfer.provision.card import Card
+from rdexfer.resources import resource_dir
+from rdexfer.ryde.gpg import Engine, Keyring
+from rdexfer.transport.keys import generate_ssh_key, ssh_fingerprint
+
+DEFAULT_DESTINATION = "escrow"
+IDENTITY_FILE = "id_ed25519"
+HOST_KEY_FILE = "ssh_host_ed25519_key"
+
+
+@dataclass(frozen=True)
+class Created:
+    config: Path
+    card: Path
+    public_key: Path
+    fingerprint: str
+    ssh_key: str | None
+
+
+def toml_table(heading: str, values: Mapping[str, Any]) -> str:
+    """JSON's strings, numbers and lists are valid TOML."""
+    lines = (
+        f"{key} = {json.dumps(value, ensure_ascii=False)}\n"
+        for key, value in values.items()
+        if value is not None
+    )
+    return f"\n[{heading}]\n" + "".join(lines)
+
+
+def quoted(name: str) -> str:
+    return f'"{name}"' if "." in name else name
+
+
+def init_registry(folder: Path, name: str, tlds: Sequence[str], algorithm: str) -> Created:
+    fingerprint = _begin(folder, "registry", name, algorithm)
+    make_dirs(folder / "export")
+    login_key = generate_ssh_key(folder / IDENTITY_FILE, name)
+    tables = [toml_table(f"tlds.{quoted(tld)}", {"destinations": [DEFAULT_DESTINATION]}) for tld in tlds]
+    public = Card("registry", "", name, login_key, tuple(tlds))
+    return _finish(folder, public, fingerprint, _template("registry") + "".join(tables))
+
+
+def init_agent(
+    folder: Path,
+    name: str,
+    algorithm: str,
+    *,
+    host: str | None,
+    port: int,
+    listen: str | None,
+    host_key: str | None,
+) -> Created:
+    """`listen` is the address of the built-in listener; `host_key` is the public key of an OpenSSH server."""
+    if host_key is not None:
+        ssh_fingerprint(host_key)
+    fingerprint = _begin(folder, "agent", name, algorithm)
+    text = _template("agent").replace('"Example Escrow"', json.dumps(name, ensure_ascii=False))
+    if listen is not None:
+        host_key = generate_ssh_key(folder / HOST_KEY_FILE, name)
+        listener = toml_table("listener", {"address": listen, "port": port, "host_key_file": HOST_KEY_FILE})
+        text = text.replace("\n# --- ", f"{listener}\n# --- ")
+        host = host or (None if listen in ("0.0.0.0", "::") else listen)
+    return _finish(folder, Card("agent", "", name, host_key, (), host, port), fingerprint, text)
+
+
+def _template(side: str) -> str:
+    """The example, up to the heading of the tables about the other side."""
+    head, marker, rest = (resource_dir("config") / f"{side}.toml").read_text().partition("# --- ")
+    return f"{head}{marker}{rest.splitlines()[0]}\n"
+
+
+def _begin(folder: Path, side: Literal["registry", "agent"], name: str, algorithm: str) -> str:
+    for taken in ("registry.toml", "agent.toml", IDENTITY_FILE, HOST_KEY_FILE):
+        if (folder / taken).exists():
+            raise ConfigError(f"{folder / taken} exists, and init overwrites nothing; choose another folder")
+    make_dirs(folder / "gnupg", 0o700)
+    return Keyring(folder / "gnupg").generate(f"{name} ({side}, data escrow)", algorithm)
+
+
+def _finish(folder: Path, public: Card, fingerprint: str, text: str) -> Created:
+    engine = Engine(OpenPgp(home=folder / "gnupg", key=fingerprint))
+    config, card_file, key_file = (folder / f"{public.side}.{suffix}" for suffix in ("toml", "card", "asc"))
+    try:
+        key = engine.keyring.export(fingerprint)
+        write_bytes(key_file, key)
+        write_bytes(card_file, card.dump(engine, replace(public, openpgp_key=key.decode())))
+    finally:
+        engine.keyring.stop_agent()  # the daemon starts its own, inside its own sandbox
+    write_bytes(config, text.replace("0" * 40, fingerprint).encode())
+    return Created(config, card_file, key_file, fingerprint, public.ssh_key)
