@@ -20,7 +20,11 @@ MAX_VALUES_IN_MEMORY = 500_000  # some 50 MB
 # What is named (deletes give a kind's namespace, replacements its tag), and by which field.
 Scope = tuple[str, str]
 T = TypeVar("T")
-_LOOK_UP = "SELECT value, position FROM ending WHERE scope = ? AND value IN (SELECT value FROM json_each(?))"
+_LOOK_UP = """
+    SELECT value, max(position) FROM ending
+    WHERE scope IN (SELECT value FROM json_each(?)) AND value IN (SELECT value FROM json_each(?))
+    GROUP BY value
+"""
 
 
 def deletes_position(number: int) -> int:
@@ -90,24 +94,22 @@ class Endings:
                 self.add((named, field), ((values[index], batch.positions[index]) for index in found))
                 left -= found
 
-    def fields(self, named: str) -> list[str]:
-        return [field for name, field in self._scopes if name == named]
+    def ended(self, batch: Batch[T], *further: str) -> set[int]:
+        """The indexes of the items that are named later: as objects, or in a `further` scope."""
+        by_field: dict[str, list[int]] = {}
+        for (named, field), number in self._scopes.items():
+            if named in (batch.kind.xml_uri, batch.kind.xml_tag, *further):
+                by_field.setdefault(field, []).append(number)
+        return {
+            index
+            for field, scopes in by_field.items()
+            for index in self._named_later(scopes, batch.column(field), batch.positions)
+        }
 
-    def ended(self, scope: Scope, values: list[str], positions: Sequence[int]) -> set[int]:
-        """The indexes of the values that are named after their position."""
-        if scope not in self._scopes:
-            return set()
+    def _named_later(self, scopes: list[int], values: list[str], positions: Sequence[int]) -> list[int]:
         suspects: Sequence[int] = range(len(values))
         if self._values is not None:
             suspects = list(compress(suspects, map(self._values.__contains__, values)))
         wanted = json.dumps(list({values[index] for index in suspects}))
-        found = dict(self._database.execute(_LOOK_UP, (self._scopes[scope], wanted)))
-        return {index for index in suspects if found.get(values[index], -1) > positions[index]}
-
-    def ended_objects(self, batch: Batch[T]) -> set[int]:
-        """The indexes of the objects that are deleted or replaced later."""
-        ended: set[int] = set()
-        for named in (batch.kind.xml_uri, batch.kind.xml_tag):
-            for field in self.fields(named):
-                ended |= self.ended((named, field), batch.column(field), batch.positions)
-        return ended
+        found = dict(self._database.execute(_LOOK_UP, (json.dumps(scopes), wanted)))
+        return [index for index in suspects if found.get(values[index], -1) > positions[index]]

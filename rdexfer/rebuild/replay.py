@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import TypeVar
 
 from rdexfer.deposit.csvdefs import Definition
@@ -116,9 +117,7 @@ class Replay:
 
     def _cascade(self, number: int, parents: Batch[Row], link: str) -> None:
         """End the children of ended parents, which a delete may have named by another field than `link`."""
-        ended = self._endings.ended_objects(
-            replace(parents, positions=_last_positions(number, parents.items))
-        )
+        ended = self._endings.ended(replace(parents, positions=_last_positions(number, parents.items)))
         values = parents.column(link)
         self._endings.add(
             (_CHILD_ROWS + parents.kind.xml_tag, link),
@@ -134,9 +133,7 @@ class Replay:
                 if link:
                     kind, field = link
                     batch = csv_objects.batch(kind, definition, rows, _last_positions(number, rows), field)
-                    scope = (_CHILD_ROWS + kind.xml_tag, field.name)
-                    ended = self._endings.ended_objects(batch)
-                    ended |= self._endings.ended(scope, batch.column(field.name), batch.positions)
+                    ended = self._endings.ended(batch, _CHILD_ROWS + kind.xml_tag)
                 tables.append(definition, _without(rows, ended))
 
     def _child_tables(self, deposit: Deposit) -> list[tuple[Definition, csv_objects.Link | None]]:
@@ -159,7 +156,7 @@ class Replay:
 
     def _sift(self, batch: Batch[T], counted: bool = True) -> set[int]:
         """The indexes of the objects that are ended. The others are counted."""
-        ended = self._endings.ended_objects(batch)
+        ended = self._endings.ended(batch)
         if counted:
             self.tally.add(batch, ended)
         if ended and not xml_objects.is_standard(batch.kind):
@@ -181,4 +178,7 @@ def _last_positions(number: int, rows: list[Row]) -> list[int]:
 
 
 def _without(items: list[T], ended: set[int]) -> list[T]:
-    return [item for index, item in enumerate(items) if index not in ended] if ended else items
+    kept = bytearray(b"\1") * len(items)
+    for index in ended:
+        kept[index] = 0
+    return list(compress(items, kept))
