@@ -1,8 +1,8 @@
 """Cuts a deposit's XML between objects into small documents, so that memory stays flat and cores share work.
 
 There are two ways to find a cut. The exact one walks every tag with expat. The quick one searches for the
-start tag of an object that the exact one has met before. A wrong guess leaves its piece ill-formed, so a
-reader that parses each piece cannot miss it, and goes on from there with exact cuts.
+start tag of a standard object, or of one that the exact way has met. A wrong guess leaves its piece
+ill-formed, so a reader that parses each piece cannot miss it, and goes on from there with exact cuts.
 """
 
 import re
@@ -20,7 +20,7 @@ from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.encoding import Undecodable, to_utf8, xml_encoding
 from rdexfer.deposit.findings import Code, Refused
 from rdexfer.deposit.kinds import CONTENTS, DELETES, DEPOSIT, IDN_TABLE, KINDS
-from rdexfer.deposit.namespaces import with_prefixes
+from rdexfer.deposit.namespaces import local_name, with_prefixes
 
 PIECE_BYTES = 512 * 1024
 MAX_OBJECT_BYTES = 4 * 1024 * 1024
@@ -30,6 +30,7 @@ _READ_BYTES = 64 * 1024
 # These hold any number of names, so they too may be cut, between two names.
 _DELETE_LISTS = {kind.xml_delete for kind in KINDS if kind.deleted_by and kind is not IDN_TABLE}
 _CUT_WITHIN = {DEPOSIT: {DELETES, CONTENTS}, DELETES: _DELETE_LISTS}
+_OBJECT_NAMES = rb"(?:[\w.-]+:)?(?:%s)" % "|".join(local_name(kind.xml_tag) for kind in KINDS).encode()
 _START_TAG = re.compile(rb"""<([^\s/>]+)(?:[^>"']|"[^"]*"|'[^']*')*+>""")
 _NOT_MARKUP = ((b"!", b"<!--", b"-->"), (b"!", b"<![CDATA[", b"]]>"), (b"?", b"<?", b"?>"))
 _ENDS_EARLY = {
@@ -172,7 +173,7 @@ class _Cutter:
                 data, size = b"".join((opening, body, closing if end else b"")), len(body)
             yield Piece(data, self.file, self.line, size, first=number == 0, last=end is None)
             if count_lines:
-                self.line += self.buffer.count(b"\n", 0, size)
+                self.line += data.count(b"\n")
             del self.buffer[:size]
             number += 1
 
@@ -193,9 +194,9 @@ class _Cutter:
 
     def _guess(self) -> int | None:
         """Where an object seems to start, just past a piece's length."""
-        if not self.object_names or self.open[-1].tag != CONTENTS:
+        if not self.open or self.open[-1].tag != CONTENTS:
             return None
-        names = b"|".join(map(re.escape, sorted(self.object_names)))
+        names = b"|".join([_OBJECT_NAMES, *map(re.escape, sorted(self.object_names))])
         # An object has children, which tells <contact> the object from <contact> in a domain.
         start_tag = re.compile(rb"<(?:%s)(?:\s[^<>]*)?(?<!/)>\s*<[^/!]" % names)
         found = start_tag.search(self.buffer, self.piece_bytes, self.piece_bytes + _READ_BYTES)
@@ -276,7 +277,9 @@ class _Walk:
     def _reach_boundary(self, position: int) -> None:
         self._check_size(position)
         self._boundary = position
-        if position >= self._cutter.piece_bytes:
+        # Walking is slow, so the first piece ends soon after guessing has become possible.
+        soon = not self._opening and self._open[-1] and self._open[-1].tag == CONTENTS
+        if position >= min(self._cutter.piece_bytes, _READ_BYTES if soon else MAX_OBJECT_BYTES):
             self._cutter.open = [element for element in self._open if element]
             raise _Found
 

@@ -29,10 +29,9 @@ class Shape:
     separators: int = 0  # outside quotes
     has_whitespace: bool = False  # may be in a value
     has_controls: bool = False
-    # DuckDB is more lenient than RFC 4180 with a space beside a quote.
-    irregular: bool = False
+    irregular: bool = False  # has a quote where RFC 4180 allows none, which readers take differently
     _in_quotes: bool = False
-    _tail: bytes = b"\n"
+    _state: bytes = b""  # a stand-in for the chunks so far
 
     def take(self, chunk: bytes) -> None:
         marks = chunk.translate(None, bytes(set(range(256)) - set(self.sep + b'" \t' + _CONTROLS)))
@@ -44,12 +43,12 @@ class Shape:
         parts = marks.split(b'"')
         self.separators += b"".join(parts[self._in_quotes :: 2]).count(self.sep)
         self._in_quotes ^= len(parts) % 2 == 0
-        if has_quotes or b'"' in self._tail:
-            edge = re.escape(self.sep) + rb"\r\n"
-            self.irregular |= bool(
-                re.search(rb'"(?: +[%s"]|(?<=[%s ] "))' % (edge, edge), self._tail + chunk)
-            )
-        self._tail = (self._tail + chunk[-8:])[-8:]
+        if has_quotes or b'"' in self._state:
+            plain = rb'[^%s\r\n"]' % re.escape(self.sep)
+            quoted = rb'(?<!%s)"[^"]*+(?:"(?!%s)|\Z)' % (plain, plain)
+            self.irregular |= not re.fullmatch(rb'(?:[^"]*+%s)*+[^"]*+' % quoted, self._state + chunk)
+        if chunk:
+            self._state = b'"' if self._in_quotes else b'""' if chunk.endswith(b'"') else chunk[-1:]
 
 
 @dataclass
@@ -68,16 +67,16 @@ class Prepared:
                 csvread.utf8_chunks(chunks, CsvFile("")), self.definition, self.file
             )
 
-    def rewrite(self, job: Job) -> Path:
-        """The same rows with commas, LF and every value quoted. Raises `Refused` for a malformed one."""
+    def rewrite(self, job: Job) -> None:
+        """The same rows, one a line, with commas and quotes. Raises `Refused` for a malformed one."""
         clean = self.path.with_suffix(".clean")
         with open(clean, "w", encoding="utf-8", newline="") as out:
             writer = csv.writer(out, quoting=csv.QUOTE_ALL, lineterminator="\n")
             for row in self.rows():
-                writer.writerow(row)
+                # DuckDB takes the first line break that it meets, quoted or not, as the file's kind.
+                writer.writerow([value.replace("\r", " ").replace("\n", " ") for value in row])
                 job.advance()
         clean.replace(self.path)
-        return self.path
 
 
 def prepare(job: Job, definition: Definition, file: CsvFile, path: Path) -> Prepared:

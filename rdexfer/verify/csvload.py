@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import closing
+from pathlib import Path
 from typing import Any
 
 import duckdb
@@ -59,7 +60,7 @@ def _load(dataset: Dataset, plan: Plan, prepared: Prepared) -> None:
     first = table.rows
     if not _load_directly(dataset, plan, prepared, table, values):
         prepared.rewrite(dataset.job)
-        source = _source(plan, prepared, ",", "new_line = '\\n', max_line_size = 1048576")
+        source = _source(plan, prepared, ",", _BUFFER_BYTES // 4)
         dataset.insert(table, "csv", values, source, prepared.file.reference)
     sql = (
         f"SELECT rowid - {first} + 1, key, doubts FROM {table} WHERE rowid >= {first} AND doubts IS NOT NULL"
@@ -75,7 +76,7 @@ def _load_directly(
     sep, shape, width = plan.definition.sep, prepared.shape, len(plan.columns)
     if shape.irregular or shape.has_controls or not re.fullmatch(r"[!#-\[\]-~\t]", sep):
         return False
-    source = _source(plan, prepared, sep, f"max_line_size = {MAX_ROW_CHARACTERS // 2}")
+    source = _source(plan, prepared, sep, MAX_ROW_CHARACTERS // 2)
 
     def has_every_field(rows: int) -> bool:
         """DuckDB drops empty fields past the last without a word."""
@@ -115,17 +116,22 @@ def _values(plan: Plan, table: Table) -> dict[str, str]:
     }
 
 
-def _source(plan: Plan, prepared: Prepared, sep: str, options: str) -> str:
+def read_csv(path: Path, width: int, sep: str, max_row_bytes: int) -> str:
+    """SQL that reads RFC 4180 and guesses nothing."""
+    columns = {f"c{i}": "VARCHAR" for i in range(width)}
+    return f"""read_csv({path_literal(path)}, columns = {columns}, delim = {quoted(sep)}, quote = '"',
+        escape = '"', header = false, auto_detect = false, strict_mode = true, compression = 'none',
+        hive_partitioning = false, buffer_size = {_BUFFER_BYTES}, max_line_size = {max_row_bytes})"""
+
+
+def _source(plan: Plan, prepared: Prepared, sep: str, max_row_bytes: int) -> str:
     shape, numbered = prepared.shape, list(enumerate(plan.columns))
-    columns = {f"c{i}": "VARCHAR" for i, _ in numbered}
     values = ", ".join(f"{_value(column, f'c{i}', shape)} AS v{i}" for i, column in numbered)
     sure = ", ".join(f"{_sure(column, f'v{i}', shape)} AS sure{i}" for i, column in numbered)
+    rows = read_csv(prepared.path, len(numbered), sep, max_row_bytes)
     # With one column, a blank line is read as a row.
-    not_blank = "WHERE v0 IS NOT NULL" if len(columns) == 1 else ""
-    return f"""(SELECT *, {sure} FROM (SELECT {values} FROM read_csv(
-        {path_literal(prepared.path)}, columns = {columns}, delim = {quoted(sep)}, quote = '"', escape = '"',
-        header = false, auto_detect = false, strict_mode = true, compression = 'none',
-        hive_partitioning = false, buffer_size = {_BUFFER_BYTES}, {options})) {not_blank})"""
+    not_blank = "WHERE v0 IS NOT NULL" if len(numbered) == 1 else ""
+    return f"(SELECT *, {sure} FROM (SELECT {values} FROM {rows}) {not_blank})"
 
 
 def _value(column: Column, written: str, shape: Shape) -> str:

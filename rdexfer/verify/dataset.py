@@ -190,8 +190,7 @@ class Dataset:
         self._base = base
         self._base_filled = {name for layer in base for name in layer.facts.filled}
         self._full_in_file = base[0].path.stat().st_size > MAX_COPIED_LAYER_BYTES
-        paths = ", ".join(path_literal(layer.path) for layer in base)
-        layers = f"(SELECT *, file_index::INTEGER AS layer FROM read_parquet([{paths}], hive_partitioning = false))"
+        layers = _read_layers(base)
         own = f"SELECT *, {len(base)} AS layer FROM ({self._layer_rows(children=False)})"
         others = dict.fromkeys(name for kind in KINDS for name in _other_names(kind))
         deleted_by = ", ".join(f"CASE role WHEN 'delete' THEN {name} END AS {name}" for name in others)
@@ -202,13 +201,14 @@ class Dataset:
         copied = f"(FROM {layers} WHERE role <> 'delete' AND layer >= {int(self._full_in_file)})"
         self.execute(f"CREATE TABLE base AS {_not_superseded(copied, others, 'r.kind')}")
         if self._full_in_file:
-            self.execute(
-                f"CREATE VIEW base_full AS SELECT *, 0 AS layer FROM read_parquet({path_literal(base[0].path)}, hive_partitioning = false)"
-            )
+            self.execute(f"CREATE VIEW base_full AS FROM {_read_layers(base[:1])}")
 
     def export(self, parquet: Path) -> tuple[str, ...]:
         """Write this deposit's rows, and return `Facts.filled` for them."""
-        self.execute(f"COPY ({self._layer_rows()}) TO {quoted(str(parquet))} (FORMAT parquet)")
+        # A layer has no use for the order, and keeping it takes four times as long.
+        self.execute("SET preserve_insertion_order = false")
+        options = "FORMAT parquet, ROW_GROUP_SIZE 32768, DICTIONARY_SIZE_LIMIT 2000, WRITE_BLOOM_FILTER false"
+        self.execute(f"COPY ({self._layer_rows()}) TO {quoted(str(parquet))} ({options})")
         return tuple(sorted({name for table in self.tables for name in _filled(table)}))
 
     def _layer_rows(self, children: bool = True) -> str:
@@ -292,6 +292,12 @@ class Dataset:
                 file, line = self.tables[origin].place(position, xml_line)
                 self.job.findings.add(code.finding(text, object=name, file=file, line=line))
         self.job.findings.add_unlisted(code, total - len(found))
+
+
+def _read_layers(layers: Sequence[Layer]) -> str:
+    paths = ", ".join(path_literal(layer.path) for layer in layers)
+    number = "file_index::INTEGER" if len(layers) > 1 else "0"
+    return f"(SELECT *, {number} AS layer FROM read_parquet([{paths}], hive_partitioning = false))"
 
 
 def _other_names(kind: Kind) -> list[str]:

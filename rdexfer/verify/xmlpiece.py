@@ -9,9 +9,10 @@ from lxml import etree
 
 from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.cutting import Piece
+from rdexfer.deposit.envelope import parse_date_time
 from rdexfer.deposit.findings import Code, Findings
 from rdexfer.deposit.kinds import CONTENTS, DELETES, KINDS, POLICY, Kind
-from rdexfer.deposit.namespaces import local_name, token, uri_of, with_prefixes
+from rdexfer.deposit.namespaces import local_name, token, with_prefixes
 from rdexfer.deposit.policy import Policy, read_policy
 from rdexfer.deposit.profile import Profile
 from rdexfer.verify import validation
@@ -26,7 +27,8 @@ _FIELDS = [field for kind in KINDS for field in kind.fields if field.xml]
 # The same for every kind, so that an element in the wrong object cannot fall outside the row.
 COLUMNS = ("line", *dict.fromkeys(field.name for field in sorted(_FIELDS, key=lambda field: field.many)))
 _FIRST_MANY = min(COLUMNS.index(field.name) for field in _FIELDS if field.many)
-_OBJECT, _DATE = 0, -1
+# A time of day without its "Z". Few pieces have one, and only theirs need their dates looked at.
+_MAYBE_NOT_UTC = re.compile(rb"T\d\d:\d\d:\d\d[.\d]*+[^Z]")
 
 NOT_UTC = 'the date does not end in "Z", which RFC 9022 section 4.1 requires'
 
@@ -52,6 +54,7 @@ def read_piece(piece: Piece, profile: Profile, rules: Sequence[Rule]) -> Yield:
         for member, line, message in validation.object_errors(root, profile):
             reader.add(codes.SCHEMA_VALIDATION_ERROR, message, member, line)
     reader.evaluate(root, rules)
+    reader.check_dates(root)
     rows: dict[tuple[str, Role], list[list[str]]] = {}
     for section in root.iterchildren(DELETES):
         reader.read_deletes(section, rows)
@@ -109,62 +112,72 @@ class _Reader:
                     row[COLUMNS.index(local_name(name.tag))] = name.text or ""
                     found.append(row)
 
+    def check_dates(self, root: etree._Element) -> None:
+        if not _MAYBE_NOT_UTC.search(self._piece.data):
+            return
+        for section in root.iterchildren(CONTENTS):
+            for date in section.iter(*self._profile.date_tags):
+                text = token(date.text)
+                if not text.endswith("Z") and parse_date_time(text):
+                    self.add(codes.DATE_NOT_UTC, f"{with_prefixes(date.tag)}: {NOT_UTC}", date)
+
     def read_contents(self, section: etree._Element, rows: dict[tuple[str, Role], list[list[str]]]) -> None:
-        tags = Counter(member.tag for member in section)
+        tags = _member_tags(section)
         self.result.tags += tags
         self.result.policies += map(read_policy, section.iterchildren(POLICY))
         kinds = {tag: kind for tag in tags if (kind := self._profile.kinds.get(tag))}
-        targets = {tag: rows.setdefault((kind.name, Role.OBJECT), []) for tag, kind in kinds.items()}
-        if kinds:
-            self._read_objects(
-                section, self._slots(set(kinds.values())) | dict.fromkeys(tags, _OBJECT), targets
-            )
-
-    def _slots(self, kinds: set[Kind]) -> dict[str, int]:
-        """Only the tags that these kinds use: each one more slows the walk."""
-        uris = {kind.xml_uri for kind in kinds}
-        slots = {tag: _DATE for tag in self._profile.date_tags if uri_of(tag) in uris}
-        fields = (field for kind in kinds for field in kind.fields)
-        return slots | {f.xml: COLUMNS.index(f.name) for f in fields if f.xml and not f.xml.startswith("@")}
-
-    def _read_objects(
-        self, section: etree._Element, slots: dict[str, int], targets: dict[str, list[list[str]]]
-    ) -> None:
-        """The hot loop: lxml skips the elements that do not matter, and Python sees about half."""
-        blank, offset = [""] * len(COLUMNS), self._piece.line - 1
-        attributes = {
-            tag: (COLUMNS.index(field.name), field.xml[1:])
-            for tag in targets
-            for field in self._profile.kinds[tag].fields
-            if field.xml and field.xml.startswith("@")
-        }
-        row = blank.copy()
-        for element in section.iterdescendants(*slots):
-            slot = slots[element.tag]
-            if slot >= _FIRST_MANY:
-                row[slot] = f"{row[slot]}{MANY}{element.text or ''}" if row[slot] else element.text or ""
-            elif slot > _OBJECT:
-                if not row[slot]:
-                    row[slot] = element.text or ""
-            elif slot == _DATE:
-                text = element.text or ""
-                if text[-1:] != "Z" and _lacks_z(text):
-                    self._check_date(element)
-            elif element.getparent() is section:
-                row = blank.copy()
-                if (target := targets.get(element.tag)) is not None:
-                    target.append(row)
-                    row[0] = str(offset + element.sourceline)  # type: ignore[operator]
-                    if attributes and (attribute := attributes.get(element.tag)):
-                        row[attribute[0]] = element.get(attribute[1], "")
-
-    def _check_date(self, element: etree._Element) -> None:
-        self.add(codes.DATE_NOT_UTC, f"{with_prefixes(element.tag)}: {NOT_UTC}", element)
+        if not kinds:
+            return
+        # Only the tags of the kinds at hand, since each one more slows the walk.
+        fields = [field for kind in kinds.values() for field in kind.fields if field.xml]
+        slots = {f.xml: COLUMNS.index(f.name) for f in fields if f.xml and not f.xml.startswith("@")}
+        members = []
+        for tag in tags:
+            kind = kinds.get(tag)
+            found = rows.setdefault((kind.name, Role.OBJECT), []) if kind else []
+            members.append((found, _attributes(kind) if kind else []))
+            slots[tag] = -len(members)
+        _read_objects(section, slots, members[::-1], self._piece.line - 1)
 
 
-def _lacks_z(date: str) -> bool:
-    """False for what is no date at all, which is the schema's to report."""
-    return "T" in date and not date.rstrip().endswith("Z")
+def _member_tags(section: etree._Element) -> Counter[str]:
+    """Asking an element for its tag is slow, and in most pieces all objects have the same."""
+    size = len(section)
+    if size and len(list(section.iterchildren(section[0].tag))) == size:
+        return Counter({section[0].tag: size})
+    return Counter(member.tag for member in section)
+
+
+def _attributes(kind: Kind) -> list[tuple[int, str]]:
+    return [(COLUMNS.index(f.name), f.xml[1:]) for f in kind.fields if f.xml and f.xml.startswith("@")]
+
+
+def _read_objects(
+    section: etree._Element,
+    slots: dict[str, int],
+    members: list[tuple[list[list[str]], list[tuple[int, str]]]],
+    line_offset: int,
+) -> None:
+    """The hot loop. lxml skips the elements that are not in `slots`, which are most.
+
+    A field's slot is its column. An object's is negative, and picks its rows and attributes from `members`.
+    """
+    blank, first_many = [""] * len(COLUMNS), _FIRST_MANY
+    row = blank.copy()
+    for element in section.iterdescendants(*slots):
+        slot = slots[element.tag]
+        if slot > 0:
+            if not row[slot]:
+                row[slot] = element.text or ""
+            elif slot >= first_many:
+                row[slot] = f"{row[slot]}{MANY}{element.text or ''}"
+        elif element.getparent() is section:
+            row = blank.copy()
+            row[0] = str(line_offset + element.sourceline)  # type: ignore[operator]
+            rows, attributes = members[slot]
+            rows.append(row)
+            for column, name in attributes:
+                row[column] = element.get(name, "")
 
 
 def _encode(rows: list[list[str]]) -> bytes:
