@@ -1,13 +1,14 @@
 """Counts the registry's objects, and compares them with the header (RFC 9022 sections 5.9 and 8)."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.envelope import Count, Envelope
 from rdexfer.deposit.kinds import DOMAIN, EPP_PARAMS, HEADER, KINDS, NNDN, POLICY, REGISTRAR, Kind
 from rdexfer.deposit.namespaces import uri_of
+from rdexfer.deposit.profile import Profile
 from rdexfer.verify.dataset import Dataset, Role
 
 # Senders differ on whether these are counted.
@@ -73,12 +74,14 @@ def check_counts(
                 holder = "registry, with this deposit applied," if dataset.has_base else "deposit"
                 message = f"the header counts {claimed}, and the {holder} has {found}"
                 job.findings.add(codes.OBJECT_COUNT_MISMATCH.finding(message, object=name, file=job.xml.name))
-    counted = {group.subject for group in groups if isinstance(group.subject, str)} | {
-        _uri(group.subject, model)
-        for group in groups
-        if isinstance(group.subject, Kind)
-        for model in _models(group.subject, group.model)
-    }
+    _check_all_are_counted(dataset, groups, counts)
+
+
+def _check_all_are_counted(dataset: Dataset, groups: Iterable[_Group], counts: Counter[str]) -> None:
+    job, counted = dataset.job, set()
+    for group in groups:
+        kind = group.subject
+        counted |= {kind} if isinstance(kind, str) else {_uri(kind, m) for m in _models(kind, group.model)}
     for uri, found in counts.items():
         if found and uri not in counted | _PSEUDO_URIS:
             message = f"the header has no count for these objects, of which there are {found}"
@@ -94,8 +97,8 @@ def _models(kind: Kind, model: str | None) -> Sequence[str]:
 
 
 def _groups(dataset: Dataset, envelope: Envelope, tld: str | None) -> dict[_Group, list[Count]]:
-    """A profile's own domain counts as a domain. After a FULL a registry may change model, so both add up."""
-    subjects = {uri_of(tag): (kind, "xml") for tag, kind in dataset.job.profile.kinds.items()}
+    """After a FULL a registry may change its model, so there the counts of both add up."""
+    subjects = {uri: (kind, "xml") for uri, kind in _xml_namespaces(dataset.job.profile).items()}
     subjects |= {kind.csv_uri: (kind, "csv") for kind in KINDS if kind.csv_uri}
     groups: dict[_Group, list[Count]] = {}
     for count in envelope.counts:
@@ -108,14 +111,20 @@ def _groups(dataset: Dataset, envelope: Envelope, tld: str | None) -> dict[_Grou
     return groups
 
 
+def _xml_namespaces(profile: Profile) -> dict[str, Kind]:
+    """Those that stand for one kind. A profile's does if it holds, say, its own domain and nothing else."""
+    held: dict[str, set[Kind | None]] = {}
+    for tag in profile.content_tags:
+        held.setdefault(uri_of(tag), set()).add(profile.kinds.get(tag))
+    return {uri: kind for uri, (kind, *others) in held.items() if kind and not others}
+
+
 def _totals(claims: list[Count]) -> list[int]:
-    """Namespaces add up; a namespace that is counted twice must be right both times."""
-    return sorted(
-        {
-            sum({c.uri: c.value for c in sorted(claims, key=lambda c: sign * c.value)}.values())
-            for sign in (1, -1)
-        }
-    )
+    """Namespaces add up, and one that is counted twice must be right both times."""
+    values: dict[str, list[int]] = {}
+    for claim in claims:
+        values.setdefault(claim.uri, []).append(claim.value)
+    return sorted({sum(map(min, values.values())), sum(map(max, values.values()))})
 
 
 def _uncountable(group: _Group, envelope: Envelope) -> str | None:

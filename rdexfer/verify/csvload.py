@@ -16,7 +16,7 @@ from rdexfer.deposit.namespaces import local_name
 from rdexfer.verify.csvfile import Prepared, Shape, prepare
 from rdexfer.verify.csvplan import Column, Plan, make_plan
 from rdexfer.verify.csvtypes import collapses_whitespace, faults, surely_valid
-from rdexfer.verify.dataset import Dataset, Role, Table, key_of, normal, path_literal, quoted
+from rdexfer.verify.dataset import BATCH_ROWS, Dataset, Role, Table, key_of, normal, path_literal, quoted
 from rdexfer.verify.job import Job
 from rdexfer.verify.xmlpiece import NOT_UTC
 
@@ -62,11 +62,21 @@ def _load(dataset: Dataset, plan: Plan, prepared: Prepared) -> None:
         prepared.rewrite(dataset.job)
         source = _source(plan, prepared, ",", _BUFFER_BYTES // 4)
         dataset.insert(table, "csv", values, source, prepared.file.reference)
-    sql = (
-        f"SELECT rowid - {first} + 1, key, doubts FROM {table} WHERE rowid >= {first} AND doubts IS NOT NULL"
-    )
-    for batch in dataset.batches(sql):
-        _judge(dataset.job, plan, prepared, batch)
+    start = first
+    in_doubt = f"SELECT rowid, key, doubts FROM {table} WHERE doubts IS NOT NULL"
+    while rows := dataset.execute(f"{in_doubt} AND rowid >= {start} LIMIT {BATCH_ROWS}"):
+        invalid = _judge(dataset.job, plan, prepared, rows, first)
+        _mask(dataset, plan, table, invalid)
+        start = rows[-1][0] + 1
+
+
+def _mask(dataset: Dataset, plan: Plan, table: Table, invalid: dict[int, list[int]]) -> None:
+    """An invalid identifier may be another column's value, such as an address. Keep only a digest."""
+    columns = {field.name: column for field, column in plan.identifiers.items() if field.name in table.fields}
+    for name, column in (columns | {"key": plan.key_column}).items():
+        if column is not None and (rowids := invalid.get(column)):
+            masked = f"'(invalid ' || left(sha256({name}), 16) || ')'"
+            dataset.execute(f"UPDATE {table} SET {name} = {masked} WHERE rowid IN (SELECT unnest({rowids}))")
 
 
 def _load_directly(
@@ -152,29 +162,36 @@ def _sure(column: Column, value: str, shape: Shape) -> str:
     return f"CASE WHEN {value} IS NULL THEN {not column.required} ELSE coalesce({test}, false) END"
 
 
-def _judge(job: Job, plan: Plan, prepared: Prepared, rows: list[tuple[Any, ...]]) -> None:
+def _judge(
+    job: Job, plan: Plan, prepared: Prepared, rows: list[tuple[Any, ...]], first: int
+) -> dict[int, list[int]]:
+    """Report on the rows in doubt, and return the rowids of each column's invalid values."""
+    invalid: dict[int, list[int]] = {}
     wrong = [
         faults(job.profile, column.type.name, {doubts[i] for _, _, doubts in rows if doubts[i]})
         for i, column in enumerate(plan.columns)
     ]
     kind = plan.definition.kind
-    identifying = {*plan.identifiers.values(), *(plan.parent[1:] if plan.parent else ())}
-    for number, key, doubts in rows:
+    for rowid, key, doubts in rows:
+        number = rowid - first + 1
         found: list[tuple[Code, str]] = []
-        for column, value, causes in zip(plan.columns, doubts, wrong, strict=True):
+        for i, (column, value, causes) in enumerate(zip(plan.columns, doubts, wrong, strict=True)):
             if value == "":
                 found.append((codes.CSV_MISSING_VALUE, f"{column.field} is required, but empty"))
             elif value in causes:
+                invalid.setdefault(i, []).append(rowid)
                 found.append((codes.CSV_INVALID_VALUE, f"{column.field}: {causes[value]}"))
             elif value and column.type.built_in == "dateTime" and not value.endswith("Z"):
                 found.append((codes.DATE_NOT_UTC, f"{column.field}: {NOT_UTC}"))
         if number == 1 and found and _looks_like_header(next(prepared.rows()), plan):
             raise Refused(_header_row(prepared))
-        # An identifier that is not one may be a value from another column, such as an address.
-        trusted = key and not any(doubts[i] in wrong[i] and key == doubts[i].lower() for i in identifying)
+        trusted = (
+            key and plan.key_column is not None and doubts[plan.key_column] not in wrong[plan.key_column]
+        )
         name = f"{kind.name if kind else plan.definition.name} {key if trusted else ''}".strip()
         for code, message in found:
             job.findings.add(code.finding(message, object=name, file=prepared.file.reference, line=number))
+    return invalid
 
 
 def _looks_like_header(row: list[str], plan: Plan) -> bool:

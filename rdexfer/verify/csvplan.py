@@ -1,12 +1,12 @@
 """Works out what a CSV file definition means: each column's type, and where its identifiers go."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.csvdefs import CsvField, Definition
 from rdexfer.deposit.findings import Code, Refused
-from rdexfer.deposit.kinds import Field, Kind, Table
+from rdexfer.deposit.kinds import REGISTRAR, Field, Kind, Table
 from rdexfer.deposit.namespaces import with_prefixes
 from rdexfer.deposit.profile import SimpleType
 from rdexfer.verify.dataset import Role
@@ -31,6 +31,14 @@ class Plan:
     # For a child row: the parent's field that it names, and the column that does.
     parent: tuple[Field, int] | None
 
+    @property
+    def key_column(self) -> int | None:
+        if self.parent:
+            return self.parent[1]
+        columns = {field.name: column for field, column in self.identifiers.items()}
+        names = self.definition.kind.key if self.definition.kind else ("id",)
+        return next((columns[name] for name in names if name in columns), None)
+
 
 def make_plan(job: Job, definition: Definition, siblings: Sequence[Definition]) -> Plan:
     """Raises `Refused` if the rows cannot be understood."""
@@ -49,8 +57,9 @@ def make_plan(job: Job, definition: Definition, siblings: Sequence[Definition]) 
     else:
         _check_needs(job, definition, table)
         role, identifiers, parent = _known_table(definition, kind, table)
-    required = _always_required(role, kind, identifiers) | ({parent[1]} if parent else set())
     filled = table.filled if table and not definition.deletes else frozenset()
+    plan = Plan(definition, role, (), identifiers, parent)
+    required = _always_required(plan)
     columns = tuple(
         Column(
             field,
@@ -59,7 +68,7 @@ def make_plan(job: Job, definition: Definition, siblings: Sequence[Definition]) 
         )
         for i, field in enumerate(fields)
     )
-    return Plan(definition, role, columns, identifiers, parent)
+    return replace(plan, columns=columns)
 
 
 _Meaning = tuple[Role, dict[Field, int], tuple[Field, int] | None]
@@ -121,13 +130,13 @@ def _added_object(job: Job, definition: Definition, siblings: Sequence[Definitio
     return Role.OBJECT, {} if column is None else {key: column}, None
 
 
-def _always_required(role: Role, kind: Kind | None, identifiers: dict[Field, int]) -> set[int]:
-    """A row is nothing without its key or, where it has one, its sponsor."""
-    columns = {field.name: column for field, column in identifiers.items()}
-    if role is Role.DELETE:
-        return set(columns.values())
-    choices = (kind.key, ("clID", "gurid") if "gurid" not in kind.key else ()) if kind else ()
-    return {columns[found] for names in choices if (found := next((n for n in names if n in columns), None))}
+def _always_required(plan: Plan) -> set[int | None]:
+    """A row is nothing without its key, and an object without its sponsor."""
+    if plan.role is Role.DELETE:
+        return set(plan.identifiers.values())
+    columns = {field.name: column for field, column in plan.identifiers.items()}
+    sponsor = None if plan.definition.kind is REGISTRAR else columns.get("clID", columns.get("gurid"))
+    return {plan.key_column, sponsor}
 
 
 def _check_needs(job: Job, definition: Definition, table: Table) -> None:

@@ -104,6 +104,9 @@ def open_dataset(job: Job) -> Iterator["Dataset"]:
         raise Retryable(
             f"verifying needs more than {memory_mb} MB of memory, or more scratch space"
         ) from error
+    except duckdb.InvalidInputException:
+        # Its message quotes a row.
+        raise Retryable("a file changed while it was being verified") from None
     except duckdb.IOException as error:
         raise Retryable(f"cannot use the scratch folder or a layer: {str(error).splitlines()[0]}") from error
 

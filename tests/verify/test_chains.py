@@ -108,8 +108,9 @@ def test_a_random_history_passes(tmp_path, seed, either_way):
 @pytest.mark.parametrize("seed", range(6, 12))
 def test_a_random_history_that_loses_a_contact_names_each_domain_that_uses_it(tmp_path, seed, either_way):
     def lose_a_registrant(state):
-        lost = next(o["registrant"] for o in state.values() if o.get("registrant"))
-        return {key: o for key, o in state.items() if key != ("contact", lost)}
+        used = [o["registrant"] for o in state.values() if o.get("registrant")]
+        new = {} if used else {("domain", "new.test"): domain("new.test", registrant="gone")}
+        return {key: o for key, o in state.items() if key[1] not in used[:1]} | new
 
     files, state = write_history(tmp_path, seed, lose_a_registrant)
     expected = [

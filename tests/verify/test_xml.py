@@ -1,4 +1,4 @@
-"""The XML model: files as people write them, policies, the header's counts, profiles and published samples."""
+"""The XML model: files as people write them, policies, counts, profiles and published samples."""
 
 import re
 
@@ -83,7 +83,7 @@ def test_the_verdict_does_not_depend_on_the_spelling(tmp_path, spelling, piece_b
         (b"2020-02-29T10:00:00Z", b"29.02.2020", "rdeDomain:crDate: date not in RFC 3339 form"),
         (
             b"+49.301234567",
-            b"+49.301234567' is x",
+            b"301234567' is x",
             "rdeContact:voice: the value is not accepted by the pattern",
         ),
         (b">DE<", b">Heidestrasse 17<", "contact:cc: the value has a length of '15'"),
@@ -109,11 +109,7 @@ def test_a_message_names_the_cause_and_no_person(tmp_path, old, new, cause):
     [
         ("//rdeDomain:domain", "rdeDomain:ns/domain:hostObj", ["domain two.test"]),
         ("/deposit/contents/domain", "registrant", ["domain two.test"]),
-        (
-            "//rdeDomain:domain[rdeDomain:clID='reg1']",
-            "rdeDomain:contact[@type='tech']",
-            ["domain one.test", "domain two.test"],
-        ),
+        ("//rdeDomain:domain[rdeDomain:contact/@type='admin']", "rdeDomain:upRr", ["domain one.test"]),
         ("//rdeContact:contact/rdeContact:postalInfo/contact:addr", "contact:pc", ["contact con1"]),
         ("//rdeContact:voice", "@x", ["contact con1"]),
         ("//rde:deposit/rde:contents", "rdeEppParams:eppParams", ["deposit"]),
@@ -157,8 +153,9 @@ def test_a_header_need_not_name_a_tld(tmp_path, repository):
     assert found(deposit, tld="other") == [("RDE_DOMAIN_OUTSIDE_TLD", "domain one.test")]
 
 
-PROFILE = f"""<schema xmlns="http://www.w3.org/2001/XMLSchema" targetNamespace="urn:acme" xmlns:acme="urn:acme"
-  elementFormDefault="qualified" {" ".join(f'xmlns:{p}="{URN.format(p)}"' for p in ("rde", "rdeDomain", "rdeCsv"))}>
+PREFIXES = " ".join(f'xmlns:{p}="{URN.format(p)}"' for p in ("rde", "rdeDomain", "rdeCsv"))
+PROFILE = f"""<schema xmlns="http://www.w3.org/2001/XMLSchema" targetNamespace="urn:acme"
+  xmlns:acme="urn:acme" elementFormDefault="qualified" {PREFIXES}>
 <import namespace="{URN.format("rde")}" schemaLocation="rde-1.0.xsd"/>
 <import namespace="{URN.format("rdeDomain")}"/><import namespace="{URN.format("rdeCsv")}"/>
 <element name="name" substitutionGroup="rdeDomain:abstractDomain"><complexType><complexContent>
