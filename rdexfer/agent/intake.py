@@ -82,7 +82,9 @@ def take_in(context: AgentContext, judge: Judge, upload: Upload) -> None:
             return
 
         deposit = judge.verdict(deposit, xml, signed_at=max(s.created for s in signed.signatures))
-        deposit = replace(deposit, files=(*deposit.files, _signers_keys(context, signed, wire)))
+        # Of an upload that came in the clear, only the signatures are kept: it is personal data.
+        kept = (f for f in deposit.files if signed.outline.encryption or f.name.endswith(".sig"))
+        deposit = replace(deposit, files=(*kept, _signers_keys(context, signed, wire)))
 
         # Bytes before rows: archive, record, acknowledge, and only then clear the inbox.
         judge.archive.add(deposit, wire)

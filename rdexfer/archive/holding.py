@@ -59,8 +59,8 @@ def protect(
     if not live or all(store.object_lock == "off" for store in store_settings(context.config).values()):
         return
     with context.ledger.read() as db:
-        held = under_hold(live, holds.in_force(db, live[0].tld))
-    chains, by_key = History(live), {deposit.key: deposit for deposit in live}
+        held = under_hold(history, holds.in_force(db, live[0].tld))
+    chains, by_key = History(history), {deposit.key: deposit for deposit in live}
     until = {}
     for deposit in sorted((d for d in changed if d.key in by_key), key=archive.retain_until):
         for link in deposit, *(chains.bases(deposit) or ()):

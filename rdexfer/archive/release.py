@@ -69,8 +69,9 @@ def release(
 
 def _chosen(context: AgentContext, tld: str, first: date | None, last: date | None) -> list[Deposit]:
     with context.ledger.read() as db:
-        live = [deposit for deposit in deposits.of_tld(db, tld) if deposit.state is not State.EXPIRED]
-    keys = with_bases((d for d in live if (first or date.min) <= d.date <= (last or date.max)), live)
+        history = deposits.of_tld(db, tld)
+    live = [deposit for deposit in history if deposit.state is not State.EXPIRED]
+    keys = with_bases((d for d in live if (first or date.min) <= d.date <= (last or date.max)), history)
     if not keys:
         raise BadDeposit(f"the archive has no deposit of {tld}" + (" on those dates" if live else ""))
     return [deposit for deposit in live if deposit.key in keys]

@@ -72,10 +72,12 @@ def restore(
             try:
                 files.append(archive.unpack(deposit, folder).xml)
             except Refused as error:
-                others = History(d for d in history if d.key != deposit.key)
+                others = History(history, damaged=[deposit.key])
                 cause = f"{deposit.name} is damaged in the archive ({error})"
                 raise _broken(cause, _newest_chain(others, chain[-1].date)) from error
-        rebuilt = rebuild(files, out, sqlite=sqlite, tld=tld, scratch=work, progress=context.progress)
+        rebuilt = rebuild(
+            files, out, sqlite=sqlite, tld=tld, scratch=work, accepted=True, progress=context.progress
+        )
     with context.ledger.write() as db:
         events.about(
             db, "restore", chain[-1], chain=[d.name for d in chain], out=out.absolute(), by=operator()

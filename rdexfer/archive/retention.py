@@ -16,10 +16,10 @@ from rdexfer.ledger.incidents import Kind
 log = logging.getLogger(__name__)
 
 
-def with_bases(wanted: Iterable[Deposit], live: Sequence[Deposit]) -> set[str]:
+def with_bases(wanted: Iterable[Deposit], history: Sequence[Deposit]) -> set[str]:
     """The keys of `wanted`, and of all that they are built on or wait to be built on."""
-    by_key = {deposit.key: deposit for deposit in live}
-    histories = History(live), History(live, sound=(State.ACCEPTED, State.HELD))
+    by_key = {deposit.key: deposit for deposit in history if deposit.state is not State.EXPIRED}
+    histories = History(history), History(history, sound=(State.ACCEPTED, State.HELD))
     keys: set[str] = set()
     queue = list(wanted)
     while queue:
@@ -27,13 +27,13 @@ def with_bases(wanted: Iterable[Deposit], live: Sequence[Deposit]) -> set[str]:
         if deposit.key not in keys:
             keys.add(deposit.key)
             if deposit.type != "full":
-                bases = [by_key.get(deposit.base or ""), *(history.base(deposit) for history in histories)]
+                bases = [by_key.get(deposit.base or ""), *(each.base(deposit) for each in histories)]
                 queue += filter(None, bases)
     return keys
 
 
-def under_hold(live: Sequence[Deposit], in_force: Collection[Hold]) -> set[str]:
-    return with_bases((d for d in live if any(hold.covers(d.date) for hold in in_force)), live)
+def under_hold(history: Sequence[Deposit], in_force: Collection[Hold]) -> set[str]:
+    return with_bases((d for d in history if any(hold.covers(d.date) for hold in in_force)), history)
 
 
 def expendable(
@@ -46,9 +46,9 @@ def expendable(
     live = [deposit for deposit in history if deposit.state is not State.EXPIRED]
     kept = [deposit for deposit in live if _age_from(deposit) >= cutoff]
     # The newest chain stays however old it is; if scrub found it damaged, so does the newest sound one.
-    for chains in History(live), History(d for d in live if d.key not in damaged):
+    for chains in History(history), History(history, damaged=damaged):
         kept += next(([d] for d in reversed(chains.standing) if chains.bases(d) is not None), [])
-    needed = with_bases(kept, live) | under_hold(live, in_force)
+    needed = with_bases(kept, history) | under_hold(history, in_force)
     return sorted((d for d in live if d.key not in needed), key=lambda d: d.order, reverse=True)
 
 
@@ -91,7 +91,7 @@ def _due(context: AgentContext, tld: str, cutoff: datetime) -> list[Deposit]:
         history, in_force = deposits.of_tld(db, tld), holds.in_force(db, tld)
         damaged = {incident.subject for incident in incidents.every(db, Kind.SCRUB, tld=tld)}
     half_removed = [d for d in history if d.state is State.EXPIRED and d.stored]
-    held = under_hold(half_removed, in_force)
+    held = under_hold(history, in_force)
     return [d for d in half_removed if d.key not in held] + expendable(history, cutoff, in_force, damaged)
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import click
 
 from rdexfer.cli import options
-from rdexfer.cli.files import sqlite_file
+from rdexfer.cli.files import print_rebuilt, sqlite_file
 from rdexfer.errors import BadDeposit, ConfigError
 
 if TYPE_CHECKING:
@@ -161,9 +161,9 @@ def restore(tld: str, at: date | None, out: Path, sqlite: Path | None, path: Pat
     with _agent(path, "Restoring", tld) as context:
         rebuilt, chain = restoring.restore(context, tld, at, out, sqlite)
     if at is not None and chain[-1].date != at:
-        click.echo(f"rdexfer: there is no deposit for {at}; this is the state on {chain[-1].date}", err=True)
+        output.warn(f"there is no deposit for {at}; this is the state on {chain[-1].date}")
     output.say(f"{tld} on {chain[-1].date}, from {', '.join(deposit.name for deposit in chain)}")
-    output.say(f"{rebuilt.xml}: {output.counts_text(rebuilt.counts)}")
+    print_rebuilt(rebuilt)
 
 
 @archive.command()

@@ -2,12 +2,15 @@
 
 from datetime import date
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import click
 
 from rdexfer.cli import options
 from rdexfer.errors import BadDeposit
+
+if TYPE_CHECKING:
+    from rdexfer.rebuild import Rebuilt
 
 deposit_files = click.argument("files", metavar="DEPOSIT.xml...", type=options.FILE, nargs=-1, required=True)
 sqlite_file = click.option(
@@ -112,6 +115,14 @@ def rebuild(files: tuple[Path, ...], out: Path, sqlite: Path | None, tld: str | 
 
     with output.progress_bar("Rebuilding") as progress:
         rebuilt = rebuilding.rebuild(files, out, sqlite=sqlite, tld=tld, progress=progress)
+    print_rebuilt(rebuilt)
+
+
+def print_rebuilt(rebuilt: "Rebuilt") -> None:
+    from rdexfer.cli import output
+
+    for warning in rebuilt.warnings:
+        output.warn(warning)
     output.say(f"{rebuilt.xml}: {output.counts_text(rebuilt.counts)}")
 
 

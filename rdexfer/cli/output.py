@@ -23,6 +23,10 @@ def say(text: str = "") -> None:
     click.echo(printable(text, 10_000))
 
 
+def warn(text: str) -> None:
+    click.echo(f"rdexfer: {printable(text)}", err=True)
+
+
 def print_json(document: Any) -> None:
     click.echo(json.dumps(document, indent=2, default=str))
 

@@ -8,15 +8,23 @@ from rdexfer.ledger.deposits import Deposit, State
 
 
 class History:
-    """The deposits of one TLD. A deposit can be built on when its state is one of `sound`."""
+    """All the deposits of one TLD, expired ones too: an INCR may reach its FULL through their ids.
 
-    def __init__(self, deposits: Iterable[Deposit], sound: Collection[State] = (State.ACCEPTED,)) -> None:
+    A deposit can be built on when its state is one of `sound` and its key is not among `damaged`.
+    """
+
+    def __init__(
+        self,
+        deposits: Iterable[Deposit],
+        sound: Collection[State] = (State.ACCEPTED,),
+        damaged: Collection[str] = (),
+    ) -> None:
         self._by_id: defaultdict[str | None, list[Deposit]] = defaultdict(list)
         self._standing: dict[object, Deposit] = {}
         for deposit in sorted(deposits, key=lambda deposit: deposit.revision):
             if deposit.type in CHAIN_TYPES and deposit.deposit_id is not None:
                 self._by_id[deposit.deposit_id].append(deposit)
-                if deposit.state in sound:
+                if deposit.state in sound and deposit.key not in damaged:
                     self._standing[deposit.slot] = deposit
 
     @property

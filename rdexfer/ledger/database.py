@@ -125,16 +125,21 @@ class Ledger:
     @contextmanager
     def _advisory_lock(self, digest: bytes) -> Iterator["Ledger | None"]:
         key = {"key": int.from_bytes(digest[:8], signed=True)}
-        with _as_retryable(), self._engine.connect() as db:
+        with _as_retryable(), ExitStack() as stack:
+            # A lock inside another shares its connection, so that the two are lost together.
+            db = self._held[0] if self._held else stack.enter_context(self._engine.connect())
             locked, pid = db.execute(text("SELECT pg_try_advisory_lock(:key), pg_backend_pid()"), key).one()
             db.commit()
             try:
-                yield Ledger(self._engine, self._locks, (db, pid)) if locked else None
+                yield Ledger(self._engine, self._locks, self._held or (db, pid)) if locked else None
             finally:
                 try:
-                    db.execute(text("SELECT pg_advisory_unlock_all()"))
+                    if locked:
+                        db.execute(text("SELECT pg_advisory_unlock(:key)"), key)
+                        db.commit()
                 except SQLAlchemyError:
                     db.invalidate()  # closing the connection frees the lock too
+                    db.rollback()
 
 
 def _sqlite(path: Path) -> Engine:

@@ -43,14 +43,15 @@ def rebuild(
     sqlite: Path | None = None,
     tld: str | None = None,
     scratch: Path | None = None,
-    checksums: bool = True,
+    accepted: bool = False,
     progress: Progress = no_progress,
 ) -> Rebuilt:
     """Write into `out` the registry as of the newest of `files`, and a database of it to `sqlite`.
 
     `tld` is the TLD the deposits must be of, and names the result where they have no header.
     `scratch` holds identifiers while the work lasts; without it they lie inside `out`.
-    `checksums` can be off for deposits that an agent accepted in spite of a wrong CSV checksum.
+    `accepted` says that `files` are a chain, in order, as an agent judged it. Its word then stands, even
+    where it let a wrong CSV checksum pass, or took a resend with a new id for the base that was named.
     `progress` gets each byte of the chain's files once.
     """
     if not files:
@@ -61,12 +62,12 @@ def rebuild(
 
     deposits = [Deposit(xml, outline(xml, alive)) for xml in files]
     name = _sole_tld(deposits, tld)
-    planned = plan(deposits)
+    planned = Plan(deposits, None) if accepted else plan(deposits)
     chain = planned.chain
     xml = out / f"{name}_{chain[-1].envelope.watermark.date()}_full.xml"
     for target in filter(None, (xml, sqlite)):
         refuse_existing(target)
-    for deposit in chain if checksums else ():
+    for deposit in () if accepted else chain:
         _check_checksums(deposit, alive)
 
     with ExitStack() as stack:

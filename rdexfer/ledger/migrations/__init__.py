@@ -1,5 +1,6 @@
 """Brings a ledger of any earlier release up to date. Its format version is its Alembic revision."""
 
+import threading
 from pathlib import Path
 
 from sqlalchemy import Connection, inspect, text
@@ -7,6 +8,7 @@ from sqlalchemy import Connection, inspect, text
 from rdexfer.deposit.stored import NewerFormat
 
 VERSIONS = ("1",)
+_one_at_a_time = threading.Lock()  # Alembic keeps the running migration in module globals
 
 
 def is_current(db: Connection) -> bool:
@@ -27,4 +29,5 @@ def upgrade(db: Connection) -> None:
 
     config = Config(attributes={"connection": db})
     config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
-    command.upgrade(config, VERSIONS[-1])
+    with _one_at_a_time:
+        command.upgrade(config, VERSIONS[-1])
