@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 
 from tests.support.openpgp import Keys
+from tests.support.postgres import Postgres
+from tests.support.s3 import S3Server
 from tests.support.world import World
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
@@ -25,3 +27,16 @@ def keys():
 def world(tmp_path, keys):
     with World(tmp_path, keys) as made:
         yield made
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with Postgres() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def s3(tmp_path_factory):
+    with S3Server(tmp_path_factory.mktemp("s3")) as server:
+        yield server
+    shutil.rmtree(server.folder)

@@ -82,7 +82,7 @@ def test_a_wrong_checksum_can_be_let_through(tmp_path, csv_chain):
     csv_chain[0].write_text(csv_chain[0].read_text().replace('cksum="', 'cksum="F', 1))
     with pytest.raises(BadDeposit, match="CHECKSUM"):
         rebuild(csv_chain, tmp_path / "out")
-    assert rebuild(csv_chain, tmp_path / "out", checksums=False).xml.exists()
+    assert rebuild(csv_chain, tmp_path / "out", accepted=True).xml.exists()
 
 
 def test_a_misplaced_csv_definition_is_named(tmp_path):

@@ -3,7 +3,6 @@
 import hashlib
 import os
 import random
-import shutil
 import sys
 from datetime import timedelta
 
@@ -14,20 +13,12 @@ from rdexfer.archive.stores import Absent, Locked, Occupied, open_store
 from rdexfer.durable import TEMPORARY_PREFIX
 from rdexfer.errors import ConfigError, RdexferError, Retryable, Stopping
 from tests.support import wait_for
-from tests.support.s3 import S3Server
 
 PART_BYTES = 5 * 1024**2
 LARGE = random.Random(4).randbytes(2 * PART_BYTES + 3)
 KEY = "example/2024-01-07_full_R0_ab12/x.ryde"
 cluster = pytest.mark.cluster
 sizes = pytest.mark.parametrize("data", [b"", b"small", LARGE], ids=["empty", "small", "multipart"])
-
-
-@pytest.fixture(scope="module")
-def s3(tmp_path_factory):
-    with S3Server(tmp_path_factory.mktemp("s3")) as server:
-        yield server
-    shutil.rmtree(server.folder)
 
 
 def bucket_store(s3, object_lock="off"):

@@ -195,6 +195,22 @@ class World:
             **route | {"identity_file": sshd.identity_file, "known_hosts": sshd.known_hosts} | settings
         )
 
+    def use_cluster(self, postgres, s3, object_lock="off"):
+        store = s3.settings(s3.new_bucket(object_lock=object_lock != "off"), object_lock=object_lock)
+        self.agent.configure(
+            agent={"archive_dir": None},
+            ledger={"url": postgres.new_database()},
+            stores={"bucket": store.model_dump(exclude_defaults=True)},
+        )
+
+    def archived(self, *types, **options):
+        """Exports that the agent has received and accepted."""
+        written = self.staged(*types, **options)
+        for xml in written:
+            self.seal(xml)
+        self.agent.run()
+        return written
+
     def days(self, *types, folder=None, tld="example", **options):
         """One export a day from Sunday 2024-01-07, into the export folder unless another is given."""
         registry = SampleRegistry(tld, **{"domains": 20} | options)

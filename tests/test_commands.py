@@ -1,0 +1,180 @@
+"""The command line's contract: setting up, exit statuses, JSON, and what `--help` loads."""
+
+import os
+import pty
+import subprocess
+import sys
+from contextlib import suppress
+
+import pytest
+
+from rdexfer.config import load
+from rdexfer.ryde.gpg import Keyring
+from tests.support import free_port, need, wait_for
+from tests.support.sshd import Sshd
+from tests.support.world import Side, edit, rdexfer, spoil
+
+
+@pytest.fixture
+def init(tmp_path):
+    """Gives a side made by `rdexfer init`, and the fingerprint that it printed."""
+    made = []
+
+    def make(name, *options, folder=None):
+        made.append(side := Side(name, tmp_path / (folder or name), {}))
+        side.config.unlink()
+        printed = rdexfer("init", name, side.folder, "--algorithm", "ed25519", *options).out
+        side.config.write_text(side.config.read_text().replace("#settle_seconds = 10", "settle_seconds = 0"))
+        return side, printed.partition("fingerprint:")[2].split()[0]
+
+    yield make
+    for side in made:
+        side.stop()
+        Keyring(side.folder / "gnupg").stop_agent()
+
+
+def test_init_and_trust_are_all_that_two_sides_need_even_in_a_long_path(init):
+    agent, agent_key = init(
+        "agent", "--name", 'Dépôt "Sûr"', "--listen", "127.0.0.1", "--port", free_port(), folder="a" * 120
+    )
+    registry, registry_key = init("registry", "--tld", "example", "--tld", "ПРИМЕР", "--tld", "co.example")
+    assert "rdexfer trust" in registry.run(expect=2).err
+    for _ in range(2):
+        registry.command("trust", agent.folder / "agent.card", "--fingerprint", agent_key)
+        agent.command("trust", registry.folder / "registry.card", "--fingerprint", registry_key)
+    assert load(agent.config).tld_names == ("co.example", "example", "xn--e1afmkfd")
+    assert load(agent.config).agent.name == 'Dépôt "Sûr"'
+
+    agent.start()
+    rdexfer("sample", "co.example", "--domains", 10, "--out", registry.folder / "export")
+    registry.run()
+    wait_for(lambda: registry.run() and set(registry.states().values()) == {"accepted"}, "the receipt")
+
+
+def test_trust_takes_a_bare_key_from_an_agent_that_runs_something_else(init, keys, tmp_path):
+    registry, _ = init("registry", "--tld", "example")
+    (tmp_path / "agent.gpg").write_bytes(keys.agent.gpg("--export", keys.agent.key))
+    trust = ("trust", tmp_path / "agent.gpg", "--fingerprint", keys.agent.key)
+    assert "give --host and --ssh-key" in registry.command(*trust, expect=2).err
+    with Sshd(tmp_path / "sshd") as sshd:
+        sshd.authorize((registry.folder / "id_ed25519.pub").read_text())
+        server = ("--host", sshd.host, "--port", sshd.port, "--user", sshd.user, "--remote-dir", "Outbox")
+        registry.command(*trust, *server, "--ssh-key", sshd.known_hosts)
+        rdexfer("sample", "example", "--domains", 10, "--out", registry.folder / "export")
+        registry.run()
+    assert sorted(path.suffix for path in (sshd.home / "Outbox").iterdir()) == [".ryde", ".sig"]
+
+
+def test_trust_changes_nothing_unless_the_card_is_the_confirmed_one(init, keys, tmp_path):
+    (agent, agent_key), (registry, key) = init("agent"), init("registry", "--tld", "example")
+    card, before = registry.folder / "registry.card", agent.config.read_text()
+    forged, secret, v6 = (tmp_path / name for name in ("forged", "secret", "v6"))
+    forged.write_bytes(card.read_bytes())
+    edit(forged, '"tlds": [', '"tlds": ["test",')
+    secret.write_bytes(keys.stranger.gpg("-a", "--export-secret-keys"))
+    v6.write_bytes(b"\xc6\x2a\x06" + bytes(41))
+    for arguments, cause in [
+        ([card], "--fingerprint"),
+        ([card, "--fingerprint", "A" * 40], "nothing was taken in"),
+        ([forged, "--fingerprint", key], "not as the other side made it"),
+        ([agent.folder / "agent.card", "--fingerprint", agent_key], "another agent"),
+        ([registry.folder / "registry.asc", "--fingerprint", key], "give --name"),
+        ([registry.config], "not an rdexfer card"),
+        ([secret], "secret key"),
+        ([v6], "RFC 9580"),
+    ]:
+        assert cause in agent.command("trust", *arguments, expect=2).err
+    assert agent.config.read_text() == before
+    assert list(Keyring(agent.folder / "gnupg").keys()) == [agent_key]
+
+    card.write_bytes(b"\xef\xbb\xbf" + card.read_bytes().replace(b"\n", b"\r\n"))
+    agent.command("trust", card, "--fingerprint", key)
+    rival, rival_key = init("registry", "--tld", "other", "--name", "example", folder="rival")
+    assert (
+        "another key"
+        in agent.command("trust", rival.folder / "registry.card", "--fingerprint", rival_key, expect=2).err
+    )
+
+
+def test_init_overwrites_nothing(init):
+    agent, _ = init("agent")
+    assert "overwrites nothing" in rdexfer("init", "registry", agent.folder, expect=2).err
+
+
+def test_verify_json_and_exit_statuses(world):
+    full, diff = world.staged("FULL", "DIFF")
+    document = rdexfer("verify", diff, full, "--json").json
+    assert document["ok"] is True
+    first = document["deposits"][0]
+    assert (first["file"], first["tld"], first["id"], first["type"]) == (
+        str(full),
+        "example",
+        "20240107001",
+        "FULL",
+    )
+    assert (first["watermark"], first["findings"]) == ("2024-01-07T00:00:00Z", [])
+    assert first["counts"]["urn:ietf:params:xml:ns:rdeDomain-1.0"] == 20
+
+    spoil(full)
+    document = rdexfer("verify", full, "--json", expect=1).json
+    [finding] = document["deposits"][0]["findings"]
+    assert (document["ok"], finding["code"], finding["severity"]) == (
+        False,
+        "RDE_DOMAIN_HAS_INVALID_REGISTRANT",
+        "error",
+    )
+    assert finding["object"] in rdexfer("verify", full, expect=1).out
+    rdexfer("verify", full.with_name("absent.xml"), expect=2)
+
+
+def test_wrong_commands_and_files_exit_2(world):
+    for arguments, cause in [
+        (["status", "--config", world.folder / "absent.toml"], "No such file"),
+        (["agent", "run", "--config", world.registry.config], "needs an agent's file"),
+        (["registry", "resend", "example", "07/01/2024", "--config", world.registry.config], "YYYY-MM-DD"),
+        (["archive", "restore", "../x", "--out", "o", "--config", world.agent.config], "not a TLD"),
+        (["nonsense"], "No such command"),
+    ]:
+        assert cause in rdexfer(*arguments, expect=2).err
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
+def test_root_does_not_write_into_the_service_users_state(world):
+    world.agent.state_dir.mkdir()
+    os.chown(world.agent.state_dir, 65534, 65534)
+    assert "run this as that user" in world.agent.command("status", expect=2).err
+    assert list(world.agent.state_dir.iterdir()) == []
+
+
+def test_a_terminal_gets_a_progress_bar_and_standard_output_stays_clean(world):
+    [xml] = world.staged("FULL")
+    screen, terminal = pty.openpty()
+    command = [sys.executable, "-m", "rdexfer", "verify", xml, "--json"]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=terminal, env=os.environ | {"TERM": "xterm"}
+    ) as process:
+        os.close(terminal)
+        shown = b""
+        with suppress(OSError), open(screen, "rb", buffering=0) as display:
+            while chunk := display.read(4096):
+                shown += chunk
+        assert process.stdout.read().startswith(b'{\n  "ok": true')
+    assert b"Verifying" in shown
+
+
+def test_help_loads_none_of_the_heavy_libraries():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "rdexfer", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    loaded = {line.rpartition("|")[2].strip().partition(".")[0] for line in done.stderr.splitlines()}
+    assert "click" in loaded
+    assert loaded.isdisjoint({"duckdb", "lxml", "paramiko", "pydantic", "rich", "sqlalchemy", "cryptography"})
+
+
+def test_without_gnupg_the_error_says_so(tmp_path, monkeypatch):
+    need("gpg")
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert "install GnuPG" in rdexfer("init", "agent", tmp_path / "agent", expect=3).err

@@ -1,0 +1,185 @@
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import get_args
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pydantic import BaseModel
+
+from rdexfer.config import AgentConfig, RegistryConfig, load, loading
+from rdexfer.errors import ConfigError
+from tests.support import ROOT
+from tests.support.fuzzing import fuzz, json_values, mutations
+
+EXAMPLES = {side: (ROOT / "config" / f"{side}.toml").read_text() for side in ("registry", "agent")}
+PATH = Path("/etc/rdexfer/side.toml")
+ONE_SIDED = {"destinations", "thin_destinations", "signers", "retention_days"}
+
+
+def sections(side):
+    model = RegistryConfig if side == "registry" else AgentConfig
+    for name, field in model.model_fields.items():
+        for kind in field.annotation, *get_args(field.annotation):
+            if isinstance(kind, type) and issubclass(kind, BaseModel):
+                yield name, kind
+
+
+def uncommented(side):
+    """The example's tables with every setting in force, by the name of the top-level table."""
+    tables = loading.tables(re.sub(r"(?m)^#(?=[\w\[])", "", EXAMPLES[side]), PATH)
+    return {
+        name: next(iter(t.values()))
+        if name.endswith("s") and name not in ("defaults", "limits", "metrics")
+        else t
+        for name, t in tables.items()
+    }
+
+
+@pytest.mark.parametrize("side", EXAMPLES)
+def test_the_examples_are_valid_and_name_every_key(side):
+    assert loading.parse(EXAMPLES[side], PATH).side == side
+    tables = uncommented(side)
+    for name, model in sections(side):
+        if name != "tlds" and (side, name) not in {("registry", "ledger"), ("registry", "limits")}:
+            assert set(model.model_fields) - set(tables[name]) <= (
+                ONE_SIDED if name == "defaults" else set()
+            ), name
+            assert set(tables[name]) <= set(model.model_fields), name
+
+
+@pytest.mark.parametrize("side", EXAMPLES)
+def test_the_defaults_that_the_examples_show_are_the_real_ones(side):
+    shown = {m[1] for m in re.finditer(r"(?m)^#(\w+) = (?!.*# example).*", EXAMPLES[side])}
+    tables, compared = uncommented(side), 0
+    for name, model in sections(side):
+        for key in shown & tables.get(name, {}).keys():
+            default, value = model.model_fields[key].default, tables[name][key]
+            if not model.model_fields[key].is_required() and default is not None:
+                assert (tuple(value) if isinstance(value, list) else value) == default, key
+                compared += 1
+    assert compared > 25
+
+
+def test_relative_paths_start_at_the_file_and_nothing_listens_by_default():
+    config = loading.parse(EXAMPLES["agent"], PATH)
+    assert config.depositors["example"].receipts_path == Path("/etc/rdexfer/depositors/example/receipts")
+    assert (config.listener, config.metrics, config.icann) == (None, None, None)
+
+
+def test_a_tld_takes_what_it_leaves_out_from_the_defaults():
+    text = """[defaults]\nretention_days = 5\ndays = ["sun"]\nseverities = {RDE_ARMORED = "error"}
+    [tlds.example]\nretention_days = 9\nseverities = {RDE_GZIPPED_TAR = "info"}"""
+    tld = loading.parse(EXAMPLES["agent"] + text, PATH).tld("example")
+    assert (tld.retention_days, tld.days, set(tld.severities)) == (
+        9,
+        ("sun",),
+        {"RDE_ARMORED", "RDE_GZIPPED_TAR"},
+    )
+
+
+def test_a_systemd_credential_stands_in_for_the_file_of_its_name(tmp_path, monkeypatch):
+    monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path))
+    assert loading.parse(EXAMPLES["registry"], PATH).destinations["escrow"].identity_file == PATH.with_name(
+        "id_ed25519"
+    )
+    (tmp_path / "id_ed25519").touch()
+    assert (
+        loading.parse(EXAMPLES["registry"], PATH).destinations["escrow"].identity_file
+        == tmp_path / "id_ed25519"
+    )
+
+
+@pytest.mark.parametrize(
+    ("side", "old", "new", "message"),
+    [
+        (
+            "registry",
+            "#settle_seconds",
+            "setle_seconds",
+            "unknown key registry.setle_seconds; did you mean settle_seconds?",
+        ),
+        (
+            "registry",
+            "known_hosts =",
+            "knownhosts =",
+            "destinations.escrow.knownhosts; did you mean known_hosts?",
+        ),
+        ("registry", "[tlds.ex", "[tld.ex", "unknown key tld; did you mean tlds?"),
+        ("registry", "known_hosts =", "#", "needs known_hosts"),
+        ("registry", '["escrow"]', '["agent"]', "there is no [destinations.agent]"),
+        ("registry", '["escrow"]', '"escrow"', "list in [brackets]"),
+        ("registry", '["escrow"]', "[]", "would go nowhere"),
+        ("registry", "tlds.example", "tlds.EXAMPLE", "lower case"),
+        ("registry", "1" * 40, "1" * 16, "full OpenPGP fingerprint"),
+        ("registry", "1" * 40, "1" * 64, "RFC 9580"),
+        (
+            "registry",
+            "#settle_seconds = 10",
+            "settle_seconds = -1",
+            "registry.settle_seconds: Input should be greater",
+        ),
+        ("registry", "#[defaults]", "[defaults]\nretention_days = 1", "only an agent"),
+        ("registry", "#[icann]", '[icann]\nurl = "http://x"', "https://"),
+        ("registry", "[registry]", "[registry", "not valid TOML"),
+        ("registry", "[registry]", "[agent]\n[registry]", "exactly one of the tables"),
+        ("agent", "archive_dir =", "#", "archive_dir is missing"),
+        ("agent", 'signers = ["1', "#", "depositors.example.signers is missing"),
+        ("agent", "#[defaults]", "[tlds.other]", "no depositor lists this TLD"),
+        ("agent", "#[defaults]", '[defaults.severities]\nRDE_ARMOURED = "info"', "did you mean RDE_ARMORED?"),
+        (
+            "agent",
+            "#[defaults]",
+            '[defaults.severities]\nRDE_INVALID_SIGNATURE = "info"',
+            "cannot be changed",
+        ),
+        (
+            "agent",
+            "#[defaults]",
+            f'[depositors.b]\ninbox = "b"\nsigners = ["{"1" * 40}"]\ntlds = ["example"]',
+            "both have the TLD",
+        ),
+    ],
+)
+def test_errors_name_the_key_and_the_cause(side, old, new, message):
+    assert old in EXAMPLES[side]
+    with pytest.raises(ConfigError, match=re.escape(message)):
+        loading.parse(EXAMPLES[side].replace(old, new, 1), PATH)
+
+
+def test_files_as_windows_saves_them(tmp_path):
+    path = tmp_path / "agent.toml"
+    path.write_text(
+        EXAMPLES["agent"].replace("1" * 40, "1111 abcd " * 5), encoding="utf-8-sig", newline="\r\n"
+    )
+    assert load(path).signers_of("example") == ("1111ABCD" * 5,)
+    path.write_text(EXAMPLES["agent"], encoding="utf-16")
+    with pytest.raises(ConfigError, match="not UTF-8 at byte 0"):
+        load(path)
+
+
+BARE = {side: re.sub(r" *#.*|\n(?=\n)", "", text) for side, text in EXAMPLES.items()}
+
+
+@fuzz
+@given(st.sampled_from([text.encode() for text in BARE.values()]).flatmap(mutations))
+def test_any_text_is_a_configuration_or_a_config_error(data):
+    with suppress(ConfigError):
+        assert loading.parse(data.decode(errors="replace"), PATH).daemon.state_dir.is_absolute()
+
+
+KEYS = [
+    (side, name, key) for side in EXAMPLES for name, model in sections(side) for key in model.model_fields
+]
+
+
+@fuzz
+@given(st.sampled_from(KEYS), json_values)
+def test_any_value_is_taken_or_is_a_config_error(place, value):
+    side, name, key = place
+    document = loading.tables(EXAMPLES[side], PATH)
+    table = document.setdefault(name, {})
+    next((t for t in table.values() if isinstance(t, dict)), table)[key] = value
+    with suppress(ConfigError):
+        assert loading.validated(document, PATH).side == side
