@@ -87,6 +87,8 @@ def parse_rows(utf8: Iterable[bytes], definition: Definition, file: CsvFile) -> 
                 continue
             if len(row) != len(definition.fields):
                 found = f"the row has {len(row)} fields, and the definition {len(definition.fields)}"
+                if len(row) > len(definition.fields) and not any(row[len(definition.fields) :]):
+                    found += "; it ends in a separator too many"
                 raise _refusal(
                     codes.INVALID_CSV, _other_separator(last_line, definition) or found, file, number
                 )

@@ -183,6 +183,8 @@ def _judge(
                 found.append((codes.CSV_INVALID_VALUE, f"{column.field}: {causes[value]}"))
             elif value and column.type.built_in == "dateTime" and not value.endswith("Z"):
                 found.append((codes.DATE_NOT_UTC, f"{column.field}: {NOT_UTC}"))
+        if len(found) > 1 and all(v == "" for c, v in zip(plan.columns, doubts, strict=True) if c.required):
+            found = [(codes.CSV_MISSING_VALUE, "every required field is empty; is the row only separators?")]
         if number == 1 and found and _looks_like_header(next(prepared.rows()), plan):
             raise Refused(_header_row(prepared))
         trusted = (

@@ -84,6 +84,8 @@ CAUSES = {
     "not UTF-8 at byte 43": (lambda t: t.encode("latin-1"),),
     "the encoding 'hex' is unknown": (str, 'encoding="hex"'),
     "the row has 7 fields, and the definition 6": (lambda t: t.replace("DE\n", "DE,\n", 1),),
+    "it ends in a separator too many": (lambda t: t.replace("\n", ",\n"),),
+    "is the row only separators?": (lambda t: t + ",,,,,\n",),
     "the row has 5 fields": (lambda t: t.replace(",DE\n", "\n", 1),),
     "a quote is never closed": (lambda t: t.replace("Erika", '"Erika', 1),),
     "text follows a closing quote": (lambda t: t.replace("Erika Mustermann", '"Erika Mustermann" '),),

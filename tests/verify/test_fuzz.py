@@ -26,16 +26,24 @@ VALUES = [
     "x:y",
     "&#10;",
 ]
-ATTRIBUTES = (
-    ["type", "isRequired", "parent", "sep", "name", "encoding", "cksum", "cksumAlg", "compression", "rcdn", "registrarId", "resend"]
-)
+ATTRIBUTES = [
+    "type",
+    "isRequired",
+    "parent",
+    "sep",
+    "name",
+    "encoding",
+    "cksum",
+    "cksumAlg",
+    "compression",
+    "rcdn",
+    "registrarId",
+    "resend",
+]
 
 
 def mutate(text, dice):
     """Mostly well-formed, so that the change reaches the checks behind the parser."""
-    elements = list(
-        re.finditer(r"<([\w:]+)[^<>]*?(?:/>|>.*?</\1>)", text[text.index("<rde:watermark") :], re.S)
-    )
     tag = dice.choice(list(re.finditer(r"<[\w:]+", text)))
     whole = re.compile(rf"{tag[0]}\b[^<>]*?(?:/>|>.*?</{tag[0][1:]}>)", re.S).match(text, tag.start())
     value = dice.choice(list(re.finditer(r'(?<=>)[^<>\n]+(?=<)|(?<==")(?!urn)[^"]+', text)))
@@ -43,7 +51,7 @@ def mutate(text, dice):
         [
             text[: whole.start()] + text[whole.end() :],
             text[: whole.start()] + whole[0] + text[whole.start() :],
-            text[: tag.start()] + dice.choice([whole[0], elements[0][0]]) + text[tag.start() :],
+            text[: tag.start()] + dice.choice([whole[0], m.EPP_PARAMS, "<x/>"]) + text[tag.start() :],
             text[: value.start()] + dice.choice(VALUES) + text[value.end() :],
             text[: tag.end()] + f' {dice.choice(ATTRIBUTES)}="{dice.choice(VALUES)}"' + text[tag.end() :],
         ]
