@@ -25,7 +25,8 @@ from rdexfer.deposit.namespaces import local_name, with_prefixes
 PIECE_BYTES = 512 * 1024
 MAX_OBJECT_BYTES = 4 * 1024 * 1024
 MAX_DEPTH_ELEMENTS = 256  # libxml2's own limit
-_READ_BYTES = 64 * 1024
+_READ_BYTES = 512 * 1024  # each read may have to wait for the interpreter's lock
+_STEP_BYTES = 64 * 1024  # how far a guess looks, and how much expat gets at a time
 
 # These hold any number of names, so they too may be cut, between two names.
 _DELETE_LISTS = {kind.xml_delete for kind in KINDS if kind.deleted_by and kind is not IDN_TABLE}
@@ -162,7 +163,7 @@ class _Cutter:
         while number == 0 or end is not None:
             opening = self._opening()
             may_guess = exact_from is None or number < exact_from
-            if may_guess and not self.fill(self.piece_bytes + _READ_BYTES) and self._is_short():
+            if may_guess and not self.fill(self.piece_bytes + _STEP_BYTES) and self._is_short():
                 end = None
                 if number == 0:
                     _Walk(self, opening, only_prolog=True).run()
@@ -199,7 +200,7 @@ class _Cutter:
         names = b"|".join([_OBJECT_NAMES, *map(re.escape, sorted(self.object_names))])
         # An object has children, which tells <contact> the object from <contact> in a domain.
         start_tag = re.compile(rb"<(?:%s)(?:\s[^<>]*)?(?<!/)>\s*<[^/!]" % names)
-        found = start_tag.search(self.buffer, self.piece_bytes, self.piece_bytes + _READ_BYTES)
+        found = start_tag.search(self.buffer, self.piece_bytes, self.piece_bytes + _STEP_BYTES)
         return found.start() if found and self._surely_markup(found.start()) else None
 
     def _surely_markup(self, position: int) -> bool:
@@ -236,10 +237,10 @@ class _Walk:
         try:
             self._parser.Parse(self._opening)
             while cutter.fill(fed + 1):
-                chunk = cutter.buffer[fed : fed + _READ_BYTES]
+                chunk = cutter.buffer[fed : fed + _STEP_BYTES]
                 self._parser.Parse(chunk)
                 fed += len(chunk)
-                self._check_size(fed - _READ_BYTES)
+                self._check_size(fed - _STEP_BYTES)
             self._check_size(fed)
             self._parser.Parse(b"", True)
         except _Found:
@@ -279,7 +280,7 @@ class _Walk:
         self._boundary = position
         # Walking is slow, so the first piece ends soon after guessing has become possible.
         soon = not self._opening and self._open[-1] and self._open[-1].tag == CONTENTS
-        if position >= min(self._cutter.piece_bytes, _READ_BYTES if soon else MAX_OBJECT_BYTES):
+        if position >= min(self._cutter.piece_bytes, _STEP_BYTES if soon else MAX_OBJECT_BYTES):
             self._cutter.open = [element for element in self._open if element]
             raise _Found
 

@@ -58,9 +58,9 @@ def file(tmp_path_factory):
 
 
 @pytest.fixture
-def small_reads(monkeypatch):
-    """A guess needs a full read beyond its piece."""
-    monkeypatch.setattr(cutting, "_READ_BYTES", 256)
+def small_steps(monkeypatch):
+    """A guess needs a full step beyond its piece."""
+    monkeypatch.setattr(cutting, "_STEP_BYTES", 256)
 
 
 def objects_of(root, first_line=1):
@@ -72,7 +72,8 @@ def objects_of(root, first_line=1):
 
 def read_in_pieces(file, size):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cutting, "_READ_BYTES", 64)
+        patch.setattr(cutting, "_READ_BYTES", 63)
+        patch.setattr(cutting, "_STEP_BYTES", 64)
         pieces = cutting.read_pieces(
             file, lambda piece: objects_of(piece.parse(), piece.line), piece_bytes=size
         )
@@ -109,7 +110,7 @@ def test_a_damaged_file_is_refused_or_read_rightly(file, document, size, data):
             assert read_in_pieces(file, size) == expected
 
 
-def test_the_findings_are_the_same_wherever_the_cuts_fall(tmp_path, small_reads):
+def test_the_findings_are_the_same_wherever_the_cuts_fall(tmp_path, small_steps):
     faulty = [
         domain(f"d{n}.test", **fault)
         for n, fault in enumerate(
@@ -259,6 +260,7 @@ def test_a_list_of_deletes_may_be_longer_than_an_object(tmp_path):
     assert m.found(write(tmp_path), diff) == []
 
 
-def test_the_limits_on_policies_and_csv_files(tmp_path):
+def test_the_limits_on_policies_csv_files_and_fields(tmp_path):
+    assert over_the_limit(edit(write(tmp_path, model="csv"), "<rdeCsv:fUrl/>", "<rdeCsv:fUrl/>" * 200))
     assert over_the_limit(write(tmp_path, extra="".join(policy(f"rdeDomain:e{n}") for n in range(257))))
     assert over_the_limit(write(tmp_path, extra=csv_object("a.csv") * (MAX_CSV_FILES + 1)))
