@@ -1,41 +1,136 @@
-"""status."""
+"""status and check."""
+
+from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from rdexfer.cli import options
+from rdexfer.errors import BadDeposit, ConfigError
+
+if TYPE_CHECKING:
+    from rdexfer.service.status import Status
+
+DEFAULT_LINES = 40  # of each part of the view, unless --tld or --days says what is wanted
+_MARK_COLOURS = {
+    **dict.fromkeys(("accepted", "delivered"), "green"),
+    **dict.fromkeys(("late", "held", "sealed"), "yellow"),
+    **dict.fromkeys(("rejected", "invalid", "missed", "no FULL"), "red"),
+}
 
 
 @click.command()
 @options.config
+@click.option("--tld", "tlds", type=options.TLD, multiple=True, help="Only this TLD; repeat for more.")
+@click.option("--days", type=click.IntRange(1, 3660), help="Only this many days, ending today.")
 @options.json_output
-def status(path: Path, as_json: bool) -> None:
-    """Show every deposit's state, and what is wrong."""
+def status(path: Path, tlds: tuple[str, ...], days: int | None, as_json: bool) -> None:
+    """Show what is wrong, a calendar of deposits, and their revisions."""
     from rdexfer.cli import output
     from rdexfer.config import load
-    from rdexfer.ledger import incidents
-    from rdexfer.service.status import deposit_json, revisions
+    from rdexfer.ledger import deposits
+    from rdexfer.service.status import read_status
 
     config = load(path)
     with options.working(config) as context, context.ledger.read() as db:
-        found, problems = revisions(db), incidents.every(db)
+        for tld in set(tlds) - set(config.tld_names):
+            if not deposits.tlds(db, deposits.column.tld == tld):
+                raise ConfigError(f"neither {path} nor the ledger has the TLD {tld}")
+        found = read_status(db, config, tlds, days, None if as_json or days else DEFAULT_LINES)
     if as_json:
-        output.print_json(
-            {
-                "deposits": [deposit_json(deposit, config.side) for deposit in found],
-                "tlds": [{"tld": tld} for tld in config.tld_names],
-                "incidents": [incident.to_json() for incident in problems],
-            }
-        )
+        output.print_json(found.to_json(config.side))
         return
+    lines = None if tlds or days else DEFAULT_LINES
+    _print_calendar(found, lines)
+    _print_revisions(found, config.side)
+    _print_problems(found, lines)
+
+
+def _print_calendar(found: Status, lines: int | None) -> None:
+    rows = list(zip(found.overview.standings, found.calendar, strict=True))[:lines]
+    if not rows:
+        return
+    width = max(len(str(standing.route)) for standing, _ in rows)
+    heading = f"{rows[0][1][0].date:%b %Y}"
+    width = max(width, len(heading))
+    click.secho(heading.ljust(width) + "".join(f"{day.date.day:3}" for day in rows[0][1]), bold=True)
+    for standing, row in rows:
+        marks = (click.style(d.mark.symbol, fg=_MARK_COLOURS.get(d.mark), underline=d.has_full) for d in row)
+        click.echo("  ".join([str(standing.route).ljust(width), *marks]))
+    _print_rest(len(found.calendar) - len(rows))
+    used = sorted({day.mark for _, row in rows for day in row})
+    click.echo("   ".join(f"{mark.symbol} {mark}" for mark in used) + "\n")
+
+
+def _print_revisions(found: Status, side: str) -> None:
+    from rdexfer.cli import output
+
     rows = (
-        (d.tld, d.date, d.type, f"R{d.revision}", d.state, " ".join({f.code for f in d.findings}))
-        for d in found
+        (
+            d.tld,
+            d.date,
+            d.type,
+            f"R{d.revision}",
+            d.state,
+            d.party,
+            " ".join(sorted({f.code for f in d.findings})),
+        )
+        for d in found.revisions
     )
-    output.print_table(("TLD", "Date", "Type", "Rev", "State", "Findings"), rows)
-    for incident in problems:
-        output.say(f"{incident.kind}: {incident.subject}: {incident.message}")
+    party = "Destination" if side == "registry" else "Depositor"
+    output.print_table(("TLD", "Date", "Type", "Rev", "State", party, "Findings"), rows)
+    if found.has_older:
+        click.echo("These are the newest; --days shows more.")
+    click.echo()
 
 
-COMMANDS = (status,)
+def _print_problems(found: Status, lines: int | None) -> None:
+    from rdexfer.cli import output
+
+    problems = found.overview.problems
+    for problem in problems[:lines]:
+        output.say(f"{problem.kind}: {problem.subject}: {problem.message}")
+    _print_rest(len(problems) - len(problems[:lines]))
+    if not problems:
+        click.echo("Nothing needs attention.")
+
+
+def _print_rest(count: int) -> None:
+    if count:
+        click.echo(f"And {count:,} more; --tld or --days shows them.")
+
+
+@click.command()
+@options.config
+@click.option(
+    "--timeout", type=click.IntRange(1, 86400), default=60, show_default=True, help="Seconds for all checks."
+)
+@options.json_output
+def check(path: Path, timeout: int, as_json: bool) -> int:
+    """Try everything that a night's run needs. Nothing is uploaded, and ICANN is not called."""
+    from rdexfer.check import trials
+    from rdexfer.cli import output
+    from rdexfer.config import load
+    from rdexfer.service import logs
+    from rdexfer.text import printable
+
+    config = load(path)
+    for folder in config.daemon.state_dir, config.openpgp.home:
+        options.require_owner(folder)
+    logs.configure(config.log.model_copy(update={"level": "warning"}))
+    results = trials.check(config, path, timeout)
+    ok = all(result.outcome != "failed" for result in results)
+    if as_json:
+        output.print_json({"ok": ok, "checks": [vars(result) for result in results]})
+    else:
+        width = max(len(result.name) for result in results)
+        for result in results:
+            colour = {"ok": "green", "warning": "yellow", "failed": "red"}[result.outcome]
+            outcome = click.style(f"{result.outcome.upper():7}", fg=colour)
+            click.echo(f"{result.name:{width}}  {outcome}  {printable(result.message)}")
+    return 0 if ok else BadDeposit.exit_status
+
+
+COMMANDS = (status, check)

@@ -23,6 +23,7 @@ from rdexfer.service import logs, reporting
 from rdexfer.service.jobs import Job, Scheduler
 from rdexfer.service.systemd import Notifier
 from rdexfer.service.triggers import Triggers
+from rdexfer.service.web import Web
 
 log = logging.getLogger(__name__)
 C_contra = TypeVar("C_contra", bound=Config, contravariant=True)
@@ -31,6 +32,7 @@ TICK_SECONDS = 1
 SCAN_GAP_SECONDS = 0.25  # a burst of file events makes one scan
 CHECKPOINT_SECONDS = 600
 STOP_SECONDS = 60
+HUNG_SECONDS = 300  # a call to S3, ICANN or the ledger can be silent for about two minutes
 BAD_NEWS = ("invalid", "rejected", "refused", "conflict", "damaged")  # events that make `--once` exit 1
 
 
@@ -70,6 +72,7 @@ class Daemon(Generic[C]):
         self._notifier = Notifier()
         self._scheduler = Scheduler(self._wake, once=once)
         self._triggers = Triggers(self._wake)
+        self._web = Web(lambda: self._context, self._hung)
         self._signals: list[int] = []
         self._scanned = False
         self._scan_token, self._scan_token_at = 0, 0.0
@@ -89,6 +92,7 @@ class Daemon(Generic[C]):
             self._context = stack.enter_context(opened(config))
             stack.callback(self._side.close)
             stack.callback(self._triggers.stop)
+            stack.callback(self._web.close)
             self._configure(self._context)
             with self._context.ledger.read() as db:
                 events_before = events.head(db)[0]
@@ -98,11 +102,14 @@ class Daemon(Generic[C]):
                 finished = self._loop()
             finally:
                 self._notifier.send("STOPPING=1")
+                self._web.close()
                 self._scheduler.stop(STOP_SECONDS)
             return self._outcome(events_before, finished)
 
     def _configure(self, context: Context[C]) -> None:
         config = context.config
+        if not self._once:  # first: a reload that fails later must be able to put the old port back
+            self._web.configure(config.metrics)
         folders = list(self._side.configure(context, once=self._once))
         with context.ledger.write() as db:
             tlds.enrol(db, config.tld_names, clock.now())
@@ -173,6 +180,12 @@ class Daemon(Generic[C]):
             silence, job = self._scheduler.longest_silence()
             self._notifier.send("WATCHDOG=1" if silence < limit else f"STATUS=hung: {job}")
 
+    def _hung(self) -> str | None:
+        silence, job = max(
+            self._scheduler.longest_silence(), (time.monotonic() - self._turned_at, "the loop")
+        )
+        return job if silence > (self._notifier.watchdog_seconds or HUNG_SECONDS) else None
+
     def _reload(self) -> None:
         self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
         old = self._context
@@ -190,7 +203,10 @@ class Daemon(Generic[C]):
             log.error("the old configuration stays in force: %s", explain(error))
             if self._context is not old:
                 self._context = old
-                self._configure(old)
+                try:
+                    self._configure(old)
+                except Retryable as again:  # the ledger may be what failed, and it will be back
+                    log.error("%s", again)
         else:
             logs.configure(new.log)
             self._scheduler.retry_now()

@@ -31,5 +31,6 @@ class Schedule:
         )
 
     def due_days(self, first: date, last: date) -> Iterator[date]:
+        last = min(last, self.settings.end or last) if self.settings.days else date.min
         days = map(date.fromordinal, range(max(first, self.start).toordinal(), last.toordinal() + 1))
         return filter(self.is_due, days)

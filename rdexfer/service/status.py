@@ -1,22 +1,81 @@
-"""The state of things as one JSON document."""
+"""The state of things, for `rdexfer status`."""
 
 from collections.abc import Collection
+from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, select
 
-from rdexfer.clock import rfc3339
+from rdexfer.clock import now, rfc3339
+from rdexfer.config import Config
 from rdexfer.deposit.names import parse_stem
 from rdexfer.ledger import Deposit, State, deposits, incidents
 from rdexfer.ledger.deposits import column
-from rdexfer.ledger.incidents import Kind
+from rdexfer.ledger.incidents import Incident, Kind
+from rdexfer.service.overview import Overview, calendar, days_until, overview
+from rdexfer.service.standing import Day, Standing
+
+CALENDAR_DAYS = 14
 
 
-def revisions(db: Connection, tlds: Collection[str] = (), since: date = date.min) -> list[Deposit]:
+@dataclass(frozen=True)
+class Status:
+    overview: Overview
+    calendar: list[list[Day]]  # a row for each of the overview's standings
+    revisions: list[Deposit]
+    has_older: bool  # than `revisions`
+    incidents: list[Incident]  # also those that do not alert yet
+
+    def to_json(self, side: str) -> dict[str, Any]:
+        rows = zip(self.overview.standings, self.calendar, strict=True)
+        return {
+            "deposits": [deposit_json(deposit, side) for deposit in self.revisions],
+            "tlds": [self._standing_json(standing, row) for standing, row in rows],
+            "incidents": [incident.to_json() for incident in self.incidents],
+        }
+
+    def _standing_json(self, standing: Standing, row: list[Day]) -> dict[str, Any]:
+        route, moments = standing.route, ("last_delivery", "deadline", "full_deadline", "receipt_deadline")
+        return {
+            "tld": route.tld,
+            "destination": route.destination or None,
+            "last_full": standing.last_full and standing.last_full.isoformat(),
+            **{name: (moment := getattr(standing, name)) and rfc3339(moment) for name in moments},
+            "problems": [
+                {"kind": problem.kind, "date": problem.day and str(problem.day), "message": problem.message}
+                for problem in standing.problems(self.overview.now)
+            ],
+            "days": {day.date.isoformat(): day.mark.value for day in row},
+        }
+
+
+def read_status(
+    db: Connection, config: Config, tlds: Collection[str], days: int | None, max_revisions: int | None
+) -> Status:
+    seen = overview(db, config, now(), tlds)
+    window = days_until(seen.now.date(), days or CALENDAR_DAYS)
+    since = window[0] if days else date.min
+    if max_revisions:
+        newest = select(column.date).where(~column.replaced, *([column.tld.in_(tlds)] if tlds else []))
+        since = db.scalar(newest.order_by(column.date.desc()).offset(max_revisions).limit(1)) or since
+    found = revisions(db, tlds, since)
+    kept = {d.key for d in sorted(found, key=lambda d: d.date, reverse=True)[:max_revisions]}
+    return Status(
+        seen,
+        calendar(db, config, seen.standings, window, seen.now),
+        [deposit for deposit in found if deposit.key in kept],
+        len(found) > len(kept),
+        [i for i in incidents.every(db) if not tlds or i.tld is None or i.tld in tlds],
+    )
+
+
+def revisions(
+    db: Connection, tlds: Collection[str] = (), since: date = date.min, until: date = date.max
+) -> list[Deposit]:
     """One for each revision. An incomplete upload shows as one only where no deposit has its name."""
     found = deposits.where(
-        db, ~column.replaced, column.date >= since, *([column.tld.in_(tlds)] if tlds else [])
+        db, ~column.replaced, column.date.between(since, until), *([column.tld.in_(tlds)] if tlds else [])
     )
     names = {deposit.name for deposit in found}
     for incident in incidents.every(db, Kind.INCOMPLETE):
@@ -25,7 +84,7 @@ def revisions(db: Connection, tlds: Collection[str] = (), since: date = date.min
             name
             and incident.tld
             and str(name) not in names
-            and name.date >= since
+            and since <= name.date <= until
             and (not tlds or name.tld in tlds)
         ):
             names.add(str(name))

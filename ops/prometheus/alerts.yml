@@ -1,0 +1,186 @@
+# Scrape each side under a job whose name starts with "rdexfer", as scrape.yml does.
+# Nodes that share a ledger export the same figures, so rules about the ledger drop "instance".
+# Each "runbook" is an entry of docs/runbook.md.
+groups:
+  - name: rdexfer-deposits
+    rules:
+      - alert: RdexferDeadlineNear
+        expr: max without (instance) (rdexfer_deposit_deadline_timestamp_seconds) - time() >= 0 < 6 * 3600
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.tld }}{{ with $labels.destination }} to {{ . }}{{ end }} has no good deposit, and under six hours to its deadline'
+          runbook: docs/runbook.md#rdexferdeadlinenear
+
+      - alert: RdexferFullDeadlineNear
+        expr: >-
+          (max without (instance) (rdexfer_full_deadline_timestamp_seconds) - time() >= 0 < 6 * 3600)
+          unless (max without (instance) (rdexfer_deposit_deadline_timestamp_seconds) - time() >= 0 < 6 * 3600)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.tld }}{{ with $labels.destination }} to {{ . }}{{ end }} has no good FULL, and under six hours to its deadline'
+          runbook: docs/runbook.md#rdexferfulldeadlinenear
+
+      - alert: RdexferDepositMissed
+        expr: max without (instance) (rdexfer_deposit_deadline_timestamp_seconds) < time()
+        labels: {severity: critical}
+        annotations:
+          summary: '{{ $labels.tld }}{{ with $labels.destination }} to {{ . }}{{ end }} has missed a deposit'
+          runbook: docs/runbook.md#rdexferdepositmissed
+
+      - alert: RdexferFullMissed
+        expr: max without (instance) (rdexfer_full_deadline_timestamp_seconds) < time()
+        labels: {severity: critical}
+        annotations:
+          summary: '{{ $labels.tld }}{{ with $labels.destination }} to {{ . }}{{ end }} has missed a FULL'
+          runbook: docs/runbook.md#rdexferfullmissed
+
+      - alert: RdexferExportInvalid
+        expr: max without (instance) (rdexfer_faulty_deposits{state="invalid"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: 'An export of {{ $labels.tld }}{{ with $labels.destination }} to {{ . }}{{ end }} failed verification and is held back'
+          runbook: docs/runbook.md#rdexferexportinvalid
+
+      - alert: RdexferDepositRejected
+        expr: max without (instance) (rdexfer_faulty_deposits{state="rejected"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: 'A deposit of {{ $labels.tld }}{{ with $labels.destination }} to {{ . }}{{ end }} is rejected'
+          runbook: docs/runbook.md#rdexferdepositrejected
+
+      - alert: RdexferChainGap
+        expr: max without (instance) (rdexfer_faulty_deposits{state="held"}) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: 'A deposit of {{ $labels.tld }} waits for its base'
+          runbook: docs/runbook.md#rdexferchaingap
+
+      - alert: RdexferReceiptOverdue
+        expr: max without (instance) (rdexfer_receipt_deadline_timestamp_seconds) < time()
+        labels: {severity: warning}
+        annotations:
+          summary: 'A deposit of {{ $labels.tld }}{{ with $labels.destination }} to {{ . }}{{ end }} has no verdict yet'
+          runbook: docs/runbook.md#rdexferreceiptoverdue
+
+  - name: rdexfer-incidents
+    rules:
+      - alert: RdexferExportUnusable
+        expr: max without (instance) (rdexfer_incidents{kind="export"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: 'A file in the export folder cannot become a deposit'
+          runbook: docs/runbook.md#rdexferexportunusable
+
+      - alert: RdexferUploadFailing
+        expr: max without (instance) (rdexfer_incidents{kind="upload"}) > 0
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: 'Uploads keep failing{{ with $labels.tld }} for {{ . }}{{ end }}'
+          runbook: docs/runbook.md#rdexferuploadfailing
+
+      - alert: RdexferUploadIncomplete
+        expr: max without (instance) (rdexfer_incidents{kind="incomplete"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: 'An upload{{ with $labels.tld }} for {{ . }}{{ end }} lacks a piece or a signature'
+          runbook: docs/runbook.md#rdexferuploadincomplete
+
+      - alert: RdexferUploadRefused
+        expr: max without (instance) (rdexfer_incidents{kind="refused"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: 'An upload{{ with $labels.tld }} for {{ . }}{{ end }} is unauthenticated, misnamed or not permitted'
+          runbook: docs/runbook.md#rdexferuploadrefused
+
+      - alert: RdexferUploadConflict
+        expr: max without (instance) (rdexfer_incidents{kind="conflict"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: 'An upload{{ with $labels.tld }} for {{ . }}{{ end }} has other contents under a revision that is taken'
+          runbook: docs/runbook.md#rdexferuploadconflict
+
+      - alert: RdexferIcannFailing
+        expr: max without (instance) (rdexfer_incidents{kind="icann"}) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: 'Reporting to ICANN keeps failing{{ with $labels.tld }} for {{ . }}{{ end }}'
+          runbook: docs/runbook.md#rdexfericannfailing
+
+      - alert: RdexferScrubFailed
+        expr: max without (instance) (rdexfer_incidents{kind="scrub"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: 'An archived deposit{{ with $labels.tld }} for {{ . }}{{ end }} is damaged or cannot be opened'
+          runbook: docs/runbook.md#rdexferscrubfailed
+
+      - alert: RdexferWorkFailing
+        expr: max without (instance) (rdexfer_incidents{kind=~"scan|process|receipt|upkeep"}) > 0
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: 'The {{ $labels.kind }} step keeps failing{{ with $labels.tld }} for {{ . }}{{ end }}'
+          runbook: docs/runbook.md#rdexferworkfailing
+
+  - name: rdexfer-nodes
+    rules:
+      - alert: RdexferKeyExpiring
+        expr: min without (instance) (rdexfer_key_expiry_timestamp_seconds) - time() > 0 < 30 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: 'The {{ $labels.use }} key of {{ $labels.owner }} expires within 30 days'
+          runbook: docs/runbook.md#rdexferkeyexpiring
+
+      - alert: RdexferKeyUnusable
+        expr: min without (instance) (rdexfer_key_expiry_timestamp_seconds) <= time()
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: 'The {{ $labels.use }} key of {{ $labels.owner }} is expired, revoked or absent'
+          runbook: docs/runbook.md#rdexferkeyunusable
+
+      - alert: RdexferDiskLow
+        expr: rdexfer_disk_free_bytes / rdexfer_disk_size_bytes < 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: 'Under 10% is free for {{ $labels.path }} on {{ $labels.instance }}'
+          runbook: docs/runbook.md#rdexferdisklow
+
+      - alert: RdexferLedgerUnreachable
+        expr: rdexfer_ledger_up == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: '{{ $labels.instance }} cannot read its ledger'
+          runbook: docs/runbook.md#rdexferledgerunreachable
+
+      - alert: RdexferHung
+        expr: rdexfer_healthy == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: '{{ $labels.instance }} answers, but its work is hung'
+          runbook: docs/runbook.md#rdexferhung
+
+      - alert: RdexferDown
+        expr: up{job=~"rdexfer.*"} == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: '{{ $labels.instance }} does not answer'
+          runbook: docs/runbook.md#rdexferdown
+
+      - alert: RdexferAbsent
+        expr: >-
+          group by (job) (last_over_time(up{job=~"rdexfer.*"}[1d]) unless on (job) up)
+          or absent(last_over_time(up{job=~"rdexfer.*"}[1d]))
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: 'Prometheus has no target for {{ or $labels.job "rdexfer" }}'
+          runbook: docs/runbook.md#rdexferabsent

@@ -1,0 +1,506 @@
+# promtool test rules alerts_test.yml
+# An entry without exp_alerts says that the alert is quiet. The agent has two nodes, and must alert once.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+tests:
+  - name: the deadline is at 7 h, and the deposit comes at 2 h
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_deposit_deadline_timestamp_seconds{job="rdexfer-registry", tld="example", destination="escrow", instance="a"}'
+        values: 25200x120 111600x20
+    alert_rule_test:
+      - {eval_time: 55m, alertname: RdexferDeadlineNear}
+      - eval_time: 70m
+        alertname: RdexferDeadlineNear
+        exp_alerts:
+          - exp_labels: {job: rdexfer-registry, tld: example, destination: escrow, severity: warning}
+            exp_annotations:
+              summary: example to escrow has no good deposit, and under six hours to its deadline
+              runbook: docs/runbook.md#rdexferdeadlinenear
+      - {eval_time: 125m, alertname: RdexferDeadlineNear}
+
+  - name: a deadline that has passed is not near
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_deposit_deadline_timestamp_seconds{job="rdexfer-registry", tld="example", destination="escrow", instance="a"}'
+        values: 600x30
+    alert_rule_test:
+      - {eval_time: 20m, alertname: RdexferDeadlineNear}
+
+  - name: a DIFF comes at 90 min on the day of a FULL, and the FULL at 2 h
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_full_deadline_timestamp_seconds{job="rdexfer-agent", tld="example", instance="a"}'
+        values: 25200x120 630000x20
+      - series: 'rdexfer_full_deadline_timestamp_seconds{job="rdexfer-agent", tld="example", instance="b"}'
+        values: 25200x120 630000x20
+      - series: 'rdexfer_deposit_deadline_timestamp_seconds{job="rdexfer-agent", tld="example", instance="a"}'
+        values: 25200x90 111600x50
+      - series: 'rdexfer_deposit_deadline_timestamp_seconds{job="rdexfer-agent", tld="example", instance="b"}'
+        values: 25200x90 111600x50
+    alert_rule_test:
+      - {eval_time: 55m, alertname: RdexferFullDeadlineNear}
+      - {eval_time: 80m, alertname: RdexferFullDeadlineNear}
+      - eval_time: 100m
+        alertname: RdexferFullDeadlineNear
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, severity: warning}
+            exp_annotations:
+              summary: example has no good FULL, and under six hours to its deadline
+              runbook: docs/runbook.md#rdexferfulldeadlinenear
+      - {eval_time: 125m, alertname: RdexferFullDeadlineNear}
+
+  - name: the deposit deadline passes at 10 min, and is met at 20
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_deposit_deadline_timestamp_seconds{job="rdexfer-agent", tld="example", instance="a"}'
+        values: 600x20 87000x10
+      - series: 'rdexfer_deposit_deadline_timestamp_seconds{job="rdexfer-agent", tld="example", instance="b"}'
+        values: 600x20 87000x10
+    alert_rule_test:
+      - {eval_time: 9m, alertname: RdexferDepositMissed}
+      - eval_time: 15m
+        alertname: RdexferDepositMissed
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, severity: critical}
+            exp_annotations:
+              summary: example has missed a deposit
+              runbook: docs/runbook.md#rdexferdepositmissed
+      - {eval_time: 25m, alertname: RdexferDepositMissed}
+
+  - name: the full deadline passes at 10 min, and is met at 20
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_full_deadline_timestamp_seconds{job="rdexfer-agent", tld="example", instance="a"}'
+        values: 600x20 87000x10
+      - series: 'rdexfer_full_deadline_timestamp_seconds{job="rdexfer-agent", tld="example", instance="b"}'
+        values: 600x20 87000x10
+    alert_rule_test:
+      - {eval_time: 9m, alertname: RdexferFullMissed}
+      - eval_time: 15m
+        alertname: RdexferFullMissed
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, severity: critical}
+            exp_annotations:
+              summary: example has missed a FULL
+              runbook: docs/runbook.md#rdexferfullmissed
+      - {eval_time: 25m, alertname: RdexferFullMissed}
+
+  - name: the receipt deadline passes at 10 min, and is met at 20
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_receipt_deadline_timestamp_seconds{job="rdexfer-registry", tld="example", destination="escrow", instance="a"}'
+        values: 600x20 87000x10
+    alert_rule_test:
+      - {eval_time: 9m, alertname: RdexferReceiptOverdue}
+      - eval_time: 15m
+        alertname: RdexferReceiptOverdue
+        exp_alerts:
+          - exp_labels: {job: rdexfer-registry, tld: example, destination: escrow, severity: warning}
+            exp_annotations:
+              summary: A deposit of example to escrow has no verdict yet
+              runbook: docs/runbook.md#rdexferreceiptoverdue
+      - {eval_time: 25m, alertname: RdexferReceiptOverdue}
+
+  - name: nothing is due
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_deposit_deadline_timestamp_seconds{job="rdexfer-agent", tld="example", instance="a"}'
+        values: Inf Inf Inf
+      - series: 'rdexfer_deposit_deadline_timestamp_seconds{job="rdexfer-agent", tld="example", instance="b"}'
+        values: Inf Inf Inf
+    alert_rule_test:
+      - {eval_time: 2m, alertname: RdexferDepositMissed}
+
+  - name: a deposit is invalid, and then made good
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_faulty_deposits{job="rdexfer-registry", tld="example", destination="escrow", state="invalid", instance="a"}'
+        values: 0x4 1x9 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferExportInvalid}
+      - eval_time: 8m
+        alertname: RdexferExportInvalid
+        exp_alerts:
+          - exp_labels: {job: rdexfer-registry, tld: example, destination: escrow, state: invalid, severity: critical}
+            exp_annotations:
+              summary: An export of example to escrow failed verification and is held back
+              runbook: docs/runbook.md#rdexferexportinvalid
+      - {eval_time: 20m, alertname: RdexferExportInvalid}
+
+  - name: a deposit is rejected, and then made good
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_faulty_deposits{job="rdexfer-agent", tld="example", state="rejected", instance="a"}'
+        values: 0x4 1x9 0x10
+      - series: 'rdexfer_faulty_deposits{job="rdexfer-agent", tld="example", state="rejected", instance="b"}'
+        values: 0x4 1x9 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferDepositRejected}
+      - eval_time: 8m
+        alertname: RdexferDepositRejected
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, state: rejected, severity: critical}
+            exp_annotations:
+              summary: A deposit of example is rejected
+              runbook: docs/runbook.md#rdexferdepositrejected
+      - {eval_time: 20m, alertname: RdexferDepositRejected}
+
+  - name: a deposit is held, and then made good
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_faulty_deposits{job="rdexfer-agent", tld="example", state="held", instance="a"}'
+        values: 0x4 1x69 0x10
+      - series: 'rdexfer_faulty_deposits{job="rdexfer-agent", tld="example", state="held", instance="b"}'
+        values: 0x4 1x69 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferChainGap}
+      - {eval_time: 63m, alertname: RdexferChainGap}
+      - eval_time: 68m
+        alertname: RdexferChainGap
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, state: held, severity: warning}
+            exp_annotations:
+              summary: A deposit of example waits for its base
+              runbook: docs/runbook.md#rdexferchaingap
+      - {eval_time: 80m, alertname: RdexferChainGap}
+
+  - name: an incident of kind export opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-registry", kind="export", instance="a"}'
+        values: 0x4 1x9 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferExportUnusable}
+      - eval_time: 8m
+        alertname: RdexferExportUnusable
+        exp_alerts:
+          - exp_labels: {job: rdexfer-registry, kind: export, severity: warning}
+            exp_annotations:
+              summary: A file in the export folder cannot become a deposit
+              runbook: docs/runbook.md#rdexferexportunusable
+      - {eval_time: 20m, alertname: RdexferExportUnusable}
+
+  - name: an incident of kind upload opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-registry", tld="example", kind="upload", instance="a"}'
+        values: 0x4 1x24 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferUploadFailing}
+      - {eval_time: 18m, alertname: RdexferUploadFailing}
+      - eval_time: 23m
+        alertname: RdexferUploadFailing
+        exp_alerts:
+          - exp_labels: {job: rdexfer-registry, tld: example, kind: upload, severity: critical}
+            exp_annotations:
+              summary: Uploads keep failing for example
+              runbook: docs/runbook.md#rdexferuploadfailing
+      - {eval_time: 35m, alertname: RdexferUploadFailing}
+
+  - name: an incident of kind incomplete opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="incomplete", instance="a"}'
+        values: 0x4 1x9 0x10
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="incomplete", instance="b"}'
+        values: 0x4 1x9 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferUploadIncomplete}
+      - eval_time: 8m
+        alertname: RdexferUploadIncomplete
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, kind: incomplete, severity: warning}
+            exp_annotations:
+              summary: An upload for example lacks a piece or a signature
+              runbook: docs/runbook.md#rdexferuploadincomplete
+      - {eval_time: 20m, alertname: RdexferUploadIncomplete}
+
+  - name: an incident of kind refused opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="refused", instance="a"}'
+        values: 0x4 1x9 0x10
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="refused", instance="b"}'
+        values: 0x4 1x9 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferUploadRefused}
+      - eval_time: 8m
+        alertname: RdexferUploadRefused
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, kind: refused, severity: warning}
+            exp_annotations:
+              summary: An upload for example is unauthenticated, misnamed or not permitted
+              runbook: docs/runbook.md#rdexferuploadrefused
+      - {eval_time: 20m, alertname: RdexferUploadRefused}
+
+  - name: an incident of kind conflict opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="conflict", instance="a"}'
+        values: 0x4 1x9 0x10
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="conflict", instance="b"}'
+        values: 0x4 1x9 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferUploadConflict}
+      - eval_time: 8m
+        alertname: RdexferUploadConflict
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, kind: conflict, severity: warning}
+            exp_annotations:
+              summary: An upload for example has other contents under a revision that is taken
+              runbook: docs/runbook.md#rdexferuploadconflict
+      - {eval_time: 20m, alertname: RdexferUploadConflict}
+
+  - name: an incident of kind icann opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="icann", instance="a"}'
+        values: 0x4 1x39 0x10
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="icann", instance="b"}'
+        values: 0x4 1x39 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferIcannFailing}
+      - {eval_time: 33m, alertname: RdexferIcannFailing}
+      - eval_time: 38m
+        alertname: RdexferIcannFailing
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, kind: icann, severity: warning}
+            exp_annotations:
+              summary: Reporting to ICANN keeps failing for example
+              runbook: docs/runbook.md#rdexfericannfailing
+      - {eval_time: 50m, alertname: RdexferIcannFailing}
+
+  - name: an incident of kind scrub opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="scrub", instance="a"}'
+        values: 0x4 1x9 0x10
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="scrub", instance="b"}'
+        values: 0x4 1x9 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferScrubFailed}
+      - eval_time: 8m
+        alertname: RdexferScrubFailed
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, kind: scrub, severity: critical}
+            exp_annotations:
+              summary: An archived deposit for example is damaged or cannot be opened
+              runbook: docs/runbook.md#rdexferscrubfailed
+      - {eval_time: 20m, alertname: RdexferScrubFailed}
+
+  - name: an incident of kind process opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="process", instance="a"}'
+        values: 0x4 1x24 0x10
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="process", instance="b"}'
+        values: 0x4 1x24 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferWorkFailing}
+      - {eval_time: 18m, alertname: RdexferWorkFailing}
+      - eval_time: 23m
+        alertname: RdexferWorkFailing
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, kind: process, severity: critical}
+            exp_annotations:
+              summary: The process step keeps failing for example
+              runbook: docs/runbook.md#rdexferworkfailing
+      - {eval_time: 35m, alertname: RdexferWorkFailing}
+
+  - name: an incident of kind scan opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-registry", kind="scan", instance="a"}'
+        values: 0x4 1x24 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferWorkFailing}
+      - {eval_time: 18m, alertname: RdexferWorkFailing}
+      - eval_time: 23m
+        alertname: RdexferWorkFailing
+        exp_alerts:
+          - exp_labels: {job: rdexfer-registry, kind: scan, severity: critical}
+            exp_annotations:
+              summary: The scan step keeps failing
+              runbook: docs/runbook.md#rdexferworkfailing
+      - {eval_time: 35m, alertname: RdexferWorkFailing}
+
+  - name: an incident of kind receipt opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-registry", kind="receipt", instance="a"}'
+        values: 0x4 1x24 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferWorkFailing}
+      - {eval_time: 18m, alertname: RdexferWorkFailing}
+      - eval_time: 23m
+        alertname: RdexferWorkFailing
+        exp_alerts:
+          - exp_labels: {job: rdexfer-registry, kind: receipt, severity: critical}
+            exp_annotations:
+              summary: The receipt step keeps failing
+              runbook: docs/runbook.md#rdexferworkfailing
+      - {eval_time: 35m, alertname: RdexferWorkFailing}
+
+  - name: an incident of kind upkeep opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-registry", kind="upkeep", instance="a"}'
+        values: 0x4 1x24 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferWorkFailing}
+      - {eval_time: 18m, alertname: RdexferWorkFailing}
+      - eval_time: 23m
+        alertname: RdexferWorkFailing
+        exp_alerts:
+          - exp_labels: {job: rdexfer-registry, kind: upkeep, severity: critical}
+            exp_annotations:
+              summary: The upkeep step keeps failing
+              runbook: docs/runbook.md#rdexferworkfailing
+      - {eval_time: 35m, alertname: RdexferWorkFailing}
+
+  - name: a key comes within 30 days of its end, and is extended
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_key_expiry_timestamp_seconds{job="rdexfer-agent", fingerprint="AB12", owner="acme", use="signing", instance="a"}'
+        values: 2592600x20 99999999x10
+      - series: 'rdexfer_key_expiry_timestamp_seconds{job="rdexfer-agent", fingerprint="AB12", owner="acme", use="signing", instance="b"}'
+        values: 2592600x20 99999999x10
+    alert_rule_test:
+      - {eval_time: 5m, alertname: RdexferKeyExpiring}
+      - eval_time: 15m
+        alertname: RdexferKeyExpiring
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, fingerprint: AB12, owner: acme, use: signing, severity: warning}
+            exp_annotations:
+              summary: The signing key of acme expires within 30 days
+              runbook: docs/runbook.md#rdexferkeyexpiring
+      - {eval_time: 25m, alertname: RdexferKeyExpiring}
+
+  - name: one node lacks a key for a while
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_key_expiry_timestamp_seconds{job="rdexfer-agent", fingerprint="AB12", owner="acme", use="signing", instance="a"}'
+        values: 99999999x40
+      - series: 'rdexfer_key_expiry_timestamp_seconds{job="rdexfer-agent", fingerprint="AB12", owner="acme", use="signing", instance="b"}'
+        values: 99999999x4 0x14 99999999x20
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferKeyUnusable}
+      - {eval_time: 7m, alertname: RdexferKeyUnusable}
+      - eval_time: 15m
+        alertname: RdexferKeyUnusable
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, fingerprint: AB12, owner: acme, use: signing, severity: critical}
+            exp_annotations:
+              summary: The signing key of acme is expired, revoked or absent
+              runbook: docs/runbook.md#rdexferkeyunusable
+      - {eval_time: 25m, alertname: RdexferKeyUnusable}
+
+  - name: a disk fills, and room is made
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_disk_free_bytes{job="rdexfer-agent", instance="a", path="/srv"}'
+        values: 11x4 9x24 50x10
+      - series: 'rdexfer_disk_size_bytes{job="rdexfer-agent", instance="a", path="/srv"}'
+        values: 100x40
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferDiskLow}
+      - {eval_time: 15m, alertname: RdexferDiskLow}
+      - eval_time: 25m
+        alertname: RdexferDiskLow
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, instance: a, path: /srv, severity: warning}
+            exp_annotations:
+              summary: Under 10% is free for /srv on a
+              runbook: docs/runbook.md#rdexferdisklow
+      - {eval_time: 35m, alertname: RdexferDiskLow}
+
+  - name: rdexfer_ledger_up is 0 on one node of two
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_ledger_up{job="rdexfer-agent", instance="a"}'
+        values: 1x4 0x14 1x10
+      - series: 'rdexfer_ledger_up{job="rdexfer-agent", instance="b"}'
+        values: 1x30
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferLedgerUnreachable}
+      - {eval_time: 7m, alertname: RdexferLedgerUnreachable}
+      - eval_time: 15m
+        alertname: RdexferLedgerUnreachable
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, instance: a, severity: critical}
+            exp_annotations:
+              summary: a cannot read its ledger
+              runbook: docs/runbook.md#rdexferledgerunreachable
+      - {eval_time: 25m, alertname: RdexferLedgerUnreachable}
+
+  - name: rdexfer_healthy is 0 on one node of two
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_healthy{job="rdexfer-agent", instance="a"}'
+        values: 1x4 0x14 1x10
+      - series: 'rdexfer_healthy{job="rdexfer-agent", instance="b"}'
+        values: 1x30
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferHung}
+      - {eval_time: 7m, alertname: RdexferHung}
+      - eval_time: 15m
+        alertname: RdexferHung
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, instance: a, severity: critical}
+            exp_annotations:
+              summary: a answers, but its work is hung
+              runbook: docs/runbook.md#rdexferhung
+      - {eval_time: 25m, alertname: RdexferHung}
+
+  - name: up is 0 on one node of two
+    interval: 1m
+    input_series:
+      - series: 'up{job="rdexfer-agent", instance="a"}'
+        values: 1x4 0x14 1x10
+      - series: 'up{job="rdexfer-agent", instance="b"}'
+        values: 1x30
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferDown}
+      - {eval_time: 7m, alertname: RdexferDown}
+      - eval_time: 15m
+        alertname: RdexferDown
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, instance: a, severity: critical}
+            exp_annotations:
+              summary: a does not answer
+              runbook: docs/runbook.md#rdexferdown
+      - {eval_time: 25m, alertname: RdexferDown}
+
+  - name: one side drops out of the scrape config
+    interval: 1m
+    input_series:
+      - series: 'up{job="rdexfer-agent", instance="a"}'
+        values: 1x4 _x25 1x10
+      - series: 'up{job="rdexfer-registry", instance="a"}'
+        values: 1x40
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferAbsent}
+      - eval_time: 25m
+        alertname: RdexferAbsent
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, severity: critical}
+            exp_annotations:
+              summary: Prometheus has no target for rdexfer-agent
+              runbook: docs/runbook.md#rdexferabsent
+      - {eval_time: 35m, alertname: RdexferAbsent}
+
+  - name: nothing is scraped at first
+    interval: 1m
+    input_series:
+      - series: 'up{job="rdexfer-agent", instance="a"}'
+        values: _x20 1x10
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: RdexferAbsent
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Prometheus has no target for rdexfer
+              runbook: docs/runbook.md#rdexferabsent
+      - {eval_time: 25m, alertname: RdexferAbsent}

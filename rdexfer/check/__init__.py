@@ -1,0 +1,1 @@
+"""`rdexfer check`: tries what a night's run needs. It uploads nothing, and does not call ICANN."""

@@ -1,0 +1,121 @@
+"""Trials of the OpenPGP keys."""
+
+import json
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, suppress
+from datetime import UTC, datetime
+from functools import cache, partial
+from pathlib import Path
+
+from sqlalchemy import Text, cast, func, select
+
+from rdexfer import clock
+from rdexfer.archive.scrub import can_decrypt, secret_key_ids
+from rdexfer.check.running import Caution, Trial
+from rdexfer.config import AgentConfig, Config
+from rdexfer.context import opened
+from rdexfer.errors import Retryable
+from rdexfer.ledger import State
+from rdexfer.ledger.deposits import column
+from rdexfer.progress import Progress
+from rdexfer.ryde.gpg import Engine, Key, Keyring
+from rdexfer.ryde.outline import key_version
+from rdexfer.ryde.packets import Tag, framed, literal_header
+from rdexfer.ryde.seal import _require_integrity_packet
+from rdexfer.ryde.streams import Reader
+from rdexfer.service.machine import KEY_WARNING_DAYS, Pin, pins
+
+_MESSAGE = b"rdexfer check"
+_KEY_FILES = (".asc", ".pgp", ".gpg", ".key", ".pub", ".cert")
+_KEY_START_BYTES = 64 * 1024
+
+
+def trials(config: Config, folder: Path) -> Iterator[Trial]:
+    """`folder` is the configuration's, where key files tend to lie."""
+    keyring = Keyring(config.openpgp.home, config.openpgp.program)
+    listing = cache(keyring.keys)
+    for pin in pins(config):
+        yield Trial(f"{pin.use} key of {pin.owner}", partial(_key, keyring, listing, pin, folder))
+    yield Trial("sign and verify", partial(_sign_and_verify, config))
+    if isinstance(config, AgentConfig):
+        yield Trial("encrypt and decrypt", partial(_encrypt_and_decrypt, config))
+        yield Trial("keys for the archive", partial(_archive_keys, config))
+    else:
+        for name, destination in config.destinations.items():
+            yield Trial(f"encrypt to {name}", partial(_encrypt_to, config, destination.recipients))
+
+
+def _key(keyring: Keyring, listing: Callable[[], dict[str, Key]], pin: Pin, folder: Path, _: Progress) -> str:
+    end = pin.expiry(listing())
+    days_left = (end - clock.now().timestamp()) / 86400
+    if (pin.ours or days_left <= 0) and (
+        trouble := keyring.trouble(pin.fingerprint, pin.usage, secret=pin.ours)
+    ):
+        hint = "" if pin.fingerprint in listing() else "".join(_unreadable_keys(folder))
+        raise Retryable(f"{pin.fingerprint}: {trouble}{hint}")
+    if end == math.inf:
+        return f"{pin.fingerprint} does not expire"
+    fate = f"{pin.fingerprint} expires on {datetime.fromtimestamp(end, UTC).date()}"
+    if days_left < KEY_WARNING_DAYS:
+        raise Caution(f"{fate}; extend or replace it")
+    return fate
+
+
+def _unreadable_keys(folder: Path) -> Iterator[str]:
+    for path in sorted(folder.iterdir()):
+        if path.suffix in _KEY_FILES and path.is_file():
+            with suppress(OSError), path.open("rb") as file:
+                if key_version(file.read(_KEY_START_BYTES)) == 6:
+                    yield (
+                        f". {path.name} is an RFC 9580 (version 6) key, which GnuPG cannot read; "
+                        "ask for a version 4 key"
+                    )
+
+
+def _sign_and_verify(config: Config, progress: Progress) -> str:
+    engine = Engine(config.openpgp, None, progress)
+    engine.verify([_MESSAGE], engine.sign([_MESSAGE], {}), [config.openpgp.key], name="a trial message")
+    return "a trial signature verifies"
+
+
+def _encrypted(engine: Engine, recipients: Sequence[str]) -> bytes:
+    literal = framed(Tag.LITERAL, [literal_header("check", 0), _MESSAGE], 9)
+    with closing(engine.encrypt(literal, recipients)) as message:
+        return b"".join(message)
+
+
+def _encrypt_to(config: Config, recipients: Sequence[str], progress: Progress) -> str:
+    _require_integrity_packet(Reader([_encrypted(Engine(config.openpgp, None, progress), recipients)]))
+    return "gpg writes a message that other programs read"
+
+
+def _encrypt_and_decrypt(config: Config, progress: Progress) -> str:
+    engine = Engine(config.openpgp, None, progress)
+    message = _encrypted(engine, [config.openpgp.key])
+    if _MESSAGE not in b"".join(engine.decrypt([message], integrity_packet=True)):
+        raise Retryable("a trial message came back changed; check openpgp.program")
+    return "a trial message comes back whole"
+
+
+def _archive_keys(config: AgentConfig, progress: Progress) -> str:
+    as_text = cast(column.recipients, Text)  # PostgreSQL cannot group by JSON
+    query = (
+        select(as_text, func.count(), func.min(column.name))
+        .where(column.state != State.EXPIRED, column.content_sha256.is_not(None))
+        .group_by(as_text)
+    )
+    with opened(config, progress) as context:
+        key_ids = secret_key_ids(context)
+        with context.ledger.read() as db:
+            groups = [(json.loads(text), count, name) for text, count, name in db.execute(query)]
+    lacking = [
+        f"{' or '.join(recipients)} (for {count:,}, such as {name})"
+        for recipients, count, name in groups
+        if not can_decrypt(recipients, key_ids)
+    ]
+    if lacking:
+        raise Retryable(
+            f"archived deposits need the secret key {', '.join(lacking)}; import it from your backup"
+        )
+    return f"the keyring has a secret key for each of {sum(count for _, count, _ in groups):,} deposits"

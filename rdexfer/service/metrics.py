@@ -1,0 +1,117 @@
+"""Prometheus metrics. All are read at the scrape, so that a restart loses none."""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import UTC, datetime, time
+
+from prometheus_client import generate_latest
+from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from rdexfer import __version__, clock
+from rdexfer.config import Config
+from rdexfer.context import Context
+from rdexfer.errors import Retryable
+from rdexfer.ledger import State
+from rdexfer.ledger.incidents import Kind
+from rdexfer.ryde.gpg import Key
+from rdexfer.service import machine
+from rdexfer.service.overview import Overview, overview
+from rdexfer.service.standing import Standing
+
+log = logging.getLogger(__name__)
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_FAULTY = {"registry": (State.INVALID, State.REJECTED), "agent": (State.REJECTED, State.HELD)}
+
+
+def _gauge(
+    name: str, meaning: str, labels: Sequence[str], samples: Iterable[tuple[Sequence[str], float]]
+) -> Metric:
+    family = GaugeMetricFamily(f"rdexfer_{name}", meaning, labels=labels)
+    for values, number in samples:
+        family.add_metric(values, number)
+    return family
+
+
+class Scrape(Collector):
+    def __init__(self, context: Context[Config], keys: dict[str, Key], healthy: bool) -> None:
+        self._context = context
+        self._keys = keys
+        self._healthy = healthy
+
+    def text(self) -> bytes:
+        return generate_latest(self)
+
+    def collect(self) -> Iterator[Metric]:
+        config = self._context.config
+        yield _gauge("build_info", "Always 1.", ("side", "version"), [((config.side, __version__), 1)])
+        yield _gauge("healthy", "0 while the loop or a job is hung.", (), [((), self._healthy)])
+        yield from _of_machine(config, self._keys)
+        try:
+            with self._context.ledger.read() as db:
+                seen = overview(db, config, clock.now())
+        except Retryable as error:
+            log.warning("the metrics lack the deposits: %s", error)
+            seen = None
+        yield _gauge("ledger_up", "Whether this scrape could read the ledger.", (), [((), seen is not None)])
+        if seen is not None:
+            yield from _of_deposits(seen, config.side)
+            yield _of_incidents(seen)
+
+
+def _of_machine(config: Config, keys: dict[str, Key]) -> Iterator[Metric]:
+    yield _gauge(
+        "key_expiry_timestamp_seconds",
+        "When a configured OpenPGP key expires; 0 if it is absent, revoked or unfit.",
+        ("fingerprint", "owner", "use"),
+        (((pin.fingerprint, pin.owner, pin.use), pin.expiry(keys)) for pin in machine.pins(config)),
+    )
+    disks = machine.disks(config)
+    free, size = (
+        [((str(d.path),), getattr(d, name)) for d in disks] for name in ("free_bytes", "size_bytes")
+    )
+    yield _gauge("disk_free_bytes", "Free space on a file system that is in use.", ("path",), free)
+    yield _gauge("disk_size_bytes", "The size of a file system that is in use.", ("path",), size)
+
+
+def _of_deposits(seen: Overview, side: str) -> Iterator[Metric]:
+    labels = ("tld", "destination") if side == "registry" else ("tld",)
+    routes = [((s.route.tld, s.route.destination)[: len(labels)], s) for s in seen.standings]
+
+    def moments(name: str, meaning: str, of: Callable[[Standing], datetime | None], never: float) -> Metric:
+        samples = ((route, at.timestamp() if (at := of(s)) else never) for route, s in routes)
+        return _gauge(f"{name}_timestamp_seconds", meaning, labels, samples)
+
+    yield moments("deposit_deadline", "When the first deposit owed is due.", lambda s: s.deadline, math.inf)
+    yield moments("full_deadline", "When the first FULL owed is due.", lambda s: s.full_deadline, math.inf)
+    if side == "registry":
+        meaning = "When the first verdict awaited is overdue."
+        yield moments("receipt_deadline", meaning, lambda s: s.receipt_deadline, math.inf)
+    yield moments("last_deposit", "When the last good deposit arrived.", lambda s: s.last_delivery, 0)
+    yield moments(
+        "last_full",
+        "The start of the watermark's day of the last good FULL.",
+        lambda s: datetime.combine(s.last_full, time(), UTC) if s.last_full else None,
+        0,
+    )
+    yield _gauge(
+        "faulty_deposits",
+        "Deposits in this state that nothing has made good yet.",
+        (*labels, "state"),
+        (
+            ((*route, state.value), sum(entry.state == state for entry in standing.faulty))
+            for route, standing in routes
+            for state in _FAULTY[side]
+        ),
+    )
+
+
+def _of_incidents(seen: Overview) -> Metric:
+    counts = Counter({(kind.value, ""): 0 for kind in Kind if kind is not Kind.DISMISSED})
+    counts.update((incident.kind.value, incident.tld or "") for incident in seen.incidents)
+    return _gauge(
+        "incidents", "Open incidents; tld is empty for those of no TLD.", ("kind", "tld"), counts.items()
+    )

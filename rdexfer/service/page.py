@@ -1,0 +1,124 @@
+"""The status page: a calendar, and a page for each day of each TLD. It has no script."""
+
+import math
+from collections.abc import Iterator, Mapping
+from datetime import UTC, date, datetime
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from rdexfer import __version__, clock
+from rdexfer.config import Config
+from rdexfer.context import Context
+from rdexfer.ledger import events
+from rdexfer.ryde.gpg import Key
+from rdexfer.service import machine
+from rdexfer.service.overview import calendar, days_until, overview
+from rdexfer.service.standing import Mark, Problem
+from rdexfer.service.status import revisions
+from rdexfer.text import printable
+
+TEMPLATES = Path(__file__).with_name("templates")
+CALENDAR_DAYS = 28
+ROWS_PER_PAGE = 100
+MAX_PROBLEMS = 25
+_YEARS = range(1970, 9000)  # so that no date beside one overflows
+_OTHER_SIDES_MARKS = {
+    "registry": (Mark.HELD, Mark.EXPIRED),
+    "agent": (Mark.DELIVERED, Mark.INVALID, Mark.SEALED),
+}
+
+
+class NoSuchPage(Exception):
+    """Its message is for the reader."""
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(TEMPLATES),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["printable"] = lambda value: printable(str(value))
+    environment.filters["moment"] = lambda at: f"{at:%Y-%m-%d %H:%M} UTC"
+    return environment
+
+
+def _render(template: str, config: Config, **values: Any) -> str:
+    return _environment().get_template(template).render(side=config.side, version=__version__, **values)
+
+
+def _date(text: str) -> date:
+    try:
+        if (day := date.fromisoformat(text)).year in _YEARS:
+            return day
+    except ValueError:
+        pass
+    raise NoSuchPage("expected a date as YYYY-MM-DD")
+
+
+def calendar_page(context: Context[Config], keys: dict[str, Key], query: Mapping[str, str]) -> str:
+    config, now = context.config, clock.now()
+    wanted = query.get("q", "").strip().lower().lstrip(".")
+    days = days_until(_date(query["until"]) if "until" in query else now.date(), CALENDAR_DAYS)
+    with context.ledger.read() as db:
+        seen = overview(db, config, now)
+        matching = [standing for standing in seen.standings if wanted in standing.route.tld]
+        pages = max(1, math.ceil(len(matching) / ROWS_PER_PAGE))
+        if query.get("page", "1") not in map(str, range(1, pages + 1)):
+            raise NoSuchPage(f"expected a page from 1 to {pages}")
+        page = int(query.get("page", "1"))
+        shown = matching[(page - 1) * ROWS_PER_PAGE : page * ROWS_PER_PAGE]
+        rows = list(zip(shown, calendar(db, config, shown, days, now), strict=True))
+    problems = [*_machine_problems(config, keys, now), *seen.problems]
+    troubled = {problem.tld for problem in problems} & set(config.tld_names)
+    problems = [problem for problem in problems if wanted in (problem.tld or "")]
+    return _render(
+        "calendar.html",
+        config,
+        now=now,
+        days=days,
+        rows=rows,
+        total=len(config.tld_names),
+        troubled=troubled,
+        problems=problems[:MAX_PROBLEMS],
+        unlisted=max(0, len(problems) - MAX_PROBLEMS),
+        marks=[mark for mark in Mark if mark not in _OTHER_SIDES_MARKS[config.side]],
+        symbols={mark: mark.symbol for mark in Mark},
+        q=wanted,
+        page=page,
+        pages=pages,
+        earlier=date.fromordinal(days[0].toordinal() - 1),
+        later=min(now.date(), date.fromordinal(days[-1].toordinal() + CALENDAR_DAYS)),
+    )
+
+
+def _machine_problems(config: Config, keys: dict[str, Key], now: datetime) -> Iterator[Problem]:
+    for pin in machine.pins(config):
+        if (left := (end := pin.expiry(keys)) - now.timestamp()) < machine.KEY_WARNING_DAYS * 86400:
+            fate = f"expires on {datetime.fromtimestamp(end, UTC).date()}" if left > 0 else "cannot be used"
+            yield Problem("key", pin.owner, f"The {pin.use} key {pin.fingerprint} {fate}", urgent=left <= 0)
+    for disk in machine.disks(config):
+        if disk.free_bytes < machine.LOW_DISK_FRACTION * disk.size_bytes:
+            yield Problem("disk", str(disk.path), f"{disk.free_bytes / 2**30:.1f} GiB is free", urgent=False)
+
+
+def day_page(context: Context[Config], query: Mapping[str, str]) -> str:
+    config, now = context.config, clock.now()
+    tld, day = query.get("tld", ""), _date(query.get("date", ""))
+    if tld not in config.tld_names:
+        raise NoSuchPage("that TLD is not in the configuration")
+    with context.ledger.read() as db:
+        standings = overview(db, config, now, [tld]).standings
+        marks = [row[0].mark for row in calendar(db, config, standings, [day], now)]
+        found = revisions(db, [tld], day, day)
+        timeline = events.timeline(db, {deposit.name for deposit in found})
+    routes = list(zip((standing.route for standing in standings), marks, strict=True))
+    return _render(
+        "day.html", config, now=now, tld=tld, day=day, routes=routes, deposits=found, timeline=timeline
+    )

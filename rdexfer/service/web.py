@@ -1,0 +1,157 @@
+"""The read-only HTTP server: metrics, health and the status page."""
+
+import logging
+import socket
+import socketserver
+import threading
+from collections.abc import Callable
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from typing import Any, NamedTuple
+from urllib.parse import parse_qsl
+
+from rdexfer.config import Config
+from rdexfer.config.sections import Metrics
+from rdexfer.context import Context
+from rdexfer.errors import RdexferError, Retryable, explain
+from rdexfer.ledger import events
+from rdexfer.service import metrics, page
+from rdexfer.service.machine import KeyListing
+
+log = logging.getLogger(__name__)
+
+IDLE_SECONDS = 10
+MAX_CONNECTIONS = 32
+_HTML = "text/html; charset=utf-8"
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; style-src 'self'; form-action 'self'; "
+    "base-uri 'none'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-store",
+}
+
+
+class Answer(NamedTuple):
+    body: bytes
+    content_type: str = "text/plain; charset=utf-8"
+    status: HTTPStatus = HTTPStatus.OK
+
+
+def _failure(status: HTTPStatus, reason: str) -> Answer:
+    return Answer(f"{reason}\n".encode(errors="replace"), status=status)
+
+
+class Web:
+    """`context` gives the one in force. `hung` gives what is hung, or None."""
+
+    def __init__(self, context: Callable[[], Context[Config]], hung: Callable[[], str | None]) -> None:
+        self._context = context
+        self._hung = hung
+        self._keys = KeyListing()
+        self._settings: Metrics | None = None
+        self._server: _Server | None = None
+
+    def configure(self, settings: Metrics | None) -> None:
+        if settings == self._settings:
+            return
+        self.close()
+        if settings is not None:
+            try:
+                self._server = _Server(settings, self.answer)
+            except (OSError, ValueError) as error:
+                raise Retryable(
+                    f"cannot serve metrics on {settings.address} port {settings.port}: {explain(error)}; "
+                    "free the port, or change [metrics]"
+                ) from error
+            threading.Thread(target=self._server.serve_forever, args=(0.1,), name="web", daemon=True).start()
+            self._settings = settings
+            log.info("serving metrics and the status page on %s port %d", settings.address, settings.port)
+
+    def close(self) -> None:
+        if self._server is not None:
+            self._server.shutdown()
+            self._server.server_close()
+        self._settings = self._server = None
+
+    def answer(self, target: str) -> Answer:
+        path, _, query = target.partition("?")
+        try:
+            return self._route(path, dict(parse_qsl(query)))
+        except page.NoSuchPage as error:
+            return _failure(HTTPStatus.NOT_FOUND, str(error))
+        except (RdexferError, OSError) as error:
+            return _failure(HTTPStatus.SERVICE_UNAVAILABLE, explain(error))
+        except Exception:
+            log.exception("cannot answer for %s", path)
+            return _failure(HTTPStatus.INTERNAL_SERVER_ERROR, "this failed; the daemon's log has the cause")
+
+    def _route(self, path: str, query: dict[str, str]) -> Answer:
+        context = self._context()
+        match path:
+            case "/":
+                keys = self._keys.keys(context.config.openpgp)
+                return Answer(page.calendar_page(context, keys, query).encode(errors="replace"), _HTML)
+            case "/day":
+                return Answer(page.day_page(context, query).encode(errors="replace"), _HTML)
+            case "/style.css":
+                return Answer((page.TEMPLATES / "style.css").read_bytes(), "text/css; charset=utf-8")
+            case "/metrics":
+                keys = self._keys.keys(context.config.openpgp)
+                return Answer(metrics.Scrape(context, keys, not self._hung()).text(), metrics.CONTENT_TYPE)
+            case "/healthz" | "/readyz":
+                if hung := self._hung():
+                    raise Retryable(f"hung: {hung}")
+                if path == "/readyz":
+                    with context.ledger.read() as db:
+                        events.head(db)
+                return Answer(b"ok\n")
+        raise page.NoSuchPage("there is no such page; try /, /metrics, /healthz or /readyz")
+
+
+class _Server(socketserver.ThreadingTCPServer):
+    """Not http.server's, which looks its own name up in the DNS."""
+
+    allow_reuse_address = True
+    daemon_threads = True
+    request_queue_size = MAX_CONNECTIONS
+
+    def __init__(self, settings: Metrics, answer: Callable[[str], Answer]) -> None:
+        self.address_family = socket.AF_INET6 if ":" in settings.address else socket.AF_INET
+        self.answer = answer
+        self._open: set[object] = set()
+        super().__init__((settings.address, settings.port), _Handler)
+
+    def verify_request(self, request: Any, client_address: Any) -> bool:
+        self._open.add(request)
+        return len(self._open) <= MAX_CONNECTIONS
+
+    def close_request(self, request: Any) -> None:
+        self._open.discard(request)
+        super().close_request(request)
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        log.debug("lost a connection from %s", client_address[0], exc_info=True)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: _Server
+    timeout = IDLE_SECONDS
+
+    def do_GET(self) -> None:
+        answer = self.server.answer(self.path)
+        self.send_response(answer.status)
+        about_body = {"Content-Type": answer.content_type, "Content-Length": str(len(answer.body))}
+        for name, value in (_HEADERS | about_body).items():
+            self.send_header(name, value)
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(answer.body)
+
+    do_HEAD = do_GET
+
+    def version_string(self) -> str:
+        return "rdexfer"
+
+    def log_message(self, format: str, *arguments: Any) -> None:
+        log.debug(format, *arguments)

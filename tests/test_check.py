@@ -1,0 +1,117 @@
+"""`rdexfer check` passes where all is well, and names each fault with its remedy."""
+
+import socket
+
+import pytest
+
+from rdexfer.check import trials
+from rdexfer.transport.keys import generate_ssh_key, known_hosts_line
+from tests.support.sshd import Sshd
+
+
+def findings(side, *options, expect=1, outcome="failed"):
+    document = side.command("check", "--json", *options, expect=expect).json
+    assert document["ok"] == (expect == 0)
+    return {check["name"]: check["message"] for check in document["checks"] if check["outcome"] == outcome}
+
+
+def test_all_is_well_and_nothing_is_sent(world):
+    world.archived("FULL")
+    world.days("FULL")
+    world.registry.configure(icann={"folder": "icann"})
+    assert "for each of 1 deposits" in world.agent.command("check").out
+    assert "FAILED" not in world.registry.command("check").out
+    assert [*world.inbox.iterdir(), *(world.registry.folder / "icann").iterdir()] == []
+
+
+def test_a_bad_configuration(world):
+    world.agent.configure(agent={"wrokers": 1})
+    assert "did you mean workers" in world.agent.command("check", expect=2).err
+
+
+def test_folders_schemas_and_secrets(world):
+    registry = world.registry
+    (registry.folder / "file").write_text("not a schema")
+    registry.configure(
+        registry={"export_dir": "absent", "scratch_dir": "file/scratch"},
+        defaults={"schemas": ["file"]},
+        icann={"url": "https://127.0.0.1:1", "password_file": "absent"},
+    )
+    failed = findings(registry)
+    assert set(failed) == {"configuration", "export folder", "scratch folder", "secrets", "ICANN settings"}
+    assert "create it" in failed["export folder"]
+
+
+def test_warnings_do_not_fail(world, keys):
+    (home := keys.new()).gpg("--quick-set-expire", home.key, "10d")
+    home.learn(keys.registry)
+    home.path.chmod(0o755)
+    world.agent.configure(openpgp={"home": home.path, "key": home.key})
+    warned = findings(world.agent, expect=0, outcome="warning")
+    assert "extend or replace it" in warned["signing key of this agent"] and "chmod" in warned["secrets"]
+
+
+def test_a_full_disk(world, monkeypatch):
+    monkeypatch.setattr(trials, "MIN_FREE_BYTES", 2**70)
+    assert "make room" in findings(world.agent)["free space"]
+
+
+def test_an_expired_key_and_a_missing_secret(world, keys):
+    old = keys.new(generate=False).quick_key("--faked-system-time", "20200101T000000", expiry="1y")
+    old.learn(keys.registry, keys.agent)
+    world.registry.configure(openpgp={"home": old.path, "key": old.key})
+    assert "expired on 2020-12-31; extend it" in findings(world.registry)["signing key of this registry"]
+    world.registry.configure(openpgp={"key": keys.registry.key})
+    assert "no such secret key" in findings(world.registry)["signing key of this registry"]
+
+
+def test_a_wrong_passphrase(world, keys):
+    (home := keys.new(generate=False).quick_key("--s2k-count", "65536", passphrase="right")).learn(keys.agent)
+    home.keyring.stop_agent()
+    (world.registry.folder / "passphrase").write_text("wrong")
+    world.registry.configure(openpgp={"home": home.path, "key": home.key, "passphrase_file": "passphrase"})
+    assert "check openpgp.passphrase_file" in findings(world.registry)["sign and verify"]
+
+
+def test_an_rfc_9580_key_is_named(world):
+    # The start of a version 6 public key packet (RFC 9580 section 5.5.2.3), with Ed25519 material.
+    body = b"\x06" + bytes(4) + b"\x1b" + (32).to_bytes(4) + bytes(32)
+    (world.registry.folder / "theirs.pgp").write_bytes(b"\xc6" + bytes([len(body)]) + body)
+    world.destination(recipients=["A" * 40])
+    assert "theirs.pgp is an RFC 9580" in findings(world.registry)["encryption key of escrow"]
+    world.destination(recipients=["A" * 64])
+    assert "RFC 9580" in world.registry.command("check", expect=2).err
+
+
+@pytest.mark.parametrize("shared", [False, pytest.param(True, marks=pytest.mark.cluster)])
+def test_the_archive_needs_the_old_secret_key(world, keys, request, shared):
+    if shared:
+        world.agent.configure(ledger={"url": request.getfixturevalue("postgres").new_database()})
+    world.archived("FULL", "DIFF")
+    (home := keys.new()).learn(keys.registry)
+    world.agent.configure(openpgp={"home": home.path, "key": home.key})
+    [(name, message)] = findings(world.agent).items()
+    assert name == "keys for the archive" and "(for 2, such as example_2024-01-07_full_S1_R0)" in message
+
+
+def test_host_key_and_login(world, tmp_path):
+    with Sshd(tmp_path / "sshd", home=world.inbox.parent) as sshd:
+        world.use_sshd(sshd)
+        world.registry.command("check")
+        other = generate_ssh_key(tmp_path / "other", "other")
+        world.destination(identity_file=tmp_path / "other")
+        assert "refused the login" in findings(world.registry)["destination escrow"]
+        (tmp_path / "hosts").write_text(known_hosts_line(sshd.host, sshd.port, other))
+        world.use_sshd(sshd, known_hosts=tmp_path / "hosts")
+        assert "host key" in findings(world.registry)["destination escrow"]
+    assert list(world.inbox.iterdir()) == []
+
+
+def test_a_silent_server_meets_the_time_limit(world, tmp_path):
+    key = generate_ssh_key(tmp_path / "id", "id")
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = server.getsockname()[1]
+        (tmp_path / "hosts").write_text(known_hosts_line("127.0.0.1", port, key))
+        login = {"user": "acme", "identity_file": tmp_path / "id", "known_hosts": tmp_path / "hosts"}
+        world.destination(folder=None, host="127.0.0.1", port=port, connect_seconds=600, **login)
+        assert "no answer within 2 s" in findings(world.registry, "--timeout", 2)["destination escrow"]
