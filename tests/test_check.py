@@ -6,6 +6,7 @@ import pytest
 
 from rdexfer.check import trials
 from rdexfer.transport.keys import generate_ssh_key, known_hosts_line
+from tests.support import wait_for
 from tests.support.sshd import Sshd
 
 
@@ -22,6 +23,14 @@ def test_all_is_well_and_nothing_is_sent(world):
     assert "for each of 1 deposits" in world.agent.command("check").out
     assert "FAILED" not in world.registry.command("check").out
     assert [*world.inbox.iterdir(), *(world.registry.folder / "icann").iterdir()] == []
+
+
+def test_no_gpg_agent_is_left_for_the_daemon_to_use(world, keys):
+    keys.agent.keyring.stop_agent()
+    socket_file = keys.agent.path / "S.gpg-agent"
+    wait_for(lambda: not socket_file.exists(), "gpg-agent to end")
+    world.agent.command("check")
+    wait_for(lambda: not socket_file.exists(), "the check's gpg-agent to end", 10)
 
 
 def test_a_bad_configuration(world):

@@ -21,6 +21,7 @@ from rdexfer.durable import make_dirs
 from rdexfer.errors import ConfigError, Retryable, explain
 from rdexfer.ledger import Ledger, audit
 from rdexfer.progress import Progress
+from rdexfer.ryde.gpg import Keyring
 from rdexfer.service.machine import LOW_DISK_FRACTION, disks
 from rdexfer.transport import connect
 from rdexfer.transport.keys import authorized_keys, load_private_key
@@ -40,7 +41,12 @@ def check(config: Config, path: Path, seconds: float) -> list[Result]:
         *(_of_agent(config) if isinstance(config, AgentConfig) else _of_registry(config)),
         *([Trial("ICANN settings", partial(_icann, config))] if config.icann else []),
     ]
-    return run_all(trials, seconds)
+    agent_socket = config.openpgp.home / "S.gpg-agent"
+    agent_was_running = os.path.exists(agent_socket)
+    results = run_all(trials, seconds)
+    if os.path.exists(agent_socket) and not agent_was_running:
+        Keyring(config.openpgp.home).stop_agent()  # the daemon starts its own, inside its sandbox
+    return results
 
 
 def _of_registry(config: RegistryConfig) -> Iterator[Trial]:

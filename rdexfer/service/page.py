@@ -23,7 +23,7 @@ from rdexfer.text import printable
 TEMPLATES = Path(__file__).with_name("templates")
 CALENDAR_DAYS = 28
 ROWS_PER_PAGE = 100
-MAX_PROBLEMS = 25
+MAX_PROBLEMS = 12  # so that the calendar stays in sight
 _YEARS = range(1970, 9000)  # so that no date beside one overflows
 _OTHER_SIDES_MARKS = {
     "registry": (Mark.HELD, Mark.EXPIRED),
