@@ -16,7 +16,7 @@ from rdexfer.deposit.findings import Finding, Refused
 from rdexfer.deposit.names import DepositName
 from rdexfer.deposit.survey import survey
 from rdexfer.files import FileDigest, private_dir
-from rdexfer.ledger import Deposit, State, deposits, events
+from rdexfer.ledger import Deposit, State, deposits, events, tlds
 from rdexfer.ledger.incidents import Kind
 from rdexfer.ryde.authenticate import Authenticated, Incomplete, Piece, authenticate
 from rdexfer.ryde.unseal import unseal
@@ -180,6 +180,7 @@ def _replay(context: AgentContext, upload: Upload, deposit: Deposit, files: Coll
     with context.ledger.write() as db:
         events.about(db, "replay", deposit)
         deposits.change(db, deposit, receipt_due=not deposit.replaced and deposit.state is not State.EXPIRED)
+        tlds.request_work(db, deposit.tld)  # for the receipt, should it fail while the inbox is cleared
     _acknowledge(context, upload, files)
 
 

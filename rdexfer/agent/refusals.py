@@ -21,6 +21,9 @@ from rdexfer.ryde.authenticate import BreaksOff, Incomplete
 
 log = logging.getLogger(__name__)
 ABOUT_UPLOADS = (Kind.INCOMPLETE, Kind.REFUSED, Kind.CONFLICT)
+# A clock that jumps ahead must not take an upload away from a sender who is still to finish it. So that
+# also needs this many looks, which a daemon paces by the monotonic clock.
+LOOKS_BEFORE_GIVING_UP = 24
 
 
 def turn_away(
@@ -50,16 +53,15 @@ def turn_away(
         inbox.clear(upload.files)
         return
     settings = context.config.agent
-    patience = None
+    grace, waiting = timedelta(seconds=settings.grace_seconds), replace(incident, kind=Kind.INCOMPLETE)
     if isinstance(error, Incomplete):
         patience = timedelta(days=settings.quarantine_days)
-    elif _may_be_half_written(upload, error):
-        patience = timedelta(seconds=settings.grace_seconds)
-    if patience is not None and _open_for(context, replace(incident, kind=Kind.INCOMPLETE)) < patience:
+        if not _has_lasted(context, waiting, patience, LOOKS_BEFORE_GIVING_UP if patience else 1):
+            return
+    elif _may_be_half_written(upload, error) and not _has_lasted(context, waiting, grace):
         return
     _refuse(context, upload, incident)
-    waited = _open_for(context, incident).total_seconds()
-    if kind is Kind.CONFLICT or isinstance(error, Incomplete) or waited >= settings.grace_seconds:
+    if _has_lasted(context, incident, grace) or kind is Kind.CONFLICT or isinstance(error, Incomplete):
         inbox.clear(upload.files)
 
 
@@ -69,13 +71,13 @@ def _may_be_half_written(upload: Upload, error: Refused) -> bool:
     return isinstance(error, BreaksOff) and older
 
 
-def _open_for(context: AgentContext, incident: Incident) -> timedelta:
-    """Keep the incident open, and give how long these very files have had it."""
+def _has_lasted(context: AgentContext, incident: Incident, time: timedelta, looks: int = 1) -> bool:
+    """Keep the incident open, and give whether these very files have had it for that long."""
     with context.ledger.write() as db:
         incident = incidents.report(db, incident)
     if incident.attempts == 1 and incident.kind is Kind.INCOMPLETE:
         log.info("%s waits: %s", incident.subject, incident.message)
-    return clock.now() - incident.since
+    return clock.now() - incident.since >= time and incident.attempts >= looks
 
 
 def _refuse(context: AgentContext, upload: Upload, incident: Incident) -> None:

@@ -76,8 +76,8 @@ def report(db: Connection, incident: Incident) -> Incident:
     """Open an incident, or count another attempt on one that is open."""
     incident = replace(incident, subject=printable(incident.subject), message=printable(incident.message))
     if earlier := get(db, incident.kind, incident.subject):
-        since = earlier.since if earlier.stamp == incident.stamp else incident.since
-        incident = replace(incident, since=since, attempts=earlier.attempts + 1)
+        if earlier.stamp == incident.stamp:
+            incident = replace(incident, since=earlier.since, attempts=earlier.attempts + 1)
         clear(db, incident.kind, incident.subject)
     db.execute(insert(table), vars(incident))
     return incident

@@ -1,7 +1,7 @@
 """Pushes one TLD's sealed deposits to one destination, oldest first."""
 
 import logging
-from datetime import timedelta
+from datetime import UTC, datetime
 
 from sqlalchemy import Connection
 
@@ -16,7 +16,8 @@ from rdexfer.transport import Remote, connect
 
 log = logging.getLogger(__name__)
 
-RECEIPT_WAIT = timedelta(days=30)
+# No deadline, which a long outage or a clock that was behind would make us miss.
+UNTIL_ANSWERED = datetime(9999, 1, 1, tzinfo=UTC)
 
 
 def deliver(context: RegistryContext, tld: str, destination: str) -> float | None:
@@ -26,13 +27,14 @@ def deliver(context: RegistryContext, tld: str, destination: str) -> float | Non
     while True:
         with context.ledger.read() as db:
             waiting = deposits.where(db, column.state == State.SEALED, *route)
-            last = deposits.last_delivery(db, *route)
+            # A time still to come is from a clock that was ahead, and would hide the deliveries since.
+            last = deposits.last_delivery(db, *route, column.delivered_at <= clock.now())
         if not waiting:
             return None
         # A delivery that is begun is finished first, or its pieces would lie among another's.
         deposit = next((d for d in waiting if d.files_started), min(waiting, key=lambda d: _turn(d, waiting)))
         since_last = (clock.now() - last).total_seconds() if last else None
-        if since_last is not None and 0 <= since_last < settings.min_gap_seconds:
+        if since_last is not None and since_last < settings.min_gap_seconds:
             log.info("%s waits for the minimum gap at %s", deposit.name, destination)
             return settings.min_gap_seconds - since_last
         with connect(settings, context.progress) as remote:
@@ -59,7 +61,7 @@ def _upload(context: RegistryContext, remote: Remote, deposit: Deposit) -> None:
         remote.upload(path, file.name, resume=index == interrupted, progress=context.progress)
 
     now = clock.now()
-    watch_until = now + RECEIPT_WAIT if context.config.destinations[deposit.party].uses_receipts else None
+    watch_until = UNTIL_ANSWERED if context.config.destinations[deposit.party].uses_receipts else None
     with context.ledger.write() as db:
         deposits.change(db, deposit, state=State.DELIVERED, delivered_at=now, watch_until=watch_until)
         events.about(db, "delivered", deposit)

@@ -16,6 +16,7 @@ from rdexfer.errors import BadDeposit, Failures
 from rdexfer.files import FileDigest
 from rdexfer.ledger import Deposit, State, deposits, events, tlds
 from rdexfer.ledger.deposits import column
+from rdexfer.registry.delivery import UNTIL_ANSWERED
 from rdexfer.ryde.receipt import MAX_RECEIPT_BYTES, SUFFIX, Receipt, read_receipt
 from rdexfer.transport import connect
 
@@ -65,8 +66,8 @@ def _record(db: Connection, settings: Destination, deposit: Deposit, receipt: Re
     state = _STATES.get(receipt.verdict, State.REJECTED)
     findings = Findings()
     values: dict[str, Any] = {"state": state, "serial": receipt.serial, "judged_at": now}
-    if state is not State.DELIVERED:
-        values["watch_until"] = now + SECOND_VERDICT_WAIT if state is State.REJECTED else None
+    second_verdict = {State.DELIVERED: UNTIL_ANSWERED, State.REJECTED: now + SECOND_VERDICT_WAIT}
+    values["watch_until"] = second_verdict.get(state)
     beside = deposits.where(
         db, column.tld == deposit.tld, column.party == deposit.party, column.date >= deposit.date
     )

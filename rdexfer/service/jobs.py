@@ -165,7 +165,7 @@ class Scheduler:
     def _failed(self, context: Context[Any], run: _Run, error: Exception) -> float:
         job, settings = run.job, context.config.daemon
         run.failures += 1
-        with suppress(Retryable), context.ledger.write() as db:  # the ledger may be what failed
+        with suppress(Retryable, OSError), context.ledger.write() as db:  # the ledger may be what failed
             incident = incidents.report(db, Incident(job.kind, job.subject, job.tld, explain(error)))
             run.failures = max(run.failures, incident.attempts)
         wait = backoff_seconds(run.failures, settings.retry_min_seconds, settings.retry_max_seconds)
