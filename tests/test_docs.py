@@ -25,7 +25,9 @@ def blocks(page, language="sh"):
 def shell(script, cwd, **variables):
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     environment |= {name: str(value) for name, value in variables.items()}
-    done = subprocess.run(["bash", "-eo", "pipefail", "-c", script], cwd=cwd, env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        ["bash", "-eo", "pipefail", "-c", script], cwd=cwd, env=environment, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -37,17 +39,28 @@ def test_links(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", path.read_text())
-            assert anchor in {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+            assert anchor in {
+                re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings
+            }
 
 
 def test_the_readme_lists_every_page():
-    assert {f"docs/{page.name}" for page in PAGES[1:]} <= set(re.findall(r"docs/[\w-]+\.md", PAGES[0].read_text()))
+    assert {f"docs/{page.name}" for page in PAGES[1:]} <= set(
+        re.findall(r"docs/[\w-]+\.md", PAGES[0].read_text())
+    )
 
 
 def test_every_delivery_code_has_its_cause_and_remedy_and_a_test():
     names = {code.name for code in vars(delivery).values() if isinstance(code, Code)}
-    assert set(re.findall(r"(?m)^\| `(RDE_\w+)` \|.+\|.+\|$", (ROOT / "docs/delivery-findings.md").read_text())) == names
-    assert names <= {name for test in (ROOT / "tests").rglob("test_*.py") for name in re.findall(r"RDE_\w+", test.read_text())}
+    assert (
+        set(re.findall(r"(?m)^\| `(RDE_\w+)` \|.+\|.+\|$", (ROOT / "docs/delivery-findings.md").read_text()))
+        == names
+    )
+    assert names <= {
+        name
+        for test in (ROOT / "tests").rglob("test_*.py")
+        for name in re.findall(r"RDE_\w+", test.read_text())
+    }
 
 
 def test_the_short_configurations_are_complete():
@@ -64,7 +77,12 @@ def test_the_python_example(world):
 
 def test_a_receipt_is_checked_with_stock_tools(world, keys, tmp_path):
     world.archived("FULL")
-    shell(blocks("docs/wire-format.md")[-1], tmp_path, GNUPGHOME=keys.registry.path, RECEIPT=next(world.receipts.iterdir()))
+    shell(
+        blocks("docs/wire-format.md")[-1],
+        tmp_path,
+        GNUPGHOME=keys.registry.path,
+        RECEIPT=next(world.receipts.iterdir()),
+    )
     assert '"verdict": "accepted"' in (tmp_path / "receipt.json").read_text()
 
 
@@ -88,7 +106,9 @@ def test_disaster_recovery(world, keys, tmp_path):
     assert {path.name: path.read_bytes() for path in (tmp_path / folders[0]).iterdir()} == members_of(full)
     shell("rdexfer rebuild 2024*/*.xml --out rebuilt && rdexfer verify rebuilt/*.xml", tmp_path)
 
-    world.agent.command("archive", "release", "example", "--beneficiary", keys.stranger.key, "--out", tmp_path / "release")
+    world.agent.command(
+        "archive", "release", "example", "--beneficiary", keys.stranger.key, "--out", tmp_path / "release"
+    )
     (out := tmp_path / "received").mkdir()
     shell(as_beneficiary, tmp_path / "release", GNUPGHOME=keys.stranger.path, OUT=out)
     shell("rdexfer verify */*.xml", out)

@@ -56,8 +56,9 @@ class Judge:
             findings.extend(deposit.findings)
             return replace(deposit, state=State.REJECTED, findings=tuple(findings), judged_at=clock.now())
 
-        bases = History(self.deposits).bases(deposit)
-        report = self._dataset.verify(xml, deposit.content_sha256, bases)
+        history = History(self.deposits)
+        bases = history.bases(deposit)
+        report = self._dataset.verify(xml, deposit, history)
         self._blame_own_clock(report.findings, signed_at or deposit.created_at)
         findings.extend(finding for finding in deposit.findings if finding.code in _ON_ARRIVAL)
         findings.extend(report.findings)

@@ -8,7 +8,7 @@ from typing import NoReturn
 import click
 
 from rdexfer import __version__
-from rdexfer.cli import archive, audit, daemons, files, setup, status
+from rdexfer.cli import archive, audit, daemons, files, setup, status, verify
 from rdexfer.errors import RdexferError, Retryable, explain
 from rdexfer.text import printable
 
@@ -23,7 +23,7 @@ def rdexfer() -> None:
     """
 
 
-for _module in (setup, files, daemons, status, archive, audit):
+for _module in (setup, verify, files, daemons, status, archive, audit):
     for _command in _module.COMMANDS:
         rdexfer.add_command(_command)
 

@@ -1,4 +1,4 @@
-"""Commands that work on plain files and keep no state: verify, seal, open, rebuild and sample."""
+"""Commands that work on plain files and keep no state: seal, open, rebuild and sample."""
 
 from datetime import date
 from pathlib import Path
@@ -12,43 +12,9 @@ from rdexfer.errors import BadDeposit
 if TYPE_CHECKING:
     from rdexfer.rebuild import Rebuilt
 
-deposit_files = click.argument("files", metavar="DEPOSIT.xml...", type=options.FILE, nargs=-1, required=True)
 sqlite_file = click.option(
     "--sqlite", type=options.NEW_FILE, help="Also write a SQLite database of the objects."
 )
-
-
-def _bytes_of(files: tuple[Path, ...]) -> int | None:
-    """Known beforehand only where the XML is all there is."""
-    size = sum(file.stat().st_size for file in files)
-    return size if size > 2**20 else None
-
-
-@click.command()
-@deposit_files
-@options.json_output
-@click.option("--tld", type=options.TLD, help="The TLD that the deposits should be for.")
-@click.option(
-    "--schema", "schemas", type=options.FILE, multiple=True, help="A profile schema (RFC 9022 section 7)."
-)
-def verify(files: tuple[Path, ...], as_json: bool, tld: str | None, schemas: tuple[Path, ...]) -> int:
-    """Check that a registry could be rebuilt from a deposit. Several files are one chain."""
-    from rdexfer.cli import output
-    from rdexfer.verify import Options, verify_chain
-
-    with output.progress_bar("Verifying", _bytes_of(files)) as progress:
-        reports = verify_chain(files, Options(tld=tld, schemas=schemas), progress)
-    ok = all(report.ok for report in reports)
-    if as_json:
-        output.print_json({"ok": ok, "deposits": [report.to_json() for report in reports]})
-    for report in () if as_json else reports:
-        output.say(f"{report.file}: {'OK' if report.ok else 'FAILED'}")
-        if envelope := report.envelope:
-            about = f"{envelope.type} {envelope.id} of {envelope.tld or tld or 'no TLD'}"
-            about += f", {envelope.watermark.date()}"
-            output.say(f"  {about}: {output.counts_text(report.counts) or 'no objects counted'}")
-        output.print_findings(report.findings)
-    return 0 if ok else BadDeposit.exit_status
 
 
 @click.command()
@@ -104,7 +70,7 @@ def open_(ryde: Path, path: Path, out: Path) -> None:
 
 
 @click.command()
-@deposit_files
+@options.deposit_files
 @options.out_folder
 @sqlite_file
 @click.option("--tld", type=options.TLD, help="For deposits that name none.")
@@ -159,4 +125,4 @@ def sample(
         output.say(str(file))
 
 
-COMMANDS = (verify, seal, open_, rebuild, sample)
+COMMANDS = (seal, open_, rebuild, sample)

@@ -75,6 +75,12 @@ json_output = click.option(
     "--json", "as_json", is_flag=True, help="Write one JSON document to standard output."
 )
 out_folder = click.option("--out", type=FOLDER, required=True, help="The folder to write to.")
+deposit_files = click.argument("files", metavar="DEPOSIT.xml...", type=FILE, nargs=-1, required=True)
+deposit_format = click.option(
+    "--format",
+    type=click.Choice(["rfc", "draft-2011", "draft-2013"]),
+    help="Read deposits as this format.  [default: recognised from each]",
+)
 first_date = click.option("--from", "first", type=DATE, help="The first watermark date.")
 last_date = click.option("--to", "last", type=DATE, help="The last watermark date.")
 

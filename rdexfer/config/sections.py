@@ -23,6 +23,7 @@ from rdexfer.config.values import (
     Weekday,
 )
 from rdexfer.deposit.codes import all_codes
+from rdexfer.deposit.envelope import FormatName
 from rdexfer.deposit.findings import Severity
 
 GIB = 1024**3
@@ -160,6 +161,7 @@ class Tld(Section):
     start: date | None = None
     end: date | None = None
     retention_days: Days = 366  # B.4 asks for one year, which may be a leap year
+    format: FormatName | None = None
     schemas: tuple[ConfigPath, ...] = ()
     severities: dict[str, Severity] = Field(default_factory=dict)
     icann_user: str | None = None

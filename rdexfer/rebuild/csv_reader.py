@@ -8,10 +8,10 @@ from itertools import chain, islice, repeat
 from pathlib import Path
 
 from rdexfer.deposit import csvread
+from rdexfer.deposit.checksums import Checksum, checksum_findings
 from rdexfer.deposit.csvdefs import CsvFile, Definition
 from rdexfer.deposit.findings import Refused
 from rdexfer.progress import Progress
-from rdexfer.verify.csvfile import _Checksum, _checksum_findings
 
 Row = str  # as RFC 4180 spells it with the table's separator, without the line break
 
@@ -20,10 +20,10 @@ def check_checksum(folder: Path, file: CsvFile, progress: Progress) -> None:
     """The rebuilt file gets a checksum of its own, which would vouch for any damage in this one."""
     found = []
     for read in [csvread.stored_chunks] + [csvread.plain_chunks] * bool(file.compression):
-        found.append(_Checksum(file))
+        found.append(Checksum(file))
         for chunk in found[-1].over(read(folder, file)):
             progress(len(chunk))
-    for finding in _checksum_findings(file, found):
+    for finding in checksum_findings(file, found):
         raise Refused(finding)
 
 

@@ -106,15 +106,14 @@ class Preparation:
         if not destinations:
             return
         draft = self._draft(export, destinations[0])
-        bases = History(self._history, revisions.SENT_OR_SENDING).bases(draft)
-        basis = self._basis(export, bases)
+        history = History(self._history, revisions.SENT_OR_SENDING)
+        basis = self._basis(export, history.bases(draft))
         judged = {d.party for d in self._invalid(export) if d.basis == basis}
         if judged.issuperset(destinations):
             return
 
-        assert export.sha256 is not None
         with _unchanged(export):
-            report = self._dataset.verify(Path(export.path), export.sha256, bases)
+            report = self._dataset.verify(Path(export.path), draft, history)
         with Failures() as failures:
             for destination in destinations:
                 draft = self._draft(export, destination)

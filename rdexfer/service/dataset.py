@@ -24,6 +24,7 @@ def options_for(config: Config, tld: str, scratch: Path | None) -> Options:
     settings = config.tld(tld)
     return Options(
         tld=tld,
+        format=settings.format,
         schemas=settings.schemas,
         severities=settings.severities,
         memory_mb=config.daemon.verify_memory_mb,
@@ -38,17 +39,32 @@ class Dataset:
         self._source = source
         self.options = options_for(context.config, tld, context.scratch)
 
-    def verify(self, xml: Path, content_sha256: str, bases: Sequence[Deposit] | None) -> Report:
+    def verify(self, xml: Path, deposit: Deposit, history: History) -> Report:
         make_dirs(self._folder, 0o700)
+        bases, previous = history.bases(deposit), self._previous_layer(deposit, history)
         try:
-            return self._verify(xml, content_sha256, self._layers(bases))
+            return self._verify(xml, deposit, self._layers(bases), previous)
         except DamagedLayer as error:
             error.path.unlink(missing_ok=True)
-            return self._verify(xml, content_sha256, self._layers(bases))
+            return self._verify(xml, deposit, self._layers(bases))
 
-    def _verify(self, xml: Path, content_sha256: str | None, base: list[Path] | None) -> Report:
-        layer = self._layer(content_sha256)
-        return verify(xml, self.options, base=base, layer=layer, progress=self._context.progress)
+    def _verify(
+        self, xml: Path, deposit: Deposit, base: list[Path] | None, previous: Path | None = None
+    ) -> Report:
+        layer, progress = self._layer(deposit.content_sha256), self._context.progress
+        return verify(
+            xml, self.options, base=base, layer=layer, previous=previous, linked=True, progress=progress
+        )
+
+    def _previous_layer(self, deposit: Deposit, history: History) -> Path | None:
+        """Tells a FULL whether EPP parameters were ever escrowed; not worth unpacking a deposit for."""
+        earlier = [
+            other for other in history.standing if other.order < deposit.order and other.slot != deposit.slot
+        ]
+        if deposit.type != "full" or not earlier:
+            return None
+        layer = self._layer(earlier[-1].content_sha256)
+        return layer if layer_is_usable(layer) else None
 
     def _layer(self, content_sha256: str | None) -> Path:
         return self._folder / f"{content_sha256}.layer"
@@ -62,7 +78,7 @@ class Dataset:
             if not layer_is_usable(layer):
                 with private_dir(self._context.scratch) as folder:
                     if xml := self._source(base, folder):
-                        self._verify(xml, base.content_sha256, layers or None)
+                        self._verify(xml, base, layers or None)
                 if not layer_is_usable(layer):
                     return None
             layers.append(layer)

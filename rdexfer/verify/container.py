@@ -56,14 +56,14 @@ def header_problems(outline: Outline, contents: XmlContents, expected_tld: str |
             yield codes.MENU_AND_HEADER_URIS_DIFFER, f"only in the {where}: {', '.join(sorted(uris))}"
 
 
-def link_problems(envelope: Envelope, before: Facts) -> Problems:
+def link_problems(envelope: Envelope, before: Facts, *, linked: bool) -> Problems:
     """`before` is the deposit that this one builds on or, for a FULL, follows."""
     if envelope.tld and before.tld and envelope.tld != before.tld:
         yield (
             codes.CHAIN_BROKEN,
             f"the TLD is {envelope.tld}, and that of the deposit before it is {before.tld}",
         )
-    elif envelope.type == "DIFF" and envelope.prev_id not in (None, before.id):
+    elif envelope.type == "DIFF" and not linked and envelope.prev_id not in (None, before.id):
         yield (
             codes.CHAIN_BROKEN,
             f"prevId is {envelope.prev_id}, and the deposit before it has the id {before.id}",

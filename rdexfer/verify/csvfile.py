@@ -1,18 +1,15 @@
 """Gets one CSV file ready for DuckDB: checks its checksum and encoding, and notes its shape."""
 
 import csv
-import hashlib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from isal.isal_zlib import crc32
-
 from rdexfer.deposit import csvread
-from rdexfer.deposit.codes import contents as codes
+from rdexfer.deposit.checksums import Checksum, checksum_findings
 from rdexfer.deposit.csvdefs import CsvFile, Definition
 from rdexfer.deposit.encoding import Undecodable, is_utf8, marked_encoding
 from rdexfer.deposit.findings import Finding, Refused
@@ -92,7 +89,7 @@ def prepare(job: Job, definition: Definition, file: CsvFile, path: Path) -> Prep
 def _read(job: Job, prepared: Prepared) -> None:
     folder, file = job.xml.parent, prepared.file
     head = next(csvread.stored_chunks(folder, file), b"")
-    stored, plain = _Checksum(file), _Checksum(file)
+    stored, plain = Checksum(file), Checksum(file)
     for chunk in stored.over(csvread.stored_chunks(folder, file)) if file.compression else ():
         job.advance(len(chunk))
     with ExitStack() as stack:
@@ -107,7 +104,7 @@ def _read(job: Job, prepared: Prepared) -> None:
                 copy.write(chunk)
             job.advance(0 if file.compression else len(chunk))
     # The RFC does not say whether a compressed file's checksum is of its stored or its plain bytes.
-    prepared.findings += _checksum_findings(file, [stored, plain] if file.compression else [plain])
+    prepared.findings += checksum_findings(file, [stored, plain] if file.compression else [plain])
 
 
 def _is_plain_utf8(head: bytes, file: CsvFile) -> bool:
@@ -115,40 +112,3 @@ def _is_plain_utf8(head: bytes, file: CsvFile) -> bool:
         return is_utf8(marked_encoding(head, file.encoding)[0])
     except Undecodable:
         return False
-
-
-class _Checksum:
-    """RFC 9022 section 4.4."""
-
-    def __init__(self, file: CsvFile) -> None:
-        self.algorithm = (file.cksum_alg or "CRC32").upper().replace("-", "")
-        self._crc = 0
-        self._sha256 = hashlib.sha256()
-
-    def over(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
-        for chunk in chunks:
-            if self.algorithm == "SHA256":
-                self._sha256.update(chunk)
-            else:
-                self._crc = crc32(chunk, self._crc)
-            yield chunk
-
-    def __str__(self) -> str:
-        return self._sha256.hexdigest().upper() if self.algorithm == "SHA256" else f"{self._crc:08X}"
-
-
-def _checksum_findings(file: CsvFile, found: list[_Checksum]) -> list[Finding]:
-    algorithm, actual = found[0].algorithm, [str(checksum) for checksum in found]
-    if file.cksum is None:
-        # Section 4.6.2.1.
-        problem = file.cksum_alg and "the file has a cksumAlg but no cksum"
-    elif algorithm not in ("CRC32", "SHA256"):
-        problem = f"the cksumAlg is {file.cksum_alg!r}, expected CRC32 or SHA256"
-    elif file.cksum and file.cksum.upper().zfill(len(actual[0])) in actual:
-        problem = None
-    else:
-        ours = " or, unpacked, ".join(actual)
-        problem = f"the deposit gives the {algorithm} {file.cksum}, and the file has {ours}"
-        if file.cksum in (str(int(digits, 16)) for digits in actual):
-            problem += "; it must be written in hexadecimal"
-    return [codes.CSV_CHECKSUM_MISMATCH.finding(problem, file=file.reference)] if problem else []

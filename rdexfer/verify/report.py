@@ -7,13 +7,14 @@ from typing import Any
 
 from rdexfer.clock import rfc3339
 from rdexfer.deposit.cutting import PIECE_BYTES
-from rdexfer.deposit.envelope import Envelope
+from rdexfer.deposit.envelope import Envelope, FormatName
 from rdexfer.deposit.findings import Finding, Severity
 
 
 @dataclass(frozen=True)
 class Options:
     tld: str | None = None  # the TLD that the caller expects; used where the deposit names none
+    format: FormatName | None = None  # None to recognise it from the deposit
     schemas: tuple[Path, ...] = ()  # the registry's profile (RFC 9022 section 7)
     severities: Mapping[str, Severity] = field(default_factory=dict)
     memory_mb: int = 512  # for DuckDB, which spills to scratch beyond it

@@ -31,17 +31,19 @@ def verify(
     base: Sequence[Path] | None = None,
     layer: Path | None = None,
     previous: Path | None = None,
+    linked: bool = False,
     progress: Progress = no_progress,
 ) -> Report:
     """Check a deposit. What is wrong with it is in the findings; only faults of the surroundings raise.
 
     `base` is the layers that a DIFF or INCR builds on, oldest first, or None if they are unknown.
     `previous` is, for a FULL, the layer of the deposit before it. This deposit's own layer is written
-    to `layer` whenever its contents can be read, even if it fails.
+    to `layer` whenever its contents can be read, even if it fails. `linked` says that the caller has
+    followed prevId itself, which may name an earlier revision of the last base.
     """
     with private_folder(options) as scratch:
         job = Job(xml, options, scratch)
-        return job.run(lambda: _verify(job, base or (), layer, previous), progress)
+        return job.run(lambda: _verify(job, base or (), layer, previous, linked), progress)
 
 
 @dataclass(frozen=True)
@@ -51,13 +53,15 @@ class _History:
     whole_registry: bool  # whether this deposit and its base hold every object
 
 
-def _verify(job: Job, base: Sequence[Path], layer: Path | None, previous: Path | None) -> Report:
+def _verify(
+    job: Job, base: Sequence[Path], layer: Path | None, previous: Path | None, linked: bool
+) -> Report:
     envelope, counts = None, {}
     try:
         surveyed = outline(job.xml, lambda _done: job.advance())
         envelope = surveyed.envelope
         _add(job, envelope_problems(surveyed))
-        history = _history(job, envelope, base, previous)
+        history = _history(job, envelope, base, previous, linked)
         with open_dataset(job) as dataset:
             counts = _check_contents(dataset, surveyed, history, layer)
     except Refused as refusal:
@@ -71,7 +75,9 @@ def _verify(job: Job, base: Sequence[Path], layer: Path | None, previous: Path |
     )
 
 
-def _history(job: Job, envelope: Envelope, paths: Sequence[Path], previous: Path | None) -> _History:
+def _history(
+    job: Job, envelope: Envelope, paths: Sequence[Path], previous: Path | None, linked: bool
+) -> _History:
     is_full = envelope.type == "FULL"
     if is_full:
         paths = [previous] if previous else []
@@ -81,7 +87,7 @@ def _history(job: Job, envelope: Envelope, paths: Sequence[Path], previous: Path
         job.advance()
         layers.append(read_layer(path))
     before = layers[-1].facts if layers else None
-    problems = list(link_problems(envelope, before)) if before else []
+    problems = list(link_problems(envelope, before, linked=linked)) if before else []
     _add(job, iter(problems))
     broken = any(code is codes.CHAIN_BROKEN for code, _ in problems)
     if is_full:

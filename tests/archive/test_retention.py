@@ -23,9 +23,18 @@ def made_up(days):
     for number, (type, state, late, resent) in enumerate(days):
         moment = START + timedelta(days=number)
         deposit = Deposit(
-            key=f"{number}", tld="example", date=moment.date(), type=type, revision=int(resent),
-            state=state, name="", party="", created_at=moment + timedelta(days=late), watermark=moment,
-            deposit_id=f"id{number}", prev_id=None if type == "full" else previous,
+            key=f"{number}",
+            tld="example",
+            date=moment.date(),
+            type=type,
+            revision=int(resent),
+            state=state,
+            name="",
+            party="",
+            created_at=moment + timedelta(days=late),
+            watermark=moment,
+            deposit_id=f"id{number}",
+            prev_id=None if type == "full" else previous,
         )
         bases = History(history).bases(deposit)
         deposit = replace(deposit, base=bases[-1].key if bases else None)

@@ -1,5 +1,6 @@
 """The agent follows prevId through late bases, resends and conflicts."""
 
+import re
 import shutil
 
 import pytest
@@ -187,3 +188,14 @@ def test_one_tlds_trouble_does_not_hold_up_another(world):
     world.seal(world.staged("FULL", tld="test")[0])
     world.agent.run(expect=3)
     assert [(d["tld"], d["state"]) for d in world.agent.status()["deposits"]] == [("test", "accepted")]
+
+
+def test_a_full_may_not_lose_the_epp_parameters(world):
+    _, second = world.days("FULL", "FULL")
+    text = re.sub(r"(?s)<rdeEppParams:eppParams>.*</rdeEppParams:eppParams>", "", second.read_text())
+    second.write_text(re.sub(r"<(rde:objURI|rdeHeader:count)[^<]*rdeEppParams-1.0[^<]*</\1>", "", text))
+    rdexfer("verify", second)
+    world.registry.run(1)
+    assert "RDE_MISSING_EPP_PARAMS_OBJECT" in world.registry.codes("08 full R0")
+    world.agent.run()
+    assert arrives(world, second, expect=1) == {"07 full R0": "accepted", "08 full R0": "rejected"}

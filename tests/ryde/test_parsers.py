@@ -145,8 +145,13 @@ def test_a_parsed_name_is_safe_in_a_path_and_parses_to_itself(stem):
 
 
 RECEIPT = {
-    "agent": "a", "deposit": "d", "verdict": "accepted", "serial": 1, "issued_at": "2024-01-07T00:00:00Z",
-    "files": [{"name": "n", "size": 1, "sha256": "0"}], "members": [],
+    "agent": "a",
+    "deposit": "d",
+    "verdict": "accepted",
+    "serial": 1,
+    "issued_at": "2024-01-07T00:00:00Z",
+    "files": [{"name": "n", "size": 1, "sha256": "0"}],
+    "members": [],
     "findings": [{"code": "C", "severity": "error", "message": "m"}],
 }
 
@@ -181,9 +186,8 @@ def test_resend_is_set_and_every_other_byte_stays(encoding, root, expected):
     def document(tag):
         name = tag[1:].split()[0]
         declared = encoding.removesuffix("-sig").removesuffix("-be")
-        return f'<?xml version="1.0" encoding="{declared}"?><!-- <a resend="5"> --><?p <b>?>\n{tag}<c resend="7"/></{name}>'.encode(
-            encoding
-        )
+        prolog = f'<?xml version="1.0" encoding="{declared}"?><!-- <a resend="5"> --><?p <b>?>'
+        return f'{prolog}\n{tag}<c resend="7"/></{name}>'.encode(encoding)
 
     rewritten = with_resend(document(root), 12)
     assert rewritten == document(expected)
