@@ -30,6 +30,7 @@ class Envelope:
     tld: str | None  # the header's, as `normal_name` gives it
     counts: tuple[Count, ...]  # as the header claims
     csv_files: tuple[str, ...]  # relative to the deposit's folder
+    format: FormatName = "rfc"
 
 
 def normal_name(name: str) -> str:

@@ -42,6 +42,7 @@ class Report:
         return {
             "file": str(self.file),
             "ok": self.ok,
+            "format": envelope and envelope.format,
             "tld": envelope and envelope.tld,
             "id": envelope and envelope.id,
             "prev_id": envelope and envelope.prev_id,
