@@ -30,19 +30,26 @@ def make_dirs(path: Path, mode: int = 0o777) -> None:
 
 
 @contextmanager
+def temporary_file(folder: Path, mode: int = 0o644) -> Iterator[tuple[Path, BinaryIO]]:
+    """A new file that is removed afterwards, and that `sweep_temporaries` spares until then."""
+    path = folder / (TEMPORARY_PREFIX + secrets.token_hex(8))
+    try:
+        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as out:
+            fcntl.flock(out, fcntl.LOCK_EX)
+            yield path, out
+    finally:
+        if path.exists():
+            path.unlink(missing_ok=True)
+
+
+@contextmanager
 def durable_write(path: Path, mode: int = 0o644) -> Iterator[BinaryIO]:
     """Yield a file that appears at `path` whole, or not at all."""
-    temporary = path.with_name(TEMPORARY_PREFIX + secrets.token_hex(8))
-    try:
-        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as out:
-            fcntl.flock(out, fcntl.LOCK_EX)
-            yield out
-            out.flush()
-            os.fsync(out.fileno())
-            os.replace(temporary, path)
-    except BaseException:
-        temporary.unlink(missing_ok=True)
-        raise
+    with temporary_file(path.parent, mode) as (temporary, out):
+        yield out
+        out.flush()
+        os.fsync(out.fileno())
+        os.replace(temporary, path)
     fsync_path(path.parent)
 
 
@@ -52,7 +59,7 @@ def write_bytes(path: Path, data: bytes, mode: int = 0o644) -> None:
 
 
 def sweep_temporaries(folder: Path) -> None:
-    """Remove what a killed `durable_write` left in `folder`. A writer at work has its file locked."""
+    """Remove what a killed writer left in `folder`. One at work has its file locked."""
     for leftover in folder.glob(TEMPORARY_PREFIX + "*"):
         with suppress(FileNotFoundError, BlockingIOError), leftover.open("rb") as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)

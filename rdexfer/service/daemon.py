@@ -14,7 +14,7 @@ from typing import Any, Generic, Protocol, TypeVar
 from rdexfer import __version__, clock
 from rdexfer.config import Config
 from rdexfer.context import C, Context, opened
-from rdexfer.durable import make_dirs
+from rdexfer.durable import make_dirs, sweep_temporaries
 from rdexfer.errors import BadDeposit, ConfigError, RdexferError, Retryable, explain
 from rdexfer.files import file_lock
 from rdexfer.ledger import events, tlds
@@ -62,6 +62,15 @@ def sole_instance(config: Config) -> Iterator[None]:
         if not locked:
             raise Retryable(f"another rdexfer daemon is already running on {state_dir}")
         yield
+
+
+def _sweep(context: Context[Config]) -> None:
+    """Once a run: only a process that was killed leaves these."""
+    icann, receipts = context.config.icann, context.state_dir.glob("receipts/*/*")
+    for folder in (context.config.audit_key_file.parent, *receipts, icann and icann.folder):
+        context.progress(0)
+        if folder:
+            sweep_temporaries(folder)
 
 
 class Daemon(Generic[C]):
@@ -155,6 +164,7 @@ class Daemon(Generic[C]):
         due = [scan, *side.jobs(context), *reporting.jobs(context)]
         upkeep = [
             Job(Kind.UPKEEP, "retention", side.upkeep, token=self._triggers.upkeeps, lane="upkeep"),
+            Job(Kind.UPKEEP, "temporary files", _sweep, lane="upkeep"),
             Job(Kind.UPKEEP, "checkpoint", side.checkpoint, every=CHECKPOINT_SECONDS, lane="checkpoint"),
         ]
         self._scheduler.forget_all_but(context, due + upkeep)

@@ -1,15 +1,14 @@
 """A copy of the archive in a folder."""
 
 import os
-import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
 from rdexfer.archive.stores import base
 from rdexfer.archive.stores.base import Absent, Occupied
-from rdexfer.durable import TEMPORARY_PREFIX, fsync_path, make_dirs
+from rdexfer.durable import TEMPORARY_PREFIX, fsync_path, make_dirs, sweep_temporaries, temporary_file
 from rdexfer.errors import Retryable
 from rdexfer.files import CHUNK_BYTES, read_chunks
 from rdexfer.progress import Progress, no_progress
@@ -35,15 +34,15 @@ class DiskStore:
         path = self._path(key)
         # A copy that is being replaced may not be readable at all.
         same = None if replace else base.holds(self, key, sha256, progress)
+        sweep_temporaries(path.parent)
         if same is None:
             make_dirs(path.parent)
-            with _temporary(path.parent) as temporary:
-                with base.open_source(source) as file, temporary.open("xb") as out:
-                    for chunk in base.verified_chunks(file, key, sha256, CHUNK_BYTES):
-                        out.write(chunk)
-                        progress(len(chunk))
-                    out.flush()
-                    os.fsync(out.fileno())
+            with temporary_file(path.parent, 0o666) as (temporary, out), base.open_source(source) as file:
+                for chunk in base.verified_chunks(file, key, sha256, CHUNK_BYTES):
+                    out.write(chunk)
+                    progress(len(chunk))
+                out.flush()
+                os.fsync(out.fileno())
                 same = _publish(temporary, path, replace) or base.holds(self, key, sha256, progress)
         if not same:
             raise Occupied(self.name, key)
@@ -77,10 +76,12 @@ class DiskStore:
 
     def probe(self) -> None:
         try:
-            with _temporary(self._present_root()) as first, _temporary(self._root) as second:
-                first.write_bytes(b"probe")
-                fsync_path(first)
-                os.link(first, second)
+            with temporary_file(self._present_root()) as (first, out):
+                out.write(b"probe")
+                out.flush()
+                os.fsync(out.fileno())
+                os.link(first, second := first.with_suffix(".link"))
+                second.unlink()
         except OSError as error:
             raise Retryable(
                 f"cannot write to the store {self.name} in {self._root}: {error.strerror}; "
@@ -119,15 +120,6 @@ class DiskStore:
                 fsync_path(folder)
                 return
         fsync_path(self._root)
-
-
-@contextmanager
-def _temporary(folder: Path) -> Iterator[Path]:
-    path = folder / (TEMPORARY_PREFIX + secrets.token_hex(8))
-    try:
-        yield path
-    finally:
-        path.unlink(missing_ok=True)
 
 
 def _publish(temporary: Path, path: Path, replace: bool) -> bool:
