@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test soak bench lint clean
 
 demo: .venv/.installed
 	$(BIN)/rdexfer demo
@@ -10,6 +10,14 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	tests/install-tools
 	$(BIN)/pytest -n auto $(PYTEST_ARGS)
+
+soak: .venv/.installed-dev
+	tests/install-tools
+	RDEXFER_SOAK=1 $(BIN)/pytest -m faults -s
+
+bench: .venv/.installed-dev
+	tests/install-tools
+	$(BIN)/python -m benchmarks $(BENCH_ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

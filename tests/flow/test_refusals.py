@@ -8,7 +8,7 @@ from datetime import timedelta
 import pytest
 
 from rdexfer import clock
-from rdexfer.agent import intake
+from rdexfer.agent import intake, refusals
 from tests.support.openpgp import tar_of
 from tests.support.world import edit, flip_byte, members_of
 
@@ -135,6 +135,9 @@ def test_an_unsigned_upload_waits_and_in_the_end_is_quarantined(world, xml, monk
     }
     later = clock.now() + timedelta(days=31)
     monkeypatch.setattr(clock, "now", lambda: later)
+    monkeypatch.setattr(refusals, "LOOKS_BEFORE_GIVING_UP", 3)
+    world.agent.run()
+    assert len(list(world.inbox.iterdir())) == 2, "one look at a clock that may have jumped is not enough"
     world.agent.run(expect=1)
     assert list(world.inbox.iterdir()) == []
     assert len(list(world.agent.state_dir.glob("quarantine/*/files/*"))) == 2

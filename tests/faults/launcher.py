@@ -1,0 +1,131 @@
+"""Runs the real command line in a process that stops before each step and asks the harness what to do.
+
+A step is a sync, rename, link or removal outside scratch, a commit, an SFTP request, or a gpg that has
+just started. They are caught from outside: the product has no hooks. A fork server saves the imports.
+"""
+
+import errno
+import gc
+import multiprocessing
+import os
+import sqlite3
+import subprocess
+import sys
+import threading
+import time
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+from sqlalchemy.engine.default import DefaultDialect
+
+import rdexfer
+from rdexfer import cli, clock
+from rdexfer.transport.packets import Type
+from rdexfer.transport.requests import Requests
+from tests.faults import sabotage
+
+PACKAGE = str(Path(rdexfer.__file__).parent)
+_PRELOADED = (
+    *("tests.faults.launcher", "rdexfer.agent.side", "rdexfer.registry.side", "rdexfer.service.daemon"),
+    *("rdexfer.transport.sftp", "rdexfer.icann.client", "gnupg", "sqlalchemy.dialects.sqlite"),
+    *("pytest", "tests.faults.rig"),  # each child imports the main module again, and that imports these
+)
+_server = multiprocessing.get_context("forkserver")
+_server.set_forkserver_preload(list(_PRELOADED))
+
+
+@dataclass(frozen=True)
+class Step:
+    kind: str  # "disk", "commit", "sftp" or "gpg"
+    action: str
+    calls: tuple[str, ...]  # the product's call stack, which tells one step from another
+    pid: int | None = None  # of gpg
+
+
+def _calls():
+    frame, calls = sys._getframe(), []
+    while frame := frame.f_back:
+        if frame.f_code.co_filename.startswith(PACKAGE):
+            calls.append(f"{Path(frame.f_code.co_filename).stem}.{frame.f_code.co_name}:{frame.f_lineno}")
+    return tuple(reversed(calls))
+
+
+def _report_steps(harness):
+    turn = threading.Lock()
+
+    def must_fail(kind, action, pid=None):
+        with turn:
+            harness.send(Step(kind, action, _calls(), pid))
+            return harness.recv()
+
+    def on_disk(name):
+        real = getattr(os, name)
+
+        def step(*arguments, **options):
+            target = arguments[-1]
+            path = os.readlink(f"/proc/self/fd/{target}") if name == "fsync" else str(target)
+            counts = "/scratch" not in path and options.get("dir_fd") is None
+            if counts and must_fail("disk", name + Path(path).suffix):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), path)
+            return real(*arguments, **options)
+
+        setattr(os, name, step)
+
+    def commit(_dialect, connection):
+        if connection.in_transaction and must_fail("commit", "commit"):
+            raise sqlite3.OperationalError("database or disk is full")
+        connection.commit()
+
+    def send(requests, kind, *fields, real=Requests._send):
+        suffixes = [s for s in (".ryde", ".sig", ".receipt") if fields and s.encode() in fields[0]]
+        must_fail("sftp", Type(kind).name + "".join(suffixes))
+        return real(requests, kind, *fields)
+
+    def start(process, command, *arguments, real=subprocess.Popen.__init__, **options):
+        real(process, command, *arguments, **options)
+        must_fail("gpg", next((a for a in ("--encrypt", "--decrypt", "-b") if a in command), ""), process.pid)
+
+    for name in "fsync", "replace", "link", "unlink":
+        on_disk(name)
+    DefaultDialect.do_commit, Requests._send, subprocess.Popen.__init__ = commit, send, start
+
+
+def _shift_clock(seconds):
+    """For this process and its gpg only."""
+    real_time = time.time
+
+    class Shifted(datetime):
+        @classmethod
+        def now(cls, tz=None):
+            return datetime.fromtimestamp(time.time(), tz)
+
+    def start(process, command, *arguments, real=subprocess.Popen.__init__, **options):
+        command = [command[0], "--faked-system-time", str(int(time.time())), *command[1:]]
+        real(process, command, *arguments, **options)
+
+    time.time, clock.datetime, subprocess.Popen.__init__ = lambda: real_time() + seconds, Shifted, start
+
+
+def _main(arguments, log, harness, shift_seconds, broken):
+    gc.freeze()  # or the first collection would copy every page of the fork server
+    os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND), sys.stderr.fileno())
+    if broken:
+        getattr(sabotage, broken)()
+    if shift_seconds:
+        _shift_clock(shift_seconds)
+    if harness:
+        _report_steps(harness)
+    sys.argv = ["rdexfer", *arguments]
+    cli.main()
+
+
+def launch(arguments, log, *, stepwise=False, shift_seconds=0, broken=None):
+    """Gives the process and, if `stepwise`, the pipe on which each Step awaits whether it must fail."""
+    ours, theirs = _server.Pipe() if stepwise else (None, None)
+    arguments = [str(argument) for argument in arguments]
+    process = _server.Process(target=_main, args=(arguments, log, theirs, shift_seconds, broken), daemon=True)
+    process.start()
+    if theirs:
+        theirs.close()
+    return process, ours
