@@ -121,6 +121,13 @@ def test_a_systemd_credential_stands_in_for_the_file_of_its_name(tmp_path, monke
             "registry.settle_seconds: Input should be greater",
         ),
         ("registry", "#[defaults]", "[defaults]\nretention_days = 1", "only an agent"),
+        (
+            "registry",
+            "#[defaults]",
+            '[defaults]\nprofile = "rst"',
+            "defaults.profile: Input should be 'none' or",
+        ),
+        ("agent", "#[defaults]", '[defaults]\ndatamodel = "minimum"', "did you mean data_model?"),
         ("registry", "#[icann]", '[icann]\nurl = "http://x"', "https://"),
         ("registry", "[registry]", "[registry", "not valid TOML"),
         ("registry", "[registry]", "[agent]\n[registry]", "exactly one of the tables"),

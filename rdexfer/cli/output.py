@@ -2,9 +2,10 @@
 
 import json
 import sys
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 
@@ -12,10 +13,14 @@ from rdexfer.deposit.findings import Finding, Severity
 from rdexfer.progress import Progress, no_progress
 from rdexfer.text import printable
 
+if TYPE_CHECKING:
+    from rdexfer.rst import RstReport
+    from rdexfer.verify import Report
+
 _COLOURS = {
-    **dict.fromkeys(("accepted", "delivered", "ok"), "green"),
-    **dict.fromkeys(("sealed", "held", "incomplete", "warning", "late"), "yellow"),
-    **dict.fromkeys(("invalid", "rejected", "error", "missed"), "red"),
+    **dict.fromkeys(("accepted", "delivered", "ok", "passed"), "green"),
+    **dict.fromkeys(("sealed", "held", "incomplete", "warning", "late", "not run", "partly run"), "yellow"),
+    **dict.fromkeys(("invalid", "rejected", "error", "missed", "failed"), "red"),
 }
 
 
@@ -52,6 +57,41 @@ def print_findings(findings: Iterable[Finding], *, err: bool = False) -> None:
             click.echo(
                 f"          and {finding.total - listed[finding.code]:,} more of {finding.code}", err=err
             )
+
+
+def print_report(report: "Report", tld: str | None, *, verified: bool) -> None:
+    """`tld` stands in where the deposit names none."""
+    say(f"{report.file}: {'FAILED' if not report.ok else 'OK' if verified else 'NOT VERIFIED'}")
+    if envelope := report.envelope:
+        about = f"{envelope.type} {envelope.id} of {envelope.tld or tld or 'no TLD'}"
+        about += f", {envelope.watermark.date()}"
+        about += f", format {envelope.format}" * (envelope.format != "rfc")
+        say(f"  {about}: {counts_text(report.counts) or 'no objects counted'}")
+    if hasattr(report, "cases"):
+        _print_cases(cast("RstReport", report))
+    else:
+        print_findings(report.findings)
+
+
+def _print_cases(report: "RstReport") -> None:
+    statuses = Counter(case.status for case in report.cases)
+    if len({case.reasons for case in report.cases}) == 1 and list(statuses) == ["not run"]:
+        print_findings(report.findings)  # one of which gives the reason
+        return
+    print_findings(report.findings_beside_cases)
+    models = (f", {name} {m.value}{' (inferred)' * m.inferred}" for name, m in report.models.items())
+    say(f"  Profile icann-rst{''.join(models).replace('_', ' ')}:")
+    width = max(len(case.title) for case in report.cases)
+    for case in report.cases:
+        details = [*(f"{code} ({total:,})" for code, total in case.codes.items()), *case.reasons]
+        status = click.style(case.status, fg=_COLOURS.get(case.status)) + " " * (10 - len(case.status))
+        start = f"    {case.id}  {case.title:{width}}  {status}"
+        for detail in details or [""]:
+            click.echo(f"{start}  {printable(detail)}".rstrip())
+            start = " " * len(click.unstyle(start))
+    say(f"  {', '.join(f'{count} {status}' for status, count in statuses.most_common())}")
+    if report.ok and "failed" in statuses:
+        say("  The TLD's severities let this deposit pass; ICANN would not.")
 
 
 def counts_text(counts: dict[str, int]) -> str:

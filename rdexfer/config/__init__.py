@@ -9,9 +9,9 @@ from rdexfer.config.sections import (
     Listener,
     OpenPgp,
     Store,
-    Tld,
 )
 from rdexfer.config.sides import AgentConfig, Config, RegistryConfig
+from rdexfer.config.tld import RstInputs, Tld
 from rdexfer.config.values import read_secret
 
 __all__ = [
@@ -24,6 +24,7 @@ __all__ = [
     "Listener",
     "OpenPgp",
     "RegistryConfig",
+    "RstInputs",
     "Store",
     "Tld",
     "load",

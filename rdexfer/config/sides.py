@@ -20,8 +20,8 @@ from rdexfer.config.sections import (
     OpenPgp,
     Registry,
     Store,
-    Tld,
 )
+from rdexfer.config.tld import Tld
 from rdexfer.config.values import Label, Section, TldName
 
 
@@ -48,9 +48,9 @@ class _Side(Section):
         # Beside the OpenPGP keys, so that it is backed up with them and outlives the state folder.
         return self.daemon.audit_key_file or self.openpgp.home / "rdexfer-audit.key"
 
-    def tld(self, name: str) -> Tld:
+    def tld(self, name: str | None) -> Tld:
         """The settings of a TLD, with [defaults] filled in."""
-        own = self.tlds.get(name)
+        own = self.tlds.get(name or "")
         if own is None:
             return self.defaults
         given = {key: getattr(own, key) for key in own.model_fields_set}

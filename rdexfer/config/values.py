@@ -63,6 +63,9 @@ Interval = Annotated[float, Field(gt=0, le=1e8)]
 Days = Annotated[int, Field(ge=0, le=36500)]
 Positive = Annotated[int, Field(gt=0)]
 Port = Annotated[int, Field(ge=1, le=65535)]
+ProfileName = Literal["none", "icann-rst"]
+DataModel = Literal["minimum", "per-registrar", "maximum"]
+HostModel = Literal["objects", "attributes"]
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 WEEKDAYS: tuple[Weekday, ...] = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 

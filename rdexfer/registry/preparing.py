@@ -14,7 +14,7 @@ from rdexfer.deposit.codes import delivery as codes
 from rdexfer.deposit.findings import Finding, Severity
 from rdexfer.deposit.names import CHAIN_TYPES, MAX_REVISION, DepositName
 from rdexfer.errors import Failures, Retryable
-from rdexfer.files import FileDigest, combined_sha256, read_chunks, stamp
+from rdexfer.files import FileDigest, combined_sha256, read_chunks
 from rdexfer.icann import documents
 from rdexfer.ledger import Busy, Deposit, State, deposits, events, exports
 from rdexfer.ledger.chain import History
@@ -149,12 +149,11 @@ class Preparation:
 
     def _basis(self, export: Export, bases: list[Deposit] | None) -> str:
         """All that a verdict depends on, so that an invalid export is verified again only if that changes."""
-        options = replace(self._dataset.options, scratch=None)
-        schemas = [stamp(path.stat()) for path in options.schemas]
+        criteria = self._dataset.criteria(export.type)
         chain = None if bases is None else [base.content_sha256 for base in bases]
         in_future = export.envelope.watermark > clock.now()
         return combined_sha256(
-            [repr((__version__, export.sha256, export.override, options, schemas, chain, in_future))]
+            [repr((__version__, export.sha256, export.override, criteria, chain, in_future))]
         )
 
     def _invalid(self, export: Export) -> list[Deposit]:

@@ -2,20 +2,24 @@
 
 import filecmp
 import shutil
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 from pathlib import Path
 
 from rdexfer.config import AgentConfig, Config
+from rdexfer.deposit.codes import contents
 from rdexfer.deposit.codes import delivery as codes
 from rdexfer.deposit.findings import Finding, Refused
-from rdexfer.deposit.names import parse_stem
+from rdexfer.deposit.names import DepositName, parse_stem
 from rdexfer.durable import make_dirs
-from rdexfer.errors import ConfigError
+from rdexfer.errors import ConfigError, Retryable, Stopping
 from rdexfer.files import private_dir
 from rdexfer.progress import Progress
-from rdexfer.ryde.authenticate import Piece, authenticate, pieces_beside
+from rdexfer.ryde.authenticate import Authenticated, Piece, authenticate, pieces_beside
 from rdexfer.ryde.gpg import Engine
 from rdexfer.ryde.unseal import Unsealed, unseal
+
+_NO_SECRET_KEY = "no such secret key"  # the engine's advice that follows is meant for a recipient
 
 
 def open_file(
@@ -45,6 +49,70 @@ def open_file(
 
 def open_into(config: Config, ryde: Path, work: Path, progress: Progress) -> Unsealed:
     """Unpack below the empty private folder `work`."""
+    engine = Engine(config.openpgp, work, progress)
+    return _unseal(config, engine, _authenticate(config, engine, ryde, work), work)
+
+
+@dataclass
+class Opening:
+    """How far a sealed deposit could be opened."""
+
+    ryde: Path
+    work: Path
+    signed: Authenticated | None = None
+    unsealed: Unsealed | None = None
+    refusal: Finding | None = None  # the deposit's fault
+    obstacle: str | None = None  # ours, such as a key that we lack
+
+    @property
+    def name(self) -> DepositName | None:
+        parsed = parse_stem(self.ryde.stem)
+        return parsed[0] if parsed else None
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        if self.unsealed:
+            return self.unsealed.findings
+        reason = self.obstacle or "the deposit was not opened"
+        not_run = contents.CHECK_NOT_RUN.finding(f"not run: the remaining checks, because {reason}")
+        return (self.refusal, not_run) if self.refusal else (not_run,)
+
+
+def one_of_each(rydes: Iterable[Path]) -> list[Path]:
+    """The first of the given pieces of each deposit, which leads to the others."""
+    deposits: dict[object, Path] = {}
+    for ryde in rydes:
+        name, _ = parse_stem(ryde.stem) or (ryde.name, 1)
+        deposits.setdefault((ryde.parent.resolve(), name), ryde)
+    return list(deposits.values())
+
+
+def try_to_open(config: Config, ryde: Path, work: Path, progress: Progress) -> Opening:
+    """`open_into`, for a caller that reports on each step."""
+    opening, engine = Opening(ryde, work), Engine(config.openpgp, work, progress)
+    try:
+        opening.signed = _authenticate(config, engine, ryde, work)
+        opening.unsealed = _unseal(config, engine, opening.signed, work)
+    except Refused as refusal:
+        opening.refusal = refusal.finding
+    except Stopping:
+        raise
+    except Retryable as error:
+        opening.obstacle = str(error)
+        if opening.signed and not isinstance(config, AgentConfig) and _NO_SECRET_KEY in str(error):
+            opening.obstacle = (
+                f"{ryde.name} is encrypted only to keys of others. To read it here, add your own key "
+                f"{config.openpgp.key} to the destination's recipients and seal it again; or verify the XML"
+            )
+    return opening
+
+
+def _unseal(config: Config, engine: Engine, signed: Authenticated, work: Path) -> Unsealed:
+    (work / "plain").mkdir()
+    return unseal(engine, signed, work / "plain", config.limits)
+
+
+def _authenticate(config: Config, engine: Engine, ryde: Path, work: Path) -> Authenticated:
     if ryde.suffix != ".ryde":
         raise ConfigError(f"expected a .ryde file, found {ryde.name}")
     beside = pieces_beside(ryde)
@@ -55,10 +123,7 @@ def open_into(config: Config, ryde: Path, work: Path, progress: Progress) -> Uns
             return None
         return Piece(*(Path(shutil.copyfile(file, work / file.name)) for file in (piece.ryde, piece.sig)))
 
-    engine = Engine(config.openpgp, work, progress)
-    signed = authenticate(engine, copied, _signers(config, ryde), config.limits.max_pieces)
-    (work / "plain").mkdir()
-    return unseal(engine, signed, work / "plain", config.limits)
+    return authenticate(engine, copied, _signers(config, ryde), config.limits.max_pieces)
 
 
 def _signers(config: Config, ryde: Path) -> Collection[str]:

@@ -4,14 +4,18 @@ A layer is named after the contents it came from. It is never stale, and can alw
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from rdexfer.config import Config
+from rdexfer.config import Config, RstInputs
 from rdexfer.context import Context
+from rdexfer.deposit.names import DepositName
 from rdexfer.durable import make_dirs
-from rdexfer.files import private_dir
+from rdexfer.files import private_dir, stamp
 from rdexfer.ledger import Deposit
 from rdexfer.ledger.chain import History
+from rdexfer.progress import Progress
+from rdexfer.rst import Suite, list_files
 from rdexfer.verify import DamagedLayer, Options, Report, layer_is_usable, verify
 
 KEPT_FULLS = 2  # the chain before the newest is kept for late resends
@@ -20,7 +24,7 @@ KEPT_FULLS = 2  # the chain before the newest is kept for late resends
 Source = Callable[[Deposit, Path], Path | None]
 
 
-def options_for(config: Config, tld: str, scratch: Path | None) -> Options:
+def options_for(config: Config, tld: str | None, scratch: Path | None) -> Options:
     settings = config.tld(tld)
     return Options(
         tld=tld,
@@ -30,6 +34,18 @@ def options_for(config: Config, tld: str, scratch: Path | None) -> Options:
         memory_mb=config.daemon.verify_memory_mb,
         scratch=scratch,
     )
+
+
+def with_profile(config: Config, options: Options, report: Report, type: str, progress: Progress) -> Report:
+    """`report` with what the TLD's profile adds, if it has one. `type` is as in the deposit's name."""
+    settings = config.tld(options.tld)
+    return report if settings.profile == "none" else Suite(settings, options).apply(report, type, progress)
+
+
+def verify_alone(config: Config, xml: Path, name: DepositName, progress: Progress) -> Report:
+    """With the TLD's settings, and without its earlier deposits."""
+    options = options_for(config, name.tld, None)
+    return with_profile(config, options, verify(xml, options, progress=progress), name.type, progress)
 
 
 class Dataset:
@@ -43,10 +59,21 @@ class Dataset:
         make_dirs(self._folder, 0o700)
         bases, previous = history.bases(deposit), self._previous_layer(deposit, history)
         try:
-            return self._verify(xml, deposit, self._layers(bases), previous)
+            report = self._verify(xml, deposit, self._layers(bases), previous)
         except DamagedLayer as error:
             error.path.unlink(missing_ok=True)
-            return self._verify(xml, deposit, self._layers(bases))
+            report = self._verify(xml, deposit, self._layers(bases))
+        return with_profile(self._context.config, self.options, report, deposit.type, self._context.progress)
+
+    def criteria(self, type: str) -> tuple[object, ...]:
+        """The settings that a verdict on a deposit of `type` depends on, and the state of their files."""
+        settings = self._context.config.tld(self.options.tld)
+        files, inputs = list(self.options.schemas), None
+        if settings.profile != "none" and type == "full":
+            files += list_files(settings)
+            inputs = [getattr(settings, name) for name in RstInputs.model_fields]
+        stamps = [stamp(path.stat()) for path in files]
+        return replace(self.options, scratch=None), settings.profile, inputs, stamps
 
     def _verify(
         self, xml: Path, deposit: Deposit, base: list[Path] | None, previous: Path | None = None

@@ -1,0 +1,78 @@
+"""The settings of one TLD."""
+
+import difflib
+from datetime import date, time
+from typing import Annotated
+
+from pydantic import Field, field_validator
+
+from rdexfer.config.values import (
+    WEEKDAYS,
+    ConfigPath,
+    DataModel,
+    Days,
+    Fingerprint,
+    HostModel,
+    Label,
+    ProfileName,
+    SecretPath,
+    Section,
+    Weekday,
+)
+from rdexfer.deposit.codes import all_codes
+from rdexfer.deposit.envelope import FormatName
+from rdexfer.deposit.findings import Severity
+
+
+class RstInputs(Section):
+    """What the profile icann-rst needs to be told. Without a model it infers one."""
+
+    data_model: DataModel | None = None
+    host_model: HostModel | None = None
+    repository_ids_file: ConfigPath | None = None
+    registrar_ids_file: ConfigPath | None = None
+    epp_extensions_file: ConfigPath | None = None
+    idn_tables_file: ConfigPath | None = None
+
+
+class Tld(RstInputs):
+    """A [tlds.NAME] table. [defaults] has the same keys, and fills in what a TLD leaves out."""
+
+    destinations: tuple[Label, ...] = ()
+    thin_destinations: tuple[Label, ...] = ()
+    signers: tuple[Fingerprint, ...] = ()
+    # Specification 2, A.2: one deposit a day by 23:59 UTC, and Sunday's is a FULL.
+    days: tuple[Weekday, ...] = WEEKDAYS
+    full_days: tuple[Weekday, ...] = ("sun",)
+    deadline: time = time(23, 59)
+    deadline_days: Annotated[int, Field(ge=0, le=31)] = 0
+    start: date | None = None
+    end: date | None = None
+    retention_days: Days = 366  # B.4 asks for one year, which may be a leap year
+    format: FormatName | None = None
+    schemas: tuple[ConfigPath, ...] = ()
+    severities: dict[str, Severity] = Field(default_factory=dict)
+    profile: ProfileName = "none"
+    icann_user: str | None = None
+    icann_password_file: SecretPath | None = None
+
+    @field_validator("deadline")
+    @classmethod
+    def _is_utc(cls, deadline: time) -> time:
+        if deadline.utcoffset():
+            raise ValueError("deadlines are in UTC; leave out the offset")
+        return deadline.replace(tzinfo=None)
+
+    @field_validator("severities")
+    @classmethod
+    def _names_adjustable_codes(cls, severities: dict[str, Severity]) -> dict[str, Severity]:
+        codes = all_codes()
+        for name in severities:
+            if name not in codes:
+                near = difflib.get_close_matches(name.upper(), codes, n=1)
+                raise ValueError(
+                    f"{name} is not a finding code" + "".join(f"; did you mean {n}?" for n in near)
+                )
+            if not codes[name].adjustable:
+                raise ValueError(f"the severity of {name} cannot be changed")
+        return severities

@@ -1,0 +1,156 @@
+"""The cases about a deposit's contents, rde-04 to rde-15, on top of the ordinary verification."""
+
+from rdexfer.config import RstInputs
+from rdexfer.deposit.codes import contents
+from rdexfer.deposit.codes import rst as codes
+from rdexfer.deposit.findings import Refused
+from rdexfer.deposit.kinds import CONTACT, DOMAIN, EPP_PARAMS, HOST, IDN_TABLE, NNDN, REGISTRAR
+from rdexfer.deposit.survey import Outline, outline
+from rdexfer.rst import cases, declarations
+from rdexfer.rst.lists import Lists
+from rdexfer.rst.models import Models, choose_models, registrant_fields
+from rdexfer.rst.rules import Rules
+from rdexfer.rst.scan import Scan, scan, stray_quotes
+from rdexfer.rst.sheet import Model, Sheet
+from rdexfer.verify import Report
+from rdexfer.verify.job import Job
+
+# Each kind's case, and the code for a deposit that has none of the kind.
+_KINDS = (
+    (DOMAIN, cases.DOMAINS, codes.DOMAIN_OBJECT_MISSING),
+    (HOST, cases.HOSTS, codes.HOST_OBJECT_MISSING),
+    (CONTACT, cases.CONTACTS, codes.CONTACT_OBJECT_MISSING),
+    (REGISTRAR, cases.REGISTRARS, codes.REGISTRAR_OBJECT_MISSING),
+    (IDN_TABLE, cases.IDN_TABLES, None),
+    (NNDN, cases.NNDNS, None),
+    (EPP_PARAMS, cases.EPP_PARAMETERS, contents.MISSING_EPP_PARAMS_OBJECT),
+)
+# After one of these the ordinary verifier has tested no counts, references or repeats.
+_UNREADABLE = (contents.INVALID_CSV, contents.INVALID_CSV_DEFINITION, contents.CONTENT_LIMIT_EXCEEDED)
+
+
+def judge_contents(sheet: Sheet, job: Job, report: Report, inputs: RstInputs, lists: Lists) -> None:
+    if report.envelope and report.envelope.format != "rfc":
+        message = (
+            f"the deposit has the format {report.envelope.format}; ICANN takes RFC 8909 and RFC 9022 only"
+        )
+        sheet.findings.add(contents.SCHEMA_VALIDATION_ERROR.finding(message, object="deposit"))
+        sheet.remark(cases.SYNTAX, message)
+    if sheet.has(*cases.CRITICAL):
+        sheet.stop_after(cases.SYNTAX, "a critical error in rde-04 ends ICANN's run")
+        return
+    try:
+        surveyed = outline(job.xml, lambda _done: job.advance())
+        tld = surveyed.envelope.tld or job.options.tld
+        models, found = _scan(job, report, surveyed, tld, inputs, lists)
+    except Refused as refusal:
+        sheet.not_run(cases.CASES[3:], f"the deposit cannot be read: {refusal.finding.message}")
+        return
+
+    sheet.models["data_model"] = Model(models.data, inputs.data_model is None)
+    sheet.models["host_model"] = Model(models.host, inputs.host_model is None)
+    _skip_cases(sheet, surveyed, models, found, lists)
+    if sheet.has(*(code.name for code in _UNREADABLE)):
+        reason = "some CSV files cannot be read"
+        sheet.gap(
+            [cases.SYNTAX], "the rest of the CSV files, and the test for objects in both models", reason
+        )
+        sheet.not_run([cases.COUNTS], reason)
+        sheet.gap((case for _, case, _ in _KINDS), "the tests of references and repeats", reason)
+    else:
+        sheet.findings.extend(stray_quotes(job, surveyed))
+    _judge_declarations(sheet, report, surveyed, models, found, lists)
+    _judge_objects(sheet, found, lists)
+    _note_gaps(sheet, report, tld, inputs, models, lists)
+
+
+def _scan(
+    job: Job, report: Report, surveyed: Outline, tld: str | None, inputs: RstInputs, lists: Lists
+) -> tuple[Models, Scan]:
+    def under(models: Models) -> Scan:
+        rules = Rules(job.profile, tld, surveyed.envelope.watermark, models, lists)
+        return scan(job, surveyed, rules, lists.idn_tables or frozenset())
+
+    likely = choose_models(inputs, report, surveyed, surveyed.likely_policies)
+    found = under(likely)
+    # A policy between the objects may point to another data model, which costs a second reading.
+    models = choose_models(inputs, report, surveyed, found.policies)
+    return models, found if models == likely else under(models)
+
+
+def _skip_cases(sheet: Sheet, surveyed: Outline, models: Models, found: Scan, lists: Lists) -> None:
+    if not models.has_hosts:
+        sheet.skip(cases.HOSTS, "the host model is attributes")
+    if not models.has_contacts:
+        sheet.skip(cases.CONTACTS, "the data model is minimum")
+    uses_tables = (
+        found.count(IDN_TABLE) or IDN_TABLE.name in found.unread or sheet.has(*cases.IDN_TABLES.codes)
+    )
+    if lists.idn_tables == frozenset() and not uses_tables:
+        sheet.skip(cases.IDN_TABLES, "the TLD has no IDN tables")
+    if not registrant_fields(surveyed):
+        sheet.skip(cases.IS_REQUIRED, "no domain is in the CSV model")
+    elif not found.counts[DOMAIN.name, "xml"]:
+        sheet.skip(cases.POLICIES, "no domain is in the XML model")
+
+
+def _judge_declarations(
+    sheet: Sheet, report: Report, surveyed: Outline, models: Models, found: Scan, lists: Lists
+) -> None:
+    findings = [
+        *declarations.object_types(surveyed, models, bool(lists.idn_tables)),
+        *declarations.unlisted_objects(surveyed, report),
+        *declarations.is_required_attributes(surveyed, models),
+    ]
+    if not sheet.is_aside(cases.POLICIES):
+        findings += declarations.policy_objects(found.policies, models)
+    for finding in findings:
+        sheet.findings.add(finding)
+    counted = {count.uri for count in surveyed.envelope.counts}
+    if uneven := (counted ^ set(surveyed.menu)) & declarations.EXCUSED_URIS:
+        text = f"excused here, and perhaps not by ICANN: {', '.join(sorted(uneven))} in only menu or header"
+        sheet.remark(cases.OBJECT_TYPES, text)
+
+
+def _judge_objects(sheet: Sheet, found: Scan, lists: Lists) -> None:
+    sheet.findings.extend(found.findings)
+    for kind, case, none_at_all in _KINDS:
+        if kind.name in found.unread:
+            sheet.gap([case], f"the tests of each {kind.name} in CSV", f"of {found.unread[kind.name]}")
+        elif none_at_all and not (found.count(kind) or sheet.is_aside(case) or sheet.has(none_at_all.name)):
+            sheet.findings.add(none_at_all.finding(f"the deposit has no {kind.name}", object=kind.name))
+    if lists.idn_tables and IDN_TABLE.name not in found.unread:
+        for id in sorted(lists.idn_tables - found.idn_tables):
+            message = "the TLD has this IDN table, and the deposit has no object for it"
+            sheet.findings.add(contents.IDN_OBJECT_MISSING.finding(message, object=f"{IDN_TABLE.name} {id}"))
+
+
+def _note_gaps(
+    sheet: Sheet, report: Report, tld: str | None, inputs: RstInputs, models: Models, lists: Lists
+) -> None:
+    with_roids = (cases.DOMAINS, cases.HOSTS, cases.CONTACTS)
+    for listed, what, needing in (
+        (lists.repository_ids, "repository ids", with_roids),
+        (lists.registrar_ids, "registrar ids", (cases.REGISTRARS,)),
+        (lists.epp_extensions, "EPP extensions", (cases.EPP_PARAMETERS,)),
+        (lists.idn_tables, "the TLD's IDN tables", (cases.OBJECT_TYPES, cases.IDN_TABLES)),
+    ):
+        if listed is None:
+            sheet.gap(needing, f"the comparison with the list of {what}", "none was given")
+    # These cases ask whether the deposit fits the model, which it will if the model was read from it.
+    if inputs.data_model is None:
+        fitting = (cases.OBJECT_TYPES, cases.POLICIES, cases.IS_REQUIRED)
+        sheet.gap(
+            fitting, "the comparison with the data model", f"none was given; {models.data} was inferred"
+        )
+    if inputs.host_model is None:
+        reason = f"none was given; {models.host} was inferred"
+        sheet.gap([cases.OBJECT_TYPES], "the comparison with the host model", reason)
+    if tld is None:
+        sheet.gap(with_roids[:2], "the tests of names against the TLD", "the deposit names no TLD")
+    if sheet.has(contents.HEADER_MISSING.name):
+        sheet.gap([cases.COUNTS], "the comparison of counts", "the deposit has no header")
+    if any(finding.message.startswith("not run: the count of") for finding in report.findings):
+        sheet.gap([cases.COUNTS], "some counts by rcdn or registrarId", "their objects have neither")
+    if sheet.has(contents.POLICY_NOT_EVALUATED.name):
+        sheet.gap([cases.POLICIES], "the reading of some policies", "they are not plain paths")

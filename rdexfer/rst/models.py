@@ -1,0 +1,62 @@
+"""The registry's data model and host model: as the operator gives them, or as the deposit suggests."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from rdexfer.config import RstInputs
+from rdexfer.config.values import DataModel, HostModel
+from rdexfer.deposit.csvdefs import CsvField, Definition
+from rdexfer.deposit.kinds import CONTACT, DOMAIN, HOST, Kind
+from rdexfer.deposit.policy import Policy
+from rdexfer.deposit.survey import Outline
+from rdexfer.verify import Report
+
+REGISTRANT = DOMAIN.field("registrant")
+
+
+@dataclass(frozen=True)
+class Models:
+    data: DataModel
+    host: HostModel
+
+    @property
+    def has_contacts(self) -> bool:
+        return self.data != "minimum"
+
+    @property
+    def has_hosts(self) -> bool:
+        return self.host == "objects"
+
+
+def choose_models(inputs: RstInputs, report: Report, outline: Outline, policies: Iterable[Policy]) -> Models:
+    def has(kind: Kind) -> bool:
+        uris = (kind.xml_uri, kind.csv_uri or "")
+        claimed = any(count.value for count in outline.envelope.counts if count.uri in uris)
+        return claimed or any(report.counts.get(uri) for uri in uris)
+
+    in_csv = (field and field.is_required for _, field in registrant_fields(outline))
+    data: DataModel = "minimum"
+    if has(CONTACT):
+        data = "maximum" if any(map(requires_registrant, policies)) or any(in_csv) else "per-registrar"
+    return Models(inputs.data_model or data, inputs.host_model or ("objects" if has(HOST) else "attributes"))
+
+
+def registrant_fields(outline: Outline) -> list[tuple[Definition, CsvField | None]]:
+    """Each definition of CSV domains, with its fRegistrant."""
+    return [
+        (definition, next((field for field in definition.fields if field.tag == REGISTRANT.csv), None))
+        for definition in outline.definitions
+        if definition.kind is DOMAIN and definition.name == DOMAIN.tables[0].name and not definition.deletes
+    ]
+
+
+def last_tag(path: str, policy: Policy) -> str:
+    """Of one of the policy's paths, with any predicate left on it."""
+    prefix, _, local = path.rpartition("/")[2].partition(":")
+    return f"{{{dict(policy.namespaces).get(prefix)}}}{local}"
+
+
+def requires_registrant(policy: Policy) -> bool:
+    """Of every domain."""
+    tags = last_tag(policy.scope, policy), last_tag(policy.element, policy)
+    return tags == (DOMAIN.xml_tag, REGISTRANT.xml)
