@@ -4,6 +4,7 @@ import pytest
 from lxml import etree
 
 from rdexfer.resources import resource_dir
+from tests.drafts import texts
 from tests.support import shared
 
 SCHEMAS = resource_dir("schemas")
@@ -78,6 +79,16 @@ def test_each_file_compiles_alone(name):
 
 def test_the_entry_point_imports_every_file():
     assert sorted(etree.parse(SCHEMAS / "all.xsd").xpath("//@schemaLocation")) == NAMES
+
+
+@pytest.mark.parametrize(("draft", "number"), [("draft-2011", 7), ("draft-2013", 6)])
+def test_definitions_match_those_in_the_drafts(draft, number):
+    theirs = texts.schemas(draft)
+    assert len(theirs) == number
+    for name, text in theirs.items():
+        text = text.replace('"IDREF"', '"NCName"').replace('"ID"', '"NCName"')  # see rdeIDN-1.0.xsd
+        ours = (SCHEMAS / draft / name).read_bytes()
+        assert definitions(ours) == definitions(text.encode()), name
 
 
 @pytest.mark.parametrize("example", ["s14-full-xml", "s15-diff-xml", "s16-full-csv", "s17-diff-csv"])
