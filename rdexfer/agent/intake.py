@@ -127,7 +127,7 @@ def _open(
         envelope = survey(unsealed.xml, context.progress)
     except Refused as error:
         return replace(deposit, findings=(*findings, error.finding)), None
-    findings += naming.against_contents(name, envelope)
+    findings += naming.against_contents(name, envelope, unsealed.xml.name)
     findings += naming.unexpected_members(unsealed, envelope)
     deposit = replace(deposit, findings=tuple(findings))
     if any(finding.code == codes.NAME_CONTRADICTS_CONTENTS.name for finding in findings):

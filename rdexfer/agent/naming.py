@@ -7,7 +7,7 @@ from rdexfer.agent.inbox import Upload
 from rdexfer.deposit.codes import delivery as codes
 from rdexfer.deposit.envelope import Envelope
 from rdexfer.deposit.findings import Finding
-from rdexfer.deposit.names import CHAIN_TYPES, DepositName
+from rdexfer.deposit.names import CHAIN_TYPES, DepositName, tld_in
 from rdexfer.ryde.unseal import Unsealed
 
 
@@ -17,11 +17,15 @@ def spelling(upload: Upload) -> Iterator[Finding]:
             yield codes.NAME_NOT_STANDARD.finding(f"the file should be named {standard}", file=file.path.name)
 
 
-def against_contents(name: DepositName, envelope: Envelope) -> Iterator[Finding]:
+def against_contents(name: DepositName, envelope: Envelope, member: str) -> Iterator[Finding]:
+    """`member` is the XML's name in the tar: all that is signed of the TLD, in a deposit without a header."""
     day = envelope.watermark.date()
     bulk = name.type not in CHAIN_TYPES and envelope.type == "FULL"
     proper = DepositName(
-        envelope.tld or name.tld, day, name.type if bulk else envelope.type.lower(), name.revision
+        envelope.tld or tld_in(member) or name.tld,
+        day,
+        name.type if bulk else envelope.type.lower(),
+        name.revision,
     )
     days_off = abs((name.date - day).days)
     if (proper.tld, proper.type) != (name.tld, name.type) or days_off > 1:

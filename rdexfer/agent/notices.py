@@ -8,6 +8,7 @@ from sqlalchemy import Connection
 from rdexfer import clock
 from rdexfer.context import AgentContext
 from rdexfer.deposit.envelope import Count
+from rdexfer.deposit.formats import format_in
 from rdexfer.deposit.names import CHAIN_TYPES
 from rdexfer.icann import documents
 from rdexfer.ledger import Deposit, State, deposits, outbox, tlds
@@ -35,6 +36,7 @@ def queue_verdict(context: AgentContext, db: Connection, deposit: Deposit, histo
         kind=deposit.type.upper(),
         watermark=deposit.order[1],
         counts=[Count(uri, value) for uri, value in deposit.counts.items()],
+        format=format_in(deposit.findings),
     )
     document = documents.notification(
         context.config.agent.name,

@@ -10,7 +10,7 @@ from rdexfer.agent.intake import Copies
 from rdexfer.context import AgentContext
 from rdexfer.deposit.codes import delivery as codes
 from rdexfer.deposit.findings import Refused
-from rdexfer.deposit.names import DepositName, is_tld
+from rdexfer.deposit.names import DepositName, is_tld, tld_in
 from rdexfer.deposit.survey import survey
 from rdexfer.errors import Retryable, Stopping
 from rdexfer.files import private_dir
@@ -56,19 +56,21 @@ def _misnamed(context: AgentContext, upload: Upload) -> None:
 
 def _name_from_contents(context: AgentContext, upload: Upload) -> DepositName | None:
     config = context.config
-    signers = {
-        signer for tld in config.depositors[upload.depositor].tlds for signer in config.signers_of(tld)
-    }
+    tlds = config.depositors[upload.depositor].tlds
+    signers = {signer for tld in tlds for signer in config.signers_of(tld)}
     with private_dir(context.scratch) as wire, private_dir(context.scratch) as plain:
         try:
             signed = Copies(context, upload, wire).authenticate(signers)
-            envelope = survey(unseal(context.engine, signed, plain, config.limits).xml, context.progress)
+            xml = unseal(context.engine, signed, plain, config.limits).xml
+            envelope = survey(xml, context.progress)
         except Renamed as renamed:
             return renamed.signed_as
         except Stopping:
             raise
         except (Refused, Retryable):
             return None  # the name is wrong either way; only the advice is less exact
-    if envelope.tld is None or not is_tld(envelope.tld):
+    # The drafts have no header.
+    tld = envelope.tld or tld_in(xml.name) or (tlds[0] if len(tlds) == 1 else None)
+    if tld is None or not is_tld(tld):
         return None
-    return DepositName(envelope.tld, envelope.watermark.date(), envelope.type.lower(), envelope.resend or 0)
+    return DepositName(tld, envelope.watermark.date(), envelope.type.lower(), envelope.resend or 0)

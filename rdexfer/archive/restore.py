@@ -75,8 +75,16 @@ def restore(
                 others = History(history, damaged=[deposit.key])
                 cause = f"{deposit.name} is damaged in the archive ({error})"
                 raise _broken(cause, _newest_chain(others, chain[-1].date)) from error
+        format = context.config.tld(tld).format
         rebuilt = rebuild(
-            files, out, sqlite=sqlite, tld=tld, scratch=work, accepted=True, progress=context.progress
+            files,
+            out,
+            sqlite=sqlite,
+            tld=tld,
+            format=format,
+            scratch=work,
+            accepted=True,
+            progress=context.progress,
         )
     with context.ledger.write() as db:
         events.about(

@@ -10,6 +10,7 @@ from rdexfer.cli import options
 from rdexfer.errors import BadDeposit
 
 if TYPE_CHECKING:
+    from rdexfer.deposit.envelope import FormatName
     from rdexfer.rebuild import Rebuilt
 
 sqlite_file = click.option(
@@ -26,8 +27,15 @@ sqlite_file = click.option(
 @click.option(
     "--revision", type=click.IntRange(0, 65535), help="The R number.  [default: the deposit's resend]"
 )
+@options.deposit_format
 def seal(
-    xml: Path, path: Path, out: Path, no_verify: bool, destination: str | None, revision: int | None
+    xml: Path,
+    path: Path,
+    out: Path,
+    no_verify: bool,
+    destination: str | None,
+    revision: int | None,
+    format: "FormatName | None",
 ) -> int:
     """Make the .ryde and .sig files of a deposit, without sending them."""
     from rdexfer.cli import output
@@ -36,7 +44,7 @@ def seal(
 
     config = load_registry(path)
     options.require_owner(config.openpgp.home)
-    sealing = HandSealing(config, xml, destination, revision)
+    sealing = HandSealing(config, xml, destination, revision, format)
     if not no_verify:
         with output.progress_bar("Verifying", sealing.size) as progress:
             report = sealing.verify(progress)
@@ -74,13 +82,16 @@ def open_(ryde: Path, path: Path, out: Path) -> None:
 @options.out_folder
 @sqlite_file
 @click.option("--tld", type=options.TLD, help="For deposits that name none.")
-def rebuild(files: tuple[Path, ...], out: Path, sqlite: Path | None, tld: str | None) -> None:
+@options.deposit_format
+def rebuild(
+    files: tuple[Path, ...], out: Path, sqlite: Path | None, tld: str | None, format: "FormatName | None"
+) -> None:
     """Replay a FULL and its DIFFs or INCR into one FULL."""
     from rdexfer import rebuild as rebuilding
     from rdexfer.cli import output
 
     with output.progress_bar("Rebuilding") as progress:
-        rebuilt = rebuilding.rebuild(files, out, sqlite=sqlite, tld=tld, progress=progress)
+        rebuilt = rebuilding.rebuild(files, out, sqlite=sqlite, tld=tld, format=format, progress=progress)
     print_rebuilt(rebuilt)
 
 
@@ -89,7 +100,8 @@ def print_rebuilt(rebuilt: "Rebuilt") -> None:
 
     for warning in rebuilt.warnings:
         output.warn(warning)
-    output.say(f"{rebuilt.xml}: {output.counts_text(rebuilt.counts)}")
+    format = "" if rebuilt.envelope.format == "rfc" else f" (format {rebuilt.envelope.format})"
+    output.say(f"{rebuilt.xml}: {output.counts_text(rebuilt.counts)}{format}")
 
 
 @click.command()

@@ -1,11 +1,12 @@
 """CSV file definitions (RFC 9022 section 4.6.2), as a deposit writes them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from lxml import etree
 
-from rdexfer.deposit.kinds import DELETES, KINDS, Kind
+from rdexfer.deposit.formats import RFC, Format
+from rdexfer.deposit.kinds import DELETES, Kind
 from rdexfer.deposit.namespaces import URIS, tag, token, uri_of, with_prefixes
 
 
@@ -16,6 +17,7 @@ class CsvFile:
     encoding: str = "UTF-8"
     cksum: str | None = None
     cksum_alg: str | None = None  # CRC32 when absent
+    posix_cksum: bool = False  # `cksum` is "CRC size", as the command of that name gives it
 
 
 @dataclass(frozen=True)
@@ -41,24 +43,37 @@ class Definition:
     sep: str
     fields: tuple[CsvField, ...]
     files: tuple[CsvFile, ...]
+    format: Format = RFC
 
     @property
     def kind(self) -> Kind | None:
         """None for an object that a profile adds."""
-        return next((kind for kind in KINDS if kind.csv_uri == self.uri), None)
+        return next((kind for kind in self.format.kinds if kind.csv_uri == self.uri), None)
+
+    @property
+    def label(self) -> str:
+        """What findings call it."""
+        return f"CSV definition {self.name}" + (" (deletes)" if self.deletes else "")
 
     def column(self, field_tag: str | None) -> int | None:
         return next((index for index, field in enumerate(self.fields) if field.tag == field_tag), None)
 
+    def in_format(self, format: Format) -> "Definition":
+        """A <csvDelete> has nothing around it, so where there are such, a table's name gives its kind."""
+        named = (kind.csv_uri for kind in format.kinds if format.loose_children and kind.table(self.name))
+        uri = next(named, None) if self.uri in URIS.values() else None
+        files = tuple(replace(file, posix_cksum=format.posix_cksum) for file in self.files)
+        return replace(self, uri=uri or self.uri, files=files, format=format)
+
 
 def read_definition(csv: etree._Element) -> Definition:
-    """Read an `<rdeCsv:csv>` element that is still in its deposit."""
+    """Read an `<rdeCsv:csv>` or `<rdeCsv:csvDelete>` element that is still in its deposit."""
     ancestors = [element.tag for element in csv.iterancestors()]
     return Definition(
         name=token(csv.get("name")),
         uri=uri_of(ancestors[0]),
         deletes=DELETES in ancestors,
-        sep=csv.get("sep", ","),
+        sep=csv.get("sep", _sep_element(csv)),
         fields=tuple(map(_read_field, csv.iterfind(f"{tag('rdeCsv:fields')}/*"))),
         files=tuple(map(_read_file, csv.iterfind(f"{tag('rdeCsv:files')}/{tag('rdeCsv:file')}"))),
     )
@@ -73,6 +88,12 @@ def type_name(written: str, namespaces: Mapping[str | None, str]) -> str:
 
 def boolean(written: str | None) -> bool | None:
     return None if written is None else token(written) in ("true", "1")
+
+
+def _sep_element(csv: etree._Element) -> str:
+    """Its type would turn a lone tab or space into nothing, which cannot be what the sender meant."""
+    written = csv.findtext(tag("rdeCsv:sep"), "")
+    return written if written in ("\t", " ") else token(written) or ","
 
 
 def _read_field(field: etree._Element) -> CsvField:

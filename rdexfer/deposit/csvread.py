@@ -8,19 +8,15 @@ from functools import partial
 from itertools import chain
 from pathlib import Path
 
-from isal import igzip, isal_zlib
-
 from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.csvdefs import CsvFile, Definition
 from rdexfer.deposit.encoding import Undecodable, to_utf8
 from rdexfer.deposit.findings import Code, Refused
+from rdexfer.deposit.unpacking import COMPRESSIONS, unpack
 
 MAX_ROW_CHARACTERS = 128 * 1024  # also the csv module's limit for one field
-MAX_GZIP_RATIO = 200
-GZIP_BYTES_ALWAYS_ALLOWED = 1024 * 1024
 CHUNK_BYTES = 256 * 1024
 
-_GZIP_MAGIC = b"\x1f\x8b"
 _USUAL_SEPARATORS = ",;\t|"
 
 
@@ -36,17 +32,20 @@ def plain_chunks(folder: Path, file: CsvFile) -> Iterator[bytes]:
     """The file's bytes, decompressed."""
     stored = stored_chunks(folder, file)
     head = next(stored, b"")
+    found = next((name for name, known in COMPRESSIONS.items() if head.startswith(known.magic)), None)
     if file.compression is None:
-        if head.startswith(_GZIP_MAGIC):
-            raise _refusal(codes.INVALID_CSV, 'the file is gzip, but it has no compression="gzip"', file)
+        if found:
+            raise _refusal(
+                codes.INVALID_CSV, f'the file is {found}, but it has no compression="{found}"', file
+            )
         yield from chain([head], stored)
-    elif file.compression.lower() != "gzip":
-        message = f"the compression is {file.compression!r}; only gzip is supported"
+    elif (declared := file.compression.lower()) not in COMPRESSIONS:
+        message = f"the compression is {file.compression!r}; only gzip and zip are supported"
         raise _refusal(codes.INVALID_CSV_DEFINITION, message, file)
-    elif head and not head.startswith(_GZIP_MAGIC):
-        raise _refusal(codes.INVALID_CSV, "the compression is gzip, but the file is not", file)
-    else:
-        yield from _gunzip(folder / file.reference, file)
+    elif head and found != declared:
+        raise _refusal(codes.INVALID_CSV, f"the compression is {declared}, but the file is not", file)
+    elif head:
+        yield from unpack(folder / file.reference, declared, file.reference, CHUNK_BYTES)
 
 
 def utf8_chunks(plain: Iterable[bytes], file: CsvFile) -> Iterator[bytes]:
@@ -121,19 +120,6 @@ def _other_separator(line: str, definition: Definition) -> str | None:
         if 1 < len(next(csv.reader([line], delimiter=sep), [])) == len(definition.fields):
             return f"the file uses {shown(sep)} but sep is {shown(definition.sep)}"
     return None
-
-
-def _gunzip(path: Path, file: CsvFile) -> Iterator[bytes]:
-    allowed = max(GZIP_BYTES_ALWAYS_ALLOWED, MAX_GZIP_RATIO * path.stat().st_size)
-    try:
-        with igzip.IGzipFile(path) as plain:  # type: ignore[no-untyped-call]
-            while chunk := plain.read(CHUNK_BYTES):
-                if (allowed := allowed - len(chunk)) < 0:
-                    message = f"the file expands to more than {MAX_GZIP_RATIO} times its size"
-                    raise _refusal(codes.CONTENT_LIMIT_EXCEEDED, message, file)
-                yield chunk
-    except (igzip.BadGzipFile, EOFError, isal_zlib.error):  # type: ignore[misc]
-        raise _refusal(codes.INVALID_CSV, "the gzip data is damaged or cut short", file) from None
 
 
 def _refusal(code: Code, message: str, file: CsvFile, row: int | None = None) -> Refused:

@@ -6,7 +6,7 @@ ill-formed, so a reader that parses each piece cannot miss it, and goes on from 
 """
 
 import re
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -19,8 +19,9 @@ from lxml import etree
 from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.encoding import Undecodable, to_utf8, xml_encoding
 from rdexfer.deposit.findings import Code, Refused
+from rdexfer.deposit.formats.draft_2011 import ID_PREFIX, WRAPPERS
 from rdexfer.deposit.kinds import CONTENTS, DELETES, DEPOSIT, IDN_TABLE, KINDS
-from rdexfer.deposit.namespaces import local_name, with_prefixes
+from rdexfer.deposit.namespaces import local_name, tag, with_prefixes
 
 PIECE_BYTES = 512 * 1024
 MAX_OBJECT_BYTES = 4 * 1024 * 1024
@@ -31,6 +32,9 @@ _STEP_BYTES = 64 * 1024  # how far a guess looks, and how much expat gets at a t
 # These hold any number of names, so they too may be cut, between two names.
 _DELETE_LISTS = {kind.xml_delete for kind in KINDS if kind.deleted_by and kind is not IDN_TABLE}
 _CUT_WITHIN = {DEPOSIT: {DELETES, CONTENTS}, DELETES: _DELETE_LISTS}
+_MENU = tag("rde:rdeMenu")
+# In the drafts, the wrappers around objects may be cut as well, and any list of deletes.
+_CUT_WITHIN_DRAFT = {CONTENTS: "contents", DELETES: "delete"}
 _OBJECT_NAMES = rb"(?:[\w.-]+:)?(?:%s)" % "|".join(local_name(kind.xml_tag) for kind in KINDS).encode()
 _START_TAG = re.compile(rb"""<([^\s/>]+)(?:[^>"']|"[^"]*"|'[^']*')*+>""")
 _NOT_MARKUP = ((b"!", b"<!--", b"-->"), (b"!", b"<![CDATA[", b"]]>"), (b"?", b"<?", b"?>"))
@@ -149,6 +153,8 @@ class _Cutter:
         self.line = 1
         self.open: list[_Open] = []
         self.object_names: set[bytes] = set()
+        self.has_menu = False
+        self.wrapped = False
 
     def fill(self, size: int) -> bool:
         """Read until the buffer holds `size` bytes. False if the file ends first."""
@@ -169,9 +175,8 @@ class _Cutter:
                     _Walk(self, opening, only_prolog=True).run()
             else:
                 end = (may_guess and self._guess()) or _Walk(self, opening).run()
-            closing = b"".join(b"</%s>" % element.written_name for element in reversed(self.open))
             with memoryview(self.buffer)[:end] as body:
-                data, size = b"".join((opening, body, closing if end else b"")), len(body)
+                data, size = b"".join((opening, body, self._closing() if end else b"")), len(body)
             yield Piece(data, self.file, self.line, size, first=number == 0, last=end is None)
             if count_lines:
                 self.line += data.count(b"\n")
@@ -186,22 +191,35 @@ class _Cutter:
         if not self.open:
             return b""
         root, *inner = self.open
-        stand_ins = (
-            b"<_watermark>2000-01-01T00:00:00Z</_watermark>"
-            b"<_rdeMenu><_version>1.0</_version><_objURI>urn:x</_objURI></_rdeMenu>"
-        ).replace(b"_", root.written_name.removesuffix(b"deposit"))
+        menu = b"<_rdeMenu><_version>1.0</_version><_objURI>urn:x</_objURI></_rdeMenu>"
+        stand_ins = self._prefixed(b"<_watermark>2000-01-01T00:00:00Z</_watermark>" + menu * self.has_menu)
         tags = b"".join((root.start_tag, stand_ins, *(element.start_tag for element in inner)))
         return tags.replace(b"\r", b" ").replace(b"\n", b" ")
 
+    def _closing(self) -> bytes:
+        *inner, root = (b"</%s>" % element.written_name for element in reversed(self.open))
+        required = b"<_contents/>" if self.wrapped and self.open[1].tag == DELETES else b""
+        return b"".join((*inner, self._prefixed(required), root))
+
+    def _prefixed(self, tags: bytes) -> bytes:
+        return tags.replace(b"_", self.open[0].written_name.removesuffix(b"deposit"))
+
+    def holds_objects(self, path: Sequence[_Open | None]) -> bool:
+        """Whether the children of the last of these nested elements are objects."""
+        return len(path) == 2 + self.wrapped and all(path) and path[1] is not None and path[1].tag == CONTENTS
+
     def _guess(self) -> int | None:
         """Where an object seems to start, just past a piece's length."""
-        if not self.open or self.open[-1].tag != CONTENTS:
+        if not self.holds_objects(self.open):
             return None
         names = b"|".join([_OBJECT_NAMES, *map(re.escape, sorted(self.object_names))])
         # An object has children, which tells <contact> the object from <contact> in a domain.
         start_tag = re.compile(rb"<(?:%s)(?:\s[^<>]*)?(?<!/)>\s*<[^/!]" % names)
         found = start_tag.search(self.buffer, self.piece_bytes, self.piece_bytes + _STEP_BYTES)
-        return found.start() if found and self._surely_markup(found.start()) else None
+        # The next wrapper may be written like this one, so a guess past its start could go unnoticed.
+        if not found or (self.wrapped and self.buffer.find(b"contents", 0, found.start()) >= 0):
+            return None
+        return found.start() if self._surely_markup(found.start()) else None
 
     def _surely_markup(self, position: int) -> bool:
         """False if `position` may lie in a comment, a CDATA section or a processing instruction."""
@@ -251,22 +269,32 @@ class _Walk:
             del self._parser  # its handlers refer back to this object
         return None
 
-    def _start(self, name: str, _attributes: object) -> None:
+    def _start(self, name: str, attributes: dict[str, str]) -> None:
         depth = len(self._open)
         if depth >= MAX_DEPTH_ELEMENTS:
             message = f"elements are nested more than {MAX_DEPTH_ELEMENTS} deep"
             raise self._refusal(codes.CONTENT_LIMIT_EXCEEDED, message)
         position = self._parser.CurrentByteIndex - len(self._opening)
         parent = self._open[-1] if self._open else None
-        if depth >= 2 and parent and position > 0:
-            self._reach_boundary(position)
         tag = "{" + name if "}" in name else name
         if depth == 0:
             self._check_root(tag)
-        if parent and parent.tag == CONTENTS and len(self._cutter.object_names) < self.MAX_OBJECT_NAMES:
-            self._cutter.object_names.add(self._remember(tag, position).written_name)
-        may_be_cut = depth == 0 or (parent and tag in _CUT_WITHIN.get(parent.tag, ()))
+            self._cutter.wrapped |= bool(ID_PREFIX.match(attributes.get("id", "")))
+        may_be_cut = depth == 0 or (parent and self._enter(parent, tag, position))
         self._open.append(self._remember(tag, position) if may_be_cut else None)
+
+    def _enter(self, parent: _Open, tag: str, position: int) -> bool:
+        """Take note of a child of an element that may be cut. True if the child may be cut too."""
+        cutter = self._cutter
+        cutter.has_menu |= tag == _MENU
+        cutter.wrapped |= tag in WRAPPERS
+        if len(self._open) >= 2 and position > 0:
+            self._reach_boundary(position)
+        if len(cutter.object_names) < self.MAX_OBJECT_NAMES and cutter.holds_objects(self._open):
+            cutter.object_names.add(self._remember(tag, position).written_name)
+        return tag in _CUT_WITHIN.get(parent.tag, ()) or (
+            cutter.wrapped and local_name(tag) == _CUT_WITHIN_DRAFT.get(parent.tag)
+        )
 
     def _check_root(self, tag: str) -> None:
         if tag != DEPOSIT:
@@ -279,7 +307,7 @@ class _Walk:
         self._check_size(position)
         self._boundary = position
         # Walking is slow, so the first piece ends soon after guessing has become possible.
-        soon = not self._opening and self._open[-1] and self._open[-1].tag == CONTENTS
+        soon = not self._opening and self._cutter.holds_objects(self._open)
         if position >= min(self._cutter.piece_bytes, _STEP_BYTES if soon else MAX_OBJECT_BYTES):
             self._cutter.open = [element for element in self._open if element]
             raise _Found

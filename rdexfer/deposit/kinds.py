@@ -24,6 +24,7 @@ class Field:
     form: Form = Form.TOKEN
     table: str | None = None  # the child CSV file definition that holds it, if not the parent
     many: bool = False
+    shown: str | None = None  # what findings call it, if not `name`
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Table:
     needs: tuple[tuple[frozenset[str], ...], ...]
     filled: frozenset[str] = frozenset()  # fields whose isRequired "MUST equal true"
     for_every_parent: bool = False  # the XML model requires what it holds
+    row_key: tuple[str, ...] = ()  # see `Format.loose_children`
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,9 @@ class Kind:
 
     def field(self, name: str) -> Field:
         return next(field for field in self.fields if field.name == name)
+
+    def table(self, name: str) -> Table | None:
+        return next((table for table in self.tables if table.name == name), None)
 
     def delete_tag(self, field: Field) -> str:
         """The child of `xml_delete` that names an object by `field`."""
@@ -212,5 +217,8 @@ KINDS = (DOMAIN, HOST, CONTACT, REGISTRAR, IDN_TABLE, NNDN, EPP_PARAMS)
 DEPOSIT = tag("rde:deposit")
 DELETES = tag("rde:deletes")
 CONTENTS = tag("rde:contents")
+EXTENSION = tag("rde:extension")
+CSV = tag("rdeCsv:csv")
+CSV_DELETE = tag("rdeCsv:csvDelete")
 HEADER = tag("rdeHeader:header")
 POLICY = tag("rdePolicy:policy")

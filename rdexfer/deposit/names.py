@@ -12,7 +12,9 @@ _STEM = re.compile(
 )
 _LABEL = r"[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?"
 _TLD = re.compile(rf"{_LABEL}(?:\.{_LABEL})*")
+_NAMED = re.compile(rf"({_TLD.pattern})_[0-9]{{4}}-?[0-9]{{2}}-?[0-9]{{2}}_(?:full|diff|incr)(?![a-z])")
 
+NO_TLD = "deposit"  # in the name of a file whose TLD is not known
 MAX_REVISION = 65535  # `resend` is an unsignedShort
 # The types that make up a TLD's history. Bulk data files (thin, thick) stand alone.
 CHAIN_TYPES = ("full", "diff", "incr")
@@ -21,6 +23,12 @@ CHAIN_TYPES = ("full", "diff", "incr")
 def is_tld(text: str) -> bool:
     """Whether `text` is a lower-case A-label, or several for a registry below the top level."""
     return _TLD.fullmatch(text) is not None
+
+
+def tld_in(file_name: str) -> str | None:
+    """For a deposit without a header: the TLD in a name that starts with `{tld}_{date}_{type}`."""
+    named = _NAMED.match(file_name.lower())
+    return named[1] if named and named[1] != NO_TLD else None
 
 
 @dataclass(frozen=True, order=True)

@@ -1,9 +1,9 @@
-"""The schemas in force: the RFCs' and a registry's own (RFC 9022 section 7), compiled and read as data."""
+"""The schemas in force: a format's and a registry's own (RFC 9022 section 7), compiled and read as data."""
 
 import re
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
@@ -12,7 +12,8 @@ from urllib.parse import unquote, urlsplit
 from lxml import etree
 
 from rdexfer.deposit.csvdefs import CsvField, boolean, type_name
-from rdexfer.deposit.kinds import KINDS, Kind
+from rdexfer.deposit.formats import FORMATS, RFC, Format
+from rdexfer.deposit.kinds import CONTENTS, Kind
 from rdexfer.deposit.namespaces import URIS, local_name, tag, token, uri_of
 from rdexfer.errors import ConfigError
 from rdexfer.resources import resource_dir
@@ -42,10 +43,13 @@ class SimpleType:
     steps: tuple[dict[str, list[str]], ...]  # the facets of each restriction on the way
 
 
-def load_profile(schemas: Sequence[Path] = ()) -> "Profile":
-    """Cached until one of `schemas` changes. A bad schema is a `ConfigError`."""
+def load_profile(schemas: Sequence[Path] = (), format: Format = RFC) -> "Profile":
+    """Cached until one of `schemas` changes. A bad schema is a `ConfigError`.
+
+    Schemas that extend another format are left out, which shows in `Profile.schemas`.
+    """
     try:
-        return _cached(tuple((path.resolve(), path.stat().st_mtime_ns) for path in schemas))
+        return _cached(tuple((path.resolve(), path.stat().st_mtime_ns) for path in schemas), format)
     except OSError as error:
         raise ConfigError(f"cannot read a profile schema: {error}") from None
     except etree.LxmlError as error:
@@ -53,18 +57,28 @@ def load_profile(schemas: Sequence[Path] = ()) -> "Profile":
 
 
 @lru_cache(maxsize=64)
-def _cached(schemas: tuple[tuple[Path, int], ...]) -> "Profile":
-    return Profile([path for path, _ in schemas])
+def _cached(schemas: tuple[tuple[Path, int], ...], format: Format) -> "Profile":
+    paths = [path for path, _ in schemas]
+    try:
+        return Profile(paths, format)
+    except etree.XMLSchemaParseError:
+        for other in FORMATS.values():
+            with suppress(etree.XMLSchemaParseError, ConfigError):
+                Profile(paths, other)
+                return Profile([], format)
+        raise
 
 
 class Profile:
-    def __init__(self, schemas: Sequence[Path]) -> None:
+    def __init__(self, schemas: Sequence[Path], format: Format = RFC) -> None:
+        self.schemas = schemas
+        self.format = format
         self._elements: dict[str, etree._Element] = {}
         self._types: dict[str, etree._Element] = {}
         self._typed: list[tuple[str, etree._Element]] = []  # local elements too
         self._files: dict[Path, str | None] = {}
         self._entry = etree.Element(tag("xs:schema"))
-        for path in (resource_dir("schemas") / "all.xsd", *schemas):
+        for path in (resource_dir("schemas") / format.schemas / "all.xsd", *schemas):
             self._add(path.resolve())
         values = etree.SubElement(self._entry, tag("xs:element"), name=VALUES)
         sequence = etree.SubElement(etree.SubElement(values, tag("xs:complexType")), tag("xs:sequence"))
@@ -72,9 +86,12 @@ class Profile:
         self._idle = [self._compile()]
 
         self.content_tags = self._substitutes(tag("rde:content"))
+        self.wrapper_tags = self._substitutes(CONTENTS)
         self.delete_tags = self._substitutes(tag("rde:delete"))
-        self.kinds = self._by_kind({kind.xml_head: kind for kind in KINDS})
-        self.deleted_kinds = self._by_kind({kind.xml_delete: kind for kind in KINDS if kind.deleted_by})
+        self.kinds = self._by_kind({kind.xml_head: kind for kind in format.kinds})
+        self.deleted_kinds = self._by_kind(
+            {kind.xml_delete: kind for kind in format.kinds if kind.deleted_by}
+        )
         self.date_tags = frozenset(name for name, element in self._typed if self._is_date(element))
 
     @contextmanager

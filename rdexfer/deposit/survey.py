@@ -3,8 +3,9 @@
 import ctypes
 import os
 import re
+from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 
 from lxml import etree
@@ -12,9 +13,11 @@ from lxml import etree
 from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.csvdefs import Definition, read_definition
 from rdexfer.deposit.cutting import NotADeposit, Piece, Unfinished, cut
-from rdexfer.deposit.envelope import TYPES, Count, Envelope, normal_name, parse_date_time
+from rdexfer.deposit.envelope import TYPES, Count, Envelope, FormatName, normal_name, parse_date_time
 from rdexfer.deposit.findings import Refused
-from rdexfer.deposit.kinds import CONTENTS, HEADER, POLICY
+from rdexfer.deposit.formats import FORMATS, Format
+from rdexfer.deposit.formats.recognition import Sign, deciding, recognise, signs_in
+from rdexfer.deposit.kinds import CONTENTS, CSV, CSV_DELETE, HEADER, POLICY
 from rdexfer.deposit.namespaces import tag, token
 from rdexfer.deposit.policy import Policy, read_policy
 from rdexfer.progress import Progress, no_progress
@@ -39,19 +42,40 @@ class Outline:
     menu: tuple[str, ...]
     definitions: tuple[Definition, ...]
     likely_policies: tuple[Policy, ...]  # those near the file's ends; others may lie between objects
+    formats: tuple[FormatName, ...]  # all that it may be in; the envelope has the first
+    sign: Sign | None  # what shows its format, whichever it is read in
+
+    @property
+    def format(self) -> Format:
+        return FORMATS[self.envelope.format]
+
+    @property
+    def misread(self) -> str | None:
+        """Why the deposit cannot be in the format that the caller named."""
+        if self.sign is None or self.sign.format in self.formats:
+            return None
+        found = f"it has {self.sign.what}, as in {self.sign.format}"
+        return f"the deposit is to be read in the format {self.envelope.format}, but {found}"
+
+    def in_chain(self, formats: Collection[FormatName]) -> "Outline":
+        """A deposit that could be in several formats is in that of its neighbours."""
+        shared = tuple(name for name in self.formats if name in formats) or self.formats
+        return replace(self, formats=shared, envelope=replace(self.envelope, format=shared[0]))
 
 
-def survey(xml: Path, progress: Progress = no_progress) -> Envelope:
+def survey(xml: Path, progress: Progress = no_progress, format: FormatName | None = None) -> Envelope:
     """The envelope of `xml`, unvalidated. Raises `Unfinished`, `NotADeposit` or another `Refused`."""
-    return outline(xml, progress).envelope
+    return outline(xml, progress, format).envelope
 
 
-def outline(xml: Path, progress: Progress = no_progress) -> Outline:
+def outline(xml: Path, progress: Progress = no_progress, format: FormatName | None = None) -> Outline:
+    """Without a `format`, it is recognised from the deposit."""
     parts = _search(xml, (b"files",), progress)
-    if parts.header is None and parts.pieces > 2:
+    sign = deciding(parts.signs)
+    if parts.header is None and parts.pieces > 2 and (sign is None or FORMATS[sign.format].has_header):
         # Searching costs time, and the header is nearly always at one end.
         parts = _search(xml, (b"files", b"header"), lambda _done: progress(0))
-    return _outline(xml, parts)
+    return _outline(xml, parts, format)
 
 
 @dataclass
@@ -62,16 +86,18 @@ class _Parts:
     definitions: list[Definition] = field(default_factory=list)
     files: int = 0
     policies: dict[Policy, None] = field(default_factory=dict)
+    signs: set[Sign] = field(default_factory=set)
 
     def take(self, piece: Piece) -> None:
         root = piece.parse()
         if piece.first:
             self.root = root
         if self.header is None:
+            self.signs |= signs_in(root)
             self.header = root.find(f"{CONTENTS}/{HEADER}")
         if piece.first or piece.last:
             self.policies |= dict.fromkeys(map(read_policy, root.iterfind(f"{CONTENTS}/{POLICY}")))
-        for element in root.iter(tag("rdeCsv:csv")):
+        for element in root.iter(CSV, CSV_DELETE):
             self.definitions.append(read_definition(element))
             self.files += len(self.definitions[-1].files) or 1
         if self.files > MAX_CSV_FILES:
@@ -108,7 +134,7 @@ def _has_tag(data: bytes, name: bytes) -> bool:
     return b"\0" in data or bool(_strstr(data, b":" + name) or _strstr(data, b"<" + name))
 
 
-def _outline(xml: Path, parts: _Parts) -> Outline:
+def _outline(xml: Path, parts: _Parts, format: FormatName | None) -> Outline:
     root, header = parts.root, parts.header
     assert root is not None, "the first piece is always parsed"
 
@@ -132,6 +158,8 @@ def _outline(xml: Path, parts: _Parts) -> Outline:
     files = dict.fromkeys(file.reference for definition in parts.definitions for file in definition.files)
     for reference in files:
         _check_reference(xml, reference)
+    sign = deciding(parts.signs)
+    formats = (format,) if format else recognise(root, sign, has_csv=bool(parts.definitions))
     envelope = Envelope(
         type=type_,
         id=id_,
@@ -141,11 +169,12 @@ def _outline(xml: Path, parts: _Parts) -> Outline:
         tld=_name(written_tld),
         counts=() if header is None else _counts(header),
         csv_files=tuple(files),
+        format=formats[0],
     )
     menu = tuple(token(uri.text) for uri in root.iterfind(f"{tag('rde:rdeMenu')}/{tag('rde:objURI')}"))
-    return Outline(
-        envelope, written_watermark, written_tld, menu, tuple(parts.definitions), tuple(parts.policies)
-    )
+    definitions = tuple(definition.in_format(FORMATS[formats[0]]) for definition in parts.definitions)
+    policies = tuple(parts.policies)
+    return Outline(envelope, written_watermark, written_tld, menu, definitions, policies, formats, sign)
 
 
 def _counts(header: etree._Element) -> tuple[Count, ...]:

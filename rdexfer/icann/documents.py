@@ -15,6 +15,7 @@ from lxml import etree
 from rdexfer.clock import rfc3339
 from rdexfer.deposit.envelope import Count
 from rdexfer.deposit.findings import Finding, Severity
+from rdexfer.deposit.formats import RFC, Format
 from rdexfer.deposit.namespaces import URIS, token
 from rdexfer.icann.results import result_code
 from rdexfer.resources import resource_dir
@@ -40,6 +41,7 @@ class DepositReport:
     kind: str  # FULL, DIFF or INCR
     watermark: datetime
     counts: Sequence[Count]
+    format: Format = RFC
 
 
 def report(r: DepositReport) -> bytes:
@@ -97,8 +99,8 @@ def _resend(r: DepositReport) -> int:
 def _fill_report(parent: Element, r: DepositReport) -> None:
     _add(parent, "rdeReport:id", report_id(r))
     _add(parent, "rdeReport:version", "1")
-    _add(parent, "rdeReport:rydeSpecEscrow", "RFC8909")
-    _add(parent, "rdeReport:rydeSpecMapping", "RFC9022")
+    _add(parent, "rdeReport:rydeSpecEscrow", r.format.container_spec)
+    _add(parent, "rdeReport:rydeSpecMapping", r.format.mapping_spec)
     _add(parent, "rdeReport:resend", str(_resend(r)))
     _add(parent, "rdeReport:crDate", rfc3339(r.created))
     _add(parent, "rdeReport:kind", r.kind.upper())

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 from functools import cache, partial
 
 from rdexfer.deposit.csvdefs import Definition
-from rdexfer.deposit.kinds import KINDS, Field, Kind
+from rdexfer.deposit.formats import Format
+from rdexfer.deposit.kinds import Field, Kind
 from rdexfer.rebuild.csv_reader import Row, column
 from rdexfer.rebuild.endings import Batch, comparable
 
@@ -14,10 +15,11 @@ Link = tuple[Kind, Field]
 class Relations:
     """The parent and child tables among all of a chain's definitions."""
 
-    def __init__(self, definitions: Iterable[Definition]) -> None:
+    def __init__(self, definitions: Iterable[Definition], format: Format) -> None:
+        self._kinds = format.kinds
         distinct = {(each.uri, each.name, each.deletes, each.fields): each for each in definitions}
         self._definitions = list(distinct.values())
-        self._parents = {(kind.csv_uri, kind.tables[0].name): kind for kind in KINDS if kind.tables}
+        self._parents = {(kind.csv_uri, kind.tables[0].name): kind for kind in self._kinds if kind.tables}
         for definition in self._definitions:
             is_root = definition.fields and not definition.deletes and not _marked(definition)
             if is_root and definition.kind is None and (definition.uri, definition.name) not in self._parents:
@@ -36,7 +38,7 @@ class Relations:
         own = [kind for kind in self._parents.values() if kind.csv_uri == child.uri]
         marked = _marked(child)
         # A profile's own namespace may hold further rows of the standard objects.
-        for kind in own if child.kind else (*own, *KINDS):
+        for kind in own if child.kind else (*own, *self._kinds):
             for field in map(kind.field, kind.key):
                 if field.csv in (marked or [each.tag for each in child.fields]):
                     return kind, field

@@ -5,18 +5,20 @@ fields keeps a file of its own, so that no row gains or loses a column, a type o
 """
 
 import re
-import zlib
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from lxml import etree
 
-from rdexfer.deposit.csvdefs import CsvField, Definition, read_definition
+from rdexfer.deposit.checksums import Checksum
+from rdexfer.deposit.csvdefs import CsvField, CsvFile, Definition, read_definition
+from rdexfer.deposit.formats import Format
+from rdexfer.deposit.kinds import CSV
 from rdexfer.deposit.namespaces import tag
 from rdexfer.errors import BadDeposit
 from rdexfer.rebuild.csv_reader import Row, spell, values
-from rdexfer.rebuild.xml_objects import CSV, Element, detached
+from rdexfer.rebuild.xml_objects import Element, detached
 from rdexfer.text import printable
 
 MAX_TABLE_NAME_CHARACTERS = 40
@@ -28,11 +30,12 @@ class _Table:
     definition: Definition
     file: Element
     path: Path
-    crc: int = 0
+    checksum: Checksum
 
 
 class CsvWriter:
-    def __init__(self, stem: Path) -> None:
+    def __init__(self, stem: Path, format: Format) -> None:
+        self._format = format
         self._stem = stem
         self._tables: dict[Hashable, _Table] = {}
         self._holders: list[Element] = []
@@ -40,15 +43,20 @@ class CsvWriter:
     def declare(self, source: Element) -> None:
         """Take the definitions in an element such as `<csvDomain:contents>`, before their rows."""
         holder = detached(source)
+        if self._format.wrapped:  # objects beside the definitions are copied apart
+            holder[:] = holder.findall(CSV)
         # Only under the same prefixes does a field's `type` mean the same.
         home = next((h for h in self._holders if (h.tag, h.nsmap) == (holder.tag, holder.nsmap)), holder)
         for element in holder.findall(CSV):
-            definition = read_definition(element)
+            definition = read_definition(element).in_format(self._format)
             if _layout(definition) in self._tables:
                 holder.remove(element)
                 continue
             path = self._new_file(definition.name)
-            self._tables[_layout(definition)] = _Table(definition, _sole_file(element, path.name), path)
+            checksum = Checksum(CsvFile(path.name, posix_cksum=self._format.posix_cksum))
+            self._tables[_layout(definition)] = _Table(
+                definition, _sole_file(element, path.name), path, checksum
+            )
             if home is not holder:
                 home.append(element)
         if holder.find(CSV) is not None:
@@ -65,11 +73,11 @@ class CsvWriter:
         data = "\r\n".join([*rows, ""]).encode()
         with table.path.open("ab") as out:
             out.write(data)
-        table.crc = zlib.crc32(data, table.crc)
+        table.checksum.update(data)
 
     def finished_definitions(self) -> Iterator[Element]:
         for table in self._tables.values():
-            table.file.set("cksum", f"{table.crc:08X}")
+            table.file.set("cksum", str(table.checksum))
         return iter(self._holders)
 
     def _new_file(self, table_name: str) -> Path:

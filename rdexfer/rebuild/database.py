@@ -11,20 +11,19 @@ from pathlib import Path
 
 from rdexfer.deposit.csvdefs import CsvField, Definition, boolean
 from rdexfer.deposit.envelope import Envelope
-from rdexfer.deposit.kinds import CONTENTS, Form
+from rdexfer.deposit.formats import FORMATS
+from rdexfer.deposit.kinds import EXTENSION, HOST, Form
 from rdexfer.deposit.namespaces import URIS, local_name, token, uri_of, with_prefixes
 from rdexfer.progress import Progress
 from rdexfer.rebuild import xml_objects, xml_rows
 from rdexfer.rebuild.csv_reader import read_rows, values
-from rdexfer.rebuild.layout import FORMAT_VERSION, TABLES, Table
+from rdexfer.rebuild.layout import FORMAT_VERSION, TABLES, Table, tables_in
 from rdexfer.rebuild.xml_objects import Element
 from rdexfer.rebuild.xml_writer import serialize
 
 APPLICATION_ID = int.from_bytes(b"RDEx")
 _NAME_COLUMNS = {"name", "aName", "originalName", "domain", "host"}
 _OTHER = ["namespace", "name", "extra", "xml"]
-_BY_KIND = {table.kind.xml_tag: [each for each in TABLES if each.kind is table.kind] for table in TABLES}
-_BY_DEFINITION = {(table.kind.csv_uri, table.name): table for table in TABLES}
 _STANDARD_URIS = frozenset(URIS.values())
 
 Values = Sequence[str | None]
@@ -37,6 +36,10 @@ def export(
     database: sqlite3.Connection,
     progress: Progress,
 ) -> None:
+    format = FORMATS[envelope.format]
+    tables = tables_in(format)
+    by_kind = {table.kind.xml_tag: [each for each in tables if each.kind is table.kind] for table in tables}
+    by_definition = {(table.kind.csv_uri, table.name): table for table in tables}
     _create(database)
     database.execute(
         "INSERT INTO deposit VALUES (?, ?, ?, ?)",
@@ -44,14 +47,26 @@ def export(
     )
     for root in xml_objects.roots(xml, progress):
         found: dict[str, list[Values]] = {}
-        for element in root.iterfind(f"{CONTENTS}/*"):
-            for name, row in _xml_rows(element):
-                found.setdefault(name, []).append(row)
+        for section in (*xml_objects.sections(root, format), *root.iterchildren(EXTENSION)):
+            for element in section:
+                for name, row in _xml_rows(element, by_kind):
+                    found.setdefault(name, []).append(row)
         for name, rows in found.items():
             _insert(database, name, rows)
     for definition in definitions:
+        table = by_definition.get((definition.uri, definition.name))
         for batch in read_rows(xml.parent, definition, progress):
-            _insert(database, *_csv_rows(definition, values(batch, definition.sep)))
+            _insert(database, *_csv_rows(table, definition, values(batch, definition.sep)))
+    if format.loose_children:
+        _link_hosts_by_roid(database)
+
+
+def _link_hosts_by_roid(database: sqlite3.Connection) -> None:
+    """For rows that came with their host's name, which they keep if it has no ROID."""
+    database.execute("CREATE INDEX host_name ON host (name)")
+    for table in (table for table in TABLES if table.kind is HOST and table.rows):
+        roid = f"(SELECT roid FROM host WHERE name = {table.name}.host)"
+        database.execute(f"UPDATE {table.name} SET host = coalesce({roid}, host)")
 
 
 def _create(database: sqlite3.Connection) -> None:
@@ -77,12 +92,12 @@ def _insert(database: sqlite3.Connection, table: str, rows: list[Values]) -> Non
         database.executemany(f"INSERT INTO {table} VALUES ({', '.join('?' * len(rows[0]))})", rows)
 
 
-def _xml_rows(element: Element) -> Iterable[tuple[str, Values]]:
+def _xml_rows(element: Element, by_kind: dict[str, list[Table]]) -> Iterable[tuple[str, Values]]:
     kind = xml_objects.kind_of(element)
-    if kind is None or kind.xml_tag not in _BY_KIND:
+    if kind is None or kind.xml_tag not in by_kind:
         yield "other", (uri_of(element.tag), local_name(element.tag), None, serialize(element).decode())
         return
-    parent, *children = _BY_KIND[kind.xml_tag]
+    parent, *children = by_kind[kind.xml_tag]
     own = next(xml_rows.rows(parent, element))
     # A copy declares only the namespaces that its tags use, which is enough unless a value names one.
     text = serialize(copy(element))
@@ -94,8 +109,9 @@ def _xml_rows(element: Element) -> Iterable[tuple[str, Values]]:
             yield table.name, (own[0], *row, None)
 
 
-def _csv_rows(definition: Definition, rows: Iterable[list[str]]) -> tuple[str, list[Values]]:
-    table = _BY_DEFINITION.get((definition.uri, definition.name))
+def _csv_rows(
+    table: Table | None, definition: Definition, rows: Iterable[list[str]]
+) -> tuple[str, list[Values]]:
     columns = _columns(table, definition) if table else []
     labels: dict[str, int] = {}
     for index, field in enumerate(definition.fields):
@@ -122,8 +138,8 @@ def _csv_rows(definition: Definition, rows: Iterable[list[str]]) -> tuple[str, l
 def _columns(table: Table, definition: Definition) -> list[int | None]:
     """The definition's column for each of the table's. Of a field given in both forms, the "int" one."""
     fields = sorted(enumerate(definition.fields), key=lambda pair: _is_localized(pair[1]))
-    key = table.kind.field(table.kind.key[0]).csv
-    link = next((index for index, field in fields if field.tag == key), None) if table.rows else None
+    keys = [table.kind.field(name).csv for name in table.kind.key] if table.rows else []
+    link = next((index for key in keys for index, field in fields if field.tag == key), None)
     by_name = {
         local_name(field.tag) + token(dict(field.attributes).get("index")): index
         for index, field in reversed(fields)

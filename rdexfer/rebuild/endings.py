@@ -106,6 +106,11 @@ class Endings:
             for index in self._named_later(scopes, batch.column(field), batch.positions)
         }
 
+    def named_later(self, scope: Scope, values: list[str], positions: Sequence[int]) -> set[int]:
+        """The indexes of the values that one scope has at a later position."""
+        number = self._scopes.get(scope)
+        return set() if number is None else set(self._named_later([number], values, positions))
+
     def _named_later(self, scopes: list[int], values: list[str], positions: Sequence[int]) -> list[int]:
         suspects: Sequence[int] = range(len(values))
         if self._values is not None:

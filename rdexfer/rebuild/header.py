@@ -8,6 +8,7 @@ from typing import TypeVar
 from lxml import etree
 
 from rdexfer.deposit.envelope import Count, Envelope
+from rdexfer.deposit.formats import FORMATS
 from rdexfer.deposit.kinds import DOMAIN, HEADER, KINDS, NNDN, REGISTRAR, Form, Kind
 from rdexfer.deposit.namespaces import tag, uri_of
 from rdexfer.rebuild.endings import Batch, comparable
@@ -21,7 +22,7 @@ _COUNT = tag("rdeHeader:count")
 class Tally:
     def __init__(self, last: Envelope) -> None:
         """The header of the chain's `last` deposit says what is to be counted."""
-        self.totals = Counter({uri_of(HEADER): 1})
+        self.totals = Counter({uri_of(HEADER): 1} if FORMATS[last.format].has_header else {})
         self._last = last
         self._claimed = {claim.uri for claim in last.counts}
         self._rcdns = {claim.rcdn for claim in last.counts}

@@ -3,8 +3,10 @@
 They are the CSV model's tables (RFC 9022 section 5), which hold the XML model's values as well.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from rdexfer.deposit.formats import Format
+from rdexfer.deposit.formats.draft_2011 import IDN
 from rdexfer.deposit.kinds import CONTACT, DOMAIN, HOST, IDN_TABLE, NNDN, REGISTRAR, Kind
 
 FORMAT_VERSION = 1
@@ -88,4 +90,23 @@ TABLES = (
         "",
         "aName uName idnTableId originalName nameState mirroringNS=nameState@mirroringNS crDate",
     ),
+    _table("idn", IDN, "", "aName uName type idnTableId roid canonicalRoid"),
 )
+
+
+def tables_in(format: Format) -> list[Table]:
+    """Those that `format` can fill, with its own names for what goes into them."""
+
+    def spelled(table: Table, name: str) -> str:
+        return format.spellings.get(f"{table.name} {name}", format.spellings.get(name, name))
+
+    return [
+        Table(
+            table.name,
+            kind,
+            tuple(spelled(table, path) for path in table.rows),
+            tuple(replace(c, csv=spelled(table, c.csv), xml=spelled(table, c.xml)) for c in table.columns),
+        )
+        for table in TABLES
+        if (kind := format.kind(table.kind))
+    ]

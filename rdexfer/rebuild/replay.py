@@ -1,12 +1,13 @@
 """Replays a chain in two passes: note what its DIFFs and INCRs end, then copy all that is left."""
 
+import sqlite3
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import compress
 from typing import TypeVar
 
 from rdexfer.deposit.csvdefs import Definition
-from rdexfer.deposit.kinds import CONTENTS, HEADER, POLICY, Kind
+from rdexfer.deposit.kinds import CSV, EXTENSION, HEADER, POLICY, Kind
 from rdexfer.deposit.namespaces import with_prefixes
 from rdexfer.progress import Progress
 from rdexfer.rebuild import csv_objects, xml_objects
@@ -16,6 +17,7 @@ from rdexfer.rebuild.csv_reader import Row, read_rows
 from rdexfer.rebuild.csv_writer import CsvWriter
 from rdexfer.rebuild.endings import POSITIONS_PER_DEPOSIT, Batch, Endings, deletes_position
 from rdexfer.rebuild.header import Tally
+from rdexfer.rebuild.loose_children import LooseChildren
 from rdexfer.rebuild.xml_objects import WHOLE, Element
 from rdexfer.rebuild.xml_writer import XmlWriter
 from rdexfer.text import printable
@@ -25,15 +27,22 @@ _CHILD_ROWS = "child rows of "
 
 
 class Replay:
-    def __init__(self, chain: list[Deposit], endings: Endings, progress: Progress) -> None:
+    def __init__(self, chain: list[Deposit], database: sqlite3.Connection, progress: Progress) -> None:
         self.tally = Tally(chain[-1].envelope)
         self.header: Element | None = None  # the newest
         self.policies: list[Element] = []  # kept for the end of the file, where readers look for them
+        self.extensions: dict[str, list[Element]] = {}  # of the root; by tag, from the newest that has it
         self.guesses: dict[str, None] = {}
         self._chain = chain
-        self._endings = endings
+        self._format = chain[0].outline.format
+        self._endings = Endings(database)
+        self._loose = (
+            LooseChildren(self._endings, database, self._guess) if self._format.loose_children else None
+        )
         self._progress = progress
-        self._relations = Relations(each for deposit in chain for each in deposit.outline.definitions)
+        self._relations = Relations(
+            (each for deposit in chain for each in deposit.outline.definitions), self._format
+        )
 
     def run(self, xml: XmlWriter, tables: CsvWriter) -> None:
         # The FULL ends nothing: RFC 8909 section 5.2 has its deletes ignored.
@@ -43,6 +52,8 @@ class Replay:
         for number, deposit in enumerate(self._chain):
             self._copy_xml(number, deposit, xml, tables)
             self._copy_parents(number, deposit, tables)
+        # Only now, since a loose child's fate may hang on a later version of its parent.
+        for number, deposit in enumerate(self._chain):
             self._copy_children(number, deposit, tables)
 
     def _still_alive(self, _done: int) -> None:
@@ -53,7 +64,7 @@ class Replay:
         position = deletes_position(number) + 1
         for root in xml_objects.roots(deposit.xml, self._still_alive):
             xml_objects.record_deletes(root, self._endings, deletes_position(number))
-            for contents in root.iterchildren(CONTENTS):
+            for contents in xml_objects.sections(root, self._format):
                 for batch in xml_objects.batches(contents, position):
                     self._note_objects(number, batch)
                 position += len(contents)
@@ -63,9 +74,27 @@ class Replay:
             if definition.deletes and (kind := self._relations.parent_kind(definition)):
                 for rows in read_rows(deposit.xml.parent, definition, self._progress):
                     positions = [deletes_position(number)] * len(rows)
-                    self._endings.delete(csv_objects.batch(kind, definition, rows, positions))
+                    deletes = csv_objects.batch(kind, definition, rows, positions)
+                    self._endings.delete(deletes)
+                    if self._loose:
+                        self._loose.note_parents(deletes, deleted=True)
         for _, batch in self._parent_rows(number, deposit, self._still_alive):
             self._note_objects(number, batch)
+            if self._loose:
+                self._loose.note_parents(batch, deleted=False)
+        if self._loose:
+            self._note_children(self._loose, number, deposit)
+
+    def _note_children(self, loose: LooseChildren, number: int, deposit: Deposit) -> None:
+        for definition in deposit.outline.definitions:
+            if self._relations.parent_kind(definition):
+                continue
+            if link := self._relations.link(definition):
+                progress = self._progress if definition.deletes else self._still_alive
+                for rows in read_rows(deposit.xml.parent, definition, progress):
+                    loose.note_rows(definition, link, rows, deletes_position(number))
+            elif definition.deletes:
+                self._guess(f"the deletes of table {definition.name} name no parent, and were not applied")
 
     def _note_objects(self, number: int, batch: Batch[T]) -> None:
         if not xml_objects.is_standard(batch.kind):
@@ -76,7 +105,7 @@ class Replay:
     def _copy_xml(self, number: int, deposit: Deposit, xml: XmlWriter, tables: CsvWriter) -> None:
         position = deletes_position(number) + 1
         for root in xml_objects.roots(deposit.xml, self._progress):
-            for contents in root.iterchildren(CONTENTS):
+            for contents in xml_objects.sections(root, self._format):
                 left_out, objects = [], 0
                 for batch in xml_objects.batches(contents, position):
                     left_out += self._take_objects(batch)
@@ -88,6 +117,10 @@ class Replay:
                 for element in left_out:
                     contents.remove(element)
                 xml.write_children(contents)
+            extensions: dict[str, list[Element]] = {}
+            for element in root.iterfind(f"{EXTENSION}/*") if self._format.wrapped else ():
+                extensions.setdefault(element.tag, []).append(xml_objects.detached(element))
+            self.extensions |= extensions
 
     def _take_objects(self, batch: Batch[Element]) -> list[Element]:
         """Those that are not to be copied where they stand."""
@@ -102,8 +135,10 @@ class Replay:
         for element in taken:
             if element.tag == HEADER:
                 self.header = xml_objects.detached(element)
-            else:
+            elif element.tag != CSV:
                 tables.declare(element)
+        if contents.find(CSV) is not None and self._format.wrapped:
+            tables.declare(contents)
         return taken
 
     def _copy_parents(self, number: int, deposit: Deposit, tables: CsvWriter) -> None:
@@ -111,6 +146,9 @@ class Replay:
         for definition, batch in self._parent_rows(number, deposit, self._progress):
             ended = self._sift(batch, counted=self._relations.is_counted(batch.kind))
             tables.append(definition, _without(batch.items, ended))
+            if self._loose:
+                self._loose.cascade(batch, ended)
+                continue
             for kind, field in links:
                 if ended and kind is batch.kind:
                     self._cascade(number, batch, field.name)
@@ -130,7 +168,9 @@ class Replay:
                 self._guess(f"table {definition.name} names no parent, so the rows of all deposits were kept")
             for rows in read_rows(deposit.xml.parent, definition, self._progress):
                 ended: set[int] = set()
-                if link:
+                if link and self._loose:
+                    ended = self._loose.ended(definition, link, rows, _last_positions(number, rows))
+                elif link:
                     kind, field = link
                     batch = csv_objects.batch(kind, definition, rows, _last_positions(number, rows), field)
                     ended = self._endings.ended(batch, _CHILD_ROWS + kind.xml_tag)

@@ -6,8 +6,8 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from rdexfer.deposit.envelope import Envelope, normal_name
-from rdexfer.deposit.names import is_tld
+from rdexfer.deposit.envelope import Envelope, FormatName, normal_name
+from rdexfer.deposit.names import NO_TLD, is_tld, tld_in
 from rdexfer.deposit.survey import outline
 from rdexfer.errors import BadDeposit, ConfigError, Retryable
 from rdexfer.files import private_dir
@@ -16,8 +16,8 @@ from rdexfer.rebuild.chain import Deposit, Plan, plan
 from rdexfer.rebuild.csv_reader import check_checksum
 from rdexfer.rebuild.csv_writer import CsvWriter
 from rdexfer.rebuild.database import export
-from rdexfer.rebuild.endings import Endings
 from rdexfer.rebuild.header import set_counts
+from rdexfer.rebuild.one_format import in_one_format, read_deposit
 from rdexfer.rebuild.output import publish, refuse_existing, staging
 from rdexfer.rebuild.replay import Replay
 from rdexfer.rebuild.xml_writer import XmlWriter
@@ -42,6 +42,7 @@ def rebuild(
     *,
     sqlite: Path | None = None,
     tld: str | None = None,
+    format: FormatName | None = None,
     scratch: Path | None = None,
     accepted: bool = False,
     progress: Progress = no_progress,
@@ -49,6 +50,7 @@ def rebuild(
     """Write into `out` the registry as of the newest of `files`, and a database of it to `sqlite`.
 
     `tld` is the TLD the deposits must be of, and names the result where they have no header.
+    `format` is the one to read them in; without it, each is recognised. The result has the chain's.
     `scratch` holds identifiers while the work lasts; without it they lie inside `out`.
     `accepted` says that `files` are a chain, in order, as an agent judged it. Its word then stands, even
     where it let a wrong CSV checksum pass, or took a resend with a new id for the base that was named.
@@ -60,10 +62,11 @@ def rebuild(
     def alive(_done: int) -> None:
         progress(0)
 
-    deposits = [Deposit(xml, outline(xml, alive)) for xml in files]
-    name = _sole_tld(deposits, tld)
+    deposits = [read_deposit(xml, format, accepted, alive) for xml in files]
+    tld = _sole_tld(deposits, tld)
+    name = tld if tld and is_tld(tld) and len(tld) <= MAX_TLD_CHARACTERS else NO_TLD
     planned = Plan(deposits, None) if accepted else plan(deposits)
-    chain = planned.chain
+    chain = in_one_format(planned.chain)
     xml = out / f"{name}_{chain[-1].envelope.watermark.date()}_full.xml"
     for target in filter(None, (xml, sqlite)):
         refuse_existing(target)
@@ -74,8 +77,8 @@ def rebuild(
         stage = stack.enter_context(staging(out))
         work = stack.enter_context(private_dir(scratch or stage))
         with _database(work / "endings.sqlite") as connection:
-            counts, warnings = _replay(planned, stage / xml.name, Endings(connection), progress)
-        result = outline(stage / xml.name, alive)
+            counts, warnings = _replay(replace(planned, chain=chain), stage / xml.name, connection, progress)
+        result = outline(stage / xml.name, alive, chain[0].envelope.format)
         moves = [(stage / file, out / file) for file in (*result.envelope.csv_files, xml.name)]
         if sqlite:
             staged = stack.enter_context(staging(sqlite.parent)) / "registry.sqlite"
@@ -87,13 +90,15 @@ def rebuild(
     return Rebuilt(xml, result.envelope, counts, tuple(deposit.xml for deposit in chain), warnings)
 
 
-def _sole_tld(deposits: list[Deposit], expected: str | None) -> str:
+def _sole_tld(deposits: list[Deposit], expected: str | None) -> str | None:
     """What the result's files are named after. Ids repeat across TLDs, so a mix could pass for a chain."""
     tlds = {deposit.envelope.tld for deposit in deposits} | {expected and normal_name(expected)}
+    if not expected:
+        tlds |= {tld_in(deposit.xml.name) for deposit in deposits if not deposit.outline.format.has_header}
     found = sorted(filter(None, tlds))
     if len(found) > 1:
         raise BadDeposit(printable(f"a rebuild takes the deposits of one TLD, not of {' and '.join(found)}"))
-    return found[0] if found and is_tld(found[0]) and len(found[0]) <= MAX_TLD_CHARACTERS else "deposit"
+    return found[0] if found else None
 
 
 def _check_checksums(deposit: Deposit, progress: Progress) -> None:
@@ -104,14 +109,15 @@ def _check_checksums(deposit: Deposit, progress: Progress) -> None:
 
 
 def _replay(
-    planned: Plan, xml: Path, endings: Endings, progress: Progress
+    planned: Plan, xml: Path, database: sqlite3.Connection, progress: Progress
 ) -> tuple[dict[str, int], tuple[str, ...]]:
     chain = planned.chain
     counted = list(dict.fromkeys(count.uri for deposit in chain for count in deposit.envelope.counts))
     menu = dict.fromkeys([*(uri for deposit in chain for uri in deposit.outline.menu), *counted])
-    replay = Replay(chain, endings, progress)
+    replay = Replay(chain, database, progress)
     with xml.open("xb") as file:
-        writer, tables = XmlWriter(file, chain[-1].outline, menu), CsvWriter(xml.with_suffix(""))
+        last = chain[-1].outline
+        writer, tables = XmlWriter(file, last, menu), CsvWriter(xml.with_suffix(""), last.format)
         replay.run(writer, tables)
         for element in (*tables.finished_definitions(), *replay.policies):
             writer.write(element)
@@ -119,9 +125,10 @@ def _replay(
         if replay.header is not None:
             set_counts(replay.header, replay.tally.counts(counted))
             writer.write(replay.header)
-        writer.close()
+        writer.close(element for same in replay.extensions.values() for element in same)
     warnings = list(replay.tally.differences())
-    if planned.doubt and warnings:
+    # Without a header, nothing shows that the INCR was applied to the right FULL.
+    if planned.doubt and (warnings or not last.format.has_header):
         raise BadDeposit(planned.doubt)
     if planned.doubt:
         warnings.append(

@@ -10,20 +10,34 @@ from pathlib import Path
 from lxml import etree
 
 from rdexfer.deposit.cutting import Piece, read_pieces
-from rdexfer.deposit.kinds import DELETES, EPP_PARAMS, HEADER, KINDS, POLICY, Form, Kind
-from rdexfer.deposit.namespaces import local_name, tag, token, uri_of
+from rdexfer.deposit.formats import Format
+from rdexfer.deposit.formats.draft_2011 import IDN
+from rdexfer.deposit.kinds import (
+    CONTENTS,
+    CSV,
+    CSV_DELETE,
+    DELETES,
+    EPP_PARAMS,
+    HEADER,
+    KINDS,
+    POLICY,
+    Form,
+    Kind,
+)
+from rdexfer.deposit.namespaces import local_name, token, uri_of, with_prefixes
 from rdexfer.deposit.policy import read_policy
+from rdexfer.errors import BadDeposit
 from rdexfer.progress import Progress
 from rdexfer.rebuild.endings import Batch, Endings, comparable
 from rdexfer.rebuild.xml_writer import serialize
 
 Element = etree._Element
-CSV = tag("rdeCsv:csv")
 WHOLE = "."  # in place of a key field: the object has none
 
 _BY_URI = {kind.xml_uri: kind if kind.key else replace(kind, key=(WHOLE,)) for kind in KINDS}
 _BY_TAG = {kind.xml_tag: kind for kind in _BY_URI.values()} | {
-    POLICY: Kind("policy", POLICY, POLICY, key=(WHOLE,))
+    POLICY: Kind("policy", POLICY, POLICY, key=(WHOLE,)),
+    IDN.xml_tag: IDN,
 }
 
 
@@ -38,6 +52,16 @@ def roots(xml: Path, progress: Progress) -> Iterator[Element]:
         progress(size)
 
 
+def sections(root: Element, format: Format) -> Iterator[Element]:
+    """The elements whose children are objects."""
+    for section in root.iterfind(f"{CONTENTS}/*" if format.wrapped else CONTENTS):
+        if section.tag in _BY_TAG or section.tag == CSV:
+            raise BadDeposit(
+                f"{with_prefixes(section.tag)} lies outside a wrapper, which {format.name} forbids"
+            )
+        yield section
+
+
 def is_standard(kind: Kind) -> bool:
     return kind.xml_tag in _BY_TAG
 
@@ -50,7 +74,7 @@ def kind_of(element: Element) -> Kind | None:
     """None for the header and for the CSV model's elements, which are not objects."""
     if kind := _BY_TAG.get(element.tag):
         return kind
-    if element.tag == HEADER or holds_csv(element):
+    if element.tag in (HEADER, CSV) or holds_csv(element):
         return None
     first = next(iter(element), None)
     # RFC 9022 section 7: a profile's substitute extends the base type, so its children start the same.
@@ -71,12 +95,12 @@ def _profile_kind(element_tag: str, key: str) -> Kind:
 def record_deletes(root: Element, endings: Endings, position: int) -> None:
     named: dict[str, list[str]] = {}
     for delete in root.iterfind(f"{DELETES}/*"):
-        if not holds_csv(delete):
+        if delete.tag != CSV_DELETE and not holds_csv(delete):
             for child in delete:
                 named.setdefault(child.tag, []).append(child.text or "")
     for child_tag, values in named.items():
         uri, name = uri_of(child_tag), local_name(child_tag)
-        form = _form(_BY_URI.get(uri), name)
+        form = _form(IDN if child_tag == IDN.fields[0].xml else _BY_URI.get(uri), name)
         endings.add((uri, name), ((value, position) for value in comparable(values, form)))
 
 

@@ -1,13 +1,14 @@
 """Writes the rebuilt deposit's XML: the envelope of a FULL around objects from any deposit."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import BinaryIO
 
 from lxml import etree
 
-from rdexfer.deposit.kinds import CONTENTS, DEPOSIT
-from rdexfer.deposit.namespaces import tag
+from rdexfer.deposit.formats.draft_2011 import ID_PREFIX
+from rdexfer.deposit.kinds import CONTENTS, DEPOSIT, EXTENSION
+from rdexfer.deposit.namespaces import local_name, tag
 from rdexfer.deposit.survey import Outline
 
 Element = etree._Element
@@ -22,7 +23,7 @@ def serialize(element: Element) -> bytes:
 class XmlWriter:
     """The root takes the namespaces around the first object, so that the FULL's are copied as they are."""
 
-    def __init__(self, out: BinaryIO, last: Outline, menu: Iterable[str]) -> None:
+    def __init__(self, out: BinaryIO, last: Outline, menu: Collection[str]) -> None:
         self._out = out
         self._last = last
         self._menu = menu
@@ -31,6 +32,9 @@ class XmlWriter:
 
     def write_children(self, contents: Element) -> None:
         if len(contents) == 0:
+            return
+        if contents.tag != CONTENTS:  # a wrapper, which stays around them
+            self.write(contents)
             return
         if not self._closing:
             self._open(contents.nsmap)
@@ -51,10 +55,20 @@ class XmlWriter:
             text = _TAG_NAME.sub(rb'\g<0> xmlns=""', text, count=1)  # or it would fall into ours
         self._out.write(text + b"\n")
 
-    def close(self) -> None:
+    def close(self, extensions: Iterable[Element]) -> None:
         if not self._closing:
             self._open({})
-        self._out.write(self._closing)
+        end_of_contents, end_of_deposit = self._closing.split(b">", 1)
+        self._out.write(end_of_contents + b">")
+        if extensions := list(extensions):
+            name = (
+                end_of_contents.removeprefix(b"</").removesuffix(b"contents") + local_name(EXTENSION).encode()
+            )
+            self._out.write(b"\n<%s>" % name)
+            for element in extensions:
+                self.write(element)
+            self._out.write(b"</%s>" % name)
+        self._out.write(end_of_deposit)
 
     @property
     def _default(self) -> str | None:
@@ -62,12 +76,16 @@ class XmlWriter:
 
     def _open(self, namespaces: dict[str | None, str]) -> None:
         declared = {prefix: uri for prefix, uri in namespaces.items() if uri}
-        root = etree.Element(DEPOSIT, {"type": "FULL", "id": self._last.envelope.id}, declared)  # type: ignore[arg-type]
+        id_ = self._last.envelope.id
+        if prefix := ID_PREFIX.match(id_):
+            id_ = f"FULL-{id_[prefix.end() :]}"
+        root = etree.Element(DEPOSIT, {"type": "FULL", "id": id_}, declared)  # type: ignore[arg-type]
         etree.SubElement(root, tag("rde:watermark")).text = self._last.written_watermark
-        menu = etree.SubElement(root, tag("rde:rdeMenu"))
-        etree.SubElement(menu, tag("rde:version")).text = "1.0"
-        for uri in self._menu:
-            etree.SubElement(menu, tag("rde:objURI")).text = uri
+        if self._menu or self._last.format.has_header:
+            menu = etree.SubElement(root, tag("rde:rdeMenu"))
+            etree.SubElement(menu, tag("rde:version")).text = "1.0"
+            for uri in self._menu:
+                etree.SubElement(menu, tag("rde:objURI")).text = uri
         contents = etree.SubElement(root, CONTENTS)
         etree.indent(root, space="")
         contents.append(etree.Comment("objects"))

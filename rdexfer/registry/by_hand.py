@@ -1,10 +1,12 @@
 """Sealing one export outside the daemon. The ledger knows nothing of it."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rdexfer.config import RegistryConfig
 from rdexfer.deposit.codes import contents
+from rdexfer.deposit.envelope import FormatName
 from rdexfer.deposit.findings import Refused
 from rdexfer.deposit.names import MAX_REVISION, DepositName, is_tld, parse_stem
 from rdexfer.deposit.survey import survey
@@ -23,13 +25,19 @@ if TYPE_CHECKING:
 
 class HandSealing:
     def __init__(
-        self, config: RegistryConfig, xml: Path, destination: str | None, revision: int | None
+        self,
+        config: RegistryConfig,
+        xml: Path,
+        destination: str | None,
+        revision: int | None,
+        format: FormatName | None = None,
     ) -> None:
         self._config, self._xml = config, xml.absolute()
         self._envelope = envelope = survey(xml)
         tld, type = tld_of(config, self._xml, envelope), type_of(config, self._xml, envelope)
         if tld is None or not is_tld(tld):
             raise BadDeposit(f"{xml} names no usable TLD; begin the file's name with it, as in example_1.xml")
+        self._format = format or config.tld(tld).format
         self._name = DepositName(tld, envelope.watermark.date(), type, envelope.resend or 0)
         if revision is not None:
             self._name = DepositName(tld, self._name.date, type, revision)
@@ -56,7 +64,8 @@ class HandSealing:
         from rdexfer.service.dataset import options_for
         from rdexfer.verify import verify
 
-        return verify(self._xml, options_for(self._config, self._name.tld, None), progress=progress)
+        options = replace(options_for(self._config, self._name.tld, None), format=self._format)
+        return verify(self._xml, options, progress=progress)
 
     def seal(self, out: Path, progress: Progress) -> list[Path]:
         """Files of the same deposit and revision that are in `out` already are replaced, all of them."""

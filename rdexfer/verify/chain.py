@@ -23,7 +23,7 @@ def verify_chain(
     envelopes, unreadable = {}, []
     for file in files:
         try:
-            envelopes[file] = survey(file, lambda _done: progress(0))
+            envelopes[file] = survey(file, lambda _done: progress(0), options.format)
         except Refused:
             unreadable.append(file)
     reports = []

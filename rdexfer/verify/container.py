@@ -24,7 +24,7 @@ def envelope_problems(outline: Outline) -> Problems:
         yield codes.WATERMARK_IN_FUTURE, f"the watermark {watermark} is in the future"
     if not outline.written_watermark.endswith("Z"):
         yield codes.DATE_NOT_UTC, f"rde:watermark: {NOT_UTC}; it is taken as {watermark}"
-    if envelope.type == "FULL" and envelope.prev_id:
+    if envelope.type == "FULL" and envelope.prev_id and not outline.format.full_may_have_prev_id:
         yield codes.FULL_WITH_PREVID, f"a FULL builds on nothing, but its prevId is {envelope.prev_id}"
     if envelope.type == "DIFF" and envelope.prev_id is None:
         yield codes.DIFF_WITHOUT_PREVID, "a DIFF must name the deposit before it in prevId"
@@ -36,6 +36,8 @@ def header_problems(outline: Outline, contents: XmlContents, expected_tld: str |
     envelope, headers = outline.envelope, contents.tags[HEADER]
     if envelope.type == "FULL" and contents.has_deletes:
         yield codes.FULL_WITH_DELETES, "a FULL may not have deletes; they are ignored"
+    if not outline.format.has_header:
+        return
     if headers == 0:
         yield codes.HEADER_MISSING, "the deposit has no header"
         return
@@ -63,6 +65,9 @@ def link_problems(envelope: Envelope, before: Facts, *, linked: bool) -> Problem
             codes.CHAIN_BROKEN,
             f"the TLD is {envelope.tld}, and that of the deposit before it is {before.tld}",
         )
+    elif envelope.type != "FULL" and envelope.format not in before.formats:
+        formats = f"the format is {envelope.format}, and that of its base is {before.formats[0]}"
+        yield codes.CHAIN_BROKEN, f"{formats}; a change of format starts with a FULL"
     elif envelope.type == "DIFF" and not linked and envelope.prev_id not in (None, before.id):
         yield (
             codes.CHAIN_BROKEN,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.envelope import Count, Envelope
-from rdexfer.deposit.kinds import DOMAIN, EPP_PARAMS, HEADER, KINDS, NNDN, POLICY, REGISTRAR, Kind
+from rdexfer.deposit.kinds import CSV, DOMAIN, EPP_PARAMS, HEADER, KINDS, NNDN, POLICY, REGISTRAR, Kind
 from rdexfer.deposit.namespaces import uri_of
 from rdexfer.deposit.profile import Profile
 from rdexfer.verify.dataset import Dataset, Role
@@ -29,15 +29,17 @@ class _Group:
 def count_objects(dataset: Dataset, tags: Mapping[str, int]) -> Counter[str]:
     """By namespace. `tags` counts the members of the deposit's <contents>."""
     counts: Counter[str] = Counter()
-    for kind in filter(dataset.has, KINDS):
+    for kind in filter(dataset.has, dataset.job.format.kinds):
         for model, number in dataset.execute(
             f"SELECT model, count(*) FROM {dataset.objects(kind)} GROUP BY 1 ORDER BY 1"
         ):
-            counts[_uri(kind, model)] = number
+            counts[_uri(kind, model)] += number
     profile = dataset.job.profile
     in_csv = {table.kind: table.rows for table in dataset.tables if table.role is Role.OBJECT}
     for tag, number in tags.items():
-        if tag in profile.content_tags and tag not in profile.kinds and uri_of(tag) not in _CSV_URIS:
+        if tag == CSV:  # its wrapper has the namespace
+            counts.update({uri: rows for uri, rows in in_csv.items() if ":" in uri})
+        elif tag in profile.content_tags and tag not in profile.kinds and uri_of(tag) not in _CSV_URIS:
             counts[uri_of(tag)] = in_csv.get(uri_of(tag), counts[uri_of(tag)] + number)
     return counts
 

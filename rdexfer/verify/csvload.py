@@ -8,16 +8,19 @@ from typing import Any
 
 import duckdb
 
+from rdexfer.deposit.child_rows import form_of
 from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.csvdefs import CsvFile, Definition
 from rdexfer.deposit.csvread import MAX_ROW_CHARACTERS
 from rdexfer.deposit.findings import Code, Finding, Refused
+from rdexfer.deposit.kinds import Field
 from rdexfer.deposit.namespaces import local_name
 from rdexfer.verify.csvfile import Prepared, Shape, prepare
 from rdexfer.verify.csvplan import Column, Plan, make_plan
 from rdexfer.verify.csvtypes import collapses_whitespace, faults, surely_valid
 from rdexfer.verify.dataset import BATCH_ROWS, Dataset, Role, Table, key_of, normal, path_literal, quoted
 from rdexfer.verify.job import Job
+from rdexfer.verify.loose_children import ROW_KEY, row_key_of
 from rdexfer.verify.xmlpiece import NOT_UTC
 
 _BUFFER_BYTES = 4 * 1024 * 1024
@@ -105,6 +108,7 @@ def _table(dataset: Dataset, plan: Plan) -> Table:
     if kind and plan.role is Role.DELETE:
         return dataset.deletes_table(kind)
     fields = [field.name for field in kind.fields if field.table == definition.name] if kind else []
+    fields += [ROW_KEY] * (plan.row_key is not None)
     parent_field = plan.parent[0].name if plan.parent and kind else "key" if plan.parent else None
     name = definition.name if plan.role is Role.CHILD else ""
     return dataset.table(kind.name if kind else definition.uri, plan.role, fields, name, parent_field)
@@ -118,6 +122,12 @@ def _values(plan: Plan, table: Table) -> dict[str, str]:
         key = normal(plan.parent[0], f"v{plan.parent[1]}")
     else:
         key = key_of(kind, values) if kind else values.get("id", "NULL")
+    if plan.row_key is not None:
+        parts = (
+            None if i is None else normal(Field(name, None, None, form_of(plan.definition, i)), f"v{i}")
+            for name, i in plan.row_key.items()
+        )
+        values[ROW_KEY] = row_key_of(plan.definition.name, parts)
     sure = [f"sure{number}" for number in range(len(plan.columns))]
     doubts = ", ".join(f"CASE WHEN NOT {name} THEN coalesce(v{i}, '') END" for i, name in enumerate(sure))
     return {name: value for name, value in values.items() if name in table.fields} | {

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from rdexfer.deposit.child_rows import row_key
 from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.csvdefs import CsvField, Definition
 from rdexfer.deposit.findings import Code, Refused
@@ -30,6 +31,7 @@ class Plan:
     identifiers: dict[Field, int]  # the dataset's fields, and the column of each
     # For a child row: the parent's field that it names, and the column that does.
     parent: tuple[Field, int] | None
+    row_key: dict[str, int | None] | None = None  # for a loose child row that refers to other objects
 
     @property
     def key_column(self) -> int | None:
@@ -47,9 +49,12 @@ def make_plan(job: Job, definition: Definition, siblings: Sequence[Definition]) 
         raise _refusal(codes.CONTENT_LIMIT_EXCEEDED, definition, message)
     fields = [job.profile.with_defaults(field) for field in definition.fields]
     kind = definition.kind
-    table = next((table for table in kind.tables if table.name == definition.name), None) if kind else None
+    table = kind.table(definition.name) if kind else None
+    is_loose = job.format.loose_children and kind is not None and table is not kind.tables[0]
     if kind is None:
         role, identifiers, parent = _added_object(job, definition, siblings)
+    elif definition.deletes and is_loose:
+        role, identifiers, parent = Role.CHILD_DELETE, {}, _first_defined(definition, kind, kind.key)
     elif definition.deletes:
         role, identifiers, parent = Role.DELETE, _deleted_by(definition, kind), None
     elif table is None:
@@ -59,6 +64,9 @@ def make_plan(job: Job, definition: Definition, siblings: Sequence[Definition]) 
         role, identifiers, parent = _known_table(definition, kind, table)
     filled = table.filled if table and not definition.deletes else frozenset()
     plan = Plan(definition, role, (), identifiers, parent)
+    if is_loose and kind and parent:
+        key = row_key(definition, parent[0])
+        plan = replace(plan, row_key=key if any(f.table == definition.name for f in kind.fields) else None)
     required = _always_required(plan)
     columns = tuple(
         Column(
@@ -104,11 +112,13 @@ def _added_child(
 ) -> tuple[Field, int] | None:
     for column, csv_field in enumerate(fields):
         for field in kind.fields:
-            if csv_field.parent and field.csv == csv_field.tag and field.name in (*kind.deleted_by, "roid"):
+            # Where no field can be marked as the parent, the object's key is taken for it.
+            marked = field.name in kind.key if job.format.loose_children else csv_field.parent
+            if marked and field.csv == csv_field.tag and field.name in (*kind.deleted_by, "roid"):
                 return field, column
     names = ", ".join(table.name for table in kind.tables)
     message = f"it is none of {names}, and no field names its parent; only its values are checked"
-    job.findings.add(codes.UNKNOWN_CSV_DEFINITION.finding(message, object=_name(definition)))
+    job.findings.add(codes.UNKNOWN_CSV_DEFINITION.finding(message, object=definition.label))
     return None
 
 
@@ -135,7 +145,7 @@ def _always_required(plan: Plan) -> set[int | None]:
     if plan.role is Role.DELETE:
         return set(plan.identifiers.values())
     columns = {field.name: column for field, column in plan.identifiers.items()}
-    sponsor = None if plan.definition.kind is REGISTRAR else columns.get("clID", columns.get("gurid"))
+    sponsor = None if plan.definition.uri == REGISTRAR.csv_uri else columns.get("clID", columns.get("gurid"))
     return {plan.key_column, sponsor}
 
 
@@ -147,7 +157,7 @@ def _check_needs(job: Job, definition: Definition, table: Table) -> None:
                 ", ".join(sorted(map(with_prefixes, choice - present))) for choice in choices
             )
             message = f"RFC 9022 requires the field {wanted} in this definition"
-            job.findings.add(codes.CSV_FIELD_NOT_DEFINED.finding(message, object=_name(definition)))
+            job.findings.add(codes.CSV_FIELD_NOT_DEFINED.finding(message, object=definition.label))
 
 
 def _type(job: Job, definition: Definition, field: CsvField) -> SimpleType:
@@ -158,9 +168,5 @@ def _type(job: Job, definition: Definition, field: CsvField) -> SimpleType:
     return simple
 
 
-def _name(definition: Definition) -> str:
-    return f"CSV definition {definition.name}" + (" (deletes)" if definition.deletes else "")
-
-
 def _refusal(code: Code, definition: Definition, message: str) -> Refused:
-    return Refused(code.finding(message, object=_name(definition)))
+    return Refused(code.finding(message, object=definition.label))

@@ -16,8 +16,10 @@ from typing import Any
 import duckdb
 
 from rdexfer.deposit.findings import MAX_FINDINGS_PER_CODE, Code
-from rdexfer.deposit.kinds import KINDS, Field, Form, Kind
+from rdexfer.deposit.formats import FORMATS
+from rdexfer.deposit.kinds import Field, Form, Kind
 from rdexfer.errors import Retryable
+from rdexfer.verify import loose_children
 from rdexfer.verify.job import Job
 from rdexfer.verify.layer import Layer
 
@@ -25,13 +27,15 @@ MEMORY_MB_PER_THREAD = 128
 MAX_COPIED_LAYER_BYTES = 1024 * 1024
 BATCH_ROWS = 10_000
 MANY = "\x1d"  # between the values of a field that has several; XML cannot hold it
-FIELD_NAMES = tuple(dict.fromkeys(field.name for kind in KINDS for field in kind.fields))
+_KINDS = [kind for format in FORMATS.values() for kind in format.kinds]
+FIELD_NAMES = (*dict.fromkeys(field.name for kind in _KINDS for field in kind.fields), loose_children.ROW_KEY)
 
 
 class Role(StrEnum):
     OBJECT = "object"
     CHILD = "child"  # a row of a child CSV file; its key is its parent's
     DELETE = "delete"  # names an object by one of its fields
+    CHILD_DELETE = "child delete"  # names child rows, where they come and go by themselves
 
 
 @dataclass
@@ -192,17 +196,23 @@ class Dataset:
         """
         self._base = base
         self._base_filled = {name for layer in base for name in layer.facts.filled}
-        self._full_in_file = base[0].path.stat().st_size > MAX_COPIED_LAYER_BYTES
+        format = self.job.format
+        self._full_in_file = (
+            not format.loose_children and base[0].path.stat().st_size > MAX_COPIED_LAYER_BYTES
+        )
         layers = _read_layers(base)
-        own = f"SELECT *, {len(base)} AS layer FROM ({self._layer_rows(children=False)})"
-        others = dict.fromkeys(name for kind in KINDS for name in _other_names(kind))
+        own = f"SELECT *, {len(base)} AS layer FROM ({self._layer_rows(children=format.loose_children)})"
+        others = dict.fromkeys(name for kind in format.kinds for name in _other_names(kind))
         deleted_by = ", ".join(f"CASE role WHEN 'delete' THEN {name} END AS {name}" for name in others)
         self.execute(f"""
             CREATE TABLE superseded AS SELECT kind, layer, key, {deleted_by}
-            FROM (FROM {layers} WHERE layer > 0 UNION ALL BY NAME {own}) WHERE role <> 'child'
+            FROM (FROM {layers} WHERE layer > 0 UNION ALL BY NAME {own}) WHERE role IN ('object', 'delete')
         """)
-        copied = f"(FROM {layers} WHERE role <> 'delete' AND layer >= {int(self._full_in_file)})"
+        roles = "'object'" if format.loose_children else "'object', 'child'"
+        copied = f"(FROM {layers} WHERE role IN ({roles}) AND layer >= {int(self._full_in_file)})"
         self.execute(f"CREATE TABLE base AS {_not_superseded(copied, others, 'r.kind')}")
+        if format.loose_children:
+            self.execute(f"INSERT INTO base {loose_children.live_rows(layers, own)}")
         if self._full_in_file:
             self.execute(f"CREATE VIEW base_full AS FROM {_read_layers(base[:1])}")
 
@@ -319,7 +329,7 @@ def _not_superseded(rows: str, other_names: Iterable[str], kind: str) -> str:
 
 def _filled(table: Table) -> set[str]:
     """What a layer keeps of the table: nothing of children without references, or of unknown objects."""
-    if not table.rows or table.kind not in {kind.name for kind in KINDS}:
+    if not table.rows or table.kind not in {kind.name for kind in _KINDS}:
         return set()
-    names = table.filled if table.role is Role.CHILD else {"key", *table.filled}
+    names = table.filled if table.role in (Role.CHILD, Role.CHILD_DELETE) else {"key", *table.filled}
     return {f"{table.kind}.{name}" for name in names}

@@ -15,6 +15,7 @@ import duckdb
 from rdexfer.deposit.codes import all_codes
 from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.findings import Findings
+from rdexfer.deposit.formats import FORMATS, Format
 from rdexfer.deposit.profile import load_profile
 from rdexfer.errors import Stopping
 from rdexfer.progress import Progress
@@ -38,12 +39,23 @@ class Job:
         self.xml = xml
         self.options = options
         self.scratch = scratch
-        self.profile = load_profile(options.schemas)
+        self.profile = load_profile(options.schemas, FORMATS[options.format or "rfc"])
         self.workers = options.workers or min(_usable_cores(), MAX_DEFAULT_WORKERS)
         self.findings = self.new_findings()
         self.interrupt: Callable[[], None] = lambda: None  # stops the query that is running
         self._cancelled = threading.Event()
         self._done: deque[int] = deque()
+
+    @property
+    def format(self) -> Format:
+        return self.profile.format
+
+    def read_as(self, format: Format) -> None:
+        self.profile = load_profile(self.options.schemas, format)
+        if self.options.schemas and not self.profile.schemas:
+            self.not_run(
+                "validation against the profile schemas", f"they do not extend the format {format.name}"
+            )
 
     def new_findings(self) -> Findings:
         known = all_codes() if self.options.severities else {}

@@ -16,6 +16,7 @@ from typing import BinaryIO
 
 from isal.isal_zlib import crc32
 
+from rdexfer.deposit.envelope import FormatName
 from rdexfer.deposit.policy import Policy
 from rdexfer.durable import durable_write, make_dirs
 from rdexfer.errors import Retryable
@@ -45,6 +46,7 @@ class Facts:
     policies: tuple[Policy, ...]  # all those in force
     had_epp_params: bool  # in this deposit or any before it
     filled: tuple[str, ...]  # "kind.field" for each field that has a value in some row
+    formats: tuple[FormatName, ...]  # all that its chain may be in
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ def read_layer(path: Path) -> Layer:
     except ValueError as error:
         raise DamagedLayer(path, str(error)) from None
     data["watermark"] = datetime.fromisoformat(data["watermark"])
-    data["filled"] = tuple(data["filled"])
+    data["filled"], data["formats"] = tuple(data["filled"]), tuple(data["formats"])
     data["policies"] = tuple(
         Policy(**policy | {"namespaces": tuple(map(tuple, policy["namespaces"]))})
         for policy in data["policies"]

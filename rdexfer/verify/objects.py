@@ -3,23 +3,31 @@
 from collections.abc import Iterable
 
 from rdexfer.deposit.codes import contents as codes
-from rdexfer.deposit.kinds import DOMAIN, KINDS, NNDN, Kind
+from rdexfer.deposit.formats.draft_2011 import IDN
+from rdexfer.deposit.kinds import DOMAIN, NNDN, Kind
 from rdexfer.verify.dataset import MANY, Dataset, Role, Table, quoted
 from rdexfer.verify.policies import Rule
-from rdexfer.verify.rules import REFERENCES, UNIQUE, Reference, Unique
+from rdexfer.verify.rules import Reference, Unique, references_in, uniques_in
 
 
 def check_objects(dataset: Dataset, tld: str | None, *, whole_registry: bool) -> None:
-    for unique in UNIQUE:
+    format = dataset.job.format
+    for unique in uniques_in(format):
         _check_unique(dataset, unique)
+    # Loose children may come in another deposit than their parent.
+    apart = format.loose_children and (dataset.has_base or not whole_registry)
     for table in dataset.tables:
-        if table.parent_field and table.rows:
-            _check_parents(dataset, table)
-    for kind in KINDS:
+        if table.role is Role.CHILD and table.parent_field and table.rows and (whole_registry or not apart):
+            _check_parents(dataset, table, apart)
+    if apart:
+        check = "the test that each object has its status and postal rows"
+        dataset.job.not_run(check, "in this format only a FULL holds them all")
+    for kind in () if apart else format.kinds:
         _check_children(dataset, kind)
-    for reference in REFERENCES:
+    for reference in references_in(format):
         _check_reference(dataset, reference, whole_registry)
     _check_nndn(dataset)
+    _check_idns(dataset, whole_registry)
     _check_tld(dataset, tld)
 
 
@@ -75,14 +83,21 @@ def _located(table: Table) -> str:
     return f"(SELECT *, {table.number} AS origin, rowid AS position, key AS label FROM {table})"
 
 
-def _check_parents(dataset: Dataset, child: Table) -> None:
+def _check_parents(dataset: Dataset, child: Table, apart: bool) -> None:
     """Section 4.6.1: children are replaced along with their parent, so it must be in the same deposit."""
     parents = [table for table in dataset.tables if (table.kind, table.role) == (child.kind, Role.OBJECT)]
     known = "".join(f" UNION ALL SELECT {child.parent_field} FROM {t} WHERE model = 'csv'" for t in parents)
+    if apart:
+        kind = next(kind for kind in dataset.job.format.kinds if kind.name == child.kind)
+        known = (
+            f" UNION ALL SELECT {child.parent_field} FROM {dataset.objects(kind, child.parent_field or '')}"
+        )
     orphans = (
         f"{_located(child)} ANTI JOIN (SELECT NULL::VARCHAR AS key{known}) USING (key) WHERE key IS NOT NULL"
     )
-    message = quoted(f"this row of {child.name} has no parent row in the deposit")
+    message = quoted(
+        f"this row of {child.name} has no parent row in the {'registry' if apart else 'deposit'}"
+    )
     dataset.report(codes.CSV_ROW_WITHOUT_PARENT, child.kind, orphans, message)
 
 
@@ -90,7 +105,7 @@ def _check_children(dataset: Dataset, kind: Kind) -> None:
     for parent in (table for table in dataset.own(kind, Role.OBJECT) if "csv" in table.models):
         for name in (table.name for table in kind.tables if table.for_every_parent):
             children = [table for table in dataset.own(kind, Role.CHILD) if table.name == name]
-            joins = "".join(f" ANTI JOIN {child} USING (key)" for child in children)
+            joins = "".join(f" ANTI JOIN {c} ON {c}.key = p.{c.parent_field}" for c in children)
             lacking = f"(SELECT p.* FROM {_located(parent)} p{joins}) WHERE model = 'csv' AND key IS NOT NULL"
             dataset.report(
                 codes.CSV_CHILD_ROW_MISSING, kind.name, lacking, quoted(f"it has no row in {name}")
@@ -118,7 +133,7 @@ def _check_reference(dataset: Dataset, reference: Reference, whole_registry: boo
         uses = f"(FROM {uses} WHERE wanted IN (SELECT {target_field} FROM {deletes[0]}))"
     present = f"(SELECT {target_field} AS wanted FROM {dataset.objects(target, target_field)})"
     dangling = dataset.live(kind, f"(FROM {uses} ANTI JOIN {present} USING (wanted))")
-    message = f"'its {name} is ' || wanted || ', and the registry has no such {target.name}'"
+    message = f"'its {field.shown or name} is ' || wanted || ', and the registry has no such {target.name}'"
     dataset.report(reference.code, kind.name, dangling, message)
 
 
@@ -128,6 +143,24 @@ def _check_nndn(dataset: Dataset) -> None:
         dataset.report(
             codes.NNDN_CONFLICTS_WITH_DOMAIN, NNDN.name, both, "'the name is also that of a domain'"
         )
+
+
+def _check_idns(dataset: Dataset, whole_registry: bool) -> None:
+    """Sections 6.6.1 and 6.6.2 of the draft of 2011."""
+    if not dataset.has(IDN):
+        return
+    idns = dataset.objects(IDN, "variant", "roid", "canonicalRoid")
+    unbound = f"{idns} WHERE variant IN ('registered', 'reserved', 'blocked') AND canonicalRoid IS NULL"
+    message = "'it is a ' || variant || ' variant, and has no canonicalRoid'"
+    dataset.report(codes.IDN_HAS_INVALID_CANONICAL_ROID, IDN.name, unbound, message)
+    domains = f"(SELECT key, roid AS actual FROM {dataset.objects(DOMAIN, 'roid')})"
+    judged = f"""(SELECT *, CASE
+        WHEN actual IS NULL THEN CASE WHEN {whole_registry} AND (roid IS NOT NULL OR variant = 'registered')
+            THEN 'it is registered or has a roid, and the registry has no domain of this name' END
+        WHEN variant IN ('reserved', 'blocked') THEN 'it is ' || variant || ', yet a domain has this name'
+        WHEN roid IS DISTINCT FROM actual THEN 'its roid must be that of its domain, ' || actual
+        END AS conflict FROM {idns} LEFT JOIN {domains} USING (key)) WHERE conflict IS NOT NULL"""
+    dataset.report(codes.IDN_CONFLICTS_WITH_DOMAIN, IDN.name, judged, "conflict")
 
 
 def _check_tld(dataset: Dataset, tld: str | None) -> None:

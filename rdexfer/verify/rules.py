@@ -1,9 +1,11 @@
 """What must hold across objects, as data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.findings import Code
+from rdexfer.deposit.formats import Format
+from rdexfer.deposit.formats.draft_2011 import IDN
 from rdexfer.deposit.kinds import CONTACT, DOMAIN, EPP_PARAMS, HOST, IDN_TABLE, NNDN, REGISTRAR, Kind
 
 
@@ -40,6 +42,10 @@ REFERENCES = (
     Reference(DOMAIN, "hostRoid", HOST, "roid", codes.DOMAIN_HAS_UNKNOWN_HOST_ROID),
     Reference(DOMAIN, "idnTableId", IDN_TABLE, "id", codes.IDN_OBJECT_MISSING),
     Reference(NNDN, "idnTableId", IDN_TABLE, "id", codes.IDN_OBJECT_MISSING),
+    Reference(IDN, "idnTableId", IDN_TABLE, "id", codes.IDN_OBJECT_MISSING),
+    Reference(IDN, "canonicalRoid", DOMAIN, "roid", codes.IDN_HAS_INVALID_CANONICAL_ROID),
+    Reference(DOMAIN, "subordinate", HOST, "name", codes.DOMAIN_HAS_MISSING_SUBORDINATE),
+    Reference(REGISTRAR, "contact", CONTACT, "id", codes.REGISTRAR_HAS_MISSING_CONTACT),
     *_registrars(
         DOMAIN,
         clID=codes.DOMAIN_HAS_INVALID_CLID,
@@ -74,5 +80,19 @@ UNIQUE = (
     Unique(REGISTRAR, "key", codes.REGISTRAR_HAS_NON_UNIQUE_ID),
     Unique(IDN_TABLE, "key", codes.IDN_HAS_NON_UNIQUE_ID),
     Unique(NNDN, "key", codes.NNDN_HAS_NON_UNIQUE_NAME),
+    Unique(IDN, "key", codes.IDN_HAS_NON_UNIQUE_NAME),
     Unique(EPP_PARAMS, "key", codes.MULTIPLE_EPP_PARAMS_OBJECTS),
 )
+
+
+def references_in(format: Format) -> list[Reference]:
+    """Those between kinds that `format` has, with its versions of them."""
+    return [
+        replace(rule, kind=kind, target=target)
+        for rule in REFERENCES
+        if (kind := format.kind(rule.kind)) and (target := format.kind(rule.target))
+    ]
+
+
+def uniques_in(format: Format) -> list[Unique]:
+    return [replace(rule, kind=kind) for rule in UNIQUE if (kind := format.kind(rule.kind))]

@@ -1,13 +1,15 @@
 """The verification of one deposit, step by step."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.envelope import Envelope, normal_name
 from rdexfer.deposit.findings import Refused, Severity
+from rdexfer.deposit.formats import RFC
 from rdexfer.deposit.kinds import EPP_PARAMS, HEADER
+from rdexfer.deposit.names import tld_in
 from rdexfer.deposit.survey import Outline, outline
 from rdexfer.progress import Progress, no_progress
 from rdexfer.verify.container import Problems, envelope_problems, header_problems, link_problems
@@ -58,10 +60,16 @@ def _verify(
 ) -> Report:
     envelope, counts = None, {}
     try:
-        surveyed = outline(job.xml, lambda _done: job.advance())
+        surveyed = outline(job.xml, lambda _done: job.advance(), job.options.format)
+        layers = _layers(job, surveyed.envelope, base, previous)
+        surveyed = _settle_format(job, surveyed, layers)
         envelope = surveyed.envelope
+        if surveyed.misread:
+            raise Refused(
+                codes.FORMAT_UNEXPECTED.finding(surveyed.misread, object="deposit", file=job.xml.name)
+            )
         _add(job, envelope_problems(surveyed))
-        history = _history(job, envelope, base, previous, linked)
+        history = _history(job, envelope, layers, linked)
         with open_dataset(job) as dataset:
             counts = _check_contents(dataset, surveyed, history, layer)
     except Refused as refusal:
@@ -75,17 +83,34 @@ def _verify(
     )
 
 
-def _history(
-    job: Job, envelope: Envelope, paths: Sequence[Path], previous: Path | None, linked: bool
-) -> _History:
-    is_full = envelope.type == "FULL"
-    if is_full:
+def _layers(job: Job, envelope: Envelope, paths: Sequence[Path], previous: Path | None) -> list[Layer]:
+    if envelope.type == "FULL":
         paths = [previous] if previous else []
     layers = []
     # RFC 8909 section 2: an INCR repeats everything since its FULL.
     for path in paths[:1] if envelope.type == "INCR" else paths:
         job.advance()
         layers.append(read_layer(path))
+    return layers
+
+
+def _settle_format(job: Job, surveyed: Outline, layers: Sequence[Layer]) -> Outline:
+    """Choose the schemas, and give a deposit that cannot name its TLD the caller's or its file name's."""
+    if layers:
+        surveyed = surveyed.in_chain(layers[-1].facts.formats)
+    format = surveyed.format
+    job.read_as(format)
+    if format is not RFC:
+        message = f"the deposit is read as {format.mapping_spec}, which preceded RFC 8909 and RFC 9022"
+        job.findings.add(codes.DRAFT_FORMAT.finding(message, object=format.name))
+    if format.has_header:
+        return surveyed
+    tld = normal_name(job.options.tld) if job.options.tld else tld_in(job.xml.name)
+    return replace(surveyed, envelope=replace(surveyed.envelope, tld=tld))
+
+
+def _history(job: Job, envelope: Envelope, layers: Sequence[Layer], linked: bool) -> _History:
+    is_full = envelope.type == "FULL"
     before = layers[-1].facts if layers else None
     problems = list(link_problems(envelope, before, linked=linked)) if before else []
     _add(job, iter(problems))
@@ -97,7 +122,8 @@ def _history(
     reason = "the deposits that it builds on are not all known"
     if before is None:
         job.not_run("the comparison of prevId and the watermark with the deposit before", reason)
-    job.not_run("the comparison of the header's counts with the registry's totals", reason)
+    if job.format.has_header:
+        job.not_run("the comparison of the header's counts with the registry's totals", reason)
     job.not_run("the tests of references, names and policies against earlier deposits", reason)
     return _History(None if broken else before, (), False)
 
@@ -125,18 +151,30 @@ def _check_contents(
         check_new_policies(dataset, (rule for rule in contents.rules if rule.policy not in inherited))
     check_objects(dataset, tld, whole_registry=history.whole_registry)
     counts = count_objects(dataset, contents.tags)
-    if contents.tags[HEADER]:
+    if not job.format.has_header:
+        job.not_run("the comparison of the objects with the registry's counts", "this format has no header")
+    elif contents.tags[HEADER]:
         check_counts(dataset, envelope, counts, tld, whole_registry=history.whole_registry)
     has_epp_params = counts[EPP_PARAMS.xml_uri] > 0
-    if is_full and not has_epp_params:
+    # The rule is RFC 9022's (section 5.7). The drafts leave the object optional.
+    if is_full and not has_epp_params and job.format is RFC:
         _check_epp_params_are_not_lost(job, before)
 
     if layer:
         parquet = job.scratch / "layer.parquet"
         filled = dataset.export(parquet)
         policies = tuple(dict.fromkeys((*inherited, *contents.policies)))
-        had_epp_params = has_epp_params or bool(before and before.had_epp_params)
-        facts = Facts(envelope.type, envelope.id, envelope.watermark, tld, policies, had_epp_params, filled)
+        had_epp_params = job.format is RFC and (has_epp_params or bool(before and before.had_epp_params))
+        facts = Facts(
+            envelope.type,
+            envelope.id,
+            envelope.watermark,
+            tld,
+            policies,
+            had_epp_params,
+            filled,
+            surveyed.formats,
+        )
         write_layer(layer, parquet, facts)
     return reported(counts, envelope)
 

@@ -65,17 +65,29 @@ def object_errors(root: etree._Element, profile: Profile) -> Iterator[tuple[etre
     Objects are validated singly, because libxml2 skips what follows an element that it did not expect.
     """
     with profile.validator() as schema:
+        members = profile.wrapper_tags if profile.format.wrapped else profile.content_tags
         for section in root.iterchildren(DELETES, CONTENTS):
-            allowed = profile.content_tags if section.tag == CONTENTS else profile.delete_tags
-            for member in section:
-                if member.tag not in allowed:
-                    cause = (
-                        f"no schema allows it in {with_prefixes(section.tag)}; is a profile schema missing?"
-                    )
-                    yield member, member.sourceline, f"{with_prefixes(member.tag)}: {cause}"  # type: ignore[misc]
-                elif not schema.validate(member):
-                    for error in error_log(schema):
-                        yield member, error.line, ": ".join(explain(error.message))
+            allowed = members if section.tag == CONTENTS else profile.delete_tags
+            yield from _member_errors(section, allowed, profile, schema)
+
+
+def _member_errors(
+    section: etree._Element, allowed: frozenset[str], profile: Profile, schema: etree.XMLSchema
+) -> Iterator[tuple[etree._Element, int, str]]:
+    for member in section:
+        line: int = member.sourceline  # type: ignore[assignment]
+        if member.tag not in allowed:
+            unwrapped = member.tag in profile.content_tags and profile.format.wrapped
+            hint = "it belongs in a contents wrapper" if unwrapped else "is a profile schema missing?"
+            cause = f"no schema allows it in {with_prefixes(section.tag)}; {hint}"
+            yield member, line, f"{with_prefixes(member.tag)}: {cause}"
+        elif member.tag in profile.wrapper_tags:
+            if not schema.validate(etree.Element(member.tag, dict(member.items()), member.nsmap)):  # type: ignore[arg-type]
+                yield member, line, ": ".join(explain(error_log(schema)[0].message))
+            yield from _member_errors(member, profile.content_tags, profile, schema)
+        elif not schema.validate(member):
+            for error in error_log(schema):
+                yield member, error.line, ": ".join(explain(error.message))
 
 
 def container_error(root: etree._Element, profile: Profile) -> str | None:

@@ -12,13 +12,13 @@ from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.cutting import MAX_OBJECT_BYTES, read_pieces
 from rdexfer.deposit.envelope import Envelope
 from rdexfer.deposit.findings import Findings, Refused
-from rdexfer.deposit.kinds import CONTACT, KINDS, Kind
+from rdexfer.deposit.kinds import CONTACT, Kind
 from rdexfer.deposit.policy import Policy
 from rdexfer.deposit.survey import Outline
 from rdexfer.verify.dataset import Dataset, Role, key_of, normal, path_literal
 from rdexfer.verify.job import Job
 from rdexfer.verify.policies import MAX_POLICIES, Rule, Unsupported, compile_policy
-from rdexfer.verify.xmlpiece import COLUMNS, SEPARATOR, Yield, read_piece
+from rdexfer.verify.xmlpiece import SEPARATOR, Yield, read_piece, row_layout
 
 
 @dataclass
@@ -57,7 +57,7 @@ def load_xml(dataset: Dataset, surveyed: Outline, inherited: Sequence[Policy]) -
     for rule in contents.rules:
         if is_full and rule in contents.containers_lacking - contents.containers_having:
             job.findings.add(codes.POLICY_ELEMENT_MISSING.finding(rule.message, object="deposit"))
-    for kind in KINDS:
+    for kind in job.format.kinds:
         for role in (Role.OBJECT, Role.DELETE):
             if spool := contents.spools.get((kind.name, role)):
                 _insert(dataset, kind, role, spool)
@@ -113,7 +113,7 @@ def _insert(dataset: Dataset, kind: Kind, role: Role, spool: Path) -> None:
     table = dataset.objects_table(kind) if role is Role.OBJECT else dataset.deletes_table(kind)
     values = {f.name: normal(f, f.name) for f in kind.fields if f.xml and f.name in table.fields}
     values |= {"key": key_of(kind, values), "line": "line"}
-    columns = dict.fromkeys(COLUMNS, "VARCHAR") | {"line": "BIGINT"}
+    columns = dict.fromkeys(row_layout(dataset.job.format)[0], "VARCHAR") | {"line": "BIGINT"}
     source = f"""read_csv({path_literal(spool)}, columns = {columns}, auto_detect = false, header = false,
         delim = '{SEPARATOR}', quote = '', escape = '', new_line = '\\n', hive_partitioning = false,
         max_line_size = {MAX_OBJECT_BYTES}, buffer_size = {2 * MAX_OBJECT_BYTES})"""

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 from lxml import etree
 
@@ -11,7 +12,8 @@ from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.cutting import Piece
 from rdexfer.deposit.envelope import parse_date_time
 from rdexfer.deposit.findings import Code, Findings
-from rdexfer.deposit.kinds import CONTENTS, DELETES, KINDS, POLICY, Kind
+from rdexfer.deposit.formats import Format
+from rdexfer.deposit.kinds import CONTENTS, DELETES, POLICY, Kind
 from rdexfer.deposit.namespaces import local_name, token, with_prefixes
 from rdexfer.deposit.policy import Policy, read_policy
 from rdexfer.deposit.profile import Profile
@@ -23,14 +25,21 @@ SEPARATOR = "\x1f"  # between the values of a row; XML cannot hold it
 _ROW_END = "\x1e"
 _PADDING = re.compile(f" ?([{SEPARATOR}{_ROW_END}{MANY}]) ?")
 
-_FIELDS = [field for kind in KINDS for field in kind.fields if field.xml]
-# The same for every kind, so that an element in the wrong object cannot fall outside the row.
-COLUMNS = ("line", *dict.fromkeys(field.name for field in sorted(_FIELDS, key=lambda field: field.many)))
-_FIRST_MANY = min(COLUMNS.index(field.name) for field in _FIELDS if field.many)
 # A time of day without its "Z". Few pieces have one, and only theirs need their dates looked at.
 _MAYBE_NOT_UTC = re.compile(rb"T\d\d:\d\d:\d\d[.\d]*+[^Z]")
 
 NOT_UTC = 'the date does not end in "Z", which RFC 9022 section 4.1 requires'
+
+
+@cache
+def row_layout(format: Format) -> tuple[tuple[str, ...], int]:
+    """A row's columns, and the first that may hold several values.
+
+    They are the same for every kind, so that an element in the wrong object cannot fall outside the row.
+    """
+    fields = [field for kind in format.kinds for field in kind.fields if field.xml]
+    columns = ("line", *dict.fromkeys(field.name for field in sorted(fields, key=lambda field: field.many)))
+    return columns, min(columns.index(field.name) for field in fields if field.many)
 
 
 @dataclass
@@ -53,6 +62,9 @@ def read_piece(piece: Piece, profile: Profile, rules: Sequence[Rule]) -> Yield:
     if not valid:
         for member, line, message in validation.object_errors(root, profile):
             reader.add(codes.SCHEMA_VALIDATION_ERROR, message, member, line)
+    if profile.wrapper_tags:
+        etree.strip_tags(root, *profile.wrapper_tags)
+    reader.note_auth_info(root)
     reader.evaluate(root, rules)
     reader.check_dates(root)
     rows: dict[tuple[str, Role], list[list[str]]] = {}
@@ -70,6 +82,7 @@ class _Reader:
     def __init__(self, piece: Piece, profile: Profile) -> None:
         self._piece = piece
         self._profile = profile
+        self._columns, self._first_many = row_layout(profile.format)
         self.result = Yield(piece.size)
 
     def add(self, code: Code, message: str, element: etree._Element, line: int | None = None) -> None:
@@ -80,13 +93,20 @@ class _Reader:
 
     def _name(self, element: etree._Element) -> str:
         """Of the object that holds `element`."""
-        member = [element, *element.iterancestors()][:-2] or [element]
+        around = (each for each in element.iterancestors() if each.tag not in self._profile.wrapper_tags)
+        member = [element, *around][:-2] or [element]
         kind = self._profile.kinds.get(member[-1].tag)
         if kind is None or not kind.fields:
             return with_prefixes(member[-1].tag)
         label = kind.fields[0].xml or ""
         value = member[-1].get(label[1:]) if label.startswith("@") else member[-1].findtext(label)
         return f"{kind.name} {token(value)}".strip()
+
+    def note_auth_info(self, root: etree._Element) -> None:
+        tags = self._profile.format.auth_info
+        for element in root.iter(*tags) if tags else ():
+            message = "it has authInfo, a secret that RFC 9022 keeps out of escrow"
+            self.add(codes.AUTH_INFO_ESCROWED, message, element)
 
     def evaluate(self, root: etree._Element, rules: Sequence[Rule]) -> None:
         lacking = []
@@ -108,8 +128,8 @@ class _Reader:
             if kind := self._profile.deleted_kinds.get(member.tag):
                 found = rows.setdefault((kind.name, Role.DELETE), [])
                 for name in member.iterchildren(*(kind.delete_tag(kind.field(n)) for n in kind.deleted_by)):
-                    row = [str(self._piece.line_of(name))] + [""] * (len(COLUMNS) - 1)
-                    row[COLUMNS.index(local_name(name.tag))] = name.text or ""
+                    row = [str(self._piece.line_of(name))] + [""] * (len(self._columns) - 1)
+                    row[self._columns.index(local_name(name.tag))] = name.text or ""
                     found.append(row)
 
     def check_dates(self, root: etree._Element) -> None:
@@ -130,14 +150,16 @@ class _Reader:
             return
         # Only the tags of the kinds at hand, since each one more slows the walk.
         fields = [field for kind in kinds.values() for field in kind.fields if field.xml]
-        slots = {f.xml: COLUMNS.index(f.name) for f in fields if f.xml and not f.xml.startswith("@")}
+        slots = {f.xml: self._columns.index(f.name) for f in fields if f.xml and not f.xml.startswith("@")}
         members = []
         for tag in tags:
             kind = kinds.get(tag)
             found = rows.setdefault((kind.name, Role.OBJECT), []) if kind else []
-            members.append((found, _attributes(kind) if kind else []))
+            members.append((found, _attributes(kind, self._columns) if kind else []))
             slots[tag] = -len(members)
-        _read_objects(section, slots, members[::-1], self._piece.line - 1)
+        _read_objects(
+            section, slots, members[::-1], self._piece.line - 1, len(self._columns), self._first_many
+        )
 
 
 def _member_tags(section: etree._Element) -> Counter[str]:
@@ -148,8 +170,8 @@ def _member_tags(section: etree._Element) -> Counter[str]:
     return Counter(member.tag for member in section)
 
 
-def _attributes(kind: Kind) -> list[tuple[int, str]]:
-    return [(COLUMNS.index(f.name), f.xml[1:]) for f in kind.fields if f.xml and f.xml.startswith("@")]
+def _attributes(kind: Kind, columns: Sequence[str]) -> list[tuple[int, str]]:
+    return [(columns.index(f.name), f.xml[1:]) for f in kind.fields if f.xml and f.xml.startswith("@")]
 
 
 def _read_objects(
@@ -157,12 +179,14 @@ def _read_objects(
     slots: dict[str, int],
     members: list[tuple[list[list[str]], list[tuple[int, str]]]],
     line_offset: int,
+    width: int,
+    first_many: int,
 ) -> None:
     """The hot loop. lxml skips the elements that are not in `slots`, which are most.
 
     A field's slot is its column. An object's is negative, and picks its rows and attributes from `members`.
     """
-    blank, first_many = [""] * len(COLUMNS), _FIRST_MANY
+    blank = [""] * width
     row = blank.copy()
     for element in section.iterdescendants(*slots):
         slot = slots[element.tag]

@@ -40,7 +40,7 @@ def test_both_models_give_the_same_rows(tmp_path):
         where = "WHERE status IS NOT NULL" if each.name == "domainStatuses" else ""
         query = f"SELECT {columns} FROM {each.name} {where}"
         assert xml(query) == csv(query)
-        assert xml(query) or each.name == "domainNameServersAddresses"
+        assert xml(query) or each.name in ("domainNameServersAddresses", "idn")
     graced = "SELECT domain, rgpStatus FROM domainStatuses WHERE rgpStatus IS NOT NULL"
     assert xml(graced) == csv(graced) != []
 

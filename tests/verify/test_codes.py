@@ -7,6 +7,7 @@ import pytest
 from rdexfer.deposit.codes import contents
 from rdexfer.deposit.findings import Code
 from rdexfer.verify import verify
+from tests.drafts.test_2011 import FAULTS as FAULTS_2011
 from tests.support import ROOT
 from tests.verify import model as m
 from tests.verify.model import EPP_PARAMS, URN, contact, domain, edit, host, nndn, policy, registry, write
@@ -173,8 +174,10 @@ def test_a_diff_alone_says_what_was_not_run(tmp_path):
     assert [finding.code for finding in report.findings] == ["RDE_CHECK_NOT_RUN"] * 3
 
 
-def test_every_code_is_triggered_here():
-    assert {*OBJECTS, *EDITS, *CHAINS, "RDE_HEADER_TLD_UNEXPECTED", "RDE_CHECK_NOT_RUN"} == set(CODES)
+def test_every_code_is_triggered_here_or_with_the_drafts():
+    of_drafts = {"RDE_DRAFT_FORMAT", "RDE_FORMAT_UNEXPECTED", "RDE_AUTH_INFO_ESCROWED", *FAULTS_2011}
+    elsewhere = {"RDE_HEADER_TLD_UNEXPECTED", "RDE_CHECK_NOT_RUN", *of_drafts}
+    assert {*OBJECTS, *EDITS, *CHAINS, *elsewhere} == set(CODES)
 
 
 def test_the_manual_has_every_code_with_its_severity_cause_and_remedy():

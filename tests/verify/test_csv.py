@@ -92,7 +92,7 @@ CAUSES = {
     'has no compression="gzip"': (zipped,),
     "the compression is gzip, but the file is not": (str, 'compression="gzip"'),
     "the gzip data is damaged or cut short": (lambda t: zipped(t)[:-9], 'compression="gzip"'),
-    "only gzip is supported": (str, 'compression="xz"'),
+    "only gzip and zip are supported": (str, 'compression="xz"'),
     "cannot be a separator": (str, "", "sep='\"'"),
     "must be written in hexadecimal": (str, lambda data: f'cksum="{zlib.crc32(data)}"'),
     "expected CRC32 or SHA256": (str, 'cksum="0" cksumAlg="MD5"'),
