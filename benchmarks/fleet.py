@@ -25,7 +25,7 @@ def _history(template, tld):
         times = dict.fromkeys(("watermark", "created_at", "delivered_at"), template.watermark + shift)
         ids = {"deposit_id": f"{day:%Y%m%d}001", "prev_id": f"{day - timedelta(days=1):%Y%m%d}001"}
         identity = {"key": f"{tld}/{name}", "name": name, "tld": tld, "date": day, "type": type}
-        yield replace(template, **identity, **times, **ids, stored=False, basis=None)
+        yield replace(template, **identity, **times, **ids, scrubbed_at=template.created_at, basis=None)
 
 
 def _answer_seconds(agent, route):

@@ -86,9 +86,9 @@ SCENARIOS = {scenario.__name__: scenario for scenario in (steps, kills, network,
 def main(folder, scenario, seed, mounts):
     with Rig(Path(folder), random.Random(int(seed)), mounts=mounts == "mounts") as rig:
         SCENARIOS[scenario](rig)
+        deposits = sum(last + 1 for last in rig.revisions.values())
+        print(json.dumps({"days": len(rig.objects), "deposits": deposits, "faults": rig.injected}))
         claims.check(rig)
-    deposits = sum(last + 1 for last in rig.revisions.values())
-    print(json.dumps({"days": len(rig.objects), "deposits": deposits, "faults": rig.injected}))
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ def use_listener(world):
     world.destination(folder=None, host="127.0.0.1", port=port, remote_dir="inbox", **login)
 
 
-def test_nothing_leaks(world):
+def test_days_of_work_leak_nothing(world):
     use_listener(world)
     for side in world.agent, world.registry:
         side.configure(metrics={"port": free_port()}, icann={"folder": "icann"})

@@ -1,5 +1,6 @@
 """The keys in a GnuPG home."""
 
+import os
 import shutil
 import subprocess
 import threading
@@ -149,6 +150,18 @@ class Keyring:
         if not result.fingerprints:
             raise ConfigError("found no OpenPGP public key that GnuPG can import")
         return list(dict.fromkeys(result.fingerprints))
+
+    def sweep_lock_files(self) -> None:
+        """A gpg that is killed leaves one, named after its host and process, and no gpg removes it."""
+        for path in self.home.glob(".#lk*"):
+            pid = path.name.rpartition(".")[2]
+            if path.name.endswith(f".{os.uname().nodename}.{pid}") and pid.isdecimal():
+                try:
+                    os.kill(int(pid), 0)
+                except ProcessLookupError:
+                    path.unlink(missing_ok=True)
+                except PermissionError:  # it lives, as another user
+                    continue
 
     def stop_agent(self) -> None:
         """End the gpg-agent that using a secret key started."""
