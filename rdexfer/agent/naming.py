@@ -17,7 +17,7 @@ def spelling(upload: Upload) -> Iterator[Finding]:
             yield codes.NAME_NOT_STANDARD.finding(f"the file should be named {standard}", file=file.path.name)
 
 
-def against_contents(name: DepositName, envelope: Envelope, member: str) -> Iterator[Finding]:
+def against_contents(name: DepositName, envelope: Envelope, member: str = "") -> Iterator[Finding]:
     """`member` is the XML's name in the tar: all that is signed of the TLD, in a deposit without a header."""
     day = envelope.watermark.date()
     bulk = name.type not in CHAIN_TYPES and envelope.type == "FULL"
