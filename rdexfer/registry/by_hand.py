@@ -1,6 +1,5 @@
 """Sealing one export outside the daemon. The ledger knows nothing of it."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -37,7 +36,9 @@ class HandSealing:
         tld, type = tld_of(config, self._xml, envelope), type_of(config, self._xml, envelope)
         if tld is None or not is_tld(tld):
             raise BadDeposit(f"{xml} names no usable TLD; begin the file's name with it, as in example_1.xml")
-        self._format = format or config.tld(tld).format
+        if format:
+            settings = config.tld(tld).model_copy(update={"format": format})
+            self._config = config.model_copy(update={"tlds": config.tlds | {tld: settings}})
         self._name = DepositName(tld, envelope.watermark.date(), type, envelope.resend or 0)
         if revision is not None:
             self._name = DepositName(tld, self._name.date, type, revision)
@@ -61,11 +62,9 @@ class HandSealing:
         self.size = sum(file.stat().st_size for file in files)
 
     def verify(self, progress: Progress) -> "Report":
-        from rdexfer.service.dataset import options_for
-        from rdexfer.verify import verify
+        from rdexfer.service.dataset import verify_alone
 
-        options = replace(options_for(self._config, self._name.tld, None), format=self._format)
-        return verify(self._xml, options, progress=progress)
+        return verify_alone(self._config, self._xml, self._name, progress)
 
     def seal(self, out: Path, progress: Progress) -> list[Path]:
         """Files of the same deposit and revision that are in `out` already are replaced, all of them."""
