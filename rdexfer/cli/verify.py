@@ -104,7 +104,7 @@ def _bytes_of(files: tuple[Path, ...]) -> int | None:
 
 
 def _tld_of(file: Path) -> str | None:
-    from rdexfer.deposit.names import parse_stem
+    from rdexfer.deposit.names import parse_stem, tld_in
     from rdexfer.deposit.survey import survey
 
     if file.suffix != ".ryde":
@@ -112,7 +112,7 @@ def _tld_of(file: Path) -> str | None:
             if tld := survey(file).tld:
                 return tld
     parsed = parse_stem(file.stem)
-    return parsed[0].tld if parsed else None
+    return parsed[0].tld if parsed else tld_in(file.name)
 
 
 def _suite(
@@ -181,7 +181,8 @@ def _with_wrapping(report: Report, opening: Opening, chosen: Options) -> Report:
     findings.extend(opening.findings)
     if opening.unsealed and report.envelope:
         findings.extend(naming.unexpected_members(opening.unsealed, report.envelope))
-        findings.extend(naming.against_contents(opening.name, report.envelope) if opening.name else ())
+        if opening.name:
+            findings.extend(naming.against_contents(opening.name, report.envelope, opening.unsealed.xml.name))
     findings.extend(report.findings)
     return replace(report, file=opening.ryde, findings=list(findings))
 

@@ -25,11 +25,12 @@ _KINDS = (
     (NNDN, cases.NNDNS, None),
     (EPP_PARAMS, cases.EPP_PARAMETERS, contents.MISSING_EPP_PARAMS_OBJECT),
 )
-# After one of these the ordinary verifier has tested no counts, references or repeats.
-_UNREADABLE = (contents.INVALID_CSV, contents.INVALID_CSV_DEFINITION, contents.CONTENT_LIMIT_EXCEEDED)
 
 
 def judge_contents(sheet: Sheet, job: Job, report: Report, inputs: RstInputs, lists: Lists) -> None:
+    if sheet.has(contents.FORMAT_UNEXPECTED.name):
+        sheet.not_run(cases.CASES[3:], "the deposit is not in the format that it was to be read in")
+        return
     if report.envelope and report.envelope.format != "rfc":
         message = (
             f"the deposit has the format {report.envelope.format}; ICANN takes RFC 8909 and RFC 9022 only"
@@ -50,11 +51,10 @@ def judge_contents(sheet: Sheet, job: Job, report: Report, inputs: RstInputs, li
     sheet.models["data_model"] = Model(models.data, inputs.data_model is None)
     sheet.models["host_model"] = Model(models.host, inputs.host_model is None)
     _skip_cases(sheet, surveyed, models, found, lists)
-    if sheet.has(*(code.name for code in _UNREADABLE)):
-        reason = "some CSV files cannot be read"
-        sheet.gap(
-            [cases.SYNTAX], "the rest of the CSV files, and the test for objects in both models", reason
-        )
+    # The ordinary verifier gives no counts when it has not come to its tests across objects.
+    if not report.counts and (found.counts or surveyed.definitions):
+        reason = "a part of the deposit cannot be read"
+        sheet.gap([cases.SYNTAX], "the rest of the files, and the test for objects in both models", reason)
         sheet.not_run([cases.COUNTS], reason)
         sheet.gap((case for _, case, _ in _KINDS), "the tests of references and repeats", reason)
     else:

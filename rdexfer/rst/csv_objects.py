@@ -1,8 +1,8 @@
-"""Objects of the CSV model. DuckDB brings each parent row and its child rows together, on disk if need be."""
+"""Objects of the CSV model. Sorting brings each parent row and its child rows together."""
 
 import json
 from collections.abc import Collection, Iterator, Sequence
-from itertools import chain, groupby
+from itertools import chain, groupby, islice
 from operator import itemgetter
 
 from rdexfer.deposit import csvread
@@ -53,7 +53,8 @@ def csv_objects(
     sources = sorted((source for source in sources if source.names), key=lambda source: source.is_parent)
     rows: Iterator[_Row] = chain.from_iterable(source.rows(job, n) for n, source in enumerate(sources))
     if not all(source.is_parent for source in sources):
-        rows = _sorted(job, rows)
+        few = list(islice(rows, BATCH_ROWS))
+        rows = iter(sorted(few)) if len(few) < BATCH_ROWS else _sorted_on_disk(job, chain(few, rows))
     for _, family in groupby(rows, itemgetter(0)):
         children: dict[str, list[str]] = {}
         for count, (_, number, line, values) in enumerate(family):
@@ -69,7 +70,7 @@ def csv_objects(
                 raise Refused(codes.CONTENT_LIMIT_EXCEEDED.finding(message, file=source.file.reference))
 
 
-def _sorted(job: Job, rows: Iterator[_Row]) -> Iterator[_Row]:
+def _sorted_on_disk(job: Job, rows: Iterator[_Row]) -> Iterator[_Row]:
     spool, encode = job.scratch / "rows", json.encoder.encode_basestring_ascii
     with open(spool, "w", encoding="ascii") as out:
         out.writelines(

@@ -1,14 +1,14 @@
 """The profile as a whole: sound deposits, models, what is not run, and both daemons."""
 
 import re
-from dataclasses import replace
 
 import pytest
 
-from rdexfer.config import RstInputs
+from rdexfer.config import load
 from rdexfer.progress import no_progress
-from rdexfer.rst import Suite
+from rdexfer.service.dataset import with_profile
 from rdexfer.verify import Options, verify
+from tests.drafts.deposits import full_2011, full_2013
 from tests.rst.deposits import URN, Deposit, failures, flags, list_files, numbers, policy, reasons, statuses
 from tests.support import shared
 from tests.support.world import edit, rdexfer
@@ -23,7 +23,7 @@ def per_registrar(deposit):
 
 @both_models
 def test_what_the_sample_command_writes_passes(tmp_path, model):
-    xml = rdexfer("sample", "example", "--out", tmp_path, "--model", model, "--domains", 600).out.strip()
+    xml = rdexfer("sample", "example", "--out", tmp_path, "--model", model, "--domains", 200).out.strip()
     shown = rdexfer("verify", xml, *flags(tmp_path)).out
     assert "11 passed, 3 not run, 1 skipped" in shown
     assert "data model maximum, host model objects:" in shown
@@ -147,6 +147,22 @@ def test_an_unreadable_csv_file_leaves_no_case_passed_that_rests_on_it(tmp_path)
     assert "each host" in reasons(result, 8)
 
 
+def test_rows_that_are_sorted_on_disk_give_the_same_findings(tmp_path, monkeypatch):
+    deposit = Deposit(tmp_path, "csv").cell("domain", "fName", 'ä\t"\\\x1f\n,').cell("host", "fRoid", "")
+    deposit.cell("contactPostal", "fCc", "\U0001f600", -1).cell("domain", "fExDate", "", -1)
+    in_memory = deposit.verify()
+    assert numbers(in_memory, "failed") == [7, 8, 9]
+    monkeypatch.setattr("rdexfer.rst.csv_objects.BATCH_ROWS", 2)
+    on_disk = deposit.verify()
+    assert sorted(map(str, on_disk["findings"])) == sorted(map(str, in_memory["findings"]))
+
+
+def test_an_object_with_endless_child_rows_is_not_held_in_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr("rdexfer.rst.csv_objects.MAX_CHILD_ROWS", 10)
+    result = Deposit(tmp_path, "csv").rows("hostStatuses", lambda rows: rows + rows[:1] * 10).verify()
+    assert (numbers(result, "partly run"), "more than 10 child rows" in reasons(result, 8)) == ([8], True)
+
+
 @pytest.mark.parametrize("sep", [",", "¦"])
 def test_a_stray_quote_breaks_rfc_4180(tmp_path, sep):
     deposit = Deposit(tmp_path, "csv").sub('name="idnLanguage"', rf'\g<0> sep="{sep}"')
@@ -161,18 +177,22 @@ def test_xml_that_we_refuse_to_read_passes_no_case(tmp_path):
     assert set(statuses(result).values()) == {"not run"}
 
 
-def test_a_draft_format_fails(tmp_path):
-    report = verify(Deposit(tmp_path).xml)
-    report.envelope = replace(report.envelope, format="draft-2011")
-    result = Suite(RstInputs(), Options()).apply(report, "full", no_progress).to_json()
-    assert (result["ok"], numbers(result, "failed"), numbers(result, "passed")) == (False, [4], [])
-    assert "format draft-2011" in reasons(result, 4)
+@pytest.mark.parametrize(("write", "format"), [(full_2011, "draft-2011"), (full_2013, "draft-2013")])
+def test_a_draft_format_is_shown_and_fails(tmp_path, write, format):
+    xml = write(tmp_path)
+    assert f", format {format}: " in rdexfer("verify", xml).out
+    [result] = rdexfer("verify", xml, "--json", *ALONE, expect=1).json["deposits"]
+    assert (numbers(result, "failed"), numbers(result, "passed")) == ([4], [])
+    assert f"format {format}; ICANN takes RFC 8909" in reasons(result, 4)
+    [misread] = rdexfer("verify", xml, "--json", "--format", "rfc", *ALONE, expect=1).json["deposits"]
+    assert set(statuses(misread).values()) == {"not run"}
 
 
 def test_a_deposit_of_another_implementation():
     xml = shared("samples/nomulus/deposit_full.xml")
     [result] = rdexfer("verify", xml, "--json", *ALONE, expect=1).json["deposits"]
-    assert statuses(result)[4] == "passed"
+    # Its policy has the undeclared prefix rdeDom, and one of its counts is wrong.
+    assert failures(result) == {"RDE_POLICY_OBJECT_INVALID", "RDE_OBJECT_COUNT_MISMATCH"}
 
 
 def test_a_diff_is_passed_over_in_a_chain_and_fails_alone(world):
@@ -212,6 +232,17 @@ def test_the_registry_holds_a_full_back_until_a_list_or_setting_changes(world):
     world.registry.configure(tlds={"example": {"host_model": "objects"}})
     world.registry.run()
     assert world.registry.states() == {"07 full R0": "delivered"}
+
+
+def test_seal_applies_it_and_bulk_data_is_not_held_to_it(world):
+    world.registry.configure(tlds={"example": {"profile": "icann-rst", "data_model": "minimum"}})
+    config, report = load(world.registry.config), verify(*world.staged("FULL"))
+    judged = (
+        with_profile(config, Options("example"), report, type, no_progress) for type in ("full", "thin")
+    )
+    assert [report.ok for report in judged] == [False, True]
+    refused = world.registry.command("seal", report.file, "--out", world.inbox, expect=1)
+    assert ("RDE_UNEXPECTED_OBJECT_URI" in refused.err, list(world.inbox.iterdir())) == (True, [])
 
 
 def test_the_agent_applies_it_to_a_full_only(world):
