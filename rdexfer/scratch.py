@@ -10,7 +10,7 @@ from pathlib import Path
 from rdexfer.durable import make_dirs
 from rdexfer.files import private_dir, try_lock
 
-_PREFIX = "rdexfer-scratch-"
+_PREFIX = ".rdexfer-scratch-"
 
 
 @contextmanager

@@ -21,6 +21,7 @@ from rdexfer.durable import make_dirs
 from rdexfer.errors import ConfigError, Retryable, explain
 from rdexfer.ledger import Ledger, audit
 from rdexfer.progress import Progress
+from rdexfer.rst import Lists, list_files
 from rdexfer.ryde.gpg import Keyring
 from rdexfer.service.machine import LOW_DISK_FRACTION, disks
 from rdexfer.transport import connect
@@ -73,6 +74,9 @@ def _of_agent(config: AgentConfig) -> Iterator[Trial]:
 def _configuration(config: Config, path: Path, _: Progress) -> str:
     for schemas in {config.tld(tld).schemas for tld in config.tld_names}:
         load_profile(schemas)
+    profiled = (settings for tld in config.tld_names if (settings := config.tld(tld)).profile != "none")
+    for settings in {tuple(list_files(settings)): settings for settings in profiled}.values():
+        Lists.load(settings)
     if not config.tld_names:
         raise Caution(f"{path} names no TLD; add one, or take in the other side with `rdexfer trust`")
     return f"{path}: TLDs: {len(config.tld_names):,}"

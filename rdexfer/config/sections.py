@@ -41,6 +41,7 @@ class Registry(Daemon):
     thin_dir: ConfigPath | None = None
     compression: Literal["fast", "small"] = "fast"
     spool_days: Days = 14
+    receipt_days: Days = 400  # past the year for which the agent keeps the deposit
     tidy_export: bool = False
 
 

@@ -65,6 +65,7 @@ class Registry:
 
     def upkeep(self, context: RegistryContext) -> None:
         spool.remove_old(context)
+        verdicts.remove_old(context)
 
     def checkpoint(self, context: RegistryContext) -> None:
         audit.checkpoint(context.ledger, context.config.audit_key_file)

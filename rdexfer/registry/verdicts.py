@@ -95,3 +95,16 @@ def _record(db: Connection, settings: Destination, deposit: Deposit, receipt: Re
     level = logging.ERROR if state is State.REJECTED else logging.INFO
     cause = "".join(f": {finding}" for finding in errors[:1])
     log.log(level, "%s says that %s is %s%s", deposit.party, deposit.name, receipt.verdict, cause)
+
+
+def remove_old(context: RegistryContext) -> None:
+    """An accepted watermark must bear out the clock, or a jump would take the proof of every deposit."""
+    with context.ledger.read() as db:
+        newest = deposits.newest_watermark(db)
+    if newest is None:
+        return
+    cutoff = min(clock.now(), newest) - timedelta(days=context.config.registry.receipt_days)
+    for path in context.state_dir.glob(f"receipts/*/*/*{SUFFIX}"):
+        context.progress(0)
+        if path.stat().st_mtime < cutoff.timestamp():
+            path.unlink()

@@ -5,12 +5,13 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from rdexfer.config import Limits
 from rdexfer.deposit.codes import delivery as codes
 from rdexfer.deposit.findings import Finding, Refused
 from rdexfer.deposit.names import DepositName, parse_stem
 from rdexfer.files import read_chunks
 from rdexfer.ryde.gpg import Engine, Signature
-from rdexfer.ryde.gpg.engine import MAX_SIGNATURE_BYTES
+from rdexfer.ryde.gpg.engine import MAX_SIGNATURE_BYTES, require_signature_size
 from rdexfer.ryde.outline import Outline, is_armored, outline
 
 # A signature covers a file's bytes but not its name, and nothing in A.4 counts the pieces.
@@ -118,6 +119,14 @@ def _why_not_whole(
     ):
         return BreaksOff(error.finding)
     return error
+
+
+def require_sizes(name: str, ryde_bytes: int, sig_bytes: int, limits: Limits) -> None:
+    """Before a piece is copied: a sparse file of any size costs its sender nothing."""
+    require_signature_size(sig_bytes, name)
+    if ryde_bytes > limits.max_unpacked_bytes:
+        message = f"the file is over {limits.max_unpacked_bytes} bytes long; see [limits]"
+        raise Refused(codes.BUNDLE_TOO_LARGE.finding(message, file=name))
 
 
 def read_signature(path: Path) -> bytes:

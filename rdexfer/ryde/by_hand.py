@@ -11,23 +11,20 @@ from rdexfer.deposit.codes import contents
 from rdexfer.deposit.codes import delivery as codes
 from rdexfer.deposit.findings import Finding, Refused
 from rdexfer.deposit.names import DepositName, parse_stem
-from rdexfer.durable import make_dirs
 from rdexfer.errors import ConfigError, Retryable, Stopping
-from rdexfer.files import private_dir
 from rdexfer.progress import Progress
-from rdexfer.ryde.authenticate import Authenticated, Piece, authenticate, pieces_beside
+from rdexfer.ryde.authenticate import Authenticated, Piece, authenticate, pieces_beside, require_sizes
 from rdexfer.ryde.gpg import Engine
+from rdexfer.ryde.gpg.engine import NoSecretKey
 from rdexfer.ryde.unseal import Unsealed, unseal
-
-_NO_SECRET_KEY = "no such secret key"  # the engine's advice that follows is meant for a recipient
+from rdexfer.scratch import scratch
 
 
 def open_file(
     config: Config, ryde: Path, out: Path, progress: Progress
 ) -> tuple[list[Path], tuple[Finding, ...]]:
     """Nothing appears in `out` unless all of the deposit opens, and nothing there is overwritten."""
-    make_dirs(out, 0o700)
-    with private_dir(out, ".rdexfer-") as work:
+    with scratch(out) as work:
         unsealed = open_into(config, ryde, work, progress)
         top = unsealed.xml.parent
         moves = {top / m.name: out / m.name for m in unsealed.members if not m.name.startswith("../")}
@@ -99,7 +96,7 @@ def try_to_open(config: Config, ryde: Path, work: Path, progress: Progress) -> O
         raise
     except Retryable as error:
         opening.obstacle = str(error)
-        if opening.signed and not isinstance(config, AgentConfig) and _NO_SECRET_KEY in str(error):
+        if isinstance(error, NoSecretKey) and not isinstance(config, AgentConfig):
             opening.obstacle = (
                 f"{ryde.name} is encrypted only to keys of others. To read it here, add your own key "
                 f"{config.openpgp.key} to the destination's recipients and seal it again; or verify the XML"
@@ -121,6 +118,7 @@ def _authenticate(config: Config, engine: Engine, ryde: Path, work: Path) -> Aut
         """The bytes that are checked must be the bytes that are decrypted, even in a live inbox."""
         if (piece := beside(number)) is None:
             return None
+        require_sizes(piece.ryde.name, piece.ryde.stat().st_size, piece.sig.stat().st_size, config.limits)
         return Piece(*(Path(shutil.copyfile(file, work / file.name)) for file in (piece.ryde, piece.sig)))
 
     return authenticate(engine, copied, _signers(config, ryde), config.limits.max_pieces)

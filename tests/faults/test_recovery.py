@@ -1,6 +1,6 @@
 """The daemons recover from every fault by themselves, and the harness notices when they do not.
 
-RDEXFER_SEED chooses other dice. RDEXFER_SOAK=1 adds the month.
+RDEXFER_SEED chooses other dice. RDEXFER_SOAK=1 adds the long form.
 """
 
 import json
@@ -8,6 +8,7 @@ import os
 import random
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 
@@ -16,7 +17,7 @@ from tests.faults.rig import DISKS, Rig
 from tests.support import ROOT, need
 
 pytestmark = pytest.mark.faults
-SEED = os.environ.get("RDEXFER_SEED", "1")
+SEED = int(os.environ.get("RDEXFER_SEED", "1"))
 
 
 def can_mount():
@@ -24,11 +25,11 @@ def can_mount():
     return subprocess.run(trial, capture_output=True).returncode == 0
 
 
-def run(scenario, folder, mounts=False):
+def run(scenario, folder, mounts=False, seed=SEED):
     """Gives the faults that hit, by kind. The scenario checks the claims itself."""
     for tool in "gpg", "sshd":
         need(tool)
-    command = [sys.executable, "-m", "tests.faults.scenarios", folder, scenario, SEED]
+    command = [sys.executable, "-m", "tests.faults.scenarios", folder, scenario, str(seed)]
     command = ["unshare", "--mount", *command, "mounts"] if mounts else [*command, "no-mounts"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
@@ -57,8 +58,13 @@ def test_a_full_disk_for_each_folder(tmp_path):
 
 
 @pytest.mark.skipif(not os.environ.get("RDEXFER_SOAK"), reason="the long form; run `make soak`")
-def test_a_month(tmp_path):
-    assert sum(run("month", tmp_path, can_mount()).values()) >= 1000
+def test_months_until_a_thousand_faults_have_hit(tmp_path):
+    hit, seed = Counter(), SEED
+    while hit.total() < 1000:
+        (folder := tmp_path / str(seed)).mkdir()
+        assert (month := run("month", folder, can_mount(), seed))
+        hit, seed = hit + Counter(month), seed + 1
+    print(f"{hit.total()} faults: {dict(hit.most_common())}")
 
 
 class KillWhileArchiving(faults.KillAtStep):

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
@@ -196,3 +197,13 @@ def test_the_operator_records_a_generic_agents_verdict(world):
         {"07 full R0": "accepted"},
         set(),
     )
+
+
+def test_the_registry_keeps_receipts_until_later_deposits_show_them_to_be_old(world):
+    world.days("FULL", "DIFF")
+    world.carry()
+    old, recent = sorted(world.registry.state_dir.glob("receipts/escrow/example/*"))
+    for kept, year in (old, 2022), (recent, 2024):
+        os.utime(kept, (0, datetime(year, 1, 8, tzinfo=UTC).timestamp()))
+    world.registry.run()
+    assert (old.exists(), recent.exists()) == (False, True)

@@ -21,6 +21,10 @@ _BINARY_DOCUMENT = "00"  # RFC 4880 section 5.2.1; a text signature would not co
 _NO_PUBLIC_KEY = "9"
 
 
+class NoSecretKey(Retryable):
+    """The message is encrypted only to keys that this side does not have."""
+
+
 @dataclass(frozen=True)
 class Signature:
     """Evidence that a pinned key signed the data."""
@@ -74,7 +78,7 @@ class Engine:
             raise Refused(codes.DECRYPTION_FAILED.finding(f"the message is damaged: {gpg.complaint}"))
         recipients = [words[1] for words in gpg.status("ENC_TO")]
         if recipients and len(gpg.status("NO_SECKEY")) == len(recipients) and not gpg.status("ERROR"):
-            raise Retryable(
+            raise NoSecretKey(
                 f"the message is encrypted to key {', '.join(recipients)}, and {self.settings.home} has no "
                 "such secret key; import it, or have the sender use your current key"
             )
@@ -111,8 +115,7 @@ class Engine:
         def refused(code: Code, message: str) -> Refused:
             return Refused(code.finding(message, file=name))
 
-        if len(signature) > MAX_SIGNATURE_BYTES:
-            raise refused(codes.INVALID_SIGNATURE, f"the signature is over {MAX_SIGNATURE_BYTES} bytes long")
+        require_signature_size(len(signature), name)
         with private_dir(self.scratch) as folder:
             write_bytes(folder / "sig", signature)
             gpg = self._process("--no-autostart", "--max-output", "1", "--verify", str(folder / "sig"), "-")
@@ -149,6 +152,12 @@ class Engine:
             if gpg.returncode != 0:
                 raise refused(codes.INVALID_SIGNATURE, f"the signature file is faulty: {gpg.complaint}")
         return Signature(signer, datetime.fromtimestamp(int(valid[0][3]), UTC), _notations(gpg))
+
+
+def require_signature_size(size: int, name: str) -> None:
+    if size > MAX_SIGNATURE_BYTES:
+        message = f"the signature is over {MAX_SIGNATURE_BYTES} bytes long"
+        raise Refused(codes.INVALID_SIGNATURE.finding(message, file=name))
 
 
 def _notations(gpg: Process) -> dict[str, str]:
