@@ -62,7 +62,8 @@ def test_months_until_a_thousand_faults_have_hit(tmp_path):
     hit, seed = Counter(), SEED
     while hit.total() < 1000:
         (folder := tmp_path / str(seed)).mkdir()
-        assert (month := run("month", folder, can_mount(), seed))
+        month = run("month", folder, can_mount(), seed)
+        assert month
         hit, seed = hit + Counter(month), seed + 1
     print(f"{hit.total()} faults: {dict(hit.most_common())}")
 
