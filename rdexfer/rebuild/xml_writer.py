@@ -29,12 +29,13 @@ class XmlWriter:
         self._menu = menu
         self._namespaces: dict[str | None, str] = {}
         self._closing = b""
+        self._wrapper = b"", b""  # the start and end tags of the one that is open
 
     def write_children(self, contents: Element) -> None:
         if len(contents) == 0:
             return
-        if contents.tag != CONTENTS:  # a wrapper, which stays around them
-            self.write(contents)
+        if contents.tag != CONTENTS:
+            self._write_wrapped(contents)
             return
         if not self._closing:
             self._open(contents.nsmap)
@@ -48,16 +49,34 @@ class XmlWriter:
                 self.write(element)
 
     def write(self, element: Element) -> None:
+        text = self._standalone(element)
+        self._enter(b"", b"")
+        self._out.write(text + b"\n")
+
+    def _write_wrapped(self, wrapper: Element) -> None:
+        """The pieces of one wrapper are joined again, since each new one slows a reader's cutting."""
+        whole = self._standalone(wrapper)
+        start, end = whole.index(b">") + 1, whole.rindex(b"<")
+        self._enter(whole[:start], whole[end:] + b"\n")
+        self._out.write(memoryview(whole)[start:end])
+
+    def _enter(self, start_tag: bytes, end_tag: bytes) -> None:
+        if (start_tag, end_tag) != self._wrapper:
+            self._out.write(self._wrapper[1] + start_tag)
+            self._wrapper = start_tag, end_tag
+
+    def _standalone(self, element: Element) -> bytes:
         if not self._closing:
             self._open(element.nsmap)
         text = serialize(element)
         if self._default and None not in element.nsmap:
             text = _TAG_NAME.sub(rb'\g<0> xmlns=""', text, count=1)  # or it would fall into ours
-        self._out.write(text + b"\n")
+        return text
 
     def close(self, extensions: Iterable[Element]) -> None:
         if not self._closing:
             self._open({})
+        self._enter(b"", b"")
         end_of_contents, end_of_deposit = self._closing.split(b">", 1)
         self._out.write(end_of_contents + b">")
         if extensions := list(extensions):

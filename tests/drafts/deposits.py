@@ -1,6 +1,7 @@
 """Small deposits in both draft formats."""
 
 import subprocess
+from itertools import groupby
 
 from rdexfer.deposit.findings import Severity
 from rdexfer.deposit.namespaces import URIS
@@ -96,13 +97,8 @@ IDN_TABLE = '<rdeIDN:idnTableRef id="mi"><rdeIDN:url>https://t.example/</rdeIDN:
 
 def wrapped(*objects):
     """Each run of objects of one namespace in its wrapper."""
-    text, prefix = "", None
-    for each in *objects, None:
-        own = each and each[1 : each.index(":")]
-        if own != prefix:
-            text += (f"</{prefix}:contents>\n" if prefix else "") + (f"<{own}:contents>\n" if own else "")
-        text, prefix = text + (each or ""), own
-    return text
+    runs = groupby(objects, key=lambda text: text[1 : text.index(":")])
+    return "".join(f"<{prefix}:contents>\n{''.join(run)}</{prefix}:contents>\n" for prefix, run in runs)
 
 
 def delete(prefix, field, *values):

@@ -170,6 +170,13 @@ def test_a_rebuild_drops_nothing_and_fills_the_database(tmp_path):
             assert db.execute(f"SELECT {query}").fetchall() == rows
 
 
+def test_a_wrapper_that_was_read_in_pieces_is_rebuilt_as_one(tmp_path):
+    full = full_2011(tmp_path, *(domain(f"d{n}") for n in range(2500)))
+    assert len(list(cut(full))) > 2
+    wrappers = etree.parse(rebuild([full], tmp_path / "out").xml).iter(f"{{{URIS['rdeDomain']}}}contents")
+    assert [len(wrapper) for wrapper in wrappers] == [2, 2500]
+
+
 def test_profile_schemas_for_another_format_are_left_out(tmp_path):
     (schema := tmp_path / "own.xsd").write_text(
         f'<schema xmlns="{URIS["xs"]}" targetNamespace="urn:own" xmlns:d="{URIS["rdeDomain"]}">'
