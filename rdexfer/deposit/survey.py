@@ -12,7 +12,7 @@ from lxml import etree
 
 from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.csvdefs import Definition, read_definition
-from rdexfer.deposit.cutting import NotADeposit, Piece, Unfinished, cut
+from rdexfer.deposit.cutting import Piece, cut
 from rdexfer.deposit.envelope import TYPES, Count, Envelope, FormatName, normal_name, parse_date_time
 from rdexfer.deposit.findings import Refused
 from rdexfer.deposit.formats import FORMATS, Format
@@ -20,6 +20,7 @@ from rdexfer.deposit.formats.recognition import Sign, deciding, recognise, signs
 from rdexfer.deposit.kinds import CONTENTS, CSV, CSV_DELETE, HEADER, POLICY
 from rdexfer.deposit.namespaces import tag, token
 from rdexfer.deposit.policy import Policy, read_policy
+from rdexfer.deposit.walking import NotADeposit, Unfinished
 from rdexfer.progress import Progress, no_progress
 
 __all__ = ["NotADeposit", "Outline", "Unfinished", "outline", "survey"]

@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import BinaryIO
 
 from rdexfer.deposit.codes import contents as codes
-from rdexfer.deposit.cutting import MAX_OBJECT_BYTES, read_pieces
+from rdexfer.deposit.cutting import read_pieces
 from rdexfer.deposit.envelope import Envelope
 from rdexfer.deposit.findings import Findings, Refused
 from rdexfer.deposit.kinds import CONTACT, Kind
 from rdexfer.deposit.policy import Policy
 from rdexfer.deposit.survey import Outline
+from rdexfer.deposit.walking import MAX_OBJECT_BYTES
 from rdexfer.verify.dataset import Dataset, Role, key_of, normal, path_literal
 from rdexfer.verify.job import Job
 from rdexfer.verify.policies import MAX_POLICIES, Rule, Unsupported, compile_policy

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from lxml import etree
 
-from rdexfer.deposit import cutting
+from rdexfer.deposit import cutting, walking
 from rdexfer.deposit.envelope import Count, Envelope
 from rdexfer.deposit.findings import Refused
 from rdexfer.deposit.survey import MAX_CSV_FILES, NotADeposit, Unfinished, survey
@@ -60,7 +60,8 @@ def file(tmp_path_factory):
 @pytest.fixture
 def small_steps(monkeypatch):
     """A guess needs a full step beyond its piece."""
-    monkeypatch.setattr(cutting, "_STEP_BYTES", 256)
+    for module in cutting, walking:
+        monkeypatch.setattr(module, "STEP_BYTES", 256)
 
 
 def objects_of(root, first_line=1):
@@ -73,7 +74,8 @@ def objects_of(root, first_line=1):
 def read_in_pieces(file, size):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cutting, "_READ_BYTES", 63)
-        patch.setattr(cutting, "_STEP_BYTES", 64)
+        for module in cutting, walking:
+            patch.setattr(module, "STEP_BYTES", 64)
         pieces = cutting.read_pieces(
             file, lambda piece: objects_of(piece.parse(), piece.line), piece_bytes=size
         )
@@ -240,14 +242,14 @@ def over_the_limit(deposit, **options):
 
 @pytest.mark.parametrize("exact", [False, True])
 def test_the_limit_on_depth(tmp_path, exact):
-    for depth, refused in ((cutting.MAX_DEPTH_ELEMENTS, False), (cutting.MAX_DEPTH_ELEMENTS + 1, True)):
+    for depth, refused in ((walking.MAX_DEPTH_ELEMENTS, False), (walking.MAX_DEPTH_ELEMENTS + 1, True)):
         deposit = write(tmp_path, extra="<a>" * (depth - 2) + "</a>" * (depth - 2))
         assert over_the_limit(deposit, exact_cuts=exact) == refused
 
 
 @pytest.mark.parametrize("form", ["<a>{}</a>", "<a b='{}'/>", "<!--{}-->"])
 def test_the_limit_on_an_objects_size(tmp_path, form):
-    for size, refused in ((cutting.MAX_OBJECT_BYTES - 1000, False), (cutting.MAX_OBJECT_BYTES, True)):
+    for size, refused in ((walking.MAX_OBJECT_BYTES - 1000, False), (walking.MAX_OBJECT_BYTES, True)):
         assert over_the_limit(write(tmp_path, extra=form.format("x" * size))) == refused
 
 
@@ -256,7 +258,7 @@ def test_a_list_of_deletes_may_be_longer_than_an_object(tmp_path):
         ("nndn", "aName", "blocked.test")
     ]
     diff = write(tmp_path, [], type="DIFF", day=1, deletes=deletes, total=registry()[:-1])
-    assert len(re.search("<rdeDomain:delete>.*", diff.read_text())[0]) > cutting.MAX_OBJECT_BYTES
+    assert len(re.search("<rdeDomain:delete>.*", diff.read_text())[0]) > walking.MAX_OBJECT_BYTES
     assert m.found(write(tmp_path), diff) == []
 
 
