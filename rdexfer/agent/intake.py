@@ -18,7 +18,7 @@ from rdexfer.deposit.survey import survey
 from rdexfer.files import FileDigest, private_dir
 from rdexfer.ledger import Deposit, State, deposits, events, tlds
 from rdexfer.ledger.incidents import Kind
-from rdexfer.ryde.authenticate import Authenticated, Incomplete, Piece, authenticate
+from rdexfer.ryde.authenticate import Authenticated, Incomplete, Piece, authenticate, require_sizes
 from rdexfer.ryde.unseal import unseal
 
 log = logging.getLogger(__name__)
@@ -49,6 +49,7 @@ class Copies:
             return None
         if sig is None or sig.status.st_size == 0:
             raise Incomplete(codes.MISSING_SIGNATURE.finding("no signature has arrived", file=ryde.path.name))
+        require_sizes(ryde.path.name, ryde.status.st_size, sig.status.st_size, self._context.config.limits)
         return Piece(self.take(ryde), self.take(sig))
 
     def authenticate(self, signers: Collection[str]) -> Authenticated:

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from rdexfer.durable import TEMPORARY_PREFIX, fsync_path, make_dirs
+from rdexfer.durable import fsync_path, make_dirs
 from rdexfer.errors import ConfigError
-from rdexfer.files import private_dir
+from rdexfer.scratch import scratch
 
 
 def refuse_existing(path: Path) -> None:
@@ -24,7 +24,7 @@ def staging(folder: Path) -> Iterator[Path]:
             make_dirs(folder, 0o700)
         except FileExistsError as error:
             raise ConfigError(f"{error.filename} is not a folder") from None
-        with private_dir(folder, TEMPORARY_PREFIX) as stage:
+        with scratch(folder) as stage:
             yield stage
     except BaseException:
         for each in missing:

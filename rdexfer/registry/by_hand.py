@@ -11,12 +11,12 @@ from rdexfer.deposit.names import MAX_REVISION, DepositName, is_tld, parse_stem
 from rdexfer.deposit.survey import survey
 from rdexfer.durable import fsync_path, make_dirs
 from rdexfer.errors import BadDeposit, ConfigError
-from rdexfer.files import private_dir
 from rdexfer.progress import Progress
 from rdexfer.registry.routing import tld_of, type_of
 from rdexfer.ryde.bundle import export_files
 from rdexfer.ryde.gpg import Engine
 from rdexfer.ryde.seal import seal
+from rdexfer.scratch import scratch
 
 if TYPE_CHECKING:
     from rdexfer.verify import Report
@@ -69,7 +69,7 @@ class HandSealing:
     def seal(self, out: Path, progress: Progress) -> list[Path]:
         """Files of the same deposit and revision that are in `out` already are replaced, all of them."""
         make_dirs(out)
-        with private_dir(out, ".rdexfer-") as work:
+        with scratch(out) as work:
             engine, compression = (
                 Engine(self._config.openpgp, work, progress),
                 self._config.registry.compression,

@@ -11,7 +11,9 @@ from pathlib import Path
 from rdexfer import __version__, clock
 from rdexfer.context import RegistryContext
 from rdexfer.deposit.codes import delivery as codes
+from rdexfer.deposit.envelope import Count
 from rdexfer.deposit.findings import Finding, Severity
+from rdexfer.deposit.formats import format_in
 from rdexfer.deposit.names import CHAIN_TYPES, MAX_REVISION, DepositName
 from rdexfer.errors import Failures, Retryable
 from rdexfer.files import FileDigest, combined_sha256, read_chunks
@@ -258,6 +260,8 @@ def _report(export: Export, deposit: Deposit) -> bytes | None:
             created=deposit.created_at,
             kind=envelope.type,
             watermark=envelope.watermark,
-            counts=envelope.counts,
+            # A draft has no header, so our own counts stand in.
+            counts=envelope.counts or [Count(uri, value) for uri, value in deposit.counts.items()],
+            format=format_in(deposit.findings),
         )
     )

@@ -65,15 +65,12 @@ def test_a_full_may_change_the_format_and_a_diff_may_not(world):
 
 def test_icann_is_told_the_draft_with_an_id_and_counts_that_its_schema_allows(world):
     with IcannServer(world.folder / "icann") as icann:
-        world.agent.configure(icann=icann.settings().model_dump(exclude_defaults=True))
+        for side in world.registry, world.agent:
+            side.configure(icann=icann.settings().model_dump(exclude_defaults=True))
         d.full_2011(world.export)
         world.carry()
-    [told] = icann.accepted
-    assert [told.text(name) for name in ("id", "rydeSpecEscrow", "count")] == [
-        "20101017000",
-        "draft-arias-noguchi-registry-data-escrow-02",
-        "2",
-    ]
+    told = [[each.text(name) for name in ("id", "rydeSpecEscrow", "count")] for each in icann.accepted]
+    assert told == [["20101017000", "draft-arias-noguchi-registry-data-escrow-02", "2"]] * 2
 
 
 def test_seal_takes_a_format(world):

@@ -11,7 +11,7 @@ from tests.rebuild.readback import read_objects
 from tests.support.world import rdexfer
 
 BLAME = {"rejected", "refused", "conflict", "replaced", "damaged", "mended", "spool-damaged"}
-TEMPORARY = re.compile(r"\.rdexfer-tmp-.*|.*\.part|.*\.tmp|\.#lk.*|.*\.kbx\.lock")
+TEMPORARY = re.compile(r"\.rdexfer-.*|.*\.part|.*\.tmp|\.#lk.*|.*\.kbx\.lock")
 
 
 def check(rig):
