@@ -3,10 +3,9 @@
 import time
 from dataclasses import replace
 from datetime import timedelta
-from pathlib import Path
 from statistics import median
 
-from benchmarks.measure import resident_bytes
+from benchmarks.measure import cpu_seconds, resident_bytes
 from rdexfer.ledger import deposits
 from rdexfer.sample import SampleRegistry
 from tests.service.ledgers import days_ago, get, put, serve
@@ -32,10 +31,6 @@ def _answer_seconds(agent, route):
     start = time.perf_counter()
     get(agent, route).raise_for_status()
     return time.perf_counter() - start
-
-
-def _cpu_seconds(pid):
-    return sum(map(int, Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:15])) / 100
 
 
 def fleet(world, count):
@@ -73,9 +68,9 @@ def fleet(world, count):
     )
     yield "Peak memory", f"{peak / 1e6:.0f} MB"
     time.sleep(5)
-    resting = _cpu_seconds(daemon.pid)
+    resting = cpu_seconds(daemon.pid)
     time.sleep(10)
-    yield "CPU at rest", f"{(_cpu_seconds(daemon.pid) - resting) * 10:.0f}% of a core"
+    yield "CPU at rest", f"{(cpu_seconds(daemon.pid) - resting) * 10:.0f}% of a core"
     for route in ROUTES:
         at_rest = median(_answer_seconds(agent, route) for _ in range(5))
         under_load = f"{median(busy[route]):.2f} s, at most {max(busy[route]):.2f} s"

@@ -45,3 +45,22 @@ def measure(*command, **options):
             said.seek(0)
             raise SystemExit(f"{command} ended with {process.returncode}:\n{said.read(4000).decode()}")
     return Cost(seconds, usage.ru_utime + usage.ru_stime, peak)
+
+
+def cpu_seconds(pid):
+    """Of a running process, and of the children that it has waited for."""
+    ticks = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:15]
+    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
+
+
+def measure_daemon(daemon, files, inbox, is_done):
+    """From the moment that `files` land in the inbox of a running daemon."""
+    os.sync()
+    start, cpu, peak = time.perf_counter(), cpu_seconds(daemon.pid), 0
+    for file in files:
+        file.rename(inbox / file.name)
+    while not is_done():
+        assert daemon.poll() is None, "the daemon has ended"
+        peak = max(peak, resident_bytes(daemon.pid))
+        time.sleep(SAMPLE_SECONDS)
+    return Cost(time.perf_counter() - start, cpu_seconds(daemon.pid) - cpu, peak)

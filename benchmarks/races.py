@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
-from benchmarks.measure import Cost, measure
+from benchmarks.measure import Cost, measure, measure_daemon
 from rdexfer.sample import SampleRegistry
 from tests.support import ROOT, need
 from tests.support.sshd import Sshd
@@ -95,15 +95,18 @@ class Races:
         return self._verified[model]
 
     def agent(self):
-        """Each deposit from the inbox to its receipt, by a daemon that starts for it; then the restore."""
+        """Each deposit from the inbox of a running daemon to its receipt; then the restore."""
         agent = self.world.agent
         for model in "xml", "csv":
             for folder in agent.state_dir, self.world.archive, self.world.receipts:
                 shutil.rmtree(folder, ignore_errors=True)
-            costs = []
+            costs, daemon = [], agent.start()
             for xml in self.week(model):
-                self._seal(xml, self.world.inbox)
-                costs.append(measure(RDEXFER, "agent", "run", "--once", "-c", agent.config))
+                self._seal(xml, sealed := self.empty("ours"))
+                files = sorted(sealed.iterdir())
+                receipt = self.world.receipts / files[0].with_suffix(".receipt").name
+                costs.append(measure_daemon(daemon, files, self.world.inbox, receipt.exists))
+            agent.stop()
             assert set(agent.states().values()) == {"accepted"}
             name = model.upper()
             for work, cost in ("first", costs[1]), ("sixth", costs[6]):

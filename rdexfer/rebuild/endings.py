@@ -4,27 +4,20 @@ Every delete and every object in a chain has a position. An object is still ther
 nothing at a later position names it, so a FULL can be streamed past the record of its DIFFs.
 """
 
-import json
 import sqlite3
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import compress
 from typing import Generic, TypeVar
 
 from rdexfer.deposit.kinds import Form, Kind
 from rdexfer.deposit.namespaces import token
+from rdexfer.rebuild.latest import Latest
 
 POSITIONS_PER_DEPOSIT = 2**40
-MAX_VALUES_IN_MEMORY = 500_000  # some 50 MB
 
 # What is named (deletes give a kind's namespace, replacements its tag), and by which field.
 Scope = tuple[str, str]
 T = TypeVar("T")
-_LOOK_UP = """
-    SELECT value, max(position) FROM ending
-    WHERE scope IN (SELECT value FROM json_each(?)) AND value IN (SELECT value FROM json_each(?))
-    GROUP BY value
-"""
 
 
 def deletes_position(number: int) -> int:
@@ -54,28 +47,13 @@ class Batch(Generic[T]):
 
 class Endings:
     def __init__(self, database: sqlite3.Connection) -> None:
-        self._database = database
-        database.execute(
-            "CREATE TABLE ending (scope INTEGER, value TEXT, position INTEGER, PRIMARY KEY (scope, value))"
-            " WITHOUT ROWID"
-        )
         self._scopes: dict[Scope, int] = {}
-        # While they fit, these spare nearly every object a look-up on disk.
-        self._values: set[str] | None = set()
+        self._latest = Latest(database)
 
     def add(self, scope: Scope, endings: Iterable[tuple[str, int]]) -> None:
         """Record that what each value names is ended at its position."""
         number = self._scopes.setdefault(scope, len(self._scopes))
-        rows = [(number, value, position) for value, position in endings if value]
-        self._database.executemany(
-            "INSERT INTO ending VALUES (?, ?, ?)"
-            " ON CONFLICT (scope, value) DO UPDATE SET position = max(position, excluded.position)",
-            rows,
-        )
-        if self._values is not None:
-            self._values.update(value for _, value, _ in rows)
-            if len(self._values) > MAX_VALUES_IN_MEMORY:
-                self._values = None
+        self._latest.add(number, (ending for ending in endings if ending[0]))
 
     def delete(self, batch: Batch[T]) -> None:
         """Record a batch of deletes."""
@@ -103,18 +81,10 @@ class Endings:
         return {
             index
             for field, scopes in by_field.items()
-            for index in self._named_later(scopes, batch.column(field), batch.positions)
+            for index in self._latest.later(scopes, batch.column(field), batch.positions)
         }
 
     def named_later(self, scope: Scope, values: list[str], positions: Sequence[int]) -> set[int]:
         """The indexes of the values that one scope has at a later position."""
         number = self._scopes.get(scope)
-        return set() if number is None else set(self._named_later([number], values, positions))
-
-    def _named_later(self, scopes: list[int], values: list[str], positions: Sequence[int]) -> list[int]:
-        suspects: Sequence[int] = range(len(values))
-        if self._values is not None:
-            suspects = list(compress(suspects, map(self._values.__contains__, values)))
-        wanted = json.dumps(list({values[index] for index in suspects}))
-        found = dict(self._database.execute(_LOOK_UP, (json.dumps(scopes), wanted)))
-        return [index for index in suspects if found.get(values[index], -1) > positions[index]]
+        return set() if number is None else set(self._latest.later([number], values, positions))

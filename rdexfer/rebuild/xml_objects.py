@@ -2,10 +2,13 @@
 
 import hashlib
 import re
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
+from typing import TypeVar
 
 from lxml import etree
 
@@ -32,6 +35,8 @@ from rdexfer.rebuild.endings import Batch, Endings, comparable
 from rdexfer.rebuild.xml_writer import serialize
 
 Element = etree._Element
+T = TypeVar("T")
+PIECES_AHEAD = 2
 WHOLE = "."  # in place of a key field: the object has none
 
 _BY_URI = {kind.xml_uri: kind if kind.key else replace(kind, key=(WHOLE,)) for kind in KINDS}
@@ -47,9 +52,26 @@ def roots(xml: Path, progress: Progress) -> Iterator[Element]:
     def parse(piece: Piece) -> tuple[Element, int]:
         return piece.parse(), piece.size
 
-    for root, size in read_pieces(xml, parse):
+    for root, size in read_pieces(xml, parse, mapper=_ahead):
         yield root
         progress(size)
+
+
+def _ahead(parse: Callable[[Piece], T], pieces: Iterable[Piece]) -> Iterator[T]:
+    """`map`, with the next pieces parsed on other cores while the caller works on this one.
+
+    Each has a thread of its own, since lxml shares a table of names among the trees of one thread, and
+    libxml2 does not lock it.
+    """
+    parsing: deque[Future[T]] = deque()
+    for piece in pieces:
+        thread = ThreadPoolExecutor(1, "parse")
+        parsing.append(thread.submit(parse, piece))
+        thread.shutdown(wait=False)
+        if len(parsing) > PIECES_AHEAD:
+            yield parsing.popleft().result()
+    while parsing:
+        yield parsing.popleft().result()
 
 
 def sections(root: Element, format: Format) -> Iterator[Element]:

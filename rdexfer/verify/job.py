@@ -22,7 +22,7 @@ from rdexfer.progress import Progress
 from rdexfer.verify.report import Options
 
 PROGRESS_SECONDS = 0.2
-MAX_DEFAULT_WORKERS = 16  # more would wait for the interpreter's lock, and only take memory
+MAX_DEFAULT_WORKERS = 12  # each takes a process of some 70 MB
 
 A = TypeVar("A")
 T = TypeVar("T")
@@ -77,7 +77,7 @@ class Job:
         if self.workers == 1:
             yield from map(function, items)
             return
-        # One thread more than cores, so that none idles while a worker waits for the interpreter's lock.
+        # One thread more than cores, so that none idles while a worker waits for its next piece.
         pool = ThreadPoolExecutor(self.workers + 1, "verify-worker")
         ahead: deque[Future[T]] = deque()
         try:

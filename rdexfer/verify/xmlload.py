@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -19,7 +18,8 @@ from rdexfer.deposit.walking import MAX_OBJECT_BYTES
 from rdexfer.verify.dataset import Dataset, Role, key_of, normal, path_literal
 from rdexfer.verify.job import Job
 from rdexfer.verify.policies import MAX_POLICIES, Rule, Unsupported, compile_policy
-from rdexfer.verify.xmlpiece import SEPARATOR, Yield, read_piece, row_layout
+from rdexfer.verify.readers import piece_reader
+from rdexfer.verify.xmlpiece import SEPARATOR, Yield, row_layout
 
 
 @dataclass
@@ -30,8 +30,8 @@ class XmlContents:
     tags: Counter[str] = field(default_factory=Counter)  # of the members of <contents>
     has_deletes: bool = False
     policies: dict[Policy, None] = field(default_factory=dict)  # the deposit's own, in order
-    containers_lacking: set[Rule] = field(default_factory=set)
-    containers_having: set[Rule] = field(default_factory=set)
+    containers_lacking: set[Policy] = field(default_factory=set)
+    containers_having: set[Policy] = field(default_factory=set)
     spools: dict[tuple[str, Role], Path] = field(default_factory=dict)
 
     def take(self, piece: Yield) -> None:
@@ -56,7 +56,7 @@ def load_xml(dataset: Dataset, surveyed: Outline, inherited: Sequence[Policy]) -
         job.findings.add(error.finding(contents.container_error, object="deposit", file=job.xml.name))
     job.findings.extend(contents.findings)
     for rule in contents.rules:
-        if is_full and rule in contents.containers_lacking - contents.containers_having:
+        if is_full and rule.policy in contents.containers_lacking - contents.containers_having:
             job.findings.add(codes.POLICY_ELEMENT_MISSING.finding(rule.message, object="deposit"))
     for kind in job.format.kinds:
         for role in (Role.OBJECT, Role.DELETE):
@@ -79,14 +79,11 @@ def _read(job: Job, envelope: Envelope, policies: Iterable[Policy], counts_as_pr
                 f"the policy for {policy.element[:200]} in {policy.scope[:200]} was not evaluated: {error}"
             )
             contents.findings.add(codes.POLICY_NOT_EVALUATED.finding(message, object="policy"))
-    pieces = read_pieces(
-        job.xml,
-        partial(read_piece, profile=job.profile, rules=contents.rules),
-        mapper=job.map,
-        piece_bytes=job.options.piece_bytes,
-        exact=job.options.exact_cuts,
-    )
     with ExitStack() as stack:
+        read, options = stack.enter_context(piece_reader(job, contents.rules)), job.options
+        pieces = read_pieces(
+            job.xml, read, mapper=job.map, piece_bytes=options.piece_bytes, exact=options.exact_cuts
+        )
         spools: dict[tuple[str, Role], BinaryIO] = {}
         for piece in stack.enter_context(closing(pieces)):
             contents.take(piece)

@@ -51,8 +51,8 @@ class Yield:
     tags: Counter[str] = field(default_factory=Counter)  # of the members of <contents>
     has_deletes: bool = False
     policies: list[Policy] = field(default_factory=list)
-    containers_lacking: set[Rule] = field(default_factory=set)
-    containers_having: set[Rule] = field(default_factory=set)
+    containers_lacking: set[Policy] = field(default_factory=set)
+    containers_having: set[Policy] = field(default_factory=set)
 
 
 def read_piece(piece: Piece, profile: Profile, rules: Sequence[Rule]) -> Yield:
@@ -114,9 +114,9 @@ class _Reader:
             if rule.having is None:
                 lacking += [(element, rule) for element in rule.find(root, rule.lacking)]
             elif rule.find(root, rule.having):
-                self.result.containers_having.add(rule)
+                self.result.containers_having.add(rule.policy)
             elif rule.find(root, rule.lacking):
-                self.result.containers_lacking.add(rule)
+                self.result.containers_lacking.add(rule.policy)
         if lacking:
             order = {element: position for position, element in enumerate(root.iter())}
             for element, rule in sorted(lacking, key=lambda pair: order[pair[0]]):

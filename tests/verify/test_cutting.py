@@ -12,7 +12,8 @@ from rdexfer.deposit import cutting, walking
 from rdexfer.deposit.envelope import Count, Envelope
 from rdexfer.deposit.findings import Refused
 from rdexfer.deposit.survey import MAX_CSV_FILES, NotADeposit, Unfinished, survey
-from rdexfer.verify import Options, verify
+from rdexfer.errors import Retryable
+from rdexfer.verify import Options, readers, verify
 from tests.verify import model as m
 from tests.verify.model import URN, domain, edit, policy, registry, write
 
@@ -112,7 +113,7 @@ def test_a_damaged_file_is_refused_or_read_rightly(file, document, size, data):
             assert read_in_pieces(file, size) == expected
 
 
-def test_the_findings_are_the_same_wherever_the_cuts_fall(tmp_path, small_steps):
+def test_the_findings_are_the_same_wherever_the_cuts_fall(tmp_path, small_steps, monkeypatch):
     faulty = [
         domain(f"d{n}.test", **fault)
         for n, fault in enumerate(
@@ -140,6 +141,20 @@ def test_the_findings_are_the_same_wherever_the_cuts_fall(tmp_path, small_steps)
     for size in (1, 333, 700, 1500, 4000):
         for workers, exact in ((3, False), (1, True)):
             assert verify(deposit, Options(workers=workers, piece_bytes=size, exact_cuts=exact)) == whole
+    monkeypatch.setattr(readers, "MIN_BYTES_FOR_PROCESSES", 0)
+    for size in (1, 1500):
+        assert verify(deposit, Options(workers=2, piece_bytes=size)) == whole
+
+
+def test_a_reading_process_refuses_as_a_thread_does_and_its_death_is_our_fault(tmp_path, monkeypatch):
+    deposit = large(tmp_path, "<a></b>")
+    refused = verify(deposit, Options(workers=1))
+    assert refused.findings[0].code == "RDE_XML_PARSE_ERROR"
+    monkeypatch.setattr(readers, "MIN_BYTES_FOR_PROCESSES", 0)
+    assert verify(deposit, Options(workers=2)) == refused
+    monkeypatch.setattr(readers, "_MAIN", "import os; os.kill(os.getpid(), 9)")
+    with pytest.raises(Retryable, match="ended with status -9"):
+        verify(deposit, Options(workers=2))
 
 
 def large(folder, middle=""):

@@ -1,0 +1,93 @@
+"""Processes that read the pieces of a large XML file.
+
+libxml2 parses and validates without the interpreter's lock, but picking out the identifiers is a third of
+the work and needs it, so threads alone use about three cores at most. multiprocessing is not used, since
+it would run the main module of whatever program calls us again.
+"""
+
+import fcntl
+import gc
+import pickle
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from queue import SimpleQueue
+
+from rdexfer.deposit.cutting import Piece
+from rdexfer.deposit.formats import FORMATS
+from rdexfer.deposit.profile import load_profile
+from rdexfer.errors import RdexferError, Retryable
+from rdexfer.verify.job import Job
+from rdexfer.verify.policies import Rule
+from rdexfer.verify.xmlpiece import Yield, read_piece
+
+MIN_BYTES_FOR_PROCESSES = 64 * 1024 * 1024  # below this, starting them costs more than they save
+_PIPE_BYTES = 1024 * 1024
+_MAIN = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+
+
+@contextmanager
+def piece_reader(job: Job, rules: Sequence[Rule]) -> Iterator[Callable[[Piece], Yield]]:
+    """A function for the job's threads to call. Where it does its work changes no result."""
+    if job.workers == 1 or job.xml.stat().st_size < MIN_BYTES_FOR_PROCESSES:
+        yield partial(read_piece, profile=job.profile, rules=rules)
+        return
+    idle: SimpleQueue[subprocess.Popen[bytes]] = SimpleQueue()
+
+    def read(piece: Piece) -> Yield:
+        process = idle.get()
+        try:
+            return _ask(process, (piece, job.profile.schemas, job.format.name, rules))
+        finally:
+            idle.put(process)
+
+    with ExitStack() as stack:
+        for _ in range(job.workers):
+            idle.put(stack.enter_context(_started()))
+        yield read
+
+
+@contextmanager
+def _started() -> Iterator["subprocess.Popen[bytes]"]:
+    # In a session of its own, Ctrl-C reaches only us. It ends by itself when its input does.
+    command = [sys.executable, "-P", "-c", _MAIN, *sys.path]
+    process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True)
+    assert process.stdin and process.stdout
+    try:
+        for pipe in (process.stdin, process.stdout):
+            with suppress(OSError):
+                fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+        yield process
+    finally:
+        process.kill()
+        with suppress(BrokenPipeError), process:  # closes its pipes, and waits for it
+            pass
+
+
+def _ask(process: "subprocess.Popen[bytes]", question: object) -> Yield:
+    assert process.stdin and process.stdout
+    try:
+        pickle.dump(question, process.stdin, pickle.HIGHEST_PROTOCOL)
+        process.stdin.flush()
+        answer: Yield | Exception = pickle.load(process.stdout)
+    except (BrokenPipeError, EOFError, pickle.UnpicklingError):
+        process.kill()
+        raise Retryable(f"a process that read the XML ended with status {process.wait()}") from None
+    if isinstance(answer, Exception):
+        raise answer
+    return answer
+
+
+def serve() -> None:
+    gc.set_threshold(100_000)  # rows hold no cycles, and looking for some costs a fifth of their time
+    with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
+        while True:
+            piece, schemas, format, rules = pickle.load(sys.stdin.buffer)
+            try:
+                answer: Yield | Exception = read_piece(piece, load_profile(schemas, FORMATS[format]), rules)
+            except (RdexferError, MemoryError) as error:
+                answer = error
+            pickle.dump(answer, sys.stdout.buffer, pickle.HIGHEST_PROTOCOL)
+            sys.stdout.flush()
