@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cached_property
 from pathlib import Path
 
 from rdexfer import clock
@@ -66,7 +67,7 @@ class Upload:
     def subject(self) -> str:
         return printable(f"{self.depositor}/{self.label}")
 
-    @property
+    @cached_property
     def stamp(self) -> str:
         return combined_sha256(f"{file.path.name}:{stamp(file.status)}" for file in self.files)
 

@@ -5,7 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 from rdexfer.agent import inbox, intake, notices, quarantine, receipts, refusals, strays
@@ -111,13 +111,14 @@ class Agent:
     def _serve(self, context: AgentContext, tld: str, uploads: Sequence[Upload]) -> None:
         with context.locked(tld, 0) as locked:
             with Failures() as failures:
-                judge = Judge(locked, tld)
+                judge = cache(partial(Judge, locked, tld))  # it reads the TLD's whole history
                 with failures.noted():
-                    self._each(locked, uploads, partial(intake.take_in, locked, judge))
+                    self._each(locked, uploads, lambda upload: intake.take_in(locked, judge(), upload))
                 with locked.ledger.read() as db:
                     requested = tlds.waiting(db).get(tld)
-                with failures.noted():
-                    Judge(locked, tld).catch_up()
+                if requested is not None:
+                    with failures.noted():
+                        judge().catch_up()
                 receipts.issue_due(locked, tld)
             if requested is not None:
                 with locked.ledger.write() as db:

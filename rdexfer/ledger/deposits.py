@@ -14,6 +14,7 @@ from rdexfer.files import FileDigest
 from rdexfer.ledger.tables import deposits as table
 
 column = table.c  # for the conditions of `where` and `tlds`
+_NAMES = table.c.keys()
 
 
 class State(StrEnum):
@@ -88,8 +89,8 @@ def _deposit(row: dict[str, Any]) -> Deposit:
 
 def where(db: Connection, *conditions: ColumnElement[bool]) -> list[Deposit]:
     """Matching deposits, oldest first."""
-    rows = db.execute(select(table).where(*conditions)).mappings()
-    found = (_deposit(dict(row)) for row in rows)
+    rows = db.execute(select(table).where(*conditions)).all()
+    found = (_deposit(dict(zip(_NAMES, row, strict=True))) for row in rows)
     return sorted(found, key=lambda deposit: (deposit.order, deposit.tld, deposit.created_at))
 
 

@@ -4,6 +4,7 @@ import logging
 import select
 import signal
 import socket
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -30,6 +31,10 @@ C_contra = TypeVar("C_contra", bound=Config, contravariant=True)
 
 TICK_SECONDS = 1
 SCAN_GAP_SECONDS = 0.25  # a burst of file events makes one scan
+MAX_SCAN_GAP_SECONDS = 5
+SCAN_SHARE = 0.05  # of the time, up to that gap: each file that leaves a full inbox is an event
+# SQLite gives up the interpreter's lock at every row, and a scrape would wait 5 ms to get it back.
+THREAD_TURN_SECONDS = 0.001
 CHECKPOINT_SECONDS = 600
 STOP_SECONDS = 60
 HUNG_SECONDS = 300  # a call to S3, ICANN or the ledger can be silent for about two minutes
@@ -81,11 +86,12 @@ class Daemon(Generic[C]):
         self._once = once
         self._notifier = Notifier()
         self._scheduler = Scheduler(self._wake, once=once)
-        self._triggers = Triggers(self._wake)
+        self._triggers = Triggers(self._wake_for_scan)
         self._web = Web(lambda: self._context, self._hung)
         self._signals: list[int] = []
         self._scanned = False
         self._scan_token, self._scan_token_at = 0, 0.0
+        self._scan_gap_seconds = SCAN_GAP_SECONDS
         self._turned_at = time.monotonic()
 
     def run(self) -> int:
@@ -98,6 +104,8 @@ class Daemon(Generic[C]):
                 stack.enter_context(end).setblocking(False)
             for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
                 stack.callback(signal.signal, number, signal.signal(number, self._on_signal))
+            stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+            sys.setswitchinterval(THREAD_TURN_SECONDS)
             stack.enter_context(sole_instance(config))
             self._context = stack.enter_context(opened(config))
             stack.callback(self._side.close)
@@ -154,11 +162,11 @@ class Daemon(Generic[C]):
     def _dispatch(self) -> bool:
         context, side = self._context, self._side
         if (
-            time.monotonic() - self._scan_token_at >= SCAN_GAP_SECONDS
+            time.monotonic() - self._scan_token_at >= self._scan_gap_seconds
             and self._scan_token != self._triggers.scans
         ):
             self._scan_token, self._scan_token_at = self._triggers.scans, time.monotonic()
-        scan = Job(Kind.SCAN, "folders", side.scan, token=self._scan_token, lane="scan")
+        scan = Job(Kind.SCAN, "folders", self._scan, token=self._scan_token, lane="scan")
         self._scanned = self._scanned or self._scheduler.has_run(scan)
         if not self._scanned:
             return self._scheduler.dispatch(context, [scan])
@@ -171,16 +179,27 @@ class Daemon(Generic[C]):
         self._scheduler.forget_all_but(context, due + upkeep)
         return self._scheduler.dispatch(context, due + upkeep)
 
+    def _scan(self, context: Context[C]) -> float | None:
+        start = time.thread_time()
+        settled_in = self._side.scan(context)
+        fair_gap = (time.thread_time() - start) / SCAN_SHARE
+        self._scan_gap_seconds = min(max(SCAN_GAP_SECONDS, fair_gap), MAX_SCAN_GAP_SECONDS)
+        return settled_in
+
     def _sleep(self) -> None:
         seconds = min(TICK_SECONDS, self._notifier.watchdog_seconds / 4 or TICK_SECONDS)
         if self._scan_token != self._triggers.scans:
-            seconds = min(seconds, SCAN_GAP_SECONDS)
+            seconds = min(seconds, self._scan_gap_seconds)
         if select.select([self._wakeups[0]], [], [], seconds)[0]:
             self._wakeups[0].recv(65536)
 
     def _wake(self) -> None:
         with suppress(OSError):  # full, and so awake already; or closed
             self._wakeups[1].send(b"!")
+
+    def _wake_for_scan(self) -> None:
+        if self._triggers.scans <= self._scan_token + 1:  # after the first, the loop knows that one is due
+            self._wake()
 
     def _on_signal(self, number: int, _frame: Any) -> None:
         self._signals.append(number)
