@@ -13,8 +13,9 @@ from rdexfer.deposit.kinds import Form, Kind
 from rdexfer.deposit.namespaces import tag
 from rdexfer.rst.objects import PROPERTIES, Object, tidy
 from rdexfer.verify.csvfile import Shape
-from rdexfer.verify.dataset import BATCH_ROWS, open_dataset, path_literal
+from rdexfer.verify.dataset import BATCH_ROWS, open_dataset
 from rdexfer.verify.job import Job
+from rdexfer.verify.sql import path_literal
 
 MAX_CHILD_ROWS = 100_000  # of one object
 _MAX_LINE_BYTES = 32 * csvread.MAX_ROW_CHARACTERS  # a row and its key, with every character escaped

@@ -9,7 +9,8 @@ from rdexfer.deposit.envelope import Count, Envelope
 from rdexfer.deposit.kinds import CSV, DOMAIN, EPP_PARAMS, HEADER, KINDS, NNDN, POLICY, REGISTRAR, Kind
 from rdexfer.deposit.namespaces import uri_of
 from rdexfer.deposit.profile import Profile
-from rdexfer.verify.dataset import Dataset, Role
+from rdexfer.verify.dataset import Dataset
+from rdexfer.verify.tables import Role
 
 # Senders differ on whether these are counted.
 _PSEUDO_URIS = {uri_of(HEADER), uri_of(POLICY), EPP_PARAMS.xml_uri}

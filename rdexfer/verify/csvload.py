@@ -18,9 +18,11 @@ from rdexfer.deposit.namespaces import local_name
 from rdexfer.verify.csvfile import Prepared, Shape, prepare
 from rdexfer.verify.csvplan import Column, Plan, make_plan
 from rdexfer.verify.csvtypes import collapses_whitespace, faults, surely_valid
-from rdexfer.verify.dataset import BATCH_ROWS, Dataset, Role, Table, key_of, normal, path_literal, quoted
+from rdexfer.verify.dataset import BATCH_ROWS, Dataset
 from rdexfer.verify.job import Job
 from rdexfer.verify.loose_children import ROW_KEY, row_key_of
+from rdexfer.verify.sql import key_of, normal, path_literal, quoted
+from rdexfer.verify.tables import Role, Table
 from rdexfer.verify.xmlpiece import NOT_UTC
 
 _BUFFER_BYTES = 4 * 1024 * 1024

@@ -10,8 +10,8 @@ from rdexfer.deposit.findings import Code, Refused
 from rdexfer.deposit.kinds import REGISTRAR, Field, Kind, Table
 from rdexfer.deposit.namespaces import with_prefixes
 from rdexfer.deposit.profile import SimpleType
-from rdexfer.verify.dataset import Role
 from rdexfer.verify.job import Job
+from rdexfer.verify.tables import Role
 
 MAX_FIELDS = 200
 

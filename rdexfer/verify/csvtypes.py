@@ -11,7 +11,7 @@ from lxml import etree
 
 from rdexfer.deposit.namespaces import local_name, uri_of
 from rdexfer.deposit.profile import VALUES, Profile, SimpleType
-from rdexfer.verify.dataset import quoted
+from rdexfer.verify.sql import quoted
 from rdexfer.verify.validation import error_log, explain
 
 _XSI_TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"

@@ -4,12 +4,8 @@ A row of the base is live unless a later layer has an object with its key, or de
 RFC 8909 section 5.2: a deposit's deletes never touch its own contents, and children go with their parent.
 """
 
-import glob
-from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
@@ -17,76 +13,19 @@ import duckdb
 
 from rdexfer.deposit.findings import MAX_FINDINGS_PER_CODE, Code
 from rdexfer.deposit.formats import FORMATS
-from rdexfer.deposit.kinds import Field, Form, Kind
+from rdexfer.deposit.kinds import Kind
 from rdexfer.errors import Retryable
 from rdexfer.verify import loose_children
 from rdexfer.verify.job import Job
 from rdexfer.verify.layer import Layer
+from rdexfer.verify.sql import path_literal, quoted
+from rdexfer.verify.tables import Role, Table
 
 MEMORY_MB_PER_THREAD = 128
 MAX_COPIED_LAYER_BYTES = 1024 * 1024
 BATCH_ROWS = 10_000
-MANY = "\x1d"  # between the values of a field that has several; XML cannot hold it
 _KINDS = [kind for format in FORMATS.values() for kind in format.kinds]
 FIELD_NAMES = (*dict.fromkeys(field.name for kind in _KINDS for field in kind.fields), loose_children.ROW_KEY)
-
-
-class Role(StrEnum):
-    OBJECT = "object"
-    CHILD = "child"  # a row of a child CSV file; its key is its parent's
-    DELETE = "delete"  # names an object by one of its fields
-    CHILD_DELETE = "child delete"  # names child rows, where they come and go by themselves
-
-
-@dataclass
-class Table:
-    """Rows of this deposit. Each has a key, a model ("xml" or "csv"), a line if XML, and `fields`."""
-
-    number: int
-    kind: str  # the name of a `Kind`, or the namespace of an object that a profile adds
-    role: Role
-    name: str  # of the CSV file definition, for children
-    fields: tuple[str, ...]
-    parent_field: str | None  # for children: the parent's field that their key is
-    models: set[str] = field(default_factory=set)
-    rows: int = 0
-    filled: set[str] = field(default_factory=set)  # the fields that have a value in some row
-    files: list[tuple[int, str]] = field(default_factory=list)  # each file's first rowid, and its name
-
-    def __str__(self) -> str:
-        return f"t{self.number}"
-
-    def place(self, rowid: int, line: int | None) -> tuple[str, int]:
-        first, file = self.files[bisect_right(self.files, rowid, key=lambda entry: entry[0]) - 1]
-        return file, line or rowid - first + 1
-
-
-def quoted(text: str) -> str:
-    return "'" + text.replace("'", "''") + "'"
-
-
-def path_literal(path: Path) -> str:
-    """DuckDB reads a path as a pattern."""
-    return quoted(glob.escape(str(path.absolute())))
-
-
-def normal(field: Field, value: str) -> str:
-    """SQL for the form in which two values of `field` are compared."""
-    if field.form is Form.DNS_NAME:
-        return f"lower({value})"
-    return f"regexp_replace({value}, '^\\+?0*([0-9])', '\\1')" if field.form is Form.NUMBER else value
-
-
-def key_of(kind: Kind, values: Mapping[str, str]) -> str:
-    """SQL for an object's key, given SQL for its fields."""
-    if not kind.key:
-        return quoted(kind.name)
-    first, *others = kind.key
-    choices = [
-        values.get(first, "NULL"),
-        *(f"'{name} ' || {values[name]}" for name in others if name in values),
-    ]
-    return f"coalesce({', '.join(choices)})"
 
 
 @contextmanager

@@ -5,9 +5,11 @@ from collections.abc import Iterable
 from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.formats.draft_2011 import IDN
 from rdexfer.deposit.kinds import DOMAIN, NNDN, Kind
-from rdexfer.verify.dataset import MANY, Dataset, Role, Table, quoted
+from rdexfer.verify.dataset import Dataset
 from rdexfer.verify.policies import Rule
 from rdexfer.verify.rules import Reference, Unique, references_in, uniques_in
+from rdexfer.verify.sql import quoted
+from rdexfer.verify.tables import MANY, Role, Table
 
 
 def check_objects(dataset: Dataset, tld: str | None, *, whole_registry: bool) -> None:

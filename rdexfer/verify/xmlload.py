@@ -15,10 +15,12 @@ from rdexfer.deposit.kinds import CONTACT, Kind
 from rdexfer.deposit.policy import Policy
 from rdexfer.deposit.survey import Outline
 from rdexfer.deposit.walking import MAX_OBJECT_BYTES
-from rdexfer.verify.dataset import Dataset, Role, key_of, normal, path_literal
+from rdexfer.verify.dataset import Dataset
 from rdexfer.verify.job import Job
 from rdexfer.verify.policies import MAX_POLICIES, Rule, Unsupported, compile_policy
 from rdexfer.verify.readers import piece_reader
+from rdexfer.verify.sql import key_of, normal, path_literal
+from rdexfer.verify.tables import Role
 from rdexfer.verify.xmlpiece import SEPARATOR, Yield, row_layout
 
 

@@ -18,8 +18,8 @@ from rdexfer.deposit.namespaces import local_name, token, with_prefixes
 from rdexfer.deposit.policy import Policy, read_policy
 from rdexfer.deposit.profile import Profile
 from rdexfer.verify import validation
-from rdexfer.verify.dataset import MANY, Role
 from rdexfer.verify.policies import Rule
+from rdexfer.verify.tables import MANY, Role
 
 SEPARATOR = "\x1f"  # between the values of a row; XML cannot hold it
 _ROW_END = "\x1e"

@@ -1,0 +1,35 @@
+"""Spells text, paths and keys in DuckDB's SQL, so that what comes from a deposit stays text."""
+
+import glob
+from collections.abc import Mapping
+from pathlib import Path
+
+from rdexfer.deposit.kinds import Field, Form, Kind
+
+
+def quoted(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+def path_literal(path: Path) -> str:
+    """DuckDB reads a path as a pattern."""
+    return quoted(glob.escape(str(path.absolute())))
+
+
+def normal(field: Field, value: str) -> str:
+    """SQL for the form in which two values of `field` are compared."""
+    if field.form is Form.DNS_NAME:
+        return f"lower({value})"
+    return f"regexp_replace({value}, '^\\+?0*([0-9])', '\\1')" if field.form is Form.NUMBER else value
+
+
+def key_of(kind: Kind, values: Mapping[str, str]) -> str:
+    """SQL for an object's key, given SQL for its fields."""
+    if not kind.key:
+        return quoted(kind.name)
+    first, *others = kind.key
+    choices = [
+        values.get(first, "NULL"),
+        *(f"'{name} ' || {values[name]}" for name in others if name in values),
+    ]
+    return f"coalesce({', '.join(choices)})"

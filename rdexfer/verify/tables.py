@@ -1,0 +1,37 @@
+"""The tables that hold one deposit's rows in the dataset."""
+
+from bisect import bisect_right
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+MANY = "\x1d"  # between the values of a field that has several; XML cannot hold it
+
+
+class Role(StrEnum):
+    OBJECT = "object"
+    CHILD = "child"  # a row of a child CSV file; its key is its parent's
+    DELETE = "delete"  # names an object by one of its fields
+    CHILD_DELETE = "child delete"  # names child rows, where they come and go by themselves
+
+
+@dataclass
+class Table:
+    """Rows of this deposit. Each has a key, a model ("xml" or "csv"), a line if XML, and `fields`."""
+
+    number: int
+    kind: str  # the name of a `Kind`, or the namespace of an object that a profile adds
+    role: Role
+    name: str  # of the CSV file definition, for children
+    fields: tuple[str, ...]
+    parent_field: str | None  # for children: the parent's field that their key is
+    models: set[str] = field(default_factory=set)
+    rows: int = 0
+    filled: set[str] = field(default_factory=set)  # the fields that have a value in some row
+    files: list[tuple[int, str]] = field(default_factory=list)  # each file's first rowid, and its name
+
+    def __str__(self) -> str:
+        return f"t{self.number}"
+
+    def place(self, rowid: int, line: int | None) -> tuple[str, int]:
+        first, file = self.files[bisect_right(self.files, rowid, key=lambda entry: entry[0]) - 1]
+        return file, line or rowid - first + 1
