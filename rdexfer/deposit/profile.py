@@ -43,6 +43,17 @@ class SimpleType:
     steps: tuple[dict[str, list[str]], ...]  # the facets of each restriction on the way
 
 
+class _QuickRoids(etree.Resolver):
+    """Spells RFC 5730's pattern for a ROID so that libxml2 need not backtrack. It matches the same values."""
+
+    def resolve(self, url: str, _public_id: str, context: object) -> object:  # type: ignore[override]
+        ours = (resource_dir("schemas") / "eppcom-1.0.xsd").resolve()
+        if unquote(url).removeprefix("file://") != str(ours):
+            return None
+        text = ours.read_bytes().replace(rb"(\w|_){1,80}", rb"[\w_]{1,80}")
+        return self.resolve_string(text, context, base_url=url)
+
+
 def load_profile(schemas: Sequence[Path] = (), format: Format = RFC) -> "Profile":
     """Cached until one of `schemas` changes. A bad schema is a `ConfigError`.
 
@@ -77,7 +88,9 @@ class Profile:
         self._types: dict[str, etree._Element] = {}
         self._typed: list[tuple[str, etree._Element]] = []  # local elements too
         self._files: dict[Path, str | None] = {}
-        self._entry = etree.Element(tag("xs:schema"))
+        parser = etree.XMLParser()
+        parser.resolvers.add(_QuickRoids())
+        self._entry = parser.makeelement(tag("xs:schema"))
         for path in (resource_dir("schemas") / format.schemas / "all.xsd", *schemas):
             self._add(path.resolve())
         values = etree.SubElement(self._entry, tag("xs:element"), name=VALUES)

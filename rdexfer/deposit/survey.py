@@ -132,7 +132,9 @@ def _search(xml: Path, names: tuple[bytes, ...], progress: Progress) -> _Parts:
 def _has_tag(data: bytes, name: bytes) -> bool:
     """Never false when `data` has such an element: XML has no way to escape a tag's name."""
     # strstr stops at a NUL, which the parser will refuse.
-    return b"\0" in data or bool(_strstr(data, b":" + name) or _strstr(data, b"<" + name))
+    if b"\0" in data:
+        return True
+    return bool(_strstr(data, name) and (_strstr(data, b":" + name) or _strstr(data, b"<" + name)))
 
 
 def _outline(xml: Path, parts: _Parts, format: FormatName | None) -> Outline:

@@ -1,13 +1,16 @@
 """The XML model: files as people write them, policies, counts, profiles and published samples."""
 
 import re
+from itertools import product
 
 import pytest
 from lxml import etree
 
+from rdexfer.deposit.namespaces import tag
+from rdexfer.deposit.profile import load_profile
 from rdexfer.errors import ConfigError
 from rdexfer.verify import Options, verify, verify_chain
-from tests.support import shared
+from tests.support import ROOT, shared
 from tests.verify import model as m
 from tests.verify.model import URN, domain, edit, found, policy, registry, write
 
@@ -256,3 +259,17 @@ def test_the_published_deposit_with_its_header_last_lacks_only_registrars():
     errors = [f for f in verify(shared(NOMULUS.format("header_last"))).findings if f.severity == "error"]
     assert errors
     assert all("no such registrar" in finding.message for finding in errors)
+
+
+def test_the_quick_pattern_for_roids_takes_what_the_standards_does():
+    standard = etree.XMLSchema(file=str(ROOT / "schemas/all.xsd"))
+    locals_ = ["", "_", "a_1", "é", "a b", "a.b", "a-b", "+", "x" * 80, "_" * 80, "x" * 81, "x" * 79 + "__"]
+    verdicts = set()
+    with load_profile().validator() as quick:
+        for local, repository in product(locals_, ["", "R", "_", "R" * 8, "R" * 9]):
+            delete = etree.Element(tag("rdeHost:delete"))
+            etree.SubElement(delete, tag("rdeHost:roid")).text = f"{local}-{repository}"
+            assert quick.validate(delete) == standard.validate(delete), (local, repository)
+            verdicts.add(quick.validate(delete))
+        assert r"[\w_]" in str(quick.error_log)
+    assert verdicts == {True, False}
