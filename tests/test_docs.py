@@ -112,3 +112,20 @@ def test_disaster_recovery(world, keys, tmp_path):
     (out := tmp_path / "received").mkdir()
     shell(as_beneficiary, tmp_path / "release", GNUPGHOME=keys.stranger.path, OUT=out)
     shell("rdexfer verify */*.xml", out)
+
+
+def test_each_guarantee_names_tests_that_exist():
+    named = set(re.findall(r"`(test_\w+)`", (ROOT / "docs/guarantees.md").read_text()))
+    sources = "".join(test.read_text() for test in (ROOT / "tests").rglob("test_*.py"))
+    assert named
+    assert named <= set(re.findall(r"def (test_\w+)", sources))
+
+
+def test_the_readmes_first_steps(tmp_path):
+    steps = blocks("README.md")[1].replace(". .venv/bin/activate", "").replace("/tmp/", "")
+    assert shell(steps, tmp_path).count(": OK") == 3
+
+
+def test_the_cluster_configuration_is_complete():
+    [text] = blocks("docs/cluster.md", "toml")
+    assert loading.parse(text.replace("FINGERPRINT", "A" * 40), Path("x.toml")).stores["main"].bucket
