@@ -96,8 +96,8 @@ def test_a_damaged_ledger_is_a_clear_error(world):
 
 
 def test_scratch_of_dead_processes_is_swept_and_that_of_living_ones_is_not(tmp_path):
-    (tmp_path / "rdexfer-scratch-dead").mkdir()
-    (tmp_path / "rdexfer-scratch-dead" / "plain.xml").touch()
+    (tmp_path / ".rdexfer-scratch-dead").mkdir()
+    (tmp_path / ".rdexfer-scratch-dead" / "plain.xml").touch()
     (tmp_path / "someone-elses").mkdir()
     with scratch(tmp_path) as first, scratch(tmp_path) as second:
         assert set(tmp_path.iterdir()) == {first, second, tmp_path / "someone-elses"}

@@ -88,6 +88,13 @@ def test_a_signature_of_ten_gigabytes(world, xml):
     assert "the signature is over 65536 bytes" in refusal_of_upload(world, files)
 
 
+def test_a_piece_of_two_terabytes_in_the_inbox(world, xml):
+    with world.send_as_others_do(xml)[0].open("ab") as ryde:
+        ryde.truncate(2 * MIB * MIB)
+    status, said = capped("agent", "run", "--once", "--config", world.agent.config)
+    assert (status, world.agent.incidents()) == (1, [("refused", "RDE_BUNDLE_TOO_LARGE")]), said
+
+
 def test_a_receipt_of_ten_gigabytes(world):
     world.days("FULL")
     world.registry.run()

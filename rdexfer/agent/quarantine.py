@@ -18,12 +18,14 @@ _turn = threading.Lock()  # so that two uploads do not both count on the same ro
 
 
 def keep(context: AgentContext, upload: Upload, reason: str) -> list[FileDigest]:
-    """Copy as much of the upload as the cap allows. Gives the digests of all its files."""
+    """Copy as much of the upload as the cap allows. Gives its files' digests."""
     root = context.state_dir / "quarantine"
     entry = root / f"{upload.depositor}_{_plain(upload.label)[:80]}_{upload.stamp[:8]}"
     files = [file for file in upload.files if stat.S_ISREG(file.status.st_mode)]
     size = sum(file.status.st_size for file in files)
     fits = size <= context.config.agent.quarantine_bytes
+    if not fits:  # hashing a sparse file could take hours, and cost its sender nothing
+        files = [file for file in files if file.status.st_blocks * 512 >= file.status.st_size // 2]
     with _turn:
         shutil.rmtree(entry, ignore_errors=True)
         _make_room(root, context.config.agent.quarantine_bytes - (size if fits else 0))

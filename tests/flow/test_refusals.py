@@ -281,7 +281,7 @@ def test_a_name_that_contradicts_the_contents(world, xml, old, new):
     rejected_as(world, "RDE_NAME_CONTRADICTS_CONTENTS")
 
 
-@pytest.mark.parametrize("limits", [{"max_unpacked_bytes": 5000}, {"max_members": 3}])
+@pytest.mark.parametrize("limits", [{"max_unpacked_bytes": 20_000}, {"max_members": 3}])
 def test_limits(world, limits):
     world.agent.configure(limits=limits)
     world.seal(world.staged("FULL", model="csv")[0])
