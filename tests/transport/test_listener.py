@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 
 import paramiko
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from rdexfer.config import Depositor, Destination, Listener
@@ -22,6 +22,7 @@ from rdexfer.transport.listener import SftpListener
 from rdexfer.transport.packets import Packet, PacketStream, ProtocolError, Type, string, uint32
 from rdexfer.transport.subsystem import MAX_HANDLES, Subsystem
 from tests.support import free_port, wait_for
+from tests.support.fuzzing import fuzz
 from tests.support.sshd import HOST, Proxy, run_sftp
 
 MIB = 1024**2
@@ -420,7 +421,7 @@ def test_any_requests_are_answered_or_end_the_session(site):
     site.inbox.mkdir()
     inbox = site.listener._accounts["acme"].inbox
 
-    @settings(derandomize=True, deadline=None, max_examples=300, database=None)
+    @fuzz
     @given(st.lists(requests, max_size=5))
     def check(sent):
         script = Script([opening, *sent])

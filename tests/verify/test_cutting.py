@@ -14,10 +14,11 @@ from rdexfer.deposit.findings import Refused
 from rdexfer.deposit.survey import MAX_CSV_FILES, NotADeposit, Unfinished, survey
 from rdexfer.errors import Retryable
 from rdexfer.verify import Options, readers, verify
+from tests.support.fuzzing import fuzz
 from tests.verify import model as m
 from tests.verify.model import URN, domain, edit, policy, registry, write
 
-seeded = settings(derandomize=True, deadline=None, max_examples=150, database=None)
+seeded = settings(fuzz, max_examples=fuzz.max_examples // 2)
 OBJECT = "<d:domain><d:name>a</d:name></d:domain>"
 OPENING = f'<deposit xmlns="{URN.format("rde")}"\n xmlns:d="{URN.format("rdeDomain")}" a=">">'
 
