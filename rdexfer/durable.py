@@ -32,14 +32,17 @@ def make_dirs(path: Path, mode: int = 0o777) -> None:
 @contextmanager
 def temporary_file(folder: Path, mode: int = 0o644) -> Iterator[tuple[Path, BinaryIO]]:
     """A new file that is removed afterwards, and that `sweep_temporaries` spares until then."""
-    path = folder / (TEMPORARY_PREFIX + secrets.token_hex(8))
-    try:
-        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as out:
-            fcntl.flock(out, fcntl.LOCK_EX)
-            yield path, out
-    finally:
-        if path.exists():
-            path.unlink(missing_ok=True)
+    while True:
+        path = folder / (TEMPORARY_PREFIX + secrets.token_hex(8))
+        try:
+            with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as out:
+                fcntl.flock(out, fcntl.LOCK_EX)
+                if path.exists():  # or a sweep took it before it was locked
+                    yield path, out
+                    return
+        finally:
+            if path.exists():
+                path.unlink(missing_ok=True)
 
 
 @contextmanager
