@@ -266,9 +266,30 @@ def test_lifted_hold_and_ended_retention_free_every_version(s3):
     put(store, b"mended", replace=True)
     with pytest.raises(Locked, match="legal hold"):
         store.delete(KEY)
-    store.protect(KEY, legal_hold=False, retain_until=clock.now() + timedelta(seconds=2))
+    store.protect(KEY, legal_hold=False, retain_until=clock.now() + timedelta(seconds=5))
     wait_for(deleted, "the retention to end")
     assert not {"Versions", "DeleteMarkers"} & set(s3.client.list_object_versions(Bucket=bucket))
+
+
+@cluster
+@pytest.mark.parametrize(
+    ("ahead", "error", "message"),
+    [
+        (timedelta(minutes=2), Locked, "Object Lock keeps .* until"),
+        (timedelta(days=1), Retryable, "AccessDenied"),
+    ],
+    ids=["just ended", "long ended"],
+)
+def test_refusal_is_put_down_to_a_retention_that_only_our_clock_has_just_ended(
+    s3, monkeypatch, ahead, error, message
+):
+    store, _ = bucket_store(s3, "compliance")
+    now = clock.now()
+    put(store, b"kept", retain_until=now + timedelta(minutes=1))
+    monkeypatch.setattr(clock, "now", lambda: now + ahead)
+    with pytest.raises(error, match=message) as raised:
+        store.delete(KEY)
+    assert raised.type is error
 
 
 @cluster

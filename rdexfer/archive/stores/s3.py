@@ -6,7 +6,7 @@ import io
 import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,8 @@ from rdexfer.text import printable
 
 MAX_PARTS = 10_000  # S3's limit
 ATTEMPTS_PER_REQUEST = 2  # the daemon's own retries go on for longer
+# The server judges retention by its own clock. S3 refuses every request of a client that is further out.
+MAX_CLOCK_SKEW = timedelta(minutes=15)
 
 _FAILURES = (BotoCoreError, ClientError, urllib3.exceptions.HTTPError)
 # Another writer came first, or our own request did and its answer was lost.
@@ -208,21 +210,22 @@ class S3Store:
         try:
             self._s3.delete_object(**version)
         except ClientError as error:
-            # The refusal is a bare AccessDenied, the same as for a missing permission.
-            protection = self._protection(version)
-            if until := protection.get("ObjectLockRetainUntilDate"):
-                reason = f"until {clock.rfc3339(until)}"
-            elif protection:
+            # The refusal is a bare AccessDenied, the same as for a missing permission. A retention
+            # that has only just ended by our clock may not have ended by the server's when it refused.
+            protection = self._protection(version, margin=MAX_CLOCK_SKEW)
+            if "ObjectLockLegalHoldStatus" in protection:
                 reason = "under a legal hold"
+            elif protection:
+                reason = f"until {clock.rfc3339(protection['ObjectLockRetainUntilDate'])}"
             else:
                 raise
             raise Locked(f"Object Lock keeps {key} in the store {self.name} {reason}") from error
 
-    def _protection(self, place: Fields) -> Fields:
-        """The retention and legal hold in force, as the fields of a new upload."""
+    def _protection(self, place: Fields, margin: timedelta = timedelta()) -> Fields:
+        """The legal hold and the retention in force `margin` ago or since, as the fields of a new upload."""
         head = self._s3.head_object(**place)
         fields = {}
-        if (until := head.get("ObjectLockRetainUntilDate")) and until > clock.now():
+        if (until := head.get("ObjectLockRetainUntilDate")) and until > clock.now() - margin:
             fields = {"ObjectLockMode": head["ObjectLockMode"], "ObjectLockRetainUntilDate": until}
         if head.get("ObjectLockLegalHoldStatus") == "ON":
             fields["ObjectLockLegalHoldStatus"] = "ON"
