@@ -10,6 +10,8 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 
+_ports = iter(range(20_000, 32_768))  # below Linux's ephemeral ports
+
 
 def missing(what):
     """A missing tool skips the test on a developer's machine and fails it in CI."""
@@ -32,9 +34,21 @@ def shared(relative):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """A port that stays ours until this process ends, also while its server is down.
+
+    One from the kernel's own range could go to any outgoing connection before the server binds it.
+    """
+    for port in _ports:
+        claim = socket.socket(socket.AF_UNIX)
+        try:
+            claim.bind(f"\0rdexfer-test-port-{port}")  # other test processes skip it
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError:
+            claim.close()
+        else:
+            claim.detach()
+            return port
+    raise AssertionError("no port is left")
 
 
 def wait_for(condition, what, seconds=60):
