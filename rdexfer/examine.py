@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rdexfer.deposit.findings import Findings
-from rdexfer.deposit.names import parse_stem, tld_in
+from rdexfer.deposit.names import name_in, tld_in
 from rdexfer.deposit.survey import survey
 from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.files import private_dir
@@ -58,8 +58,8 @@ def _tld_of(file: Path) -> str | None:
         with suppress(BadDeposit):
             if tld := survey(file).tld:
                 return tld
-    parsed = parse_stem(file.stem)
-    return parsed[0].tld if parsed else tld_in(file.name)
+    name = name_in(file.stem)
+    return name.tld if name else tld_in(file.name)
 
 
 def suite_from(

@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import cast
 
 from rdexfer import clock
-from rdexfer.archive.retention import present_time
 from rdexfer.context import AgentContext
 from rdexfer.deposit.findings import Finding
-from rdexfer.deposit.names import DepositName, parse_stem
+from rdexfer.deposit.names import DepositName, name_in
 from rdexfer.durable import durable_write, make_dirs, sweep_temporaries
 from rdexfer.files import FileDigest
 from rdexfer.ledger import deposits, events
@@ -71,12 +70,13 @@ def _write(context: AgentContext, tld: str, receipt: Receipt) -> str:
 def remove_old(context: AgentContext) -> None:
     """The deposits' own dates must bear out the clock, or a jump would take receipts not yet fetched."""
     age, now = timedelta(days=context.config.agent.receipt_days), clock.now()
-    present = present_time(context, trust_clock=False)
+    with context.ledger.read() as db:
+        present = deposits.present_time(db)
     last_old_day = (present - age).date() if present else date.min
     for depositor in context.config.depositors.values():
         sweep_temporaries(depositor.receipts_path)
         for path in depositor.receipts_path.glob("*" + SUFFIX):
-            name, _ = parse_stem(path.stem) or (None, 0)
+            name = name_in(path.stem)
             is_recent = name is not None and last_old_day < name.date <= now.date()
             if not is_recent and path.lstat().st_mtime < (now - age).timestamp():
                 path.unlink(missing_ok=True)

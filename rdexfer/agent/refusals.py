@@ -14,7 +14,7 @@ from rdexfer.agent import inbox, quarantine, receipts
 from rdexfer.agent.inbox import Upload, UploadChanged
 from rdexfer.context import AgentContext
 from rdexfer.deposit.findings import Refused
-from rdexfer.deposit.names import DepositName, parse_stem
+from rdexfer.deposit.names import DepositName, name_in
 from rdexfer.ledger import events, incidents
 from rdexfer.ledger.incidents import Incident, Kind
 from rdexfer.ryde.authenticate import BreaksOff, Incomplete
@@ -103,7 +103,7 @@ def mended(context: AgentContext, upload: Upload) -> None:
     with context.ledger.read() as db:
         candidates = incidents.every(db, *ABOUT_UPLOADS, tld=name.tld)
     for incident in candidates:
-        about, _ = parse_stem(incident.deposit or "") or (None, 0)
+        about = name_in(incident.deposit or "")
         if about is None or replace(about, revision=name.revision) != name:
             continue
         # A replay of the revision that stands does not mend a conflict with it.

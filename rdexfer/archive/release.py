@@ -13,7 +13,7 @@ from rdexfer.config import Destination
 from rdexfer.context import AgentContext, operator
 from rdexfer.deposit import stored
 from rdexfer.deposit.findings import Refused
-from rdexfer.deposit.names import parse_stem
+from rdexfer.deposit.names import name_in
 from rdexfer.durable import make_dirs, write_bytes
 from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.files import FileDigest
@@ -80,9 +80,9 @@ def _chosen(context: AgentContext, tld: str, first: date | None, last: date | No
 def _reencrypt(
     context: AgentContext, archive: Archive, deposit: Deposit, beneficiary: str, folder: Path
 ) -> tuple[FileDigest, ...]:
-    parsed = parse_stem(deposit.name)
-    assert parsed is not None
+    name = name_in(deposit.name)
+    assert name is not None
     with archive.authenticated(deposit) as signed, closing(decrypted(context.engine, signed)) as packets:
         make_dirs(folder)
         destination = Destination(recipients=(beneficiary,), folder=folder)
-        return encrypt_and_sign(context.engine, packets, parsed[0], destination, folder)
+        return encrypt_and_sign(context.engine, packets, name, destination, folder)

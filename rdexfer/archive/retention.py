@@ -59,22 +59,13 @@ def _age_from(deposit: Deposit) -> datetime:
     return deposit.created_at
 
 
-def present_time(context: AgentContext, trust_clock: bool) -> datetime | None:
-    """Now, as far as the depositors' signed watermarks bear out this machine's clock."""
-    if trust_clock:
-        return clock.now()
-    with context.ledger.read() as db:
-        newest = deposits.newest_watermark(db)
-    return newest and min(clock.now(), newest)
-
-
 def prune(context: AgentContext, *, dry_run: bool = False, trust_clock: bool = False) -> list[Deposit]:
     """Remove what retention no longer needs, in every TLD. Gives what was, or would be, removed."""
-    present = present_time(context, trust_clock)
+    with context.ledger.read() as db:
+        present = clock.now() if trust_clock else deposits.present_time(db)
+        oldest = deposits.oldest_stored(db)
     if present is None:
         return []
-    with context.ledger.read() as db:
-        oldest = deposits.oldest_stored(db)
     removed: list[Deposit] = []
     with Failures() as failures:
         for tld, received in oldest.items():

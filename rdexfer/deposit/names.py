@@ -60,3 +60,9 @@ def parse_stem(stem: str) -> tuple[DepositName, int] | None:
     if piece < 1 or revision > MAX_REVISION:
         return None
     return DepositName(match["tld"].lower(), day, match["type"].lower(), revision), piece
+
+
+def name_in(stem: str) -> DepositName | None:
+    """`parse_stem`, for a caller to whom the piece does not matter."""
+    parsed = parse_stem(stem)
+    return parsed[0] if parsed else None

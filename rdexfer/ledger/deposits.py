@@ -9,6 +9,7 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, delete, func, insert, select, update
 
+from rdexfer import clock
 from rdexfer.deposit.findings import Finding
 from rdexfer.files import FileDigest
 from rdexfer.ledger.tables import deposits as table
@@ -127,11 +128,12 @@ def routes(db: Connection, *conditions: ColumnElement[bool]) -> dict[tuple[str, 
     return {route: frozenset(found) for route, found in keys.items()}
 
 
-def newest_watermark(db: Connection) -> dt.datetime | None:
+def present_time(db: Connection) -> dt.datetime | None:
+    """Now, as far as an accepted watermark bears out this machine's clock. Removals count age from it."""
     newest: dt.datetime | None = db.scalar(
         select(func.max(table.c.watermark)).where(table.c.state == State.ACCEPTED)
     )
-    return newest
+    return newest and min(clock.now(), newest)
 
 
 def oldest_stored(db: Connection) -> dict[str, dt.datetime]:

@@ -7,7 +7,7 @@ from rdexfer.config import RegistryConfig
 from rdexfer.deposit.codes import contents
 from rdexfer.deposit.envelope import FormatName
 from rdexfer.deposit.findings import Refused
-from rdexfer.deposit.names import MAX_REVISION, DepositName, is_tld, parse_stem
+from rdexfer.deposit.names import MAX_REVISION, DepositName, is_tld, name_in
 from rdexfer.deposit.survey import survey
 from rdexfer.durable import fsync_path, make_dirs
 from rdexfer.errors import BadDeposit, ConfigError
@@ -31,14 +31,11 @@ class HandSealing:
         revision: int | None,
         format: FormatName | None = None,
     ) -> None:
-        self._config, self._xml = config, xml.absolute()
+        self._config, self._xml, self._format = config, xml.absolute(), format
         self._envelope = envelope = survey(xml)
         tld, type = tld_of(config, self._xml, envelope), type_of(config, self._xml, envelope)
         if tld is None or not is_tld(tld):
             raise BadDeposit(f"{xml} names no usable TLD; begin the file's name with it, as in example_1.xml")
-        if format:
-            settings = config.tld(tld).model_copy(update={"format": format})
-            self._config = config.model_copy(update={"tlds": config.tlds | {tld: settings}})
         self._name = DepositName(tld, envelope.watermark.date(), type, envelope.resend or 0)
         if revision is not None:
             self._name = DepositName(tld, self._name.date, type, revision)
@@ -64,7 +61,7 @@ class HandSealing:
     def verify(self, progress: Progress) -> "Report":
         from rdexfer.service.dataset import verify_alone
 
-        return verify_alone(self._config, self._xml, self._name, progress)
+        return verify_alone(self._config, self._xml, self._name, self._format, progress)
 
     def seal(self, out: Path, progress: Progress) -> list[Path]:
         """Files of the same deposit and revision that are in `out` already are replaced, all of them."""
@@ -76,10 +73,7 @@ class HandSealing:
             )
             sealed = seal(engine, self._xml, self._envelope, self._name, self._destination, work, compression)
             for earlier in out.iterdir():
-                if (
-                    earlier.suffix in (".ryde", ".sig")
-                    and (parse_stem(earlier.stem) or [None])[0] == self._name
-                ):
+                if earlier.suffix in (".ryde", ".sig") and name_in(earlier.stem) == self._name:
                     earlier.unlink()
             written = [(work / file.name).rename(out / file.name) for file in sealed.files]
         fsync_path(out)

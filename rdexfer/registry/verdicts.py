@@ -11,7 +11,7 @@ from rdexfer.config import Destination
 from rdexfer.context import RegistryContext
 from rdexfer.deposit.codes import delivery as codes
 from rdexfer.deposit.findings import Findings, Severity
-from rdexfer.durable import make_dirs, write_bytes
+from rdexfer.durable import make_dirs, sweep_temporaries, write_bytes
 from rdexfer.errors import BadDeposit, Failures
 from rdexfer.files import FileDigest
 from rdexfer.ledger import Deposit, State, deposits, events, tlds
@@ -98,12 +98,14 @@ def _record(db: Connection, settings: Destination, deposit: Deposit, receipt: Re
 
 
 def remove_old(context: RegistryContext) -> None:
-    """An accepted watermark must bear out the clock, or a jump would take the proof of every deposit."""
+    for folder in context.state_dir.glob("receipts/*/*"):
+        context.progress(0)
+        sweep_temporaries(folder)
     with context.ledger.read() as db:
-        newest = deposits.newest_watermark(db)
-    if newest is None:
+        present = deposits.present_time(db)
+    if present is None:
         return
-    cutoff = min(clock.now(), newest) - timedelta(days=context.config.registry.receipt_days)
+    cutoff = present - timedelta(days=context.config.registry.receipt_days)
     for path in context.state_dir.glob(f"receipts/*/*/*{SUFFIX}"):
         context.progress(0)
         if path.stat().st_mtime < cutoff.timestamp():

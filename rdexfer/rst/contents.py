@@ -13,6 +13,7 @@ from rdexfer.rst.rules import Rules
 from rdexfer.rst.scan import Scan, scan, stray_quotes
 from rdexfer.rst.sheet import Model, Sheet
 from rdexfer.verify import Report
+from rdexfer.verify.counts import some_went_uncounted
 from rdexfer.verify.job import Job
 
 # Each kind's case, and the code for a deposit that has none of the kind.
@@ -150,7 +151,7 @@ def _note_gaps(
         sheet.gap(with_roids[:2], "the tests of names against the TLD", "the deposit names no TLD")
     if sheet.has(contents.HEADER_MISSING.name):
         sheet.gap([cases.COUNTS], "the comparison of counts", "the deposit has no header")
-    if any(finding.message.startswith("not run: the count of") for finding in report.findings):
+    if some_went_uncounted(report.findings):
         sheet.gap([cases.COUNTS], "some counts by rcdn or registrarId", "their objects have neither")
     if sheet.has(contents.POLICY_NOT_EVALUATED.name):
         sheet.gap([cases.POLICIES], "the reading of some policies", "they are not plain paths")

@@ -15,7 +15,7 @@ from rdexfer.rst.objects import PROPERTIES, Object, tidy
 from rdexfer.verify.csvfile import Shape
 from rdexfer.verify.dataset import BATCH_ROWS, open_dataset
 from rdexfer.verify.job import Job
-from rdexfer.verify.sql import path_literal
+from rdexfer.verify.sql import read_spool
 
 MAX_CHILD_ROWS = 100_000  # of one object
 _MAX_LINE_BYTES = 32 * csvread.MAX_ROW_CHARACTERS  # a row and its key, with every character escaped
@@ -79,9 +79,7 @@ def _sorted_on_disk(job: Job, rows: Iterator[_Row]) -> Iterator[_Row]:
             for key, number, line, values in rows
         )
     columns = {"key": "VARCHAR", "source": "INTEGER", "line": "BIGINT", "properties": "VARCHAR"}
-    query = f"""FROM read_csv({path_literal(spool)}, columns = {columns}, auto_detect = false, header = false,
-        delim = '\t', quote = '', escape = '', new_line = '\\n', hive_partitioning = false,
-        max_line_size = {_MAX_LINE_BYTES}, buffer_size = {2 * _MAX_LINE_BYTES}) ORDER BY key, source, line"""
+    query = "FROM " + read_spool(spool, columns, "\t", _MAX_LINE_BYTES) + " ORDER BY key, source, line"
     with open_dataset(job) as dataset:
         for batch in dataset.batches(query):
             decoded = json.loads(f"[{','.join(row[3] for row in batch)}]")

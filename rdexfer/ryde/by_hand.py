@@ -10,7 +10,7 @@ from rdexfer.config import AgentConfig, Config
 from rdexfer.deposit.codes import contents
 from rdexfer.deposit.codes import delivery as codes
 from rdexfer.deposit.findings import Finding, Refused
-from rdexfer.deposit.names import DepositName, parse_stem
+from rdexfer.deposit.names import DepositName, name_in
 from rdexfer.errors import ConfigError, Retryable, Stopping
 from rdexfer.progress import Progress
 from rdexfer.ryde.authenticate import Authenticated, Piece, authenticate, pieces_beside, require_sizes
@@ -25,7 +25,8 @@ def open_file(
 ) -> tuple[list[Path], tuple[Finding, ...]]:
     """Nothing appears in `out` unless all of the deposit opens, and nothing there is overwritten."""
     with scratch(out) as work:
-        unsealed = open_into(config, ryde, work, progress)
+        engine = Engine(config.openpgp, work, progress)
+        unsealed = _unseal(config, engine, _authenticate(config, engine, ryde, work), work)
         top = unsealed.xml.parent
         moves = {top / m.name: out / m.name for m in unsealed.members if not m.name.startswith("../")}
         for source, target in moves.items():
@@ -44,12 +45,6 @@ def open_file(
     return list(moves.values()), (*unsealed.findings, *left_out)
 
 
-def open_into(config: Config, ryde: Path, work: Path, progress: Progress) -> Unsealed:
-    """Unpack below the empty private folder `work`."""
-    engine = Engine(config.openpgp, work, progress)
-    return _unseal(config, engine, _authenticate(config, engine, ryde, work), work)
-
-
 @dataclass
 class Opening:
     """How far a sealed deposit could be opened."""
@@ -63,8 +58,7 @@ class Opening:
 
     @property
     def name(self) -> DepositName | None:
-        parsed = parse_stem(self.ryde.stem)
-        return parsed[0] if parsed else None
+        return name_in(self.ryde.stem)
 
     @property
     def findings(self) -> tuple[Finding, ...]:
@@ -79,13 +73,12 @@ def one_of_each(rydes: Iterable[Path]) -> list[Path]:
     """The first of the given pieces of each deposit, which leads to the others."""
     deposits: dict[object, Path] = {}
     for ryde in rydes:
-        name, _ = parse_stem(ryde.stem) or (ryde.name, 1)
-        deposits.setdefault((ryde.parent.resolve(), name), ryde)
+        deposits.setdefault((ryde.parent.resolve(), name_in(ryde.stem) or ryde.name), ryde)
     return list(deposits.values())
 
 
 def try_to_open(config: Config, ryde: Path, work: Path, progress: Progress) -> Opening:
-    """`open_into`, for a caller that reports on each step."""
+    """Unpack below the empty private folder `work`, for a caller that reports on each step."""
     opening, engine = Opening(ryde, work), Engine(config.openpgp, work, progress)
     try:
         opening.signed = _authenticate(config, engine, ryde, work)
@@ -127,7 +120,7 @@ def _authenticate(config: Config, engine: Engine, ryde: Path, work: Path) -> Aut
 def _signers(config: Config, ryde: Path) -> Collection[str]:
     if not isinstance(config, AgentConfig):
         return [config.openpgp.key]
-    name, _ = parse_stem(ryde.stem) or (None, 0)
+    name = name_in(ryde.stem)
     if name is None:
         return sorted({signer for tld in config.tld_names for signer in config.signers_of(tld)})
     if name.tld not in config.depositor_of:

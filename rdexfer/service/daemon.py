@@ -72,11 +72,9 @@ def sole_instance(config: Config) -> Iterator[None]:
 def _sweep(context: Context[Config]) -> None:
     """Once a run: only a process that was killed leaves these."""
     context.engine.keyring.sweep_lock_files()
-    icann, receipts = context.config.icann, context.state_dir.glob("receipts/*/*")
-    for folder in (context.config.audit_key_file.parent, *receipts, icann and icann.folder):
-        context.progress(0)
-        if folder:
-            sweep_temporaries(folder)
+    sweep_temporaries(context.config.audit_key_file.parent)
+    if (icann := context.config.icann) and icann.folder:
+        sweep_temporaries(icann.folder)
 
 
 class Daemon(Generic[C]):

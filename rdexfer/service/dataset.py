@@ -9,6 +9,7 @@ from pathlib import Path
 
 from rdexfer.config import Config, RstInputs
 from rdexfer.context import Context
+from rdexfer.deposit.envelope import FormatName
 from rdexfer.deposit.names import DepositName
 from rdexfer.durable import make_dirs
 from rdexfer.files import private_dir, stamp
@@ -42,9 +43,12 @@ def with_profile(config: Config, options: Options, report: Report, type: str, pr
     return report if settings.profile == "none" else Suite(settings, options).apply(report, type, progress)
 
 
-def verify_alone(config: Config, xml: Path, name: DepositName, progress: Progress) -> Report:
+def verify_alone(
+    config: Config, xml: Path, name: DepositName, format: FormatName | None, progress: Progress
+) -> Report:
     """With the TLD's settings, and without its earlier deposits."""
     options = options_for(config, name.tld, None)
+    options = replace(options, format=format or options.format)
     return with_profile(config, options, verify(xml, options, progress=progress), name.type, progress)
 
 
@@ -59,7 +63,9 @@ class Dataset:
         make_dirs(self._folder, 0o700)
         bases, previous = history.bases(deposit), self._previous_layer(deposit, history)
         try:
-            report = self._verify(xml, deposit, self._layers(bases), previous)
+            # `verify` checks each layer as it reads it, and they are nearly always sound.
+            layers = bases and [self._layer(base.content_sha256) for base in bases]
+            report = self._verify(xml, deposit, layers or None, previous)
         except DamagedLayer as error:
             error.path.unlink(missing_ok=True)
             report = self._verify(xml, deposit, self._layers(bases))
@@ -85,13 +91,10 @@ class Dataset:
 
     def _previous_layer(self, deposit: Deposit, history: History) -> Path | None:
         """Tells a FULL whether EPP parameters were ever escrowed; not worth unpacking a deposit for."""
-        earlier = [
-            other for other in history.standing if other.order < deposit.order and other.slot != deposit.slot
-        ]
-        if deposit.type != "full" or not earlier:
-            return None
-        layer = self._layer(earlier[-1].content_sha256)
-        return layer if layer_is_usable(layer) else None
+        for other in reversed(history.standing) if deposit.type == "full" else ():
+            if other.order < deposit.order and other.slot != deposit.slot:
+                return self._layer(other.content_sha256)
+        return None
 
     def _layer(self, content_sha256: str | None) -> Path:
         return self._folder / f"{content_sha256}.layer"

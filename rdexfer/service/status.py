@@ -9,7 +9,7 @@ from sqlalchemy import Connection, select
 
 from rdexfer.clock import now, rfc3339
 from rdexfer.config import Config
-from rdexfer.deposit.names import parse_stem
+from rdexfer.deposit.names import name_in
 from rdexfer.ledger import Deposit, State, deposits, incidents
 from rdexfer.ledger.deposits import column
 from rdexfer.ledger.incidents import Incident, Kind
@@ -79,7 +79,7 @@ def revisions(
     )
     names = {deposit.name for deposit in found}
     for incident in incidents.every(db, Kind.INCOMPLETE):
-        name, _ = parse_stem(incident.deposit or "") or (None, 0)
+        name = name_in(incident.deposit or "")
         if (
             name
             and incident.tld

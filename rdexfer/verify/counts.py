@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.envelope import Count, Envelope
+from rdexfer.deposit.findings import Finding
 from rdexfer.deposit.kinds import CSV, DOMAIN, EPP_PARAMS, HEADER, KINDS, NNDN, POLICY, REGISTRAR, Kind
 from rdexfer.deposit.namespaces import uri_of
 from rdexfer.deposit.profile import Profile
@@ -15,6 +16,7 @@ from rdexfer.verify.tables import Role
 # Senders differ on whether these are counted.
 _PSEUDO_URIS = {uri_of(HEADER), uri_of(POLICY), EPP_PARAMS.xml_uri}
 _CSV_URIS = {kind.csv_uri for kind in KINDS}
+_THE_COUNT_OF = "the count of"
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ def check_counts(
         name += f" under {claims[0].rcdn}" * bool(claims[0].rcdn)
         name += f" of registrar {group.registrar_id}" * bool(group.registrar_id)
         if reason := _uncountable(group, envelope):
-            job.not_run(f"the count of {name}", reason)
+            job.not_run(f"{_THE_COUNT_OF} {name}", reason)
             continue
         if isinstance(group.subject, str):
             found = counts[group.subject]
@@ -78,6 +80,11 @@ def check_counts(
                 message = f"the header counts {claimed}, and the {holder} has {found}"
                 job.findings.add(codes.OBJECT_COUNT_MISMATCH.finding(message, object=name, file=job.xml.name))
     _check_all_are_counted(dataset, groups, counts)
+
+
+def some_went_uncounted(findings: Iterable[Finding]) -> bool:
+    """Whether `check_counts` had to leave out one of the header's counts."""
+    return any(f.code == codes.CHECK_NOT_RUN.name and _THE_COUNT_OF in f.message for f in findings)
 
 
 def _check_all_are_counted(dataset: Dataset, groups: Iterable[_Group], counts: Counter[str]) -> None:

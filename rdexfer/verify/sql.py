@@ -16,6 +16,13 @@ def path_literal(path: Path) -> str:
     return quoted(glob.escape(str(path.absolute())))
 
 
+def read_spool(path: Path, columns: Mapping[str, str], separator: str, max_line_bytes: int) -> str:
+    """SQL that reads a file of our own, whose values hold no separator and no line break."""
+    return f"""read_csv({path_literal(path)}, columns = {columns}, auto_detect = false, header = false,
+        delim = '{separator}', quote = '', escape = '', new_line = '\\n', hive_partitioning = false,
+        max_line_size = {max_line_bytes}, buffer_size = {2 * max_line_bytes})"""
+
+
 def normal(field: Field, value: str) -> str:
     """SQL for the form in which two values of `field` are compared."""
     if field.form is Form.DNS_NAME:

@@ -19,7 +19,7 @@ from rdexfer.verify.dataset import Dataset
 from rdexfer.verify.job import Job
 from rdexfer.verify.policies import MAX_POLICIES, Rule, Unsupported, compile_policy
 from rdexfer.verify.readers import piece_reader
-from rdexfer.verify.sql import key_of, normal, path_literal
+from rdexfer.verify.sql import key_of, normal, read_spool
 from rdexfer.verify.tables import Role
 from rdexfer.verify.xmlpiece import SEPARATOR, Yield, row_layout
 
@@ -114,7 +114,5 @@ def _insert(dataset: Dataset, kind: Kind, role: Role, spool: Path) -> None:
     values = {f.name: normal(f, f.name) for f in kind.fields if f.xml and f.name in table.fields}
     values |= {"key": key_of(kind, values), "line": "line"}
     columns = dict.fromkeys(row_layout(dataset.job.format)[0], "VARCHAR") | {"line": "BIGINT"}
-    source = f"""read_csv({path_literal(spool)}, columns = {columns}, auto_detect = false, header = false,
-        delim = '{SEPARATOR}', quote = '', escape = '', new_line = '\\n', hive_partitioning = false,
-        max_line_size = {MAX_OBJECT_BYTES}, buffer_size = {2 * MAX_OBJECT_BYTES})"""
+    source = read_spool(spool, columns, SEPARATOR, MAX_OBJECT_BYTES)
     dataset.insert(table, "xml", values, source, dataset.job.xml.name)
