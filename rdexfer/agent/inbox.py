@@ -4,7 +4,7 @@ import os
 import re
 import stat
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -37,21 +37,28 @@ class InboxFile:
         except FileNotFoundError:
             return False
 
-    def copy(self, target: Path, progress: Progress) -> FileDigest:
-        """A copy, since after a rename the sender could still write through a descriptor it holds."""
+    def chunks(self, progress: Progress) -> Generator[bytes, None, None]:
+        """The bytes that the scan saw, or `UploadChanged`."""
         if not self.is_unchanged():
             raise UploadChanged
         descriptor = os.open(self.path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-        with open(descriptor, "rb", buffering=0) as source, target.open("wb") as copy:
+        with open(descriptor, "rb", buffering=0) as source:
+            while stamp(os.fstat(descriptor)) == stamp(self.status):
+                if not (chunk := source.read(CHUNK_BYTES)):
+                    return
+                progress(len(chunk))
+                yield chunk
+        raise UploadChanged
 
-            def copied() -> bytes:
-                if stamp(os.fstat(descriptor)) != stamp(self.status):
-                    raise UploadChanged
-                chunk = source.read(CHUNK_BYTES)
-                progress(copy.write(chunk))
+    def copy(self, target: Path, progress: Progress) -> FileDigest:
+        """A copy, since after a rename the sender could still write through a descriptor it holds."""
+        with target.open("wb") as copy:
+
+            def copied(chunk: bytes) -> bytes:
+                copy.write(chunk)
                 return chunk
 
-            return FileDigest.of(target.name, iter(copied, b""))
+            return FileDigest.of(target.name, map(copied, self.chunks(progress)))
 
 
 @dataclass(frozen=True)

@@ -5,44 +5,82 @@ import shutil
 import stat
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from itertools import chain, islice
 from pathlib import Path
 
-from rdexfer.agent.inbox import Upload
+from rdexfer.agent.inbox import InboxFile, Upload
 from rdexfer.context import AgentContext
-from rdexfer.durable import fsync_path, make_dirs, write_bytes
+from rdexfer.durable import durable_write, make_dirs, write_bytes
 from rdexfer.files import FileDigest
+from rdexfer.ryde.gpg.engine import UnusableRecipient
+from rdexfer.ryde.outline import outline
+from rdexfer.ryde.packets import Tag, framed, literal_header
 
 MAX_ENTRIES = 1000
+_PART_POWER = 20
 _turn = threading.Lock()  # so that two uploads do not both count on the same room
 
 
 def keep(context: AgentContext, upload: Upload, reason: str) -> list[FileDigest]:
-    """Copy as much of the upload as the cap allows. Gives its files' digests."""
+    """Copy the upload, if the cap allows. Gives its files' digests."""
     root = context.state_dir / "quarantine"
     entry = root / f"{upload.depositor}_{_plain(upload.label)[:80]}_{upload.stamp[:8]}"
     files = [file for file in upload.files if stat.S_ISREG(file.status.st_mode)]
-    size = sum(file.status.st_size for file in files)
+    as_they_came = _is_encrypted(context, files)
+    size = sum(file.status.st_size if as_they_came else _encrypted_size(file) for file in files)
     fits = size <= context.config.agent.quarantine_bytes
     if not fits:  # hashing a sparse file could take hours, and cost its sender nothing
         files = [file for file in files if file.status.st_blocks * 512 >= file.status.st_size // 2]
+    digests = [FileDigest.of(upload.standard_name(file), file.chunks(context.progress)) for file in files]
     with _turn:
         shutil.rmtree(entry, ignore_errors=True)
         _make_room(root, context.config.agent.quarantine_bytes - (size if fits else 0))
         make_dirs(entry / "files", 0o700)
-        digests = []
-        for file in files:
-            target = entry / "files" / _plain(file.path.name) if fits else Path("/dev/null")
-            digest = file.copy(target, context.progress)
-            digests.append(FileDigest(upload.standard_name(file), digest.size, digest.sha256))
-            if fits:
-                fsync_path(target)
-        fsync_path(entry / "files")
-        note = (
-            "" if fits else f"The files, {size} bytes, are larger than quarantine_bytes and were not kept.\n"
-        )
+        note = f"The files, {size} bytes, are larger than quarantine_bytes and were not kept.\n"
+        if fits:
+            note = (_copy if as_they_came else _encrypt)(context, files, entry / "files")
         write_bytes(entry / "reason.txt", f"{upload.subject}\n{reason}\n{note}".encode())
     return digests
+
+
+def _is_encrypted(context: AgentContext, files: Sequence[InboxFile]) -> bool:
+    """Only the first piece can show it, since the others are bare byte ranges."""
+    for file in files:
+        if file.piece == 1 and file.extension != "sig":
+            with closing(file.chunks(context.progress)) as chunks:
+                return outline(islice(chunks, 1)).encryption is not None
+    return False
+
+
+def _encrypted_size(file: InboxFile) -> int:
+    """At most: the packets add a session key, some headers, and a byte in every few thousand."""
+    return file.status.st_size + file.status.st_size // 1024 + 1024
+
+
+def _copy(context: AgentContext, files: Sequence[InboxFile], folder: Path) -> str:
+    for file in files:
+        with durable_write(folder / _plain(file.path.name)) as out:
+            out.writelines(file.chunks(context.progress))
+    return ""
+
+
+def _encrypt(context: AgentContext, files: Sequence[InboxFile], folder: Path) -> str:
+    """What came in the clear may be a deposit, and personal data is not kept readable."""
+    key = context.config.openpgp.key
+    for file in files:
+        name = _plain(file.path.name)
+        body = chain([literal_header(name, 0)], file.chunks(context.progress))
+        message = context.engine.encrypt(framed(Tag.LITERAL, body, _PART_POWER), [key])
+        try:
+            with closing(message), durable_write(folder / f"{name}.gpg") as out:
+                out.writelines(message)
+        except UnusableRecipient as error:
+            return f"The files did not come encrypted, and were not kept: {error}\n"
+    return (
+        f"The files did not come encrypted. They are kept encrypted to {key}; read them with gpg --decrypt.\n"
+    )
 
 
 def _plain(name: str) -> str:

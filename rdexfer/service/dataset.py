@@ -64,7 +64,7 @@ class Dataset:
         bases, previous = history.bases(deposit), self._previous_layer(deposit, history)
         try:
             # `verify` checks each layer as it reads it, and they are nearly always sound.
-            layers = bases and [self._layer(base.content_sha256) for base in bases]
+            layers = [self._layer(base.content_sha256) for base in bases or ()]
             report = self._verify(xml, deposit, layers or None, previous)
         except DamagedLayer as error:
             error.path.unlink(missing_ok=True)

@@ -168,7 +168,7 @@ def test_a_report_beside_the_deposit_is_set_aside(world):
     world.send_as_others_do(world.staged("FULL")[0])
     (world.inbox / "example_2024-01-07_full_R0.rep").write_text("<report/>")
     accepted_with(world)
-    assert [p.read_text() for p in world.agent.state_dir.glob("quarantine/*/files/*")] == ["<report/>"]
+    assert list(world.quarantined().values()) == [b"<report/>"]
 
 
 def test_a_thin_file_stands_outside_the_chain(world):

@@ -123,7 +123,38 @@ def test_links_pipes_folders_and_odd_names_in_the_inbox_are_reported_and_never_f
     log = world.agent.run(expect=1).err
     assert world.agent.incidents() == [("refused", "RDE_INVALID_FILENAME")] * 4
     assert "\x1b" not in log + world.agent.command("status").out
-    assert [path.read_text() for path in world.agent.state_dir.glob("quarantine/*/files/*")] == ["x"]
+    assert list(world.quarantined().values()) == [b"x"]
+
+
+@pytest.mark.parametrize("name", ["deposit.xml", f"{STEM}.ryde"])
+def test_an_upload_in_the_clear_is_not_kept_readable(world, xml, name):
+    world.agent.configure(agent={"grace_seconds": 0})
+    (world.inbox / name).write_bytes(xml.read_bytes())
+    (world.inbox / f"{STEM}.sig").write_text("garbage")
+    world.agent.run(expect=1)
+    assert not [f for f in world.agent.folder.rglob("*") if f.is_file() and b"<rdeContact:" in f.read_bytes()]
+    assert world.quarantined()[f"{name}.gpg"] == xml.read_bytes()
+
+
+def test_an_upload_in_the_clear_is_dropped_by_an_agent_whose_key_only_signs(world, keys, xml):
+    home = keys.new(generate=False).quick_key()
+    world.agent.configure(openpgp={"home": home.path, "key": home.key})
+    (world.inbox / "deposit.xml").write_bytes(xml.read_bytes())
+    world.agent.run(expect=1)
+    [reason] = world.agent.state_dir.glob("quarantine/*/reason.txt")
+    assert "were not kept: cannot encrypt to" in reason.read_text()
+    assert (world.quarantined(), world.agent.incidents()) == ({}, [("refused", "RDE_INVALID_FILENAME")])
+
+
+def test_an_encrypted_upload_can_be_copied_back_from_the_quarantine(world, keys, xml):
+    world.agent.configure(agent={"grace_seconds": 0})
+    world.send_as_others_do(xml, home=keys.stranger, piece=4000)
+    world.agent.run(expect=1)
+    world.agent.configure(depositors={"acme": {"signers": [keys.stranger.key]}})
+    for path in world.agent.state_dir.glob("quarantine/*/files/*"):
+        (world.inbox / path.name).write_bytes(path.read_bytes())
+    world.agent.run()
+    assert (world.agent.states(), world.agent.incidents()) == ({"07 full R0": "accepted"}, [])
 
 
 def test_an_unsigned_upload_waits_and_in_the_end_is_quarantined(world, xml, monkeypatch):
@@ -154,11 +185,11 @@ def test_a_refused_upload_leaves_the_inbox_after_the_grace_time_and_can_be_dismi
 
 
 def test_the_quarantine_is_capped_and_expires(world):
-    world.agent.configure(agent={"quarantine_bytes": 2500, "grace_seconds": 0})
-    for name, size in ("a", 1000), ("b", 1000), ("c", 1000), ("d", 3000):
+    world.agent.configure(agent={"quarantine_bytes": 25_000, "grace_seconds": 0})
+    for name, size in ("a", 10_000), ("b", 10_000), ("c", 10_000), ("d", 30_000):
         (world.inbox / name).write_bytes(bytes(size))
         world.agent.run(expect=1)
-    assert sorted(path.name for path in world.agent.state_dir.glob("quarantine/*/files/*")) == ["b", "c"]
+    assert sorted(world.quarantined()) == ["b.gpg", "c.gpg"]
     world.agent.configure(agent={"quarantine_days": 0})
     world.agent.run()
     assert (list(world.agent.state_dir.glob("quarantine/*")), world.agent.incidents()) == ([], [])

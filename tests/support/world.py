@@ -230,6 +230,13 @@ class World:
         self.agent.run(expect)
         self.registry.run(expect)
 
+    def quarantined(self):
+        """The bytes of each file by its name, decrypted if the agent encrypted them."""
+        return {
+            path.name: self.keys.agent.gpg("-d", path) if path.suffix == ".gpg" else path.read_bytes()
+            for path in self.agent.state_dir.glob("quarantine/*/files/*")
+        }
+
     def seal(self, xml, *options, out=None):
         """With `rdexfer seal`, into the inbox unless another folder is given."""
         done = self.registry.command("seal", xml, "--no-verify", "--out", out or self.inbox, *options)

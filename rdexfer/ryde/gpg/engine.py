@@ -25,6 +25,10 @@ class NoSecretKey(Retryable):
     """The message is encrypted only to keys that this side does not have."""
 
 
+class UnusableRecipient(Retryable):
+    """A key is absent, has expired, or cannot encrypt."""
+
+
 @dataclass(frozen=True)
 class Signature:
     """Evidence that a pinned key signed the data."""
@@ -60,7 +64,7 @@ class Engine:
         gpg = self._process("--no-literal", "-z", "0", "--cipher-algo", "AES256", *to, "--encrypt")
         yield from gpg.stream(packets)
         if unusable := gpg.status("INV_RECP"):
-            raise Retryable(
+            raise UnusableRecipient(
                 f"cannot encrypt to {unusable[0][2]}: {self.keyring.trouble(unusable[0][2], 'e')}"
             )
         if gpg.returncode != 0:
