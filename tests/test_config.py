@@ -91,6 +91,19 @@ def test_a_systemd_credential_stands_in_for_the_file_of_its_name(tmp_path, monke
     )
 
 
+def test_one_credential_does_not_stand_in_for_two_files(tmp_path, monkeypatch):
+    def with_passphrase_file(name):
+        document = loading.tables(EXAMPLES["registry"], PATH)
+        document["openpgp"]["passphrase_file"] = name
+        return loading.validated(document, PATH)
+
+    monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path))
+    (tmp_path / "id_ed25519").touch()
+    assert with_passphrase_file("id_ed25519").openpgp.passphrase_file == tmp_path / "id_ed25519"
+    with pytest.raises(ConfigError, match=r"id_ed25519 cannot stand for both .*other/id_ed25519"):
+        with_passphrase_file("other/id_ed25519")
+
+
 @pytest.mark.parametrize(
     ("side", "old", "new", "message"),
     [

@@ -42,7 +42,7 @@ def validated(document: dict[str, Any], path: Path) -> Config:
         raise ConfigError(f"{path}: expected exactly one of the tables [registry] and [agent]")
     model: type[Config] = RegistryConfig if "registry" in document else AgentConfig
     try:
-        return model.model_validate(document, context={"folder": path.absolute().parent})
+        return model.model_validate(document, context={"folder": path.absolute().parent, "credentials": {}})
     except ValidationError as error:
         problems = (printable(_explain(model, dict(problem))) for problem in error.errors())
         raise ConfigError("\n".join(f"{path}: {problem}" for problem in problems)) from None

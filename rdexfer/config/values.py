@@ -22,10 +22,15 @@ def _beside_config(path: Path, info: ValidationInfo) -> Path:
     return Path(os.path.abspath(os.path.join(folder, os.path.expanduser(path))))
 
 
-def _credential_or_file(path: Path) -> Path:
+def _credential_or_file(path: Path, info: ValidationInfo) -> Path:
     # systemd's LoadCredential= copy wins, so that one config serves the unit and a root shell.
     credentials = os.environ.get("CREDENTIALS_DIRECTORY")
     if credentials and (copy := Path(credentials, path.name)).is_file():
+        # Or one agent's password would go to another.
+        if info.context and (other := info.context["credentials"].setdefault(copy, path)) != path:
+            raise ValueError(
+                f"the credential {path.name} cannot stand for both {other} and {path}; rename one"
+            )
         return copy
     return path
 
