@@ -56,7 +56,8 @@ class Finding:
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> "Finding":
         known = {key: value for key, value in data.items() if key in cls.__dataclass_fields__}
-        return cls(**known | {"severity": Severity(data["severity"])})
+        known["severity"] = Severity(data["severity"])
+        return cls(**known)
 
     def __str__(self) -> str:
         place = ":".join(str(part) for part in (self.file, self.line) if part)

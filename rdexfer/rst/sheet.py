@@ -103,7 +103,7 @@ class Sheet:
             findings.add(contents.CHECK_NOT_RUN.finding(note, object=PROFILE))
         ordered = sorted(findings, key=lambda f: (list(Severity).index(f.severity), f.code))
         cases = [self._result(case) for case in CASES]
-        return RstReport(**vars(self._report) | {"findings": ordered}, models=self.models, cases=cases)
+        return RstReport(**vars(replace(self._report, findings=ordered)), models=self.models, cases=cases)
 
     def _result(self, case: Case) -> CaseResult:
         if case in self._aside:
