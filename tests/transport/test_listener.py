@@ -33,8 +33,8 @@ NOBODY = ["0" * 40]
 class Site:
     """A listener with the depositors acme and other."""
 
-    def __init__(self, folder, stack, quota_bytes=100 * MIB, **limits):
-        self.folder, self.stack, self.port = folder, stack, free_port()
+    def __init__(self, folder, stack, quota_bytes=100 * MIB, port=None, **limits):
+        self.folder, self.stack, self.port = folder, stack, port or free_port()
         self.inbox, self.receipts = folder / "acme/inbox", folder / "acme/receipts"
         self.local, self.known_hosts = folder / "local", folder / "known_hosts"
         self.local.write_bytes(DATA)
@@ -384,10 +384,11 @@ def test_nothing_leaks(tmp_path):
     def in_use():
         return set(threading.enumerate()), set(os.listdir("/proc/self/fd"))
 
+    port = free_port()  # first, since its reservation takes a descriptor
     gc.collect()
     threads, descriptors = in_use()
     with ExitStack() as stack:
-        site = Site(tmp_path, stack)
+        site = Site(tmp_path, stack, port=port)
         assert [site.admits(user) for user in ("acme", "stranger") * 3] == [True, False] * 3
         site.socket().sendall(b"SSH-2.0-unfinished\r\n")
         sftp = site.sftp()
