@@ -41,7 +41,7 @@ def open_dataset(job: Job) -> Iterator["Dataset"]:
     try:
         with duckdb.connect(config=config) as connection:
             job.interrupt = connection.interrupt
-            connection.execute("SET enable_progress_bar = false")
+            connection.execute("SET enable_progress_bar = false; SET parquet_metadata_cache = true")
             yield Dataset(job, connection)
     except duckdb.OutOfMemoryException as error:
         raise Retryable(
@@ -133,22 +133,23 @@ class Dataset:
         Their live rows are copied once, so that a query's cost does not grow with the chain. A large
         FULL stays in its file, where each query reads only the columns that it needs.
         """
+        self._forget_order()
         self._base = base
         self._base_filled = {name for layer in base for name in layer.facts.filled}
         format = self.job.format
         self._full_in_file = (
             not format.loose_children and base[0].path.stat().st_size > MAX_COPIED_LAYER_BYTES
         )
-        layers = _read_layers(base)
+        layers, after_full = _read_layers(base), _read_layers(base, 1)
         own = f"SELECT *, {len(base)} AS layer FROM ({self._layer_rows(children=format.loose_children)})"
         others = dict.fromkeys(name for kind in format.kinds for name in _other_names(kind))
         deleted_by = ", ".join(f"CASE role WHEN 'delete' THEN {name} END AS {name}" for name in others)
         self.execute(f"""
             CREATE TABLE superseded AS SELECT kind, layer, key, {deleted_by}
-            FROM (FROM {layers} WHERE layer > 0 UNION ALL BY NAME {own}) WHERE role IN ('object', 'delete')
+            FROM (FROM {after_full} UNION ALL BY NAME {own}) WHERE role IN ('object', 'delete')
         """)
         roles = "'object'" if format.loose_children else "'object', 'child'"
-        copied = f"(FROM {layers} WHERE role IN ({roles}) AND layer >= {int(self._full_in_file)})"
+        copied = f"(FROM {after_full if self._full_in_file else layers} WHERE role IN ({roles}))"
         self.execute(f"CREATE TABLE base AS {_not_superseded(copied, others, 'r.kind')}")
         if format.loose_children:
             self.execute(f"INSERT INTO base {loose_children.live_rows(layers, own)}")
@@ -157,11 +158,14 @@ class Dataset:
 
     def export(self, parquet: Path) -> tuple[str, ...]:
         """Write this deposit's rows, and return `Facts.filled` for them."""
-        # A layer has no use for the order, and keeping it takes four times as long.
-        self.execute("SET preserve_insertion_order = false")
+        self._forget_order()
         options = "FORMAT parquet, ROW_GROUP_SIZE 32768, DICTIONARY_SIZE_LIMIT 2000, WRITE_BLOOM_FILTER false"
         self.execute(f"COPY ({self._layer_rows()}) TO {quoted(str(parquet))} ({options})")
         return tuple(sorted({name for table in self.tables for name in _filled(table)}))
+
+    def _forget_order(self) -> None:
+        """Only this deposit's own tables need their order, and keeping it makes a copy much slower."""
+        self.execute("SET preserve_insertion_order = false")
 
     def _layer_rows(self, children: bool = True) -> str:
         columns = ("kind", "role", "key", "model", *FIELD_NAMES)
@@ -199,11 +203,10 @@ class Dataset:
         label = f"coalesce({kind.label}, key)" if kind.label and (kind.label,) != kind.key else "key"
         tables = self.own(kind, Role.OBJECT)
         tables += [table for table in self.own(kind, Role.CHILD) if children and table.filled & set(names)]
-        nothing = ", ".join(f"NULL::VARCHAR AS {name}" for name in (*names, "label"))
-        selects = [f"SELECT {nothing}, 0 AS layer, 0 AS origin, 0 AS position, 0 AS line WHERE false"]
+        selects = []
         for table in tables:
             have = ("key", "model", *table.fields)
-            values = ", ".join(name if name in have else "NULL" for name in names)
+            values = ", ".join(name if name in have else "NULL::VARCHAR" for name in names)
             shown = "key" if table.role is Role.CHILD else label
             selects.append(
                 f"SELECT {values}, {shown}, {len(self._base)}, {table.number}, rowid, line FROM {table}"
@@ -215,7 +218,9 @@ class Dataset:
                 f" WHERE kind = '{kind.name}' {roles}"
                 for source in ("base", "base_full")[: 1 + self._full_in_file]
             )
-        return f"({' UNION ALL '.join(selects)})"
+        nothing = f"SELECT {'NULL::VARCHAR, ' * len(names)} '', 0, 0, 0, 0 WHERE false"
+        columns = ", ".join((*names, "label", "layer", "origin", "position", "line"))
+        return f"(FROM ({' UNION ALL '.join(selects) or nothing}) AS _({columns}))"
 
     def live(self, kind: Kind, rows: str) -> str:
         """SQL for those of `rows` that no later deposit replaces or deletes."""
@@ -246,9 +251,12 @@ class Dataset:
         self.job.findings.add_unlisted(code, total - len(found))
 
 
-def _read_layers(layers: Sequence[Layer]) -> str:
-    paths = ", ".join(path_literal(layer.path) for layer in layers)
-    number = "file_index::INTEGER" if len(layers) > 1 else "0"
+def _read_layers(layers: Sequence[Layer], first: int = 0) -> str:
+    """Those from number `first` on. A condition on the number would not keep the others from being read."""
+    if not layers[first:]:
+        return f"(FROM {_read_layers(layers)} WHERE false)"
+    paths = ", ".join(path_literal(layer.path) for layer in layers[first:])
+    number = f"{first} + file_index::INTEGER" if len(layers[first:]) > 1 else first
     return f"(SELECT *, {number} AS layer FROM read_parquet([{paths}], hive_partitioning = false))"
 
 
@@ -259,7 +267,7 @@ def _other_names(kind: Kind) -> list[str]:
 
 def _not_superseded(rows: str, other_names: Iterable[str], kind: str) -> str:
     joins = "".join(
-        f" ANTI JOIN superseded by_{name}"
+        f" ANTI JOIN (FROM superseded WHERE {name} IS NOT NULL) by_{name}"
         f" ON by_{name}.kind = {kind} AND by_{name}.{name} = r.{name} AND by_{name}.layer > r.layer"
         for name in ("key", *other_names)
     )

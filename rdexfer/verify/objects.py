@@ -1,10 +1,11 @@
 """The tests of RFC 9022 section 8 that relate objects to each other, as SQL on the dataset."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import groupby
 
 from rdexfer.deposit.codes import contents as codes
 from rdexfer.deposit.formats.draft_2011 import IDN
-from rdexfer.deposit.kinds import DOMAIN, NNDN, Kind
+from rdexfer.deposit.kinds import DOMAIN, NNDN, REGISTRAR, Kind
 from rdexfer.verify.dataset import Dataset
 from rdexfer.verify.policies import Rule
 from rdexfer.verify.rules import Reference, Unique, references_in, uniques_in
@@ -26,8 +27,12 @@ def check_objects(dataset: Dataset, tld: str | None, *, whole_registry: bool) ->
         dataset.job.not_run(check, "in this format only a FULL holds them all")
     for kind in () if apart else format.kinds:
         _check_children(dataset, kind)
-    for reference in references_in(format):
-        _check_reference(dataset, reference, whole_registry)
+    references = [rule for rule in references_in(format) if dataset.has(rule.kind, rule.field)]
+    by_id = [rule for rule in references if (rule.target.name, rule.target_field) == (REGISTRAR.name, "id")]
+    settled = by_id if by_id and _all_resolve(dataset, by_id) else []
+    for reference in references:
+        if reference not in settled:
+            _check_reference(dataset, reference, whole_registry)
     _check_nndn(dataset)
     _check_idns(dataset, whole_registry)
     _check_tld(dataset, tld)
@@ -114,6 +119,26 @@ def _check_children(dataset: Dataset, kind: Kind) -> None:
             )
 
 
+def _all_resolve(dataset: Dataset, references: Sequence[Reference]) -> bool:
+    """One query for single values with one target. Most rules name a registrar, and they nearly always hold.
+
+    Rows that have been replaced are looked at too, so only a yes settles anything.
+    """
+    uses = []
+    for kind, rules in groupby(references, key=lambda rule: rule.kind):
+        fields = [kind.field(rule.field) for rule in rules]
+        rows = dataset.rows(kind, *(f.name for f in fields), children=any(f.table for f in fields))
+        names = ", ".join(field.name for field in fields)
+        uses.append(f"SELECT unnest([{names}]) AS wanted FROM (SELECT DISTINCT {names} FROM {rows})")
+    unknown = f"({' UNION ALL '.join(uses)}) ANTI JOIN {_present(dataset, references[0])} USING (wanted)"
+    return not dataset.execute(f"FROM {unknown} WHERE wanted IS NOT NULL LIMIT 1")
+
+
+def _present(dataset: Dataset, reference: Reference) -> str:
+    name = reference.target_field
+    return f"(SELECT {name} AS wanted FROM {dataset.objects(reference.target, name)})"
+
+
 def _check_reference(dataset: Dataset, reference: Reference, whole_registry: bool) -> None:
     kind, name, target, target_field = (
         reference.kind,
@@ -121,8 +146,6 @@ def _check_reference(dataset: Dataset, reference: Reference, whole_registry: boo
         reference.target,
         reference.target_field,
     )
-    if not dataset.has(kind, name):
-        return
     field = kind.field(name)
     value = f"unnest(string_split({name}, '{MANY}'))" if field.many else name
     rows = dataset.rows(kind, name, children=field.table is not None)
@@ -133,8 +156,7 @@ def _check_reference(dataset: Dataset, reference: Reference, whole_registry: boo
         if not deletes or target_field not in target.deleted_by:
             return
         uses = f"(FROM {uses} WHERE wanted IN (SELECT {target_field} FROM {deletes[0]}))"
-    present = f"(SELECT {target_field} AS wanted FROM {dataset.objects(target, target_field)})"
-    dangling = dataset.live(kind, f"(FROM {uses} ANTI JOIN {present} USING (wanted))")
+    dangling = dataset.live(kind, f"(FROM {uses} ANTI JOIN {_present(dataset, reference)} USING (wanted))")
     message = f"'its {field.shown or name} is ' || wanted || ', and the registry has no such {target.name}'"
     dataset.report(reference.code, kind.name, dangling, message)
 

@@ -155,6 +155,19 @@ def test_a_replaced_domain_loses_its_old_references(tmp_path, model, either_way)
     assert found(write(tmp_path, model=model), diff) == []
 
 
+@both_models
+@pytest.mark.parametrize("left_behind", [False, True])
+def test_a_registrar_may_go_once_no_object_names_it(tmp_path, model, either_way, left_behind):
+    def day(number, changed, **more):
+        return write(tmp_path, changed, model, type="DIFF", day=number, total=total, **more)
+
+    total = registry(m.registrar("reg2", "22"), domain("a.test", clID="reg2"), domain("b.test", crRr="reg2"))
+    files = [write(tmp_path, total, model), day(1, [domain("a.test")])]
+    total = registry(domain("a.test"), domain("b.test"))
+    files.append(day(2, [] if left_behind else [domain("b.test")], deletes=[("registrar", "id", "reg2")]))
+    assert found(*files) == [("RDE_DOMAIN_HAS_INVALID_CRRR", "domain b.test")] * left_behind
+
+
 def test_a_registrar_deleted_by_gurid_is_missed(tmp_path, either_way):
     total = without(registry(), "registrar")
     diff = write(
