@@ -1,16 +1,19 @@
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, nullcontext
+from datetime import date
 
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
-from sqlalchemy import text
+from sqlalchemy import select, text
 
 from rdexfer.config import load
 from rdexfer.errors import Retryable
-from rdexfer.ledger import Busy, Ledger, audit, events, marks
+from rdexfer.ledger import Busy, Ledger, audit, deposits, events, marks
+from rdexfer.ledger.bulk import all_rows
 from rdexfer.ledger.tables import metadata
 from rdexfer.scratch import scratch
+from tests.service.ledgers import row
 
 
 @pytest.fixture(params=["sqlite", pytest.param("postgresql", marks=pytest.mark.cluster)])
@@ -29,6 +32,16 @@ def ledger(config):
 def test_the_migrations_make_the_tables_that_the_code_uses(ledger):
     with ledger.read() as db:
         assert compare_metadata(MigrationContext.configure(db), metadata) == []
+
+
+def test_rows_read_in_bulk_are_those_read_singly(ledger):
+    query = select(*(deposits.column[name] for name in ("party", "date", "revision", "delivered_at")))
+    with ledger.write() as db:
+        assert all_rows(db, query) == []
+        deposits.save(db, row(date(2024, 1, 7), revision=3, party='["\\ü", 1]', hours=1.0001))
+        deposits.save(db, row(date(2024, 1, 8), state="sealed", party="12"))
+        assert len(singly := set(map(tuple, db.execute(query)))) == 2
+        assert set(all_rows(db, query)) == singly
 
 
 def test_a_ledger_from_a_later_release_is_refused(ledger, world):

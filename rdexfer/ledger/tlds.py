@@ -5,11 +5,12 @@ from datetime import datetime
 
 from sqlalchemy import Connection, insert, select, update
 
+from rdexfer.ledger.bulk import all_rows
 from rdexfer.ledger.tables import tlds as table
 
 
 def since(db: Connection) -> dict[str, datetime]:
-    return dict(db.execute(select(table.c.tld, table.c.since)).all())
+    return dict(all_rows(db, select(table.c.tld, table.c.since)))
 
 
 def enrol(db: Connection, names: Iterable[str], moment: datetime) -> None:

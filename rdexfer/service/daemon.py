@@ -33,7 +33,7 @@ TICK_SECONDS = 1
 SCAN_GAP_SECONDS = 0.25  # a burst of file events makes one scan
 MAX_SCAN_GAP_SECONDS = 5
 SCAN_SHARE = 0.05  # of the time, up to that gap: each file that leaves a full inbox is an event
-# SQLite gives up the interpreter's lock at every row, and a scrape would wait 5 ms to get it back.
+# A scrape gives up the interpreter's lock at each query, and would wait 5 ms a thread to get it back.
 THREAD_TURN_SECONDS = 0.001
 CHECKPOINT_SECONDS = 600
 STOP_SECONDS = 60

@@ -13,6 +13,7 @@ from sqlalchemy import ColumnElement, Connection, exists, func, select
 from rdexfer.config import Config, RegistryConfig
 from rdexfer.deposit.names import CHAIN_TYPES
 from rdexfer.ledger import State, incidents, tables, tlds
+from rdexfer.ledger.bulk import all_rows
 from rdexfer.ledger.deposits import column
 from rdexfer.ledger.incidents import Incident, Kind
 from rdexfer.service.schedule import Schedule
@@ -89,7 +90,7 @@ def _routes(db: Connection, config: Config, now: datetime, only: Collection[str]
 
 def _entries(db: Connection, *conditions: ColumnElement[bool]) -> Iterator[Entry]:
     query = select(*(column[name] for name in Entry._fields)).where(~column.replaced, *conditions)
-    return map(Entry._make, db.execute(query).all())
+    return map(Entry._make, all_rows(db, query))
 
 
 def _standings(db: Connection, config: Config, routes: list[Route], today: date) -> list[Standing]:
@@ -120,7 +121,7 @@ def _floors(db: Connection, config: Config, routes: list[Route]) -> dict[date, l
         .where(column.state.in_(GOOD), column.type == "full")
         .group_by(column.state, column.type, column.tld, column.party)  # the order of an index
     )
-    for tld, party, day in db.execute(query):
+    for tld, party, day in all_rows(db, query):
         key = _key(config, tld, party)
         last_full[key] = max(day, last_full.get(key, day))
     floors: dict[str, date] = {}
