@@ -1,6 +1,10 @@
 # Each target sets up .venv by itself.
 PYTHON ?= python3
 BIN := .venv/bin
+# Tests often wait for a server, so one worker more than there are cores.
+WORKERS ?= $(shell expr $$(nproc) + 1)
+# An installed package has its bytecode. Without it, every process that a test starts would compile its own.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test soak bench lint clean
 
@@ -9,7 +13,7 @@ demo: .venv/.installed
 
 test: .venv/.installed-dev
 	tests/install-tools
-	$(BIN)/pytest -n auto $(PYTEST_ARGS)
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal $(PYTEST_ARGS)
 
 soak: .venv/.installed-dev
 	tests/install-tools
