@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -11,6 +12,11 @@ from tests.support.s3 import S3Server
 from tests.support.world import World
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+
+def pytest_collection_finish():
+    gc.collect()
+    gc.freeze()  # or every full collection would walk all that the tests have imported
 
 
 @pytest.fixture(scope="session")

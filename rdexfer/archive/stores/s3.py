@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import boto3
+import botocore.loaders
+import botocore.session
 import urllib3
 from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
@@ -33,7 +35,18 @@ _FAILURES = (BotoCoreError, ClientError, urllib3.exceptions.HTTPError)
 # Another writer came first, or our own request did and its answer was lost.
 _LOST_RACE = ("PreconditionFailed", "ConditionalRequestConflict", "NoSuchUpload")
 
+# It keeps the API's description, which takes longer to parse than a small deposit takes to verify.
+_LOADER = botocore.loaders.create_loader()
+
 Fields = dict[str, Any]
+
+
+def _session() -> Any:
+    """A new one for each client: threads cannot share one, and credentials may have been replaced."""
+    core = botocore.session.Session()
+    session = boto3.session.Session(botocore_session=core)
+    core.register_component("data_loader", _LOADER)
+    return session
 
 
 def _client(name: str, settings: config.Store) -> Any:
@@ -50,7 +63,7 @@ def _client(name: str, settings: config.Store) -> Any:
     if settings.ca_file and not settings.ca_file.is_file():
         raise ConfigError(f"the ca_file of the store {name}, {settings.ca_file}, is not there")
     try:
-        return boto3.session.Session().client(
+        return _session().client(
             "s3",
             endpoint_url=settings.endpoint,
             region_name=settings.region,
