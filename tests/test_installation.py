@@ -7,8 +7,6 @@ import sysconfig
 import venv
 from pathlib import Path
 
-import pytest
-
 from tests.support import ROOT, need
 
 SOURCES = ("pyproject.toml", "README.md", "rdexfer", "config", "schemas", "systemd", "ops")
@@ -20,43 +18,36 @@ def run(*command, **options):
     return done.stdout
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_demo_runs(tmp_path, source):
-    copy, environment = tmp_path / "copy", tmp_path / "venv"
-    copy.mkdir()
-    for name in SOURCES:
-        (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, copy / name)
-    shutil.copy(ROOT / ".gitignore", copy)
-    if source == "wheel":
-        run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, copy)
-        [package] = tmp_path.glob("*.whl")
-    else:
-        git = (need("git"), "-C", copy, "-c", "user.name=test", "-c", "user.email=test@example.invalid")
-        for step in ["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "copy"]:
-            run(*git, *step)
-        package = f"git+{copy.as_uri()}"
-
+def install(package, environment):
+    """Gives the files of the installed package."""
     # The dependencies are borrowed rather than downloaded. A plain path in a .pth file does not run
     # the .pth files that it holds, so the editable checkout stays out of sight.
     venv.create(environment)
     python = environment / "bin" / "python"
     site = Path(run(python, "-c", "import sysconfig; print(sysconfig.get_path('purelib'))").strip())
     (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    run(
-        python,
-        "-m",
-        "pip",
-        "install",
-        "--no-deps",
-        "--no-index",
-        "--no-build-isolation",
-        "--ignore-installed",
-        package,
-    )
-    shutil.rmtree(copy)
+    offline = "--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"
+    run(python, "-m", "pip", "install", "--no-compile", *offline, package)
+    files = {f.relative_to(site): f.read_bytes() for f in (site / "rdexfer").rglob("*") if f.is_file()}
     assert run(python, "-c", "import rdexfer; print(rdexfer.__file__)", cwd="/").startswith(str(site))
+    assert "demo" in run(environment / "bin" / "rdexfer", "--help", cwd="/")
+    return files
 
-    story = run(environment / "bin" / "rdexfer", "demo", "--dir", tmp_path / "demo", cwd="/")
+
+def test_a_wheel_and_a_git_url_install_the_same_files_and_their_demo_runs(tmp_path):
+    (copy := tmp_path / "copy").mkdir()
+    for name in SOURCES:
+        (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, copy / name)
+    shutil.copy(ROOT / ".gitignore", copy)
+    run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, copy)
+    [wheel] = tmp_path.glob("*.whl")
+    git = (need("git"), "-C", copy, "-c", "user.name=test", "-c", "user.email=test@example.invalid")
+    for step in ["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "copy"]:
+        run(*git, *step)
+    assert install(wheel, tmp_path / "wheel") == install(f"git+{copy.as_uri()}", tmp_path / "git")
+    shutil.rmtree(copy)
+
+    story = run(tmp_path / "wheel/bin/rdexfer", "demo", "--dir", tmp_path / "demo", cwd="/")
     for line in "RDE_INVALID_SIGNATURE", "_R1 and is accepted", "and verifies", "Both daemons are stopped":
         assert line in story
     assert not list((tmp_path / "demo").glob("*/gnupg/S.gpg-agent"))

@@ -29,7 +29,7 @@ class InTurn:
 
     def __init__(self, rig, share=1):
         self.rig = rig
-        self._share = share  # of the steps, chosen by the dice
+        self._share = share  # of the steps, chosen by the dice once one strike has hit
         self._seen = set()
 
     def __call__(self):
@@ -39,14 +39,14 @@ class InTurn:
                     self.rig.run(self.rig.agent)  # it sees what a broken upload has left
 
     def _run_is_struck(self, side):
-        struck = []
+        struck, name = [], self.name.format(side=side.name)
 
         def at_step(process, step):
             identity = side.name, step.action, step.calls
             if struck or not self.wants(step) or identity in self._seen:
                 return False
             self._seen.add(identity)
-            if self.rig.dice.random() >= self._share:
+            if self.rig.dice.random() >= self._share and self.rig.injected[name]:
                 return False
             struck.append(step)
             print(f"{self.name} before {step.action} in {' '.join(step.calls)}", file=log, flush=True)
@@ -55,7 +55,7 @@ class InTurn:
         with side.log.open("a") as log:
             status = self.rig.run(side, at_step)
         if struck:
-            self.rig.injected[self.name.format(side=side.name)] += self.has_hit(status)
+            self.rig.injected[name] += self.has_hit(status)
         return bool(struck)
 
     def wants(self, step):

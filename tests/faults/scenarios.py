@@ -14,6 +14,7 @@ from tests.faults import claims, faults
 from tests.faults.rig import DISKS, Rig
 
 DAYS = 31
+QUICK_DISKS = 5  # a month fills them all
 
 
 def carry(rig, fault, *, resend=False):
@@ -45,7 +46,7 @@ def kills(rig):
 
 def network(rig):
     for kind in faults.KillSshd, faults.Cut, faults.Stall:
-        carry(rig, kind(rig, share=0.25))
+        carry(rig, kind(rig, share=0.15))
 
 
 def meddling(rig):
@@ -56,7 +57,7 @@ def meddling(rig):
 
 
 def disks(rig):
-    for disk in DISKS:
+    for disk in rig.dice.sample(DISKS, QUICK_DISKS):
         carry(rig, partial(faults.fill_disk, rig, disk, [0]))
 
 

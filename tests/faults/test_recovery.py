@@ -18,6 +18,7 @@ from tests.support import ROOT, need
 
 pytestmark = pytest.mark.faults
 SEED = int(os.environ.get("RDEXFER_SEED", "1"))
+FULL_DISKS = {f"full disk: {disk}" for disk in DISKS}
 
 
 def can_mount():
@@ -51,10 +52,11 @@ def test_nothing_is_lost(scenario, kinds, tmp_path):
     assert set(kinds) <= run(scenario, tmp_path).keys()
 
 
-def test_a_full_disk_for_each_folder(tmp_path):
+def test_nothing_is_lost_to_a_full_disk(tmp_path):
     if not can_mount():
         pytest.skip("small file systems need the right to mount")
-    assert run("disks", tmp_path, mounts=True).keys() == {f"full disk: {disk}" for disk in DISKS}
+    hit = run("disks", tmp_path, mounts=True).keys()
+    assert len(hit & FULL_DISKS) == scenarios.QUICK_DISKS
 
 
 @pytest.mark.skipif(not os.environ.get("RDEXFER_SOAK"), reason="the long form; run `make soak`")
@@ -63,7 +65,7 @@ def test_months_until_a_thousand_faults_have_hit(tmp_path):
     while hit.total() < 1000:
         (folder := tmp_path / str(seed)).mkdir()
         month = run("month", folder, can_mount(), seed)
-        assert month
+        assert month and (month.keys() >= FULL_DISKS or not can_mount())
         hit, seed = hit + Counter(month), seed + 1
     print(f"{hit.total()} faults: {dict(hit.most_common())}")
 

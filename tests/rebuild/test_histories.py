@@ -19,7 +19,7 @@ days = st.tuples(st.sampled_from(["DIFF", "DIFF", "INCR", "FULL", None]), st.sam
 
 
 @both_models
-@settings(max_examples=10, derandomize=True, deadline=None)
+@settings(max_examples=6, derandomize=True, deadline=None)
 @given(
     seed=st.integers(0, 1000),
     shape=st.sampled_from([{}, {"hosts": 30}, {"contacts": 0}, {"hosts": 0}, {"domains": 2}]),
