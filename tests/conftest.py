@@ -15,8 +15,10 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 
 def pytest_collection_finish():
+    """Looking for cycles among all that the tests have imported would take a tenth of their time."""
     gc.collect()
-    gc.freeze()  # or every full collection would walk all that the tests have imported
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,5 @@
 """Arguments in, tables or JSON out. Each command imports what it needs, so that `--help` stays quick."""
 
-import gc
 import os
 import signal
 import sys
@@ -12,8 +11,6 @@ from rdexfer import __version__
 from rdexfer.cli import archive, audit, daemons, files, setup, status, verify
 from rdexfer.errors import RdexferError, Retryable, explain
 from rdexfer.text import printable
-
-GC_THRESHOLD = 20_000  # at Python's 700, looking for cycles takes a tenth of a command's imports
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -32,7 +29,6 @@ for _module in (setup, verify, files, daemons, status, archive, audit):
 
 
 def main() -> NoReturn:
-    gc.set_threshold(GC_THRESHOLD)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that scratch is removed on the way out
     try:
         sys.exit(rdexfer.main(prog_name="rdexfer", standalone_mode=False) or 0)
