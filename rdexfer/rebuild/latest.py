@@ -3,10 +3,10 @@
 import json
 import sqlite3
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import compress, count
 
-MAX_VALUES_IN_MEMORY = 2_000_000  # some 300 MB
+MAX_VALUES_IN_MEMORY = 2_000_000  # some 400 MB
 _SIEVE_BYTES = 2**27
 _LOOK_UP = """
     SELECT value, max(position) FROM latest
@@ -23,6 +23,8 @@ class Latest:
             " WITHOUT ROWID"
         )
         self._in_memory: defaultdict[int, dict[str, int]] = defaultdict(dict)
+        # Those values again, of all scopes. Most others are in none, and a set says so much sooner.
+        self._seen: set[str] = set()
         # Set at the hash of each value on disk, which spares most others a look-up there.
         self._sieve: bytearray | None = None
 
@@ -31,18 +33,20 @@ class Latest:
         for value, position in positions:
             if position > known.get(value, -1):
                 known[value] = position
+                self._seen.add(value)
         if sum(map(len, self._in_memory.values())) > MAX_VALUES_IN_MEMORY:
             self._move_to_disk()
 
     def later(self, scopes: list[int], values: list[str], positions: Sequence[int]) -> Iterator[int]:
         """The indexes of the values that a scope has at a later position than theirs. They may repeat."""
-        for known in (*(self._in_memory[scope] for scope in scopes), self._on_disk(scopes, values)):
-            if known:
-                suspects = compress(count(), map(known.__contains__, values))
-                yield from (index for index in suspects if known[values[index]] > positions[index])
+        seen, on_disk = _indexes(values, self._seen), self._on_disk(scopes, values)
+        sources = [(self._in_memory[scope], seen) for scope in scopes]
+        for known, suspects in (*sources, (on_disk, _indexes(values, on_disk))):
+            yield from (index for index in suspects if known.get(values[index], -1) > positions[index])
 
     def _move_to_disk(self) -> None:
         sieve = self._sieve = self._sieve or bytearray(_SIEVE_BYTES)
+        self._seen = set()
         while self._in_memory:
             scope, known = self._in_memory.popitem()
             self._database.executemany(
@@ -58,6 +62,10 @@ class Latest:
             return {}
         suspects = set(compress(values, map(self._sieve.__getitem__, _slots(values))))
         return dict(self._database.execute(_LOOK_UP, (json.dumps(scopes), json.dumps(list(suspects)))))
+
+
+def _indexes(values: list[str], among: Collection[str]) -> list[int]:
+    return list(compress(count(), map(among.__contains__, values))) if among else []
 
 
 def _slots(values: Iterable[str]) -> Iterator[int]:
