@@ -39,10 +39,12 @@ class Latest:
 
     def later(self, scopes: list[int], values: list[str], positions: Sequence[int]) -> Iterator[int]:
         """The indexes of the values that a scope has at a later position than theirs. They may repeat."""
-        seen, on_disk = _indexes(values, self._seen), self._on_disk(scopes, values)
-        sources = [(self._in_memory[scope], seen) for scope in scopes]
-        for known, suspects in (*sources, (on_disk, _indexes(values, on_disk))):
-            yield from (index for index in suspects if known.get(values[index], -1) > positions[index])
+        seen = _indexes(values, self._seen)
+        for scope in scopes:
+            known = self._in_memory[scope]
+            yield from (index for index in seen if known.get(values[index], -1) > positions[index])
+        on_disk = self._on_disk(scopes, values)
+        yield from (index for index in _indexes(values, on_disk) if on_disk[values[index]] > positions[index])
 
     def _move_to_disk(self) -> None:
         sieve = self._sieve = self._sieve or bytearray(_SIEVE_BYTES)

@@ -29,7 +29,7 @@ def check_objects(dataset: Dataset, tld: str | None, *, whole_registry: bool) ->
         _check_children(dataset, kind)
     references = [rule for rule in references_in(format) if dataset.has(rule.kind, rule.field)]
     by_id = [rule for rule in references if (rule.target.name, rule.target_field) == (REGISTRAR.name, "id")]
-    settled = by_id if by_id and _all_resolve(dataset, by_id) else []
+    settled = by_id if whole_registry and by_id and _all_resolve(dataset, by_id) else []
     for reference in references:
         if reference not in settled:
             _check_reference(dataset, reference, whole_registry)

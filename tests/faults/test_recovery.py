@@ -56,7 +56,7 @@ def test_nothing_is_lost_to_a_full_disk(tmp_path):
     if not can_mount():
         pytest.skip("small file systems need the right to mount")
     hit = run("disks", tmp_path, mounts=True).keys()
-    assert len(hit & FULL_DISKS) == scenarios.QUICK_DISKS
+    assert hit <= FULL_DISKS and len(hit) == scenarios.QUICK_DISKS
 
 
 @pytest.mark.skipif(not os.environ.get("RDEXFER_SOAK"), reason="the long form; run `make soak`")
