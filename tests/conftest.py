@@ -2,12 +2,14 @@ import gc
 import os
 import shutil
 import tempfile
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 from tests.support.openpgp import Keys
 from tests.support.postgres import Postgres
+from tests.support.released import ReleasedProgram
 from tests.support.s3 import S3Server
 from tests.support.world import World
 
@@ -48,3 +50,10 @@ def s3(tmp_path_factory):
     with S3Server(tmp_path_factory.mktemp("s3")) as server:
         yield server
     shutil.rmtree(server.folder)
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    """The released program. Inside `with released.installed_in(world):` it runs the world's commands."""
+    with closing(ReleasedProgram(tmp_path_factory.mktemp("released"))) as program:
+        yield program

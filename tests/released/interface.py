@@ -241,9 +241,12 @@ def _json_documents(world):
     spoil(bad)
     registry.run(1)
     registry.command("registry", "send-anyway", "example", "2024-01-10", "--reason", "agreed")
-    world.carry(1)
+    registry.run()
+    yield "status (registry)", registry.status()  # while a receipt is awaited
+    agent.run(1)
+    registry.run(1)
     registry.command("registry", "resend", "example", "2024-01-09")
-    world.destination(folder=world.folder / "absent")
+    world.destination(folder=full / "not-a-folder")
     (world.inbox / "stray.txt").write_text("x")
     (world.inbox / "example_2024-01-11_diff_S1_R0.ryde").write_text("x")
     period = "--from", "2024-01-09", "--to", "2024-01-10"
@@ -251,8 +254,9 @@ def _json_documents(world):
 
     yield "verify", rdexfer("verify", "--json", full, diff).json
     yield "verify", rdexfer("verify", "--json", second_full, bad, expect=1).json
-    for chain in [full], [second_full, bad]:
-        done = rdexfer("verify", "--json", "--profile", "icann-rst", *chain, expect=None)
+    spoil(bad_full := world.staged("FULL")[0])
+    for chain in [bad_full], [second_full, bad]:
+        done = rdexfer("verify", "--json", "--profile", "icann-rst", *chain, expect=1)
         yield "verify --profile", done.json
     for side in registry, agent:
         side.run(None)
