@@ -10,8 +10,8 @@ from typing import Generic, Self, TypeVar
 
 from rdexfer.config import AgentConfig, Config, RegistryConfig
 from rdexfer.ledger import Ledger
+from rdexfer.openpgp.gnupg import Engine
 from rdexfer.progress import Progress, no_progress
-from rdexfer.ryde.gpg import Engine
 from rdexfer.scratch import scratch
 
 C_co = TypeVar("C_co", bound=Config, covariant=True)

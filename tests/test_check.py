@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from rdexfer.check import trials
+from rdexfer.check import checks
 from rdexfer.transport.keys import generate_ssh_key, known_hosts_line
 from tests.support import wait_for
 from tests.support.sshd import Sshd
@@ -61,7 +61,7 @@ def test_warnings_do_not_fail(world, keys):
 
 
 def test_a_full_disk(world, monkeypatch):
-    monkeypatch.setattr(trials, "MIN_FREE_BYTES", 2**70)
+    monkeypatch.setattr(checks, "MIN_FREE_BYTES", 2**70)
     assert "make room" in findings(world.agent)["free space"]
 
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 import pytest
 
 from rdexfer.config import load
-from rdexfer.ryde.gpg import Keyring
+from rdexfer.openpgp.gnupg import Keyring
 from tests.support import free_port, need, wait_for
 from tests.support.sshd import Sshd
 from tests.support.world import Side, edit, rdexfer, spoil

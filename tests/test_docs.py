@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from rdexfer.config import loading
-from rdexfer.deposit.codes import delivery
-from rdexfer.deposit.findings import Code
+from rdexfer.model import codes
+from rdexfer.model.findings import Stage
 from tests.support import ROOT
 from tests.support.world import members_of
 
@@ -51,7 +51,7 @@ def test_the_readme_lists_every_page():
 
 
 def test_every_delivery_code_has_its_cause_and_remedy_and_a_test():
-    names = {code.name for code in vars(delivery).values() if isinstance(code, Code)}
+    names = {code.name for code in codes.all_codes().values() if code.stage is Stage.DELIVERY}
     assert (
         set(re.findall(r"(?m)^\| `(RDE_\w+)` \|.+\|.+\|$", (ROOT / "docs/delivery-findings.md").read_text()))
         == names

@@ -12,8 +12,8 @@ from functools import cached_property
 from pathlib import Path
 
 from rdexfer import clock
-from rdexfer.deposit.names import DepositName, parse_stem
 from rdexfer.files import CHUNK_BYTES, FileDigest, combined_sha256, stamp
+from rdexfer.model.names import DepositName, parse_stem
 from rdexfer.progress import Progress
 from rdexfer.text import printable
 

@@ -6,25 +6,26 @@ from dataclasses import replace
 from pathlib import Path
 
 from rdexfer import clock
-from rdexfer.agent import inbox, naming, receipts, refusals
+from rdexfer.agent import inbox, receipts, refusals
 from rdexfer.agent.inbox import InboxFile, Upload
 from rdexfer.agent.judge import Judge
 from rdexfer.archive.records import deposit_key
 from rdexfer.context import AgentContext
-from rdexfer.deposit.codes import delivery as codes
-from rdexfer.deposit.findings import Finding, Refused
-from rdexfer.deposit.names import DepositName
-from rdexfer.deposit.survey import survey
 from rdexfer.files import FileDigest, private_dir
 from rdexfer.ledger import Deposit, State, deposits, events, tlds
-from rdexfer.ledger.incidents import Kind
+from rdexfer.ledger.incidents import IncidentKind
+from rdexfer.model import codes
+from rdexfer.model.findings import FatalFinding, Finding
+from rdexfer.model.names import DepositName
+from rdexfer.pipeline import naming
+from rdexfer.reader.manifest import read_envelope
 from rdexfer.ryde.authenticate import Authenticated, Incomplete, Piece, authenticate, require_sizes
 from rdexfer.ryde.unseal import unseal
 
 log = logging.getLogger(__name__)
 
 
-class _Conflict(Refused):
+class _Conflict(FatalFinding):
     """Other contents under a revision that is taken."""
 
 
@@ -56,7 +57,7 @@ class Copies:
         return authenticate(self._context.engine, self.piece, signers, self._context.config.limits.max_pieces)
 
 
-def take_in(context: AgentContext, judge: Judge, upload: Upload) -> None:
+def ingest(context: AgentContext, judge: Judge, upload: Upload) -> None:
     """`upload` is well named, for a TLD of its depositor, and the caller has that TLD's lock."""
     name = upload.name
     assert name is not None
@@ -67,8 +68,8 @@ def take_in(context: AgentContext, judge: Judge, upload: Upload) -> None:
                 _replay(context, upload, known, upload.files)
                 return
             signed = copies.authenticate(context.config.signers_of(name.tld))
-        except Refused as error:
-            refusals.turn_away(context, upload, error)
+        except FatalFinding as error:
+            refusals.refuse(context, upload, error)
             return
         files = [file for file in copies.digests if file.piece <= len(signed.pieces)]
         deposit = _arrival(upload, name, signed, [copies.digests[file] for file in files])
@@ -79,7 +80,7 @@ def take_in(context: AgentContext, judge: Judge, upload: Upload) -> None:
                 _replay(context, upload, same, files)
                 return
         except _Conflict as error:
-            refusals.turn_away(context, replace(upload, files=tuple(files)), error, Kind.CONFLICT)
+            refusals.refuse(context, replace(upload, files=tuple(files)), error, IncidentKind.CONFLICT)
             return
 
         deposit = judge.verdict(deposit, xml, signed_at=max(s.created for s in signed.signatures))
@@ -120,13 +121,15 @@ def _open(
     into: Path,
 ) -> tuple[Deposit, Path | None]:
     """What the deposit says of itself, and its XML unless it cannot be read."""
-    findings: list[Finding] = list(naming.spelling(upload))
+    findings: list[Finding] = list(
+        naming.spelling({f.path.name: upload.standard_name(f) for f in upload.files})
+    )
     try:
         unsealed = unseal(context.engine, signed, into, context.config.limits)
         findings += unsealed.findings
         deposit = replace(deposit, members=unsealed.members, content_sha256=unsealed.content_sha256)
-        envelope = survey(unsealed.xml, context.progress)
-    except Refused as error:
+        envelope = read_envelope(unsealed.xml, context.progress)
+    except FatalFinding as error:
         return replace(deposit, findings=(*findings, error.finding)), None
     findings += naming.against_contents(name, envelope, unsealed.xml.name)
     findings += naming.unexpected_members(unsealed, envelope)
@@ -179,7 +182,7 @@ def _signers_keys(context: AgentContext, signed: Authenticated, folder: Path) ->
 def _replay(context: AgentContext, upload: Upload, deposit: Deposit, files: Collection[InboxFile]) -> None:
     log.info("%s came again; it stays %s", deposit.name, deposit.state)
     with context.ledger.write() as db:
-        events.about(db, "replay", deposit)
+        events.append_for(db, "replay", deposit)
         deposits.change(db, deposit, receipt_due=not deposit.replaced and deposit.state is not State.EXPIRED)
         tlds.request_work(db, deposit.tld)  # for the receipt, should it fail while the inbox is cleared
     _acknowledge(context, upload, files)
@@ -187,7 +190,7 @@ def _replay(context: AgentContext, upload: Upload, deposit: Deposit, files: Coll
 
 def _acknowledge(context: AgentContext, upload: Upload, files: Collection[InboxFile]) -> None:
     assert upload.name is not None
-    refusals.mended(context, upload)
+    refusals.close_incidents(context, upload)
     try:
         receipts.issue_due(context, upload.name.tld)
     finally:  # the ledger remembers a receipt that could not be written

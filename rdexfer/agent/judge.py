@@ -9,24 +9,23 @@ from pathlib import Path
 
 from rdexfer import clock
 from rdexfer.agent import notices
-from rdexfer.archive.copies import Archive
-from rdexfer.archive.holding import protect
+from rdexfer.archive.archive import Archive
+from rdexfer.archive.legal_holds import protect
 from rdexfer.context import AgentContext
-from rdexfer.deposit.codes import contents
-from rdexfer.deposit.codes import delivery as codes
-from rdexfer.deposit.findings import Code, Finding, Findings, Refused, Severity
 from rdexfer.errors import Failures, Retryable
 from rdexfer.files import combined_sha256, private_dir
 from rdexfer.ledger import Deposit, State, deposits, events, tlds
 from rdexfer.ledger.chain import History
-from rdexfer.service.dataset import Dataset
+from rdexfer.model import codes
+from rdexfer.model.findings import FatalFinding, Finding, Findings, Severity, Stage
+from rdexfer.pipeline.layers import LayerCache
 
 log = logging.getLogger(__name__)
 
 NO_BASE = "no base"
 CLOCK_TOLERANCE = timedelta(minutes=10)
 # These were found on the way in, and hold whatever the deposit is built on.
-_ON_ARRIVAL = {code.name for code in vars(codes).values() if isinstance(code, Code)} - {
+_ON_ARRIVAL = {code.name for code in codes.all_codes().values() if code.stage is Stage.DELIVERY} - {
     codes.BASE_NOT_ACCEPTED.name
 }
 
@@ -41,7 +40,7 @@ class Judge:
     def __init__(self, context: AgentContext, tld: str) -> None:
         self._context = context
         self._tld = tld
-        self._dataset = Dataset(context, tld, self._unpack)
+        self._dataset = LayerCache(context, tld, self._unpack)
         with context.ledger.read() as db:
             self.deposits = deposits.of_tld(db, tld)
 
@@ -94,11 +93,13 @@ class Judge:
         with self._context.ledger.write() as db:
             if before is None:
                 files = [vars(file) for file in deposit.files]
-                events.about(db, "received", deposit, signers=deposit.signers, files=files)
+                events.append_for(db, "received", deposit, signers=deposit.signers, files=files)
             for other in changed.values():
                 deposits.save(db, other)
                 codes_found = sorted({finding.code for finding in other.findings})
-                events.about(db, "replaced" if other.replaced else other.state, other, findings=codes_found)
+                events.append_for(
+                    db, "replaced" if other.replaced else other.state, other, findings=codes_found
+                )
             if deposit.state is not before:
                 notices.queue_verdict(self._context, db, deposit, History(history))
             tlds.request_work(db, self._tld)  # those built on it are judged again, even after a crash
@@ -158,12 +159,12 @@ class Judge:
     def _unpack(self, deposit: Deposit, folder: Path) -> Path:
         try:
             return self.archive.unpack(deposit, folder).xml
-        except Refused as error:  # it opened when it came, so the fault is the archive's
+        except FatalFinding as error:  # it opened when it came, so the fault is the archive's
             raise Retryable(f"cannot read {deposit.name} back from the archive: {error}") from error
 
     @staticmethod
     def _blame_own_clock(findings: Sequence[Finding], signed_at: datetime) -> None:
-        in_future = any(finding.code == contents.WATERMARK_IN_FUTURE.name for finding in findings)
+        in_future = any(finding.code == codes.WATERMARK_IN_FUTURE.name for finding in findings)
         if in_future and signed_at > clock.now() + CLOCK_TOLERANCE:
             raise Retryable(
                 f"the deposit was signed at {clock.rfc3339(signed_at)}, which this machine's clock has not "

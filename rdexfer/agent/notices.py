@@ -7,13 +7,13 @@ from sqlalchemy import Connection
 
 from rdexfer import clock
 from rdexfer.context import AgentContext
-from rdexfer.deposit.envelope import Count
-from rdexfer.deposit.formats import format_in
-from rdexfer.deposit.names import CHAIN_TYPES
 from rdexfer.icann import documents
 from rdexfer.ledger import Deposit, State, deposits, outbox, tlds
 from rdexfer.ledger.chain import History
 from rdexfer.ledger.deposits import column
+from rdexfer.model.envelope import Count
+from rdexfer.model.formats import format_in
+from rdexfer.model.names import CHAIN_TYPES
 from rdexfer.service.schedule import Schedule
 
 NON_RECEIPT_DAYS = 14  # how far back a missed deadline is still reported, after downtime

@@ -14,9 +14,9 @@ from rdexfer.agent.inbox import InboxFile, Upload
 from rdexfer.context import AgentContext
 from rdexfer.durable import durable_write, make_dirs, write_bytes
 from rdexfer.files import FileDigest
-from rdexfer.ryde.gpg.engine import UnusableRecipient
-from rdexfer.ryde.outline import outline
+from rdexfer.openpgp.gnupg.engine import UnusableRecipient
 from rdexfer.ryde.packets import Tag, framed, literal_header
+from rdexfer.ryde.summary import summarise_message
 
 MAX_ENTRIES = 1000
 _PART_POWER = 20
@@ -50,7 +50,7 @@ def _is_encrypted(context: AgentContext, files: Sequence[InboxFile]) -> bool:
     for file in files:
         if file.piece == 1 and file.extension != "sig":
             with closing(file.chunks(context.progress)) as chunks:
-                return outline(islice(chunks, 1)).encryption is not None
+                return summarise_message(islice(chunks, 1)).encryption is not None
     return False
 
 

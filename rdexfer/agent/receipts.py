@@ -8,12 +8,12 @@ from typing import cast
 
 from rdexfer import clock
 from rdexfer.context import AgentContext
-from rdexfer.deposit.findings import Finding
-from rdexfer.deposit.names import DepositName, name_in
 from rdexfer.durable import durable_write, make_dirs, sweep_temporaries
 from rdexfer.files import FileDigest
 from rdexfer.ledger import deposits, events
 from rdexfer.ledger.deposits import column
+from rdexfer.model.findings import Finding
+from rdexfer.model.names import DepositName, name_in
 from rdexfer.ryde.receipt import SUFFIX, Receipt, Verdict, sign_receipt
 
 
@@ -34,7 +34,7 @@ def issue_due(context: AgentContext, tld: str) -> None:
         sha256 = _write(context, tld, receipt)
         with context.ledger.write() as db:
             deposits.change(db, deposit, receipt_due=False)
-            events.about(db, "receipt", deposit, verdict=receipt.verdict, sha256=sha256)
+            events.append_for(db, "receipt", deposit, verdict=receipt.verdict, sha256=sha256)
 
 
 def issue_refusal(
@@ -71,7 +71,7 @@ def remove_old(context: AgentContext) -> None:
     """The deposits' own dates must bear out the clock, or a jump would take receipts not yet fetched."""
     age, now = timedelta(days=context.config.agent.receipt_days), clock.now()
     with context.ledger.read() as db:
-        present = deposits.present_time(db)
+        present = deposits.trusted_now(db)
     last_old_day = (present - age).date() if present else date.min
     for depositor in context.config.depositors.values():
         sweep_temporaries(depositor.receipts_path)

@@ -13,24 +13,24 @@ from rdexfer import clock
 from rdexfer.agent import inbox, quarantine, receipts
 from rdexfer.agent.inbox import Upload, UploadChanged
 from rdexfer.context import AgentContext
-from rdexfer.deposit.findings import Refused
-from rdexfer.deposit.names import DepositName, name_in
 from rdexfer.ledger import events, incidents
-from rdexfer.ledger.incidents import Incident, Kind
-from rdexfer.ryde.authenticate import BreaksOff, Incomplete
+from rdexfer.ledger.incidents import Incident, IncidentKind
+from rdexfer.model.findings import FatalFinding
+from rdexfer.model.names import DepositName, name_in
+from rdexfer.ryde.authenticate import Incomplete, TruncatedMessage
 
 log = logging.getLogger(__name__)
-ABOUT_UPLOADS = (Kind.INCOMPLETE, Kind.REFUSED, Kind.CONFLICT)
+ABOUT_UPLOADS = (IncidentKind.INCOMPLETE, IncidentKind.REFUSED, IncidentKind.CONFLICT)
 # A clock that jumps ahead must not take an upload away from a sender who is still to finish it. So that
 # also needs this many looks, which a daemon paces by the monotonic clock.
 LOOKS_BEFORE_GIVING_UP = 24
 
 
-def turn_away(
+def refuse(
     context: AgentContext,
     upload: Upload,
-    error: Refused,
-    kind: Kind = Kind.REFUSED,
+    error: FatalFinding,
+    kind: IncidentKind = IncidentKind.REFUSED,
     name: DepositName | None = None,
 ) -> None:
     """`name` is the one that a misnamed upload should have."""
@@ -48,46 +48,53 @@ def turn_away(
         stamp=upload.stamp,
     )
     with context.ledger.read() as db:
-        dismissed = incidents.get(db, Kind.DISMISSED, upload.subject)
+        dismissed = incidents.get(db, IncidentKind.DISMISSED, upload.subject)
     if dismissed is not None and dismissed.stamp == upload.stamp:
         inbox.clear(upload.files)
         return
     settings = context.config.agent
-    grace, waiting = timedelta(seconds=settings.grace_seconds), replace(incident, kind=Kind.INCOMPLETE)
+    grace, waiting = (
+        timedelta(seconds=settings.grace_seconds),
+        replace(incident, kind=IncidentKind.INCOMPLETE),
+    )
     if isinstance(error, Incomplete):
         patience = timedelta(days=settings.quarantine_days)
         if not _has_lasted(context, waiting, patience, LOOKS_BEFORE_GIVING_UP if patience else 1):
             return
     elif _may_be_half_written(upload, error) and not _has_lasted(context, waiting, grace):
         return
-    _refuse(context, upload, incident)
-    if _has_lasted(context, incident, grace) or kind is Kind.CONFLICT or isinstance(error, Incomplete):
+    _quarantine_and_report(context, upload, incident)
+    if (
+        _has_lasted(context, incident, grace)
+        or kind is IncidentKind.CONFLICT
+        or isinstance(error, Incomplete)
+    ):
         inbox.clear(upload.files)
 
 
-def _may_be_half_written(upload: Upload, error: Refused) -> bool:
+def _may_be_half_written(upload: Upload, error: FatalFinding) -> bool:
     """A message that breaks off, beside a signature that was there before it."""
     older = any(file.extension == "sig" and file.status.st_mtime < upload.modified for file in upload.files)
-    return isinstance(error, BreaksOff) and older
+    return isinstance(error, TruncatedMessage) and older
 
 
 def _has_lasted(context: AgentContext, incident: Incident, time: timedelta, looks: int = 1) -> bool:
     """Keep the incident open, and give whether these very files have had it for that long."""
     with context.ledger.write() as db:
         incident = incidents.report(db, incident)
-    if incident.attempts == 1 and incident.kind is Kind.INCOMPLETE:
+    if incident.attempts == 1 and incident.kind is IncidentKind.INCOMPLETE:
         log.info("%s waits: %s", incident.subject, incident.message)
     return clock.now() - incident.since >= time and incident.attempts >= looks
 
 
-def _refuse(context: AgentContext, upload: Upload, incident: Incident) -> None:
+def _quarantine_and_report(context: AgentContext, upload: Upload, incident: Incident) -> None:
     with context.ledger.read() as db:
         known = incidents.get(db, incident.kind, incident.subject)
     if known is not None and known.stamp == incident.stamp:
         return
     digests = quarantine.keep(context, upload, incident.message)
     log.error("%s is refused: %s", incident.subject, incident.message)
-    if upload.name is not None and incident.tld is not None and incident.kind is Kind.REFUSED:
+    if upload.name is not None and incident.tld is not None and incident.kind is IncidentKind.REFUSED:
         receipts.issue_refusal(context, upload.name, digests, incident.findings[0])
     with context.ledger.write() as db:
         incidents.report(db, incident)
@@ -96,18 +103,18 @@ def _refuse(context: AgentContext, upload: Upload, incident: Incident) -> None:
         events.append(db, incident.kind, tld=incident.tld, deposit=incident.deposit, **details)
 
 
-def mended(context: AgentContext, upload: Upload) -> None:
+def close_incidents(context: AgentContext, upload: Upload) -> None:
     """An authentic deposit ends the incidents about its own revision and earlier ones."""
     name = upload.name
     assert name is not None
     with context.ledger.read() as db:
-        candidates = incidents.every(db, *ABOUT_UPLOADS, tld=name.tld)
+        candidates = incidents.list_all(db, *ABOUT_UPLOADS, tld=name.tld)
     for incident in candidates:
         about = name_in(incident.deposit or "")
         if about is None or replace(about, revision=name.revision) != name:
             continue
         # A replay of the revision that stands does not mend a conflict with it.
-        if about.revision + (incident.kind is Kind.CONFLICT) <= name.revision:
+        if about.revision + (incident.kind is IncidentKind.CONFLICT) <= name.revision:
             with context.ledger.write() as db:
                 incidents.clear(db, incident.kind, incident.subject)
 
@@ -116,7 +123,7 @@ def forget(context: AgentContext, present: Mapping[str, list[Upload]]) -> None:
     """An upload that has left the inbox is no longer incomplete."""
     subjects = {upload.subject for uploads in present.values() for upload in uploads}
     with context.ledger.read() as db:
-        waiting = incidents.every(db, Kind.INCOMPLETE)
+        waiting = incidents.list_all(db, IncidentKind.INCOMPLETE)
     for incident in waiting:
         depositor = incident.subject.partition("/")[0]
         unreadable = depositor in context.config.depositors and depositor not in present
@@ -129,6 +136,8 @@ def forget_old(context: AgentContext) -> None:
     """A refusal ends when its files leave the quarantine."""
     cutoff = clock.now() - timedelta(days=context.config.agent.quarantine_days)
     with context.ledger.write() as db:
-        for incident in incidents.every(db, Kind.REFUSED, Kind.CONFLICT, Kind.DISMISSED):
+        for incident in incidents.list_all(
+            db, IncidentKind.REFUSED, IncidentKind.CONFLICT, IncidentKind.DISMISSED
+        ):
             if incident.since < cutoff:
                 incidents.clear(db, incident.kind, incident.subject)

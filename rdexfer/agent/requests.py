@@ -19,6 +19,6 @@ def judge_again(context: AgentContext, tld: str, day: date, reason: str) -> list
             )
         for deposit in readable:
             deposits.change(db, deposit, basis="asked for by the operator")
-            events.about(db, "override", deposit, reason=reason, by=operator())
+            events.append_for(db, "override", deposit, reason=reason, by=operator())
         tlds.request_work(db, tld)
     return readable

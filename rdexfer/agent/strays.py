@@ -8,12 +8,12 @@ from rdexfer.agent import inbox, quarantine, refusals
 from rdexfer.agent.inbox import Upload
 from rdexfer.agent.intake import Copies
 from rdexfer.context import AgentContext
-from rdexfer.deposit.codes import delivery as codes
-from rdexfer.deposit.findings import Refused
-from rdexfer.deposit.names import DepositName, is_tld, tld_in
-from rdexfer.deposit.survey import survey
 from rdexfer.errors import Retryable, Stopping
 from rdexfer.files import private_dir
+from rdexfer.model import codes
+from rdexfer.model.findings import FatalFinding
+from rdexfer.model.names import DepositName, is_tld, tld_in
+from rdexfer.reader.manifest import read_envelope
 from rdexfer.ryde.authenticate import Incomplete, Renamed
 from rdexfer.ryde.unseal import unseal
 
@@ -27,14 +27,14 @@ def look_at(context: AgentContext, upload: Upload) -> None:
     first = upload.files[0]
     if upload.name is not None:
         message = f"the depositor {upload.depositor} may not deposit for the TLD {upload.name.tld}"
-        refusals.turn_away(
-            context, upload, Refused(codes.TLD_NOT_PERMITTED.finding(message, file=first.path.name))
+        refusals.refuse(
+            context, upload, FatalFinding(codes.TLD_NOT_PERMITTED.finding(message, file=first.path.name))
         )
     elif first.extension is not None:
         _misnamed(context, upload)
     elif _TEMPORARY.fullmatch(upload.label):
         finding = codes.INCOMPLETE_UPLOAD.finding("the file still has a temporary name", file=upload.label)
-        refusals.turn_away(context, upload, Incomplete(finding))
+        refusals.refuse(context, upload, Incomplete(finding))
     elif upload.label.endswith(".rep") and stat.S_ISREG(first.status.st_mode):
         # Specification 2, A.7: some senders upload their report too. It is unsigned, so nothing rests on it.
         quarantine.keep(context, upload, "a report that came with a deposit; set aside unread")
@@ -42,8 +42,8 @@ def look_at(context: AgentContext, upload: Upload) -> None:
         log.info("%s is a report; it is set aside in the quarantine", upload.subject)
     else:
         message = f"expected a plain file named {PATTERN}.ryde or .sig"
-        refusals.turn_away(
-            context, upload, Refused(codes.INVALID_FILENAME.finding(message, file=upload.label))
+        refusals.refuse(
+            context, upload, FatalFinding(codes.INVALID_FILENAME.finding(message, file=upload.label))
         )
 
 
@@ -51,7 +51,7 @@ def _misnamed(context: AgentContext, upload: Upload) -> None:
     proper = _name_from_contents(context, upload)
     message = f"it should be named {proper or PATTERN}.ryde, with its .sig"
     finding = codes.INVALID_FILENAME.finding(message, file=upload.files[0].path.name)
-    refusals.turn_away(context, upload, Refused(finding), name=proper)
+    refusals.refuse(context, upload, FatalFinding(finding), name=proper)
 
 
 def _name_from_contents(context: AgentContext, upload: Upload) -> DepositName | None:
@@ -62,12 +62,12 @@ def _name_from_contents(context: AgentContext, upload: Upload) -> DepositName | 
         try:
             signed = Copies(context, upload, wire).authenticate(signers)
             xml = unseal(context.engine, signed, plain, config.limits).xml
-            envelope = survey(xml, context.progress)
+            envelope = read_envelope(xml, context.progress)
         except Renamed as renamed:
             return renamed.signed_as
         except Stopping:
             raise
-        except (Refused, Retryable):
+        except (FatalFinding, Retryable):
             return None  # the name is wrong either way; only the advice is less exact
     # The drafts have no header.
     tld = envelope.tld or tld_in(xml.name) or (tlds[0] if len(tlds) == 1 else None)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from sqlalchemy import Connection, Table, insert, select
 
-from rdexfer.archive.copies import Archive
-from rdexfer.archive.holding import protect
+from rdexfer.archive.archive import Archive
+from rdexfer.archive.legal_holds import protect
 from rdexfer.archive.stores import Store
 from rdexfer.context import AgentContext, operator
 from rdexfer.errors import ConfigError, Retryable

@@ -7,11 +7,11 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from rdexfer.deposit import stored
-from rdexfer.deposit.names import DepositName
+from rdexfer import stored
 from rdexfer.files import FileDigest, combined_sha256
 from rdexfer.ledger import Deposit
 from rdexfer.ledger.holds import Hold
+from rdexfer.model.names import DepositName
 
 VERSION = 1
 HOLDS = "_holds"  # no TLD has an underscore

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import PurePosixPath
 
 from rdexfer.archive import records, trail
-from rdexfer.archive.copies import Archive
+from rdexfer.archive.archive import Archive
 from rdexfer.context import AgentContext, operator
-from rdexfer.deposit.stored import Unreadable
 from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.ledger import Deposit, State, deposits, events, holds, marks, tlds
+from rdexfer.stored import Unreadable
 
 _UNFINISHED = "reindex-unfinished"
 

@@ -6,18 +6,17 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-from rdexfer import clock
-from rdexfer.archive.copies import Archive
+from rdexfer import clock, stored
+from rdexfer.archive.archive import Archive
 from rdexfer.archive.retention import with_bases
 from rdexfer.config import Destination
 from rdexfer.context import AgentContext, operator
-from rdexfer.deposit import stored
-from rdexfer.deposit.findings import Refused
-from rdexfer.deposit.names import name_in
 from rdexfer.durable import make_dirs, write_bytes
 from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.files import FileDigest
 from rdexfer.ledger import Deposit, State, deposits, events
+from rdexfer.model.findings import FatalFinding
+from rdexfer.model.names import name_in
 from rdexfer.ryde.seal import encrypt_and_sign, sign_file
 from rdexfer.ryde.unseal import decrypted
 
@@ -36,7 +35,7 @@ def release(
 ) -> Released:
     """Write the deposits of those dates, and those they are built on, with a signed manifest last."""
     engine = context.engine
-    if trouble := engine.keyring.trouble(beneficiary, "e"):
+    if trouble := engine.keyring.why_unusable(beneficiary, "e"):
         raise ConfigError(f"cannot encrypt to {beneficiary}: {trouble}")
     if out.exists() and any(out.iterdir()):
         raise ConfigError(f"{out} is not empty; release into a new folder")
@@ -52,7 +51,7 @@ def release(
         folder = Path() if deposit.state is State.ACCEPTED else Path(deposit.state, Path(deposit.key).name)
         try:
             files = _reencrypt(context, archive, deposit, beneficiary, out / folder)
-        except Refused as error:
+        except FatalFinding as error:
             released.not_released.append({"name": deposit.name, "state": deposit.state, "reason": str(error)})
             continue
         fields = stored.fields_of(deposit)

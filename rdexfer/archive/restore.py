@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
 
-from rdexfer.archive.copies import Archive
+from rdexfer.archive.archive import Archive
 from rdexfer.context import AgentContext, operator
-from rdexfer.deposit.findings import Refused
-from rdexfer.deposit.names import CHAIN_TYPES
 from rdexfer.errors import BadDeposit
 from rdexfer.files import private_dir
 from rdexfer.ledger import Deposit, State, deposits, events
 from rdexfer.ledger.chain import History
+from rdexfer.model.findings import FatalFinding
+from rdexfer.model.names import CHAIN_TYPES
 from rdexfer.rebuild import Rebuilt, rebuild
 
 
@@ -71,7 +71,7 @@ def restore(
             (folder := work / str(number)).mkdir()
             try:
                 files.append(archive.unpack(deposit, folder).xml)
-            except Refused as error:
+            except FatalFinding as error:
                 others = History(history, damaged=[deposit.key])
                 cause = f"{deposit.name} is damaged in the archive ({error})"
                 raise _broken(cause, _newest_chain(others, chain[-1].date)) from error
@@ -87,7 +87,7 @@ def restore(
             progress=context.progress,
         )
     with context.ledger.write() as db:
-        events.about(
+        events.append_for(
             db, "restore", chain[-1], chain=[d.name for d in chain], out=out.absolute(), by=operator()
         )
     return rebuilt, chain

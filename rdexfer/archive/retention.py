@@ -5,13 +5,13 @@ from collections.abc import Collection, Iterable, Sequence
 from datetime import datetime, timedelta
 
 from rdexfer import clock
-from rdexfer.archive.copies import Archive
+from rdexfer.archive.archive import Archive
 from rdexfer.context import AgentContext
 from rdexfer.errors import Failures
 from rdexfer.ledger import Deposit, State, deposits, events, holds, incidents
 from rdexfer.ledger.chain import History
 from rdexfer.ledger.holds import Hold
-from rdexfer.ledger.incidents import Kind
+from rdexfer.ledger.incidents import IncidentKind
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +62,7 @@ def _age_from(deposit: Deposit) -> datetime:
 def prune(context: AgentContext, *, dry_run: bool = False, trust_clock: bool = False) -> list[Deposit]:
     """Remove what retention no longer needs, in every TLD. Gives what was, or would be, removed."""
     with context.ledger.read() as db:
-        present = clock.now() if trust_clock else deposits.present_time(db)
+        present = clock.now() if trust_clock else deposits.trusted_now(db)
         oldest = deposits.oldest_stored(db)
     if present is None:
         return []
@@ -80,7 +80,7 @@ def prune(context: AgentContext, *, dry_run: bool = False, trust_clock: bool = F
 def _due(context: AgentContext, tld: str, cutoff: datetime) -> list[Deposit]:
     with context.ledger.read() as db:
         history, in_force = deposits.of_tld(db, tld), holds.in_force(db, tld)
-        damaged = {incident.subject for incident in incidents.every(db, Kind.SCRUB, tld=tld)}
+        damaged = {incident.subject for incident in incidents.list_all(db, IncidentKind.SCRUB, tld=tld)}
     half_removed = [d for d in history if d.state is State.EXPIRED and d.stored]
     held = under_hold(history, in_force)
     return [d for d in half_removed if d.key not in held] + expendable(history, cutoff, in_force, damaged)
@@ -98,9 +98,11 @@ def _remove(context: AgentContext, archive: Archive, deposit: Deposit) -> Deposi
     # Rows before bytes: a deposit that the ledger offers is always whole.
     if deposit.state is not State.EXPIRED:
         with context.ledger.write() as db:
-            events.about(db, "expired", deposit, was=deposit.state, files=[vars(f) for f in deposit.files])
+            events.append_for(
+                db, "expired", deposit, was=deposit.state, files=[vars(f) for f in deposit.files]
+            )
             deposit = deposits.change(db, deposit, state=State.EXPIRED, receipt_due=False)
-            incidents.clear(db, Kind.SCRUB, deposit.key)
+            incidents.clear(db, IncidentKind.SCRUB, deposit.key)
     if not archive.has_record(deposit):
         deposit = archive.record(deposit)
         with context.ledger.write() as db:

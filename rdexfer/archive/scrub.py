@@ -10,16 +10,16 @@ from sqlalchemy import func
 
 from rdexfer import clock
 from rdexfer.archive import records
-from rdexfer.archive.copies import Archive
-from rdexfer.archive.holding import protect
+from rdexfer.archive.archive import Archive
+from rdexfer.archive.legal_holds import protect
 from rdexfer.context import AgentContext
-from rdexfer.deposit.codes import delivery as codes
-from rdexfer.deposit.findings import Finding, Refused
 from rdexfer.errors import Failures, Retryable, Stopping
 from rdexfer.files import FileDigest, private_dir
 from rdexfer.ledger import Deposit, State, deposits, events, incidents
 from rdexfer.ledger.deposits import column
-from rdexfer.ledger.incidents import Incident, Kind
+from rdexfer.ledger.incidents import Incident, IncidentKind
+from rdexfer.model import codes
+from rdexfer.model.findings import FatalFinding, Finding
 
 log = logging.getLogger(__name__)
 _HIDDEN_RECIPIENT = "0" * 16  # RFC 4880 section 5.1
@@ -139,7 +139,7 @@ def _why_unopenable(
                     return "it decrypts to other files than those recorded"
         except Stopping:
             raise
-        except (Refused, Retryable) as error:
+        except (FatalFinding, Retryable) as error:
             return str(error)
     return None
 
@@ -149,16 +149,16 @@ def _note(context: AgentContext, result: Scrubbed) -> None:
     with context.ledger.write() as db:
         for fault in result.mended:
             log.warning("mended %s", fault)
-            events.about(db, "mended", deposit, fault=str(fault))
+            events.append_for(db, "mended", deposit, fault=str(fault))
         if result.faults:
             log.error("%s is damaged in the archive: %s", deposit.name, result.faults[0])
             incident = Incident(
-                Kind.SCRUB, deposit.key, deposit.tld, str(result.faults[0]), tuple(result.faults)
+                IncidentKind.SCRUB, deposit.key, deposit.tld, str(result.faults[0]), tuple(result.faults)
             )
             if incidents.report(db, incident).attempts == 1:
-                events.about(db, "damaged", deposit, fault=incident.message)
+                events.append_for(db, "damaged", deposit, fault=incident.message)
         else:
-            incidents.clear(db, Kind.SCRUB, deposit.key)
+            incidents.clear(db, IncidentKind.SCRUB, deposit.key)
         deposits.change(db, deposit, scrubbed_at=clock.now())
 
 

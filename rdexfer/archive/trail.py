@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-from rdexfer.archive.copies import Archive
+from rdexfer.archive.archive import Archive
 from rdexfer.archive.records import AUDIT
 from rdexfer.context import AgentContext
 from rdexfer.ledger import audit, events, marks

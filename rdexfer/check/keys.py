@@ -12,45 +12,45 @@ from sqlalchemy import Text, cast, func, select
 
 from rdexfer import clock
 from rdexfer.archive.scrub import can_decrypt, secret_key_ids
-from rdexfer.check.running import Caution, Trial
+from rdexfer.check.running import Check, CheckWarning
 from rdexfer.config import AgentConfig, Config
 from rdexfer.context import opened
 from rdexfer.errors import Retryable
 from rdexfer.ledger import State
 from rdexfer.ledger.deposits import column
+from rdexfer.openpgp.gnupg import Engine, Key, Keyring
 from rdexfer.progress import Progress
-from rdexfer.ryde.gpg import Engine, Key, Keyring
-from rdexfer.ryde.outline import key_version
 from rdexfer.ryde.packets import Tag, framed, literal_header
 from rdexfer.ryde.seal import _require_integrity_packet
 from rdexfer.ryde.streams import Reader
-from rdexfer.service.machine import KEY_WARNING_DAYS, Pin, pins
+from rdexfer.ryde.summary import key_version
+from rdexfer.service.keys_and_disks import KEY_WARNING_DAYS, Pin, pins
 
 _MESSAGE = b"rdexfer check"
 _KEY_FILES = (".asc", ".pgp", ".gpg", ".key", ".pub", ".cert")
 _KEY_START_BYTES = 64 * 1024
 
 
-def trials(config: Config, folder: Path) -> Iterator[Trial]:
+def trials(config: Config, folder: Path) -> Iterator[Check]:
     """`folder` is the configuration's, where key files tend to lie."""
     keyring = Keyring(config.openpgp.home, config.openpgp.program)
     listing = cache(keyring.keys)
     for pin in pins(config):
-        yield Trial(f"{pin.use} key of {pin.owner}", partial(_key, keyring, listing, pin, folder))
-    yield Trial("sign and verify", partial(_sign_and_verify, config))
+        yield Check(f"{pin.use} key of {pin.owner}", partial(_key, keyring, listing, pin, folder))
+    yield Check("sign and verify", partial(_sign_and_verify, config))
     if isinstance(config, AgentConfig):
-        yield Trial("encrypt and decrypt", partial(_encrypt_and_decrypt, config))
-        yield Trial("keys for the archive", partial(_archive_keys, config))
+        yield Check("encrypt and decrypt", partial(_encrypt_and_decrypt, config))
+        yield Check("keys for the archive", partial(_archive_keys, config))
     else:
         for name, destination in config.destinations.items():
-            yield Trial(f"encrypt to {name}", partial(_encrypt_to, config, destination.recipients))
+            yield Check(f"encrypt to {name}", partial(_encrypt_to, config, destination.recipients))
 
 
 def _key(keyring: Keyring, listing: Callable[[], dict[str, Key]], pin: Pin, folder: Path, _: Progress) -> str:
     end = pin.expiry(listing())
     days_left = (end - clock.now().timestamp()) / 86400
     if (pin.ours or days_left <= 0) and (
-        trouble := keyring.trouble(pin.fingerprint, pin.usage, secret=pin.ours)
+        trouble := keyring.why_unusable(pin.fingerprint, pin.usage, secret=pin.ours)
     ):
         hint = "" if pin.fingerprint in listing() else "".join(_unreadable_keys(folder))
         raise Retryable(f"{pin.fingerprint}: {trouble}{hint}")
@@ -58,7 +58,7 @@ def _key(keyring: Keyring, listing: Callable[[], dict[str, Key]], pin: Pin, fold
         return f"{pin.fingerprint} does not expire"
     fate = f"{pin.fingerprint} expires on {datetime.fromtimestamp(end, UTC).date()}"
     if days_left < KEY_WARNING_DAYS:
-        raise Caution(f"{fate}; extend or replace it")
+        raise CheckWarning(f"{fate}; extend or replace it")
     return fate
 
 

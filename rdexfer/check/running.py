@@ -15,28 +15,28 @@ THREADS = 8
 WIND_DOWN_SECONDS = 2  # for trials that are cut short to end their child processes
 
 
-class Caution(Exception):
+class CheckWarning(Exception):
     """It works tonight, and needs a look."""
 
 
 @dataclass(frozen=True)
-class Trial:
+class Check:
     name: str
     run: Callable[[Progress], str]  # gives what it found, or raises with the remedy
 
 
 @dataclass(frozen=True)
-class Result:
+class CheckResult:
     name: str
     outcome: Literal["ok", "warning", "failed"]
     message: str
 
 
-def run_all(trials: Sequence[Trial], seconds: float) -> list[Result]:
+def run_all(trials: Sequence[Check], seconds: float) -> list[CheckResult]:
     """A trial that does not end in time has failed; its thread is left behind."""
     deadline = time.monotonic() + seconds
     late = f"no answer within {seconds:g} s; look for a hung server or mount, or raise --timeout"
-    results = [Result(trial.name, "failed", late) for trial in trials]
+    results = [CheckResult(trial.name, "failed", late) for trial in trials]
     waiting: queue.SimpleQueue[int] = queue.SimpleQueue()
     for index in range(len(trials)):
         waiting.put(index)
@@ -59,10 +59,10 @@ def run_all(trials: Sequence[Trial], seconds: float) -> list[Result]:
     return list(results)
 
 
-def _result(trial: Trial, progress: Progress) -> Result:
+def _result(trial: Check, progress: Progress) -> CheckResult:
     try:
-        return Result(trial.name, "ok", trial.run(progress))
-    except Caution as caution:
-        return Result(trial.name, "warning", str(caution))
+        return CheckResult(trial.name, "ok", trial.run(progress))
+    except CheckWarning as caution:
+        return CheckResult(trial.name, "warning", str(caution))
     except Exception as error:
-        return Result(trial.name, "failed", explain(error))
+        return CheckResult(trial.name, "failed", explain(error))

@@ -47,9 +47,9 @@ def archive() -> None:
 def list_(tlds: tuple[str, ...], path: Path, as_json: bool) -> None:
     """List the archived deposits and the legal holds."""
     from rdexfer.cli import output
-    from rdexfer.deposit.stored import fields_of
     from rdexfer.ledger import deposits, holds
     from rdexfer.service.status import deposit_json
+    from rdexfer.stored import fields_of
 
     with _agent(path, None, *tlds) as context, context.ledger.read() as db:
         found = [deposit for tld in tlds or deposits.tlds(db) for deposit in deposits.of_tld(db, tld)]
@@ -137,14 +137,14 @@ def hold(
     tld: str, path: Path, reason: str, first: date | None, last: date | None, hold_id: str | None
 ) -> None:
     """Keep a TLD's deposits whatever their age, those still to come included."""
-    from rdexfer.archive import holding
+    from rdexfer.archive import legal_holds
 
     options.require_dates_in_order(first, last)
     with _agent(path, None, tld) as context:
         if hold_id is None:
-            click.echo(f"placed the hold {holding.place(context, tld, first, last, reason).id}")
+            click.echo(f"placed the hold {legal_holds.place(context, tld, first, last, reason).id}")
         else:
-            click.echo(f"lifted the hold {holding.lift(context, tld, hold_id, reason).id}")
+            click.echo(f"lifted the hold {legal_holds.lift(context, tld, hold_id, reason).id}")
 
 
 @archive.command()

@@ -25,7 +25,7 @@ def registry() -> None:
 def run_registry(path: Path, once: bool) -> int:
     """Watch the export folder and deliver its deposits."""
     from rdexfer.config import load_registry
-    from rdexfer.registry.side import Registry
+    from rdexfer.registry.daemon import Registry
     from rdexfer.service.daemon import Daemon
 
     options.require_owner(load_registry(path).registry.state_dir)
@@ -105,7 +105,7 @@ def agent() -> None:
 @once
 def run_agent(path: Path, once: bool) -> int:
     """Watch the inboxes and archive what arrives."""
-    from rdexfer.agent.side import Agent
+    from rdexfer.agent.daemon import Agent
     from rdexfer.config import load_agent
     from rdexfer.service.daemon import Daemon
 

@@ -10,7 +10,7 @@ from rdexfer.cli import options
 from rdexfer.errors import BadDeposit
 
 if TYPE_CHECKING:
-    from rdexfer.deposit.envelope import FormatName
+    from rdexfer.model.envelope import FormatName
     from rdexfer.rebuild import Rebuilt
 
 sqlite_file = click.option(
@@ -40,7 +40,7 @@ def seal(
     """Make the .ryde and .sig files of a deposit, without sending them."""
     from rdexfer.cli import output
     from rdexfer.config import load_registry
-    from rdexfer.registry.by_hand import HandSealing
+    from rdexfer.registry.seal_file import HandSealing
 
     config = load_registry(path)
     options.require_owner(config.openpgp.home)
@@ -66,7 +66,7 @@ def open_(ryde: Path, path: Path, out: Path) -> None:
     """Authenticate, decrypt and unpack a deposit. Its .sig and other pieces lie beside it."""
     from rdexfer.cli import output
     from rdexfer.config import load
-    from rdexfer.ryde.by_hand import open_file
+    from rdexfer.pipeline.open_file import open_file
 
     config = load(path)
     options.require_owner(config.openpgp.home)

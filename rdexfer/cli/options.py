@@ -41,8 +41,8 @@ def _date(text: str) -> date:
 
 
 def _tld(text: str) -> str:
-    from rdexfer.deposit.envelope import normal_name
-    from rdexfer.deposit.names import is_tld
+    from rdexfer.model.envelope import normal_name
+    from rdexfer.model.names import is_tld
 
     if not is_tld(name := normal_name(text)):
         raise ValueError(f"{text!r} is not a TLD")

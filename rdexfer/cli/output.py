@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import click
 
-from rdexfer.deposit.findings import Finding, Severity
+from rdexfer.model.findings import Finding, Severity
 from rdexfer.progress import Progress, no_progress
 from rdexfer.text import printable
 

@@ -10,9 +10,9 @@ from rdexfer.cli import options
 from rdexfer.errors import ConfigError
 
 if TYPE_CHECKING:
+    from rdexfer.openpgp.gnupg import Key
     from rdexfer.provision.card import Card
     from rdexfer.provision.initial import Created
-    from rdexfer.ryde.gpg import Key
 
 PORT = click.IntRange(1, 65535)
 algorithm = click.option(
@@ -158,7 +158,7 @@ def new_key(path: Path, out: Path, algorithm: str) -> None:
     """Make another OpenPGP key, for a change of keys. The configuration is not changed."""
     from rdexfer.config import load
     from rdexfer.durable import durable_write
-    from rdexfer.ryde.gpg import Keyring
+    from rdexfer.openpgp.gnupg import Keyring
 
     config = load(path)
     options.require_owner(config.openpgp.home)

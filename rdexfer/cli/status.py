@@ -110,7 +110,7 @@ def _print_rest(count: int) -> None:
 @options.json_output
 def check(path: Path, timeout: int, as_json: bool) -> int:
     """Try everything that a night's run needs. Nothing is uploaded, and ICANN is not called."""
-    from rdexfer.check import trials
+    from rdexfer.check import checks
     from rdexfer.cli import output
     from rdexfer.config import load
     from rdexfer.service import logs
@@ -120,7 +120,7 @@ def check(path: Path, timeout: int, as_json: bool) -> int:
     for folder in config.daemon.state_dir, config.openpgp.home:
         options.require_owner(folder)
     logs.configure(config.log.model_copy(update={"level": "warning"}))
-    results = trials.check(config, path, timeout)
+    results = checks.check(config, path, timeout)
     ok = all(result.outcome != "failed" for result in results)
     if as_json:
         output.print_json({"ok": ok, "checks": [vars(result) for result in results]})

@@ -13,7 +13,7 @@ from rdexfer.cli import options
 from rdexfer.errors import BadDeposit, Retryable
 
 if TYPE_CHECKING:
-    from rdexfer.deposit.envelope import FormatName
+    from rdexfer.model.envelope import FormatName
 
 
 def _list_option(name: str, help: str) -> Callable[[Callable[..., int]], Callable[..., int]]:
@@ -58,23 +58,25 @@ def verify(
 
     With --config, a file may be a .ryde, whose .sig and other pieces lie beside it.
     """
-    from rdexfer import examine
     from rdexfer.cli import output
+    from rdexfer.pipeline import verify_files
 
     config = None
     if path:
         from rdexfer.config import load
 
         config = load(path)
-        for folder in (config.openpgp.home, config.daemon.state_dir) if examine.sealed_among(files) else ():
+        for folder in (
+            (config.openpgp.home, config.daemon.state_dir) if verify_files.sealed_among(files) else ()
+        ):
             options.require_owner(folder)
-    chosen = examine.options_from(config, files, tld)
+    chosen = verify_files.options_from(config, files, tld)
     chosen = replace(chosen, format=format or chosen.format, schemas=schemas or chosen.schemas)
-    suite = examine.suite_from(
+    suite = verify_files.suite_from(
         config, chosen, profile, {name: value for name, value in inputs.items() if value}
     )
     with output.progress_bar("Verifying", None if suite or config else _bytes_of(files)) as progress:
-        outcomes = examine.examine(files, config, chosen, suite, tld, progress)
+        outcomes = verify_files.examine(files, config, chosen, suite, tld, progress)
 
     obstacles = [opening.obstacle if opening else None for _, opening in outcomes]
     reports = [report for report, _ in outcomes]

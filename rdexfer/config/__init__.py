@@ -8,7 +8,7 @@ from rdexfer.config.sections import (
     Limits,
     Listener,
     OpenPgp,
-    Store,
+    StoreSettings,
 )
 from rdexfer.config.sides import AgentConfig, Config, RegistryConfig
 from rdexfer.config.tld import RstInputs, Tld
@@ -25,7 +25,7 @@ __all__ = [
     "OpenPgp",
     "RegistryConfig",
     "RstInputs",
-    "Store",
+    "StoreSettings",
     "Tld",
     "load",
     "load_agent",

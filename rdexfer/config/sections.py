@@ -21,7 +21,7 @@ from rdexfer.config.values import (
 GIB = 1024**3
 
 
-class Daemon(Section):
+class DaemonSettings(Section):
     """What [registry] and [agent] have in common."""
 
     state_dir: ConfigPath
@@ -36,7 +36,7 @@ class Daemon(Section):
     audit_key_file: SecretPath | None = None
 
 
-class Registry(Daemon):
+class RegistrySettings(DaemonSettings):
     export_dir: ConfigPath
     thin_dir: ConfigPath | None = None
     compression: Literal["fast", "small"] = "fast"
@@ -45,7 +45,7 @@ class Registry(Daemon):
     tidy_export: bool = False
 
 
-class Agent(Daemon):
+class AgentSettings(DaemonSettings):
     name: Annotated[str, Field(min_length=1, max_length=255)]
     archive_dir: ConfigPath | None = None
     quarantine_bytes: Positive = 10 * GIB
@@ -174,7 +174,7 @@ class Icann(Section):
         return self
 
 
-class Ledger(Section):
+class LedgerSettings(Section):
     url: str | None = None
     password_file: SecretPath | None = None
 
@@ -186,7 +186,7 @@ class Ledger(Section):
         return url
 
 
-class Store(Section):
+class StoreSettings(Section):
     """One copy of the archive: a folder or an S3 bucket."""
 
     folder: ConfigPath | None = None

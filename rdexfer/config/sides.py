@@ -7,19 +7,19 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from rdexfer.config.sections import (
-    Agent,
-    Daemon,
+    AgentSettings,
+    DaemonSettings,
     Depositor,
     Destination,
     Icann,
-    Ledger,
+    LedgerSettings,
     Limits,
     Listener,
     Log,
     Metrics,
     OpenPgp,
-    Registry,
-    Store,
+    RegistrySettings,
+    StoreSettings,
 )
 from rdexfer.config.tld import Tld
 from rdexfer.config.values import Label, Section, TldName
@@ -31,12 +31,12 @@ class _Side(Section):
     tlds: dict[TldName, Tld] = Field(default_factory=dict)
     metrics: Metrics | None = None
     icann: Icann | None = None
-    ledger: Ledger = Field(default_factory=Ledger)
+    ledger: LedgerSettings = Field(default_factory=LedgerSettings)
     limits: Limits = Field(default_factory=Limits)
     log: Log = Field(default_factory=Log)
 
     @property
-    def daemon(self) -> Daemon:
+    def daemon(self) -> DaemonSettings:
         raise NotImplementedError
 
     @property
@@ -66,7 +66,7 @@ class _Side(Section):
 
 
 class RegistryConfig(_Side):
-    registry: Registry
+    registry: RegistrySettings
     destinations: dict[Label, Destination] = Field(default_factory=dict)
 
     @property
@@ -74,7 +74,7 @@ class RegistryConfig(_Side):
         return "registry"
 
     @property
-    def daemon(self) -> Registry:
+    def daemon(self) -> RegistrySettings:
         return self.registry
 
     @cached_property
@@ -103,17 +103,17 @@ class RegistryConfig(_Side):
 
 
 class AgentConfig(_Side):
-    agent: Agent
+    agent: AgentSettings
     depositors: dict[Label, Depositor] = Field(default_factory=dict)
     listener: Listener | None = None
-    stores: dict[Label, Store] = Field(default_factory=dict)
+    stores: dict[Label, StoreSettings] = Field(default_factory=dict)
 
     @property
     def side(self) -> str:
         return "agent"
 
     @property
-    def daemon(self) -> Agent:
+    def daemon(self) -> AgentSettings:
         return self.agent
 
     @cached_property

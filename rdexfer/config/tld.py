@@ -19,9 +19,9 @@ from rdexfer.config.values import (
     Section,
     Weekday,
 )
-from rdexfer.deposit.codes import all_codes
-from rdexfer.deposit.envelope import FormatName
-from rdexfer.deposit.findings import Severity
+from rdexfer.model.codes import all_codes
+from rdexfer.model.envelope import FormatName
+from rdexfer.model.findings import Severity
 
 
 class RstInputs(Section):

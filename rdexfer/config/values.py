@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
 
-from rdexfer.deposit.names import is_tld
 from rdexfer.errors import ConfigError
+from rdexfer.model.names import is_tld
 
 
 class Section(BaseModel):

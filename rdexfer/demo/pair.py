@@ -14,15 +14,15 @@ from rdexfer.config import load
 from rdexfer.errors import Retryable
 from rdexfer.ledger import Deposit, Ledger, deposits, incidents
 from rdexfer.ledger.incidents import Incident
+from rdexfer.openpgp.gnupg import Keyring
 from rdexfer.provision.initial import Created, init_agent, init_registry, toml_table
 from rdexfer.provision.trust import Details, trust
-from rdexfer.ryde.gpg import Keyring
 
 WAIT_SECONDS = 120
 
 
 @dataclass
-class Side:
+class DemoSide:
     name: str
     config: Path
     page_port: int
@@ -43,7 +43,7 @@ class Side:
 
     def state(self) -> tuple[list[Deposit], list[Incident]]:
         with closing(Ledger.open(load(self.config))) as ledger, ledger.read() as db:
-            return deposits.where(db), incidents.every(db)
+            return deposits.where(db), incidents.list_all(db)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -64,8 +64,8 @@ class Side:
 
 @dataclass
 class Pair:
-    registry: Side
-    agent: Side
+    registry: DemoSide
+    agent: DemoSide
     sftp_port: int
 
     def wait(self, what: str, condition: Callable[[], object]) -> None:
@@ -111,11 +111,11 @@ def set_up(folder: Path, tlds: Sequence[str], start: date) -> Pair:
     with registry.config.open("a") as destination:
         destination.write("receipt_poll_seconds = 0.5\n")
 
-    def side(name: str, created: Created, port: int) -> Side:
+    def side(name: str, created: Created, port: int) -> DemoSide:
         text = created.config.read_text().replace("#settle_seconds = 10 ", "settle_seconds = 0.2 ")
         text += toml_table("metrics", {"port": port})
         text += f"\n[defaults]\nstart = {start}\ndeadline_days = 7  # the whole week is sent today\n"
         created.config.write_text(text)
-        return Side(name, created.config, port)
+        return DemoSide(name, created.config, port)
 
     return Pair(side("registry", registry, page_ports[0]), side("agent", agent, page_ports[1]), sftp_port)

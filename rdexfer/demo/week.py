@@ -10,13 +10,13 @@ from pathlib import Path
 from rdexfer import clock
 from rdexfer.config import load_registry
 from rdexfer.demo.exports import sample_days
-from rdexfer.demo.pair import Pair, Side, set_up
-from rdexfer.deposit.findings import Finding, Severity
+from rdexfer.demo.pair import DemoSide, Pair, set_up
 from rdexfer.durable import write_bytes
 from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.files import private_dir
 from rdexfer.ledger import Deposit, State
-from rdexfer.ledger.incidents import Kind
+from rdexfer.ledger.incidents import IncidentKind
+from rdexfer.model.findings import Finding, Severity
 from rdexfer.transport import connect
 from rdexfer.verify import verify
 
@@ -57,7 +57,7 @@ def run_demo(folder: Path | None, serve: bool, say: Say) -> None:
     say("Both daemons are stopped." + (f" Their files and logs are in {folder}." if folder else ""))
 
 
-def _in_state(side: Side, state: State) -> list[Deposit]:
+def _in_state(side: DemoSide, state: State) -> list[Deposit]:
     return [deposit for deposit in side.state()[0] if deposit.state is state]
 
 
@@ -110,7 +110,9 @@ def _a_tampered_upload_is_refused(pair: Pair, work: Path, say: Say) -> None:
         remote.upload(sig, sig.name)
 
     def refusals() -> list[str]:
-        return [incident.message for incident in pair.agent.state()[1] if incident.kind is Kind.REFUSED]
+        return [
+            incident.message for incident in pair.agent.state()[1] if incident.kind is IncidentKind.REFUSED
+        ]
 
     pair.wait("the refusal", refusals)
     say(f"   The agent refused it, without decrypting: {refusals()[0]}")

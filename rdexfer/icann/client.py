@@ -11,10 +11,10 @@ import httpx
 from lxml import etree
 
 from rdexfer import config
-from rdexfer.deposit.namespaces import token
 from rdexfer.durable import make_dirs, write_bytes
 from rdexfer.errors import ConfigError, RdexferError, Retryable
 from rdexfer.icann.documents import NAMESPACES
+from rdexfer.model.namespaces import token
 from rdexfer.text import printable
 
 ACCEPTED = 1000

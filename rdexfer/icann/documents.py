@@ -13,11 +13,11 @@ from typing import Literal
 from lxml import etree
 
 from rdexfer.clock import rfc3339
-from rdexfer.deposit.envelope import Count
-from rdexfer.deposit.findings import Finding, Severity
-from rdexfer.deposit.formats import RFC, Format
-from rdexfer.deposit.namespaces import URIS, token
 from rdexfer.icann.results import result_code
+from rdexfer.model.envelope import Count
+from rdexfer.model.findings import Finding, Severity
+from rdexfer.model.formats import RFC, Format
+from rdexfer.model.namespaces import URIS, token
 from rdexfer.resources import resource_dir
 from rdexfer.text import printable
 

@@ -11,11 +11,11 @@ from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
-from rdexfer.deposit.stored import NewerFormat
 from rdexfer.durable import write_bytes
 from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.ledger import events
 from rdexfer.ledger.database import Ledger
+from rdexfer.stored import NewerFormat
 
 CHECKPOINT = "checkpoint"
 

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 
-from rdexfer.deposit.names import CHAIN_TYPES
 from rdexfer.ledger.deposits import Deposit, State
+from rdexfer.model.names import CHAIN_TYPES
 
 
 class History:

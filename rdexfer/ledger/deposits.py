@@ -10,9 +10,9 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, delete, func, insert, select, update
 
 from rdexfer import clock
-from rdexfer.deposit.findings import Finding
 from rdexfer.files import FileDigest
 from rdexfer.ledger.tables import deposits as table
+from rdexfer.model.findings import Finding
 
 column = table.c  # for the conditions of `where` and `tlds`
 _NAMES = table.c.keys()
@@ -128,7 +128,7 @@ def routes(db: Connection, *conditions: ColumnElement[bool]) -> dict[tuple[str, 
     return {route: frozenset(found) for route, found in keys.items()}
 
 
-def present_time(db: Connection) -> dt.datetime | None:
+def trusted_now(db: Connection) -> dt.datetime | None:
     """Now, as far as an accepted watermark bears out this machine's clock. Removals count age from it."""
     newest: dt.datetime | None = db.scalar(
         select(func.max(table.c.watermark)).where(table.c.state == State.ACCEPTED)

@@ -44,7 +44,7 @@ def append(
     return number + 1
 
 
-def about(db: Connection, action: str, deposit: Deposit, **details: Any) -> int:
+def append_for(db: Connection, action: str, deposit: Deposit, **details: Any) -> int:
     return append(db, action, tld=deposit.tld, deposit=deposit.name, party=deposit.party, **details)
 
 

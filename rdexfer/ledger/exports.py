@@ -7,9 +7,9 @@ from typing import Any
 
 from sqlalchemy import Connection, delete, insert, select, update
 
-from rdexfer.deposit import stored
-from rdexfer.deposit.envelope import Envelope
+from rdexfer import stored
 from rdexfer.ledger.tables import exports as table
+from rdexfer.model.envelope import Envelope
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Export:
         return self.envelope.watermark.date(), self.type
 
 
-def every(db: Connection, tld: str | None = None) -> list[Export]:
+def list_all(db: Connection, tld: str | None = None) -> list[Export]:
     rows = db.execute(select(table).where(*([table.c.tld == tld] if tld else []))).mappings()
     return [
         Export(**{**row, "envelope": stored.from_fields(Envelope, row["envelope"], "the ledger")})

@@ -8,12 +8,12 @@ from typing import Any
 from sqlalchemy import Connection, delete, insert, select
 
 from rdexfer import clock
-from rdexfer.deposit.findings import Finding
 from rdexfer.ledger.tables import incidents as table
+from rdexfer.model.findings import Finding
 from rdexfer.text import printable
 
 
-class Kind(StrEnum):
+class IncidentKind(StrEnum):
     # Work that failed through a fault of the surroundings, and is being retried
     SCAN = "scan"
     PROCESS = "process"  # verifying and sealing an export; taking in an upload
@@ -32,7 +32,7 @@ class Kind(StrEnum):
 
 @dataclass(frozen=True)
 class Incident:
-    kind: Kind
+    kind: IncidentKind
     subject: str
     tld: str | None
     message: str
@@ -55,21 +55,23 @@ class Incident:
         }
 
 
-def every(db: Connection, *kinds: Kind, tld: str | None = None, subject: str | None = None) -> list[Incident]:
+def list_all(
+    db: Connection, *kinds: IncidentKind, tld: str | None = None, subject: str | None = None
+) -> list[Incident]:
     query = (
         select(table)
-        .where(table.c.kind.in_(kinds or set(Kind) - {Kind.DISMISSED}))
+        .where(table.c.kind.in_(kinds or set(IncidentKind) - {IncidentKind.DISMISSED}))
         .order_by(table.c.since, table.c.subject)
     )
     if tld is not None:
         query = query.where(table.c.tld == tld)
     if subject is not None:
         query = query.where(table.c.subject == printable(subject))
-    return [Incident(**{**row, "kind": Kind(row["kind"])}) for row in db.execute(query).mappings()]
+    return [Incident(**{**row, "kind": IncidentKind(row["kind"])}) for row in db.execute(query).mappings()]
 
 
-def get(db: Connection, kind: Kind, subject: str) -> Incident | None:
-    return next(iter(every(db, kind, subject=subject)), None)
+def get(db: Connection, kind: IncidentKind, subject: str) -> Incident | None:
+    return next(iter(list_all(db, kind, subject=subject)), None)
 
 
 def report(db: Connection, incident: Incident) -> Incident:
@@ -83,10 +85,10 @@ def report(db: Connection, incident: Incident) -> Incident:
     return incident
 
 
-def clear(db: Connection, kind: Kind, subject: str) -> None:
+def clear(db: Connection, kind: IncidentKind, subject: str) -> None:
     db.execute(delete(table).where(table.c.kind == kind, table.c.subject == printable(subject)))
 
 
 def dismiss(db: Connection, incident: Incident) -> None:
     clear(db, incident.kind, incident.subject)
-    report(db, replace(incident, kind=Kind.DISMISSED))
+    report(db, replace(incident, kind=IncidentKind.DISMISSED))

@@ -20,8 +20,8 @@ from sqlalchemy import (
     TypeDecorator,
 )
 
-from rdexfer.deposit.findings import Finding
 from rdexfer.files import FileDigest
+from rdexfer.model.findings import Finding
 
 
 class Utc(TypeDecorator[datetime]):

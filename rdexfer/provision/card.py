@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from rdexfer import stored
 from rdexfer.config import OpenPgp
-from rdexfer.deposit import stored
 from rdexfer.errors import BadDeposit, ConfigError
+from rdexfer.openpgp.gnupg import Engine, Key, Keyring
 from rdexfer.ryde import signed
-from rdexfer.ryde.gpg import Engine, Key, Keyring
-from rdexfer.ryde.outline import key_version
+from rdexfer.ryde.summary import key_version
 
 VERSION = 1
 MAX_CARD_BYTES = 4 * 1024 * 1024

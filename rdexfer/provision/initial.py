@@ -9,10 +9,10 @@ from typing import Any, Literal
 from rdexfer.config import OpenPgp
 from rdexfer.durable import make_dirs, write_bytes
 from rdexfer.errors import ConfigError
+from rdexfer.openpgp.gnupg import Engine, Keyring
 from rdexfer.provision import card
 from rdexfer.provision.card import Card
 from rdexfer.resources import resource_dir
-from rdexfer.ryde.gpg import Engine, Keyring
 from rdexfer.transport.keys import generate_ssh_key, ssh_fingerprint
 
 DEFAULT_DESTINATION = "escrow"

@@ -8,10 +8,10 @@ from typing import Any
 from rdexfer.config import AgentConfig, Config, loading, values
 from rdexfer.durable import make_dirs, write_bytes
 from rdexfer.errors import ConfigError
+from rdexfer.openpgp.gnupg import Key, Keyring
 from rdexfer.provision import card as cards
 from rdexfer.provision.card import Card
 from rdexfer.provision.initial import DEFAULT_DESTINATION, IDENTITY_FILE, quoted, toml_table
-from rdexfer.ryde.gpg import Key, Keyring
 from rdexfer.transport.keys import known_hosts_line, ssh_fingerprint
 
 

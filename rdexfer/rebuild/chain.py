@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
-from rdexfer.deposit.envelope import Envelope
-from rdexfer.deposit.survey import Outline
 from rdexfer.errors import BadDeposit
+from rdexfer.model.envelope import DepositType, Envelope
+from rdexfer.reader.manifest import Manifest
 from rdexfer.text import printable
 
 
 @dataclass(frozen=True, eq=False)
-class Deposit:
+class DepositFile:
     xml: Path
-    outline: Outline
+    outline: Manifest
 
     @property
     def envelope(self) -> Envelope:
@@ -31,12 +31,12 @@ class _Gap(Exception):
 
 @dataclass(frozen=True)
 class Plan:
-    chain: list[Deposit]  # a FULL, and the deposits to apply to it in order
+    chain: list[DepositFile]  # a FULL, and the deposits to apply to it in order
     # Why the chain is broken, if an INCR's absent predecessor was a newer FULL. Only the counts can tell.
     doubt: str | None
 
 
-def plan(deposits: Sequence[Deposit]) -> Plan:
+def plan(deposits: Sequence[DepositFile]) -> Plan:
     chain = _chain(_Links(deposits, trust_incr=True))
     try:
         _chain(_Links(deposits, trust_incr=False))
@@ -45,7 +45,7 @@ def plan(deposits: Sequence[Deposit]) -> Plan:
     return Plan(chain, None)
 
 
-def _chain(links: "_Links") -> list[Deposit]:
+def _chain(links: "_Links") -> list[DepositFile]:
     first_gap = None
     for candidate in links.newest_first():
         try:
@@ -63,49 +63,51 @@ def _chain(links: "_Links") -> list[Deposit]:
 
 
 class _Links:
-    def __init__(self, deposits: Sequence[Deposit], *, trust_incr: bool) -> None:
+    def __init__(self, deposits: Sequence[DepositFile], *, trust_incr: bool) -> None:
         self._trust_incr = trust_incr
-        revisions: dict[tuple[datetime, str, str | None], list[Deposit]] = {}
+        revisions: dict[tuple[datetime, str, str | None], list[DepositFile]] = {}
         for deposit in deposits:
             envelope = deposit.envelope
-            base = envelope.prev_id if envelope.type == "DIFF" else None
+            base = envelope.prev_id if envelope.type == DepositType.DIFF else None
             revisions.setdefault((envelope.watermark, envelope.type, base), []).append(deposit)
         # Some senders give a resend a new id, so a deposit answers to the ids of all its revisions.
         self._ids = {_highest(same): {each.envelope.id for each in same} for same in revisions.values()}
 
-    def newest_first(self) -> list[Deposit]:
+    def newest_first(self) -> list[DepositFile]:
         return sorted(self._ids, key=self._age, reverse=True)
 
-    def chain_to(self, deposit: Deposit) -> list[Deposit]:
+    def chain_to(self, deposit: DepositFile) -> list[DepositFile]:
         chain = [deposit]
-        while chain[-1].envelope.type != "FULL":
+        while chain[-1].envelope.type != DepositType.FULL:
             chain.append(self._base(chain))
         return chain[::-1]
 
-    def _age(self, deposit: Deposit) -> tuple[datetime, bool, bool, str]:
+    def _age(self, deposit: DepositFile) -> tuple[datetime, bool, bool, str]:
         """Of deposits with one watermark, the newest is the one that no other builds on."""
         watermark = deposit.envelope.watermark
         built_on = any(
             other is not deposit
             and other.envelope.watermark == watermark
-            and other.envelope.type != "FULL"
+            and other.envelope.type != DepositType.FULL
             and other.envelope.prev_id in self._ids[deposit]
             for other in self._ids
         )
-        return watermark, not built_on, deposit.envelope.type == "FULL", deposit.envelope.type
+        return watermark, not built_on, deposit.envelope.type == DepositType.FULL, deposit.envelope.type
 
-    def _base(self, chain: list[Deposit]) -> Deposit:
+    def _base(self, chain: list[DepositFile]) -> DepositFile:
         deposit = chain[-1]
         envelope = deposit.envelope
         earlier = [d for d in self._ids if d.envelope.watermark <= envelope.watermark and d not in chain]
-        earlier.sort(key=lambda d: (d.envelope.watermark, d.envelope.type == "FULL"), reverse=True)
+        earlier.sort(key=lambda d: (d.envelope.watermark, d.envelope.type == DepositType.FULL), reverse=True)
         named = next((d for d in earlier if envelope.prev_id in self._ids[d]), None)
-        if named and (envelope.type == "DIFF" or named.envelope.type == "FULL"):
+        if named and (envelope.type == DepositType.DIFF or named.envelope.type == DepositType.FULL):
             return named
-        if envelope.type == "INCR":
+        if envelope.type == DepositType.INCR:
             # Its prevId is optional, and may name the deposit just before it rather than its FULL.
             until = (named or deposit).envelope.watermark
-            fulls = (d for d in earlier if d.envelope.type == "FULL" and d.envelope.watermark <= until)
+            fulls = (
+                d for d in earlier if d.envelope.type == DepositType.FULL and d.envelope.watermark <= until
+            )
             if (full := next(fulls, None)) and (named or envelope.prev_id is None or self._trust_incr):
                 return full
             if named or envelope.prev_id is None:
@@ -115,7 +117,7 @@ class _Links:
         raise _Gap(f"deposit {printable(envelope.prev_id, 100)}, which {deposit} builds on, is missing")
 
 
-def _highest(revisions: list[Deposit]) -> Deposit:
+def _highest(revisions: list[DepositFile]) -> DepositFile:
     top = max(deposit.envelope.resend or 0 for deposit in revisions)
     chosen, *rivals = (deposit for deposit in revisions if (deposit.envelope.resend or 0) == top)
     for rival in rivals:

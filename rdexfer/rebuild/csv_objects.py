@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Sequence
 from functools import cache, partial
 
-from rdexfer.deposit.csvdefs import Definition
-from rdexfer.deposit.formats import Format
-from rdexfer.deposit.kinds import Field, Kind
+from rdexfer.model.csv_definitions import Definition
+from rdexfer.model.formats import Format
+from rdexfer.model.objects import Field, ObjectType
 from rdexfer.rebuild.csv_reader import Row, column
-from rdexfer.rebuild.endings import Batch, comparable
+from rdexfer.rebuild.tombstones import Batch, comparable
 
-Link = tuple[Kind, Field]
+Link = tuple[ObjectType, Field]
 
 
 class Relations:
@@ -25,11 +25,11 @@ class Relations:
             if is_root and definition.kind is None and (definition.uri, definition.name) not in self._parents:
                 self._parents[definition.uri, definition.name] = self._profile_kind(definition)
 
-    def parent_kind(self, definition: Definition) -> Kind | None:
+    def parent_kind(self, definition: Definition) -> ObjectType | None:
         """The kind of the rows of a parent table, or of a table of deletes."""
         return self._parents.get((definition.uri, definition.name))
 
-    def is_counted(self, kind: Kind) -> bool:
+    def is_counted(self, kind: ObjectType) -> bool:
         """The header counts a namespace's primary objects (section 5.9.1): those of its first table."""
         return kind is next(each for each in self._parents.values() if each.csv_uri == kind.csv_uri)
 
@@ -46,7 +46,7 @@ class Relations:
             return own[0], _field(own[0], marked[0])
         return None
 
-    def _profile_kind(self, parent: Definition) -> Kind:
+    def _profile_kind(self, parent: Definition) -> ObjectType:
         """Its key is the field that its deletes or its children name, or else its first."""
         related = [each for each in self._definitions if each.uri == parent.uri]
         named = [
@@ -59,11 +59,17 @@ class Relations:
         key = next((tag for tag in named if parent.column(tag) is not None), parent.fields[0].tag)
         # Tables of one namespace must not end each other's rows, so each gets a name of its own.
         name = f"{{{parent.uri} {parent.name}}}row"
-        return Kind(f"table {parent.name}", name, name, parent.uri, (key,), (key,), (Field(key, None, key),))
+        return ObjectType(
+            f"table {parent.name}", name, name, parent.uri, (key,), (key,), (Field(key, None, key),)
+        )
 
 
 def batch(
-    kind: Kind, definition: Definition, rows: list[Row], positions: Sequence[int], link: Field | None = None
+    kind: ObjectType,
+    definition: Definition,
+    rows: list[Row],
+    positions: Sequence[int],
+    link: Field | None = None,
 ) -> Batch[Row]:
     """In a child table only the `link` to the parent is a field of the object."""
     return Batch(kind, definition.uri, rows, positions, cache(partial(_column, kind, definition, rows, link)))
@@ -73,12 +79,14 @@ def _marked(definition: Definition) -> list[str]:
     return [field.tag for field in definition.fields if field.parent]
 
 
-def _field(kind: Kind, name_or_tag: str) -> Field:
+def _field(kind: ObjectType, name_or_tag: str) -> Field:
     known = (field for field in kind.fields if name_or_tag in (field.name, field.csv) and not field.table)
     return next(known, Field(name_or_tag, None, name_or_tag))
 
 
-def _column(kind: Kind, definition: Definition, rows: list[Row], link: Field | None, name: str) -> list[str]:
+def _column(
+    kind: ObjectType, definition: Definition, rows: list[Row], link: Field | None, name: str
+) -> list[str]:
     field = _field(kind, name)
     columns = [index for index, each in enumerate(definition.fields) if each.tag == field.csv]
     if not columns or (link and link != field):

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice, repeat
 from pathlib import Path
 
-from rdexfer.deposit import csvread
-from rdexfer.deposit.checksums import Checksum, checksum_findings
-from rdexfer.deposit.csvdefs import CsvFile, Definition
-from rdexfer.deposit.findings import Refused
+from rdexfer.model.csv_definitions import CsvFile, Definition
+from rdexfer.model.findings import FatalFinding
 from rdexfer.progress import Progress
+from rdexfer.reader import csv_files
+from rdexfer.reader.checksums import Checksum, checksum_findings
 
 Row = str  # as RFC 4180 spells it with the table's separator, without the line break
 
@@ -19,12 +19,12 @@ Row = str  # as RFC 4180 spells it with the table's separator, without the line 
 def check_checksum(folder: Path, file: CsvFile, progress: Progress) -> None:
     """The rebuilt file gets a checksum of its own, which would vouch for any damage in this one."""
     found = []
-    for read in [csvread.stored_chunks] + [csvread.plain_chunks] * bool(file.compression):
+    for read in [csv_files.stored_chunks] + [csv_files.plain_chunks] * bool(file.compression):
         found.append(Checksum(file))
         for chunk in found[-1].over(read(folder, file)):
             progress(len(chunk))
     for finding in checksum_findings(file, found):
-        raise Refused(finding)
+        raise FatalFinding(finding)
 
 
 def values(rows: Iterable[Row], sep: str) -> Iterator[list[str]]:
@@ -60,7 +60,7 @@ def _batches(folder: Path, definition: Definition, file: CsvFile, progress: Prog
     """Lines are rows until that is in doubt. Then the full parser takes over, and names any fault."""
 
     def chunks() -> Iterator[bytes]:
-        for chunk in csvread.utf8_chunks(csvread.plain_chunks(folder, file), file):
+        for chunk in csv_files.utf8_chunks(csv_files.plain_chunks(folder, file), file):
             progress(0)
             yield chunk
 
@@ -68,17 +68,17 @@ def _batches(folder: Path, definition: Definition, file: CsvFile, progress: Prog
     for text in chain(codecs.iterdecode(chunks(), "utf-8"), "\n"):
         whole, _, unfinished = (unfinished + text).rpartition("\n")
         rows = _lines_as_rows(whole, definition)
-        if rows is None or len(unfinished) > csvread.MAX_ROW_CHARACTERS:
+        if rows is None or len(unfinished) > csv_files.MAX_ROW_CHARACTERS:
             break
         yield rows
         done += len(rows)
     else:
         return
     rows, characters = [], 0
-    for row in islice(csvread.parse_rows(chunks(), definition, file), done, None):
+    for row in islice(csv_files.parse_rows(chunks(), definition, file), done, None):
         rows.append(spell(row, definition.sep))
         characters += len(rows[-1])
-        if characters > csvread.CHUNK_BYTES:
+        if characters > csv_files.CHUNK_BYTES:
             yield rows
             rows, characters = [], 0
     yield rows
@@ -94,7 +94,7 @@ def _lines_as_rows(text: str, definition: Definition) -> list[Row] | None:
     if text.count("\n") != len(lines) - 1 or text.count("\r") not in (0, len(lines) - 1):
         return None
     plain = lines = list(filter(None, lines))
-    if max(map(len, lines), default=0) > csvread.MAX_ROW_CHARACTERS:
+    if max(map(len, lines), default=0) > csv_files.MAX_ROW_CHARACTERS:
         return None
     if '"' in text:
         plain, quoted = [line for line in lines if '"' not in line], [line for line in lines if '"' in line]

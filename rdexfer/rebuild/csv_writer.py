@@ -11,12 +11,12 @@ from pathlib import Path
 
 from lxml import etree
 
-from rdexfer.deposit.checksums import Checksum
-from rdexfer.deposit.csvdefs import CsvField, CsvFile, Definition, read_definition
-from rdexfer.deposit.formats import Format
-from rdexfer.deposit.kinds import CSV
-from rdexfer.deposit.namespaces import tag
 from rdexfer.errors import BadDeposit
+from rdexfer.model.csv_definitions import CsvField, CsvFile, Definition, read_definition
+from rdexfer.model.formats import Format
+from rdexfer.model.namespaces import tag
+from rdexfer.model.objects import CSV
+from rdexfer.reader.checksums import Checksum
 from rdexfer.rebuild.csv_reader import Row, spell, values
 from rdexfer.rebuild.xml_objects import Element, detached
 from rdexfer.text import printable

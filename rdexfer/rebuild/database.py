@@ -9,15 +9,15 @@ from collections.abc import Iterable, Sequence
 from copy import copy
 from pathlib import Path
 
-from rdexfer.deposit.csvdefs import CsvField, Definition, boolean
-from rdexfer.deposit.envelope import Envelope
-from rdexfer.deposit.formats import FORMATS
-from rdexfer.deposit.kinds import EXTENSION, HOST, Form
-from rdexfer.deposit.namespaces import URIS, local_name, token, uri_of, with_prefixes
+from rdexfer.model.csv_definitions import CsvField, Definition, boolean
+from rdexfer.model.envelope import Envelope
+from rdexfer.model.formats import FORMATS
+from rdexfer.model.namespaces import URIS, local_name, token, uri_of, with_prefixes
+from rdexfer.model.objects import EXTENSION, HOST, Comparison
 from rdexfer.progress import Progress
 from rdexfer.rebuild import xml_objects, xml_rows
 from rdexfer.rebuild.csv_reader import read_rows, values
-from rdexfer.rebuild.layout import FORMAT_VERSION, TABLES, Table, tables_in
+from rdexfer.rebuild.layout import FORMAT_VERSION, TABLES, ExportTable, tables_in
 from rdexfer.rebuild.xml_objects import Element
 from rdexfer.rebuild.xml_writer import serialize
 
@@ -81,8 +81,8 @@ def _create(database: sqlite3.Connection) -> None:
         database.execute(f"CREATE INDEX {table.name}_key ON {table.name} ({table.names[0]})")
 
 
-def _collation(table: Table, column: str) -> str:
-    named_in_dns = table.kind.fields[0].form is Form.DNS_NAME
+def _collation(table: ExportTable, column: str) -> str:
+    named_in_dns = table.kind.fields[0].form is Comparison.DNS_NAME
     is_roid = (table.kind.name, column) == ("host", "host")
     return " COLLATE NOCASE" if named_in_dns and column in _NAME_COLUMNS and not is_roid else ""
 
@@ -92,7 +92,7 @@ def _insert(database: sqlite3.Connection, table: str, rows: list[Values]) -> Non
         database.executemany(f"INSERT INTO {table} VALUES ({', '.join('?' * len(rows[0]))})", rows)
 
 
-def _xml_rows(element: Element, by_kind: dict[str, list[Table]]) -> Iterable[tuple[str, Values]]:
+def _xml_rows(element: Element, by_kind: dict[str, list[ExportTable]]) -> Iterable[tuple[str, Values]]:
     kind = xml_objects.kind_of(element)
     if kind is None or kind.xml_tag not in by_kind:
         yield "other", (uri_of(element.tag), local_name(element.tag), None, serialize(element).decode())
@@ -110,7 +110,7 @@ def _xml_rows(element: Element, by_kind: dict[str, list[Table]]) -> Iterable[tup
 
 
 def _csv_rows(
-    table: Table | None, definition: Definition, rows: Iterable[list[str]]
+    table: ExportTable | None, definition: Definition, rows: Iterable[list[str]]
 ) -> tuple[str, list[Values]]:
     columns = _columns(table, definition) if table else []
     labels: dict[str, int] = {}
@@ -135,7 +135,7 @@ def _csv_rows(
     ]
 
 
-def _columns(table: Table, definition: Definition) -> list[int | None]:
+def _columns(table: ExportTable, definition: Definition) -> list[int | None]:
     """The definition's column for each of the table's. Of a field given in both forms, the "int" one."""
     fields = sorted(enumerate(definition.fields), key=lambda pair: _is_localized(pair[1]))
     keys = [table.kind.field(name).csv for name in table.kind.key] if table.rows else []

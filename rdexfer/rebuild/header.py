@@ -7,11 +7,11 @@ from typing import TypeVar
 
 from lxml import etree
 
-from rdexfer.deposit.envelope import Count, Envelope
-from rdexfer.deposit.formats import FORMATS
-from rdexfer.deposit.kinds import DOMAIN, HEADER, KINDS, NNDN, REGISTRAR, Form, Kind
-from rdexfer.deposit.namespaces import tag, uri_of
-from rdexfer.rebuild.endings import Batch, comparable
+from rdexfer.model.envelope import Count, Envelope
+from rdexfer.model.formats import FORMATS
+from rdexfer.model.namespaces import tag, uri_of
+from rdexfer.model.objects import DOMAIN, HEADER, NNDN, OBJECT_TYPES, REGISTRAR, Comparison, ObjectType
+from rdexfer.rebuild.tombstones import Batch, comparable
 from rdexfer.text import printable
 
 T = TypeVar("T")
@@ -27,19 +27,19 @@ class Tally:
         self._claimed = {claim.uri for claim in last.counts}
         self._rcdns = {claim.rcdn for claim in last.counts}
         self._itemised = any(claim.rcdn or claim.registrar_id for claim in last.counts)
-        self._kinds = {uri: kind for kind in KINDS for uri in (kind.xml_uri, kind.csv_uri) if uri}
+        self._kinds = {uri: kind for kind in OBJECT_TYPES for uri in (kind.xml_uri, kind.csv_uri) if uri}
         # By namespace, an RCDN that the name lies under (or None), and the sponsor's id and GURID.
         self._groups: Counter[tuple[str, str | None, str, str]] = Counter()
         self._gurids: dict[str, str] = {}
 
     def add(self, batch: Batch[T], ended: set[int]) -> None:
         kind, uri = batch.kind, batch.uri
-        if kind in KINDS and uri not in self._kinds:
+        if kind in OBJECT_TYPES and uri not in self._kinds:
             # A profile's substitute counts as what it stands for, unless the header counts it apart.
             uri = uri if uri in self._claimed else kind.xml_uri
             self._kinds[uri] = kind
         self.totals[uri] += len(batch.items) - len(ended)
-        if not (self._itemised and kind in KINDS and kind.label):
+        if not (self._itemised and kind in OBJECT_TYPES and kind.label):
             return
         columns = map(batch.column, (kind.label, "id" if kind is REGISTRAR else "clID", "gurid"))
         for index, (name, sponsor, gurid) in enumerate(zip(*columns, strict=True)):
@@ -60,7 +60,7 @@ class Tally:
     def differences(self) -> Iterator[str]:
         """Where the last header is wrong. A kind's namespaces add up, since a registry may change model."""
         parts = self._parts()
-        groups: dict[tuple[Kind | str, str | None, str | None], dict[str, Count]] = {}
+        groups: dict[tuple[ObjectType | str, str | None, str | None], dict[str, Count]] = {}
         for claim in self._last.counts:
             subject = self._kinds.get(claim.uri, claim.uri)
             groups.setdefault((subject, claim.rcdn, claim.registrar_id), {})[claim.uri] = claim
@@ -92,7 +92,7 @@ class Tally:
         registered = kind in (DOMAIN, NNDN)
         # Whatever its name, any other object is "related to registrations" in the TLD.
         rcdn = None if claim.rcdn == self._last.tld and not registered else claim.rcdn
-        registrar = comparable([claim.registrar_id], Form.NUMBER)[0] if claim.registrar_id else None
+        registrar = comparable([claim.registrar_id], Comparison.NUMBER)[0] if claim.registrar_id else None
         if rcdn is None and registrar is None:
             return self.totals[claim.uri]
         sponsored = kind is not None and any(field.name == "gurid" for field in kind.fields)

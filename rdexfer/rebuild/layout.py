@@ -5,26 +5,26 @@ They are the CSV model's tables (RFC 9022 section 5), which hold the XML model's
 
 from dataclasses import dataclass, replace
 
-from rdexfer.deposit.formats import Format
-from rdexfer.deposit.formats.draft_2011 import IDN
-from rdexfer.deposit.kinds import CONTACT, DOMAIN, HOST, IDN_TABLE, NNDN, REGISTRAR, Kind
+from rdexfer.model.formats import Format
+from rdexfer.model.formats.draft_2011 import IDN
+from rdexfer.model.objects import CONTACT, DOMAIN, HOST, IDN_TABLE, NNDN, REGISTRAR, ObjectType
 
 FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class Column:
+class ExportColumn:
     name: str
     csv: str  # the field's local name, with a street's index after it
     xml: str  # local names from the row's element down, then "@name" for an attribute; "." is its own text
 
 
 @dataclass(frozen=True)
-class Table:
+class ExportTable:
     name: str
-    kind: Kind
+    kind: ObjectType
     rows: tuple[str, ...]  # paths from the object to the elements that are rows; none for the parent
-    columns: tuple[Column, ...]  # a child table has its parent's key before these
+    columns: tuple[ExportColumn, ...]  # a child table has its parent's key before these
 
     @property
     def names(self) -> list[str]:
@@ -32,14 +32,14 @@ class Table:
         return [self.kind.name, *own, "extra"] if self.rows else [*own, "extra", "xml"]
 
 
-def _table(name: str, kind: Kind, rows: str, columns: str) -> Table:
+def _table(name: str, kind: ObjectType, rows: str, columns: str) -> ExportTable:
     """A column is `name[:field][=path]`. The field is "fName" and the path "name" unless given."""
     parsed = []
     for column in columns.split():
         names, _, path = column.partition("=")
         own, _, field = names.partition(":")
-        parsed.append(Column(own, field or f"f{own[0].upper()}{own[1:]}", path or own))
-    return Table(name, kind, tuple(rows.split()), tuple(parsed))
+        parsed.append(ExportColumn(own, field or f"f{own[0].upper()}{own[1:]}", path or own))
+    return ExportTable(name, kind, tuple(rows.split()), tuple(parsed))
 
 
 def _address(path: str) -> str:
@@ -94,14 +94,14 @@ TABLES = (
 )
 
 
-def tables_in(format: Format) -> list[Table]:
+def tables_in(format: Format) -> list[ExportTable]:
     """Those that `format` can fill, with its own names for what goes into them."""
 
-    def spelled(table: Table, name: str) -> str:
+    def spelled(table: ExportTable, name: str) -> str:
         return format.spellings.get(f"{table.name} {name}", format.spellings.get(name, name))
 
     return [
-        Table(
+        ExportTable(
             table.name,
             kind,
             tuple(spelled(table, path) for path in table.rows),

@@ -3,25 +3,27 @@
 import sqlite3
 from collections.abc import Callable, Sequence
 
-from rdexfer.deposit.child_rows import form_of, row_key
-from rdexfer.deposit.csvdefs import Definition
-from rdexfer.deposit.kinds import Field, Kind
+from rdexfer.model.child_rows import form_of, row_key
+from rdexfer.model.csv_definitions import Definition
+from rdexfer.model.objects import Field, ObjectType
 from rdexfer.rebuild import csv_objects
 from rdexfer.rebuild.csv_objects import Link
 from rdexfer.rebuild.csv_reader import Row, column
-from rdexfer.rebuild.endings import Batch, Endings, comparable
+from rdexfer.rebuild.tombstones import Batch, Tombstones, comparable
 
 _BETWEEN = "\x1f"
 _Match = tuple[Field, tuple[str, ...]]  # the link to the parent, and the fields that must agree
 
 
 class LooseChildren:
-    def __init__(self, endings: Endings, database: sqlite3.Connection, warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, endings: Tombstones, database: sqlite3.Connection, warn: Callable[[str], None]
+    ) -> None:
         self._endings = endings
         self._database = database
         self._warn = warn
         self._matches: dict[tuple[str, str], dict[_Match, None]] = {}  # by table
-        # Unlike `Endings`, this keeps every change, since only a parent's next one says what became of it.
+        # Unlike `Tombstones`, this keeps every change, since only a parent's next one says what became of it.
         database.execute("CREATE TABLE change (name TEXT, position INTEGER, successor TEXT)")
         database.execute("CREATE INDEX change_name ON change (name, position)")
 
@@ -99,7 +101,7 @@ def _scope(definition: Definition, match: _Match) -> tuple[str, str]:
     return f"rows of {definition.uri} {definition.name}", " ".join((match[0].name, *match[1]))
 
 
-def _values(definition: Definition, kind: Kind, match: _Match, rows: list[Row]) -> list[str]:
+def _values(definition: Definition, kind: ObjectType, match: _Match, rows: list[Row]) -> list[str]:
     link, names = match
     key = row_key(definition, link)
     columns = [csv_objects.batch(kind, definition, rows, (), link).column(link.name)]

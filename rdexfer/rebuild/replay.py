@@ -6,18 +6,18 @@ from dataclasses import replace
 from itertools import compress
 from typing import TypeVar
 
-from rdexfer.deposit.csvdefs import Definition
-from rdexfer.deposit.kinds import CSV, EXTENSION, HEADER, POLICY, Kind
-from rdexfer.deposit.namespaces import with_prefixes
+from rdexfer.model.csv_definitions import Definition
+from rdexfer.model.namespaces import with_prefixes
+from rdexfer.model.objects import CSV, EXTENSION, HEADER, POLICY, ObjectType
 from rdexfer.progress import Progress
 from rdexfer.rebuild import csv_objects, xml_objects
-from rdexfer.rebuild.chain import Deposit
+from rdexfer.rebuild.chain import DepositFile
 from rdexfer.rebuild.csv_objects import Relations
 from rdexfer.rebuild.csv_reader import Row, read_rows
 from rdexfer.rebuild.csv_writer import CsvWriter
-from rdexfer.rebuild.endings import POSITIONS_PER_DEPOSIT, Batch, Endings, deletes_position
 from rdexfer.rebuild.header import Tally
 from rdexfer.rebuild.loose_children import LooseChildren
+from rdexfer.rebuild.tombstones import POSITIONS_PER_DEPOSIT, Batch, Tombstones, deletes_position
 from rdexfer.rebuild.xml_objects import WHOLE, Element
 from rdexfer.rebuild.xml_writer import XmlWriter
 from rdexfer.text import printable
@@ -27,7 +27,7 @@ _CHILD_ROWS = "child rows of "
 
 
 class Replay:
-    def __init__(self, chain: list[Deposit], database: sqlite3.Connection, progress: Progress) -> None:
+    def __init__(self, chain: list[DepositFile], database: sqlite3.Connection, progress: Progress) -> None:
         self.tally = Tally(chain[-1].envelope)
         self.header: Element | None = None  # the newest
         self.policies: list[Element] = []  # kept for the end of the file, where readers look for them
@@ -35,7 +35,7 @@ class Replay:
         self.guesses: dict[str, None] = {}
         self._chain = chain
         self._format = chain[0].outline.format
-        self._endings = Endings(database)
+        self._endings = Tombstones(database)
         self._loose = (
             LooseChildren(self._endings, database, self._guess) if self._format.loose_children else None
         )
@@ -60,7 +60,7 @@ class Replay:
         """For a file that the second pass reads again, so that each byte is reported once."""
         self._progress(0)
 
-    def _note_xml(self, number: int, deposit: Deposit) -> None:
+    def _note_xml(self, number: int, deposit: DepositFile) -> None:
         position = deletes_position(number) + 1
         for root in xml_objects.roots(deposit.xml, self._still_alive):
             xml_objects.record_deletes(root, self._endings, deletes_position(number))
@@ -69,7 +69,7 @@ class Replay:
                     self._note_objects(number, batch)
                 position += len(contents)
 
-    def _note_csv(self, number: int, deposit: Deposit) -> None:
+    def _note_csv(self, number: int, deposit: DepositFile) -> None:
         for definition in deposit.outline.definitions:
             if definition.deletes and (kind := self._relations.parent_kind(definition)):
                 for rows in read_rows(deposit.xml.parent, definition, self._progress):
@@ -85,7 +85,7 @@ class Replay:
         if self._loose:
             self._note_children(self._loose, number, deposit)
 
-    def _note_children(self, loose: LooseChildren, number: int, deposit: Deposit) -> None:
+    def _note_children(self, loose: LooseChildren, number: int, deposit: DepositFile) -> None:
         for definition in deposit.outline.definitions:
             if self._relations.parent_kind(definition):
                 continue
@@ -102,7 +102,7 @@ class Replay:
             batch = replace(batch, positions=[deletes_position(number)] * len(batch.items))
         self._endings.replace(batch)
 
-    def _copy_xml(self, number: int, deposit: Deposit, xml: XmlWriter, tables: CsvWriter) -> None:
+    def _copy_xml(self, number: int, deposit: DepositFile, xml: XmlWriter, tables: CsvWriter) -> None:
         position = deletes_position(number) + 1
         for root in xml_objects.roots(deposit.xml, self._progress):
             for contents in xml_objects.sections(root, self._format):
@@ -141,7 +141,7 @@ class Replay:
             tables.declare(contents)
         return taken
 
-    def _copy_parents(self, number: int, deposit: Deposit, tables: CsvWriter) -> None:
+    def _copy_parents(self, number: int, deposit: DepositFile, tables: CsvWriter) -> None:
         links = {link for _, link in self._child_tables(deposit) if link}
         for definition, batch in self._parent_rows(number, deposit, self._progress):
             ended = self._sift(batch, counted=self._relations.is_counted(batch.kind))
@@ -162,7 +162,7 @@ class Replay:
             ((values[index], deletes_position(number + 1)) for index in ended),
         )
 
-    def _copy_children(self, number: int, deposit: Deposit, tables: CsvWriter) -> None:
+    def _copy_children(self, number: int, deposit: DepositFile, tables: CsvWriter) -> None:
         for definition, link in self._child_tables(deposit):
             if link is None and number > 0:
                 self._guess(f"table {definition.name} names no parent, so the rows of all deposits were kept")
@@ -176,7 +176,7 @@ class Replay:
                     ended = self._endings.ended(batch, _CHILD_ROWS + kind.xml_tag)
                 tables.append(definition, _without(rows, ended))
 
-    def _child_tables(self, deposit: Deposit) -> list[tuple[Definition, csv_objects.Link | None]]:
+    def _child_tables(self, deposit: DepositFile) -> list[tuple[Definition, csv_objects.Link | None]]:
         return [
             (definition, self._relations.link(definition))
             for definition in deposit.outline.definitions
@@ -184,7 +184,7 @@ class Replay:
         ]
 
     def _parent_rows(
-        self, number: int, deposit: Deposit, progress: Progress
+        self, number: int, deposit: DepositFile, progress: Progress
     ) -> Iterator[tuple[Definition, Batch[Row]]]:
         position = deletes_position(number) + POSITIONS_PER_DEPOSIT // 2  # after the XML objects
         for definition in deposit.outline.definitions:
@@ -207,7 +207,7 @@ class Replay:
         self.guesses[printable(with_prefixes(note))] = None
 
 
-def _matched_by(kind: Kind) -> str:
+def _matched_by(kind: ObjectType) -> str:
     key = "their whole content" if kind.key == (WHOLE,) else kind.key[0]
     return f"no standard defines {kind.name}; its objects were matched across deposits by {key}"
 

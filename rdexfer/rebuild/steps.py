@@ -6,18 +6,18 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from rdexfer.deposit.envelope import Envelope, FormatName, normal_name
-from rdexfer.deposit.names import NO_TLD, is_tld, tld_in
-from rdexfer.deposit.survey import outline
 from rdexfer.errors import BadDeposit, ConfigError, Retryable
 from rdexfer.files import private_dir
+from rdexfer.model.envelope import DepositType, Envelope, FormatName, normal_name
+from rdexfer.model.names import NO_TLD, is_tld, tld_in
 from rdexfer.progress import Progress, no_progress
-from rdexfer.rebuild.chain import Deposit, Plan, plan
+from rdexfer.reader.manifest import read_manifest
+from rdexfer.rebuild.chain import DepositFile, Plan, plan
 from rdexfer.rebuild.csv_reader import check_checksum
 from rdexfer.rebuild.csv_writer import CsvWriter
 from rdexfer.rebuild.database import export
+from rdexfer.rebuild.format_resolution import in_one_format, read_deposit
 from rdexfer.rebuild.header import set_counts
-from rdexfer.rebuild.one_format import in_one_format, read_deposit
 from rdexfer.rebuild.output import publish, refuse_existing, staging
 from rdexfer.rebuild.replay import Replay
 from rdexfer.rebuild.xml_writer import XmlWriter
@@ -78,7 +78,7 @@ def rebuild(
         work = stack.enter_context(private_dir(scratch or stage))
         with _database(work / "endings.sqlite") as connection:
             counts, warnings = _replay(replace(planned, chain=chain), stage / xml.name, connection, progress)
-        result = outline(stage / xml.name, alive, chain[0].envelope.format)
+        result = read_manifest(stage / xml.name, alive, chain[0].envelope.format)
         moves = [(stage / file, out / file) for file in (*result.envelope.csv_files, xml.name)]
         if sqlite:
             staged = stack.enter_context(staging(sqlite.parent)) / "registry.sqlite"
@@ -90,7 +90,7 @@ def rebuild(
     return Rebuilt(xml, result.envelope, counts, tuple(deposit.xml for deposit in chain), warnings)
 
 
-def _sole_tld(deposits: list[Deposit], expected: str | None) -> str | None:
+def _sole_tld(deposits: list[DepositFile], expected: str | None) -> str | None:
     """What the result's files are named after. Ids repeat across TLDs, so a mix could pass for a chain."""
     tlds = {deposit.envelope.tld for deposit in deposits} | {expected and normal_name(expected)}
     if not expected:
@@ -101,9 +101,9 @@ def _sole_tld(deposits: list[Deposit], expected: str | None) -> str | None:
     return found[0] if found else None
 
 
-def _check_checksums(deposit: Deposit, progress: Progress) -> None:
+def _check_checksums(deposit: DepositFile, progress: Progress) -> None:
     for definition in deposit.outline.definitions:
-        if not (definition.deletes and deposit.envelope.type == "FULL"):
+        if not (definition.deletes and deposit.envelope.type == DepositType.FULL):
             for file in definition.files:
                 check_checksum(deposit.xml.parent, file, progress)
 

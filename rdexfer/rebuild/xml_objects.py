@@ -12,26 +12,26 @@ from typing import TypeVar
 
 from lxml import etree
 
-from rdexfer.deposit.cutting import Piece, read_pieces
-from rdexfer.deposit.formats import Format
-from rdexfer.deposit.formats.draft_2011 import IDN
-from rdexfer.deposit.kinds import (
+from rdexfer.errors import BadDeposit
+from rdexfer.model.formats import Format
+from rdexfer.model.formats.draft_2011 import IDN
+from rdexfer.model.namespaces import local_name, token, uri_of, with_prefixes
+from rdexfer.model.objects import (
     CONTENTS,
     CSV,
     CSV_DELETE,
     DELETES,
     EPP_PARAMS,
     HEADER,
-    KINDS,
+    OBJECT_TYPES,
     POLICY,
-    Form,
-    Kind,
+    Comparison,
+    ObjectType,
 )
-from rdexfer.deposit.namespaces import local_name, token, uri_of, with_prefixes
-from rdexfer.deposit.policy import read_policy
-from rdexfer.errors import BadDeposit
+from rdexfer.model.policy import read_policy
 from rdexfer.progress import Progress
-from rdexfer.rebuild.endings import Batch, Endings, comparable
+from rdexfer.reader.xml_split import XmlFragment, read_fragments
+from rdexfer.rebuild.tombstones import Batch, Tombstones, comparable
 from rdexfer.rebuild.xml_writer import serialize
 
 Element = etree._Element
@@ -39,9 +39,9 @@ T = TypeVar("T")
 PIECES_AHEAD = 2
 WHOLE = "."  # in place of a key field: the object has none
 
-_BY_URI = {kind.xml_uri: kind if kind.key else replace(kind, key=(WHOLE,)) for kind in KINDS}
+_BY_URI = {kind.xml_uri: kind if kind.key else replace(kind, key=(WHOLE,)) for kind in OBJECT_TYPES}
 _BY_TAG = {kind.xml_tag: kind for kind in _BY_URI.values()} | {
-    POLICY: Kind("policy", POLICY, POLICY, key=(WHOLE,)),
+    POLICY: ObjectType("policy", POLICY, POLICY, key=(WHOLE,)),
     IDN.xml_tag: IDN,
 }
 
@@ -49,15 +49,15 @@ _BY_TAG = {kind.xml_tag: kind for kind in _BY_URI.values()} | {
 def roots(xml: Path, progress: Progress) -> Iterator[Element]:
     """The deposit as a series of small trees."""
 
-    def parse(piece: Piece) -> tuple[Element, int]:
+    def parse(piece: XmlFragment) -> tuple[Element, int]:
         return piece.parse(), piece.size
 
-    for root, size in read_pieces(xml, parse, mapper=_ahead):
+    for root, size in read_fragments(xml, parse, mapper=_ahead):
         yield root
         progress(size)
 
 
-def _ahead(parse: Callable[[Piece], T], pieces: Iterable[Piece]) -> Iterator[T]:
+def _ahead(parse: Callable[[XmlFragment], T], pieces: Iterable[XmlFragment]) -> Iterator[T]:
     """`map`, with the next pieces parsed on other cores while the caller works on this one.
 
     Each has a thread of its own, since lxml shares a table of names among the trees of one thread, and
@@ -84,7 +84,7 @@ def sections(root: Element, format: Format) -> Iterator[Element]:
         yield section
 
 
-def is_standard(kind: Kind) -> bool:
+def is_standard(kind: ObjectType) -> bool:
     return kind.xml_tag in _BY_TAG
 
 
@@ -92,7 +92,7 @@ def holds_csv(element: Element) -> bool:
     return element.tag not in _BY_TAG and element.find(CSV) is not None
 
 
-def kind_of(element: Element) -> Kind | None:
+def kind_of(element: Element) -> ObjectType | None:
     """None for the header and for the CSV model's elements, which are not objects."""
     if kind := _BY_TAG.get(element.tag):
         return kind
@@ -110,11 +110,11 @@ def kind_of(element: Element) -> Kind | None:
     )
 
 
-def _profile_kind(element_tag: str, key: str) -> Kind:
-    return Kind(element_tag, element_tag, element_tag, key=(key,))
+def _profile_kind(element_tag: str, key: str) -> ObjectType:
+    return ObjectType(element_tag, element_tag, element_tag, key=(key,))
 
 
-def record_deletes(root: Element, endings: Endings, position: int) -> None:
+def record_deletes(root: Element, endings: Tombstones, position: int) -> None:
     named: dict[str, list[str]] = {}
     for delete in root.iterfind(f"{DELETES}/*"):
         if delete.tag != CSV_DELETE and not holds_csv(delete):
@@ -135,23 +135,25 @@ def batches(contents: Element, first_position: int) -> Iterator[Batch[Element]]:
         if kind := _BY_TAG.get(element_tag):
             yield _batch(kind, elements)
             continue
-        by_kind: dict[Kind, dict[int, Element]] = {}
+        by_kind: dict[ObjectType, dict[int, Element]] = {}
         for position, element in elements.items():
             if kind := kind_of(element):
                 by_kind.setdefault(kind, {})[position] = element
         yield from (_batch(kind, found) for kind, found in by_kind.items())
 
 
-def _batch(kind: Kind, elements: dict[int, Element]) -> Batch[Element]:
+def _batch(kind: ObjectType, elements: dict[int, Element]) -> Batch[Element]:
     items = list(elements.values())
     return Batch(kind, uri_of(items[0].tag), items, list(elements), cache(partial(_column, kind, items)))
 
 
-def _form(kind: Kind | None, name: str) -> Form:
-    return next((field.form for field in (kind.fields if kind else ()) if field.name == name), Form.TOKEN)
+def _form(kind: ObjectType | None, name: str) -> Comparison:
+    return next(
+        (field.form for field in (kind.fields if kind else ()) if field.name == name), Comparison.TOKEN
+    )
 
 
-def _column(kind: Kind, elements: list[Element], name: str) -> list[str]:
+def _column(kind: ObjectType, elements: list[Element], name: str) -> list[str]:
     if name == WHOLE:
         return [_identity(kind, element) for element in elements]
     child_tag, values = f"{{{kind.xml_uri}}}{name}", []
@@ -164,7 +166,7 @@ def _column(kind: Kind, elements: list[Element], name: str) -> list[str]:
     return comparable(values, _form(kind, name))
 
 
-def _identity(kind: Kind, element: Element) -> str:
+def _identity(kind: ObjectType, element: Element) -> str:
     """What stands for an object without a key, whatever its prefixes."""
     if kind.xml_tag == EPP_PARAMS.xml_tag:
         return kind.name  # section 5.7: there is one at most

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator
 
-from rdexfer.deposit.namespaces import local_name
-from rdexfer.rebuild.layout import Table
+from rdexfer.model.namespaces import local_name
+from rdexfer.rebuild.layout import ExportTable
 from rdexfer.rebuild.xml_objects import Element
 
 Values = dict[str, str]  # by path, as in `Column.xml`; "#2" marks a name's second element
 
 
-def rows(table: Table, element: Element) -> Iterator[list[str | None]]:
+def rows(table: ExportTable, element: Element) -> Iterator[list[str | None]]:
     """The values of `table.columns` in each row that the object `element` has there."""
     spread = _SPREADS.get(table.name, _one_row)
     for node in _nodes(table, element):
@@ -17,7 +17,7 @@ def rows(table: Table, element: Element) -> Iterator[list[str | None]]:
             yield [values.get(column.xml) or None for column in table.columns]
 
 
-def _nodes(table: Table, element: Element) -> Iterator[Element]:
+def _nodes(table: ExportTable, element: Element) -> Iterator[Element]:
     if not table.rows:
         yield element
     for path in table.rows:

@@ -6,10 +6,10 @@ from typing import BinaryIO
 
 from lxml import etree
 
-from rdexfer.deposit.formats.draft_2011 import ID_PREFIX
-from rdexfer.deposit.kinds import CONTENTS, DEPOSIT, EXTENSION
-from rdexfer.deposit.namespaces import local_name, tag
-from rdexfer.deposit.survey import Outline
+from rdexfer.model.formats.draft_2011 import ID_PREFIX
+from rdexfer.model.namespaces import local_name, tag
+from rdexfer.model.objects import CONTENTS, DEPOSIT, EXTENSION
+from rdexfer.reader.manifest import Manifest
 
 Element = etree._Element
 _TAG_NAME = re.compile(rb"<[^\s/>]+")
@@ -23,7 +23,7 @@ def serialize(element: Element) -> bytes:
 class XmlWriter:
     """The root takes the namespaces around the first object, so that the FULL's are copied as they are."""
 
-    def __init__(self, out: BinaryIO, last: Outline, menu: Collection[str]) -> None:
+    def __init__(self, out: BinaryIO, last: Manifest, menu: Collection[str]) -> None:
         self._out = out
         self._last = last
         self._menu = menu

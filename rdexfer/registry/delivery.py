@@ -7,10 +7,10 @@ from sqlalchemy import Connection
 
 from rdexfer import clock
 from rdexfer.context import RegistryContext
-from rdexfer.deposit.codes import delivery as codes
 from rdexfer.icann import documents
 from rdexfer.ledger import Deposit, State, deposits, events, outbox, tlds
 from rdexfer.ledger.deposits import column
+from rdexfer.model import codes
 from rdexfer.registry import spool
 from rdexfer.transport import Remote, connect
 
@@ -64,7 +64,7 @@ def _upload(context: RegistryContext, remote: Remote, deposit: Deposit) -> None:
     watch_until = UNTIL_ANSWERED if context.config.destinations[deposit.party].uses_receipts else None
     with context.ledger.write() as db:
         deposits.change(db, deposit, state=State.DELIVERED, delivered_at=now, watch_until=watch_until)
-        events.about(db, "delivered", deposit)
+        events.append_for(db, "delivered", deposit)
         _queue_report(context, db, deposit)
     log.info("%s is delivered to %s", deposit.name, deposit.party)
 
@@ -79,7 +79,7 @@ def _discard(db: Connection, deposit: Deposit, name: str) -> None:
     earlier = (column.revision < deposit.revision, column.party == deposit.party, column.type == deposit.type)
     for other in deposits.where(db, column.tld == deposit.tld, column.date == deposit.date, *earlier)[-1:]:
         deposits.change(db, other, resend="operator")  # the request that it answered is open again
-    events.about(db, "spool-damaged", deposit, file=name)
+    events.append_for(db, "spool-damaged", deposit, file=name)
     tlds.request_work(db, deposit.tld)
 
 

@@ -10,22 +10,22 @@ from pathlib import Path
 
 from rdexfer import __version__, clock
 from rdexfer.context import RegistryContext
-from rdexfer.deposit.codes import delivery as codes
-from rdexfer.deposit.envelope import Count
-from rdexfer.deposit.findings import Finding, Severity
-from rdexfer.deposit.formats import format_in
-from rdexfer.deposit.names import CHAIN_TYPES, MAX_REVISION, DepositName
 from rdexfer.errors import Failures, Retryable
 from rdexfer.files import FileDigest, combined_sha256, read_chunks
 from rdexfer.icann import documents
 from rdexfer.ledger import Busy, Deposit, State, deposits, events, exports
 from rdexfer.ledger.chain import History
 from rdexfer.ledger.exports import Export
+from rdexfer.model import codes
+from rdexfer.model.envelope import Count
+from rdexfer.model.findings import Finding, Severity
+from rdexfer.model.formats import format_in
+from rdexfer.model.names import CHAIN_TYPES, MAX_REVISION, DepositName
+from rdexfer.pipeline.layers import LayerCache
 from rdexfer.registry import revisions, spool
 from rdexfer.registry.scanning import export_stamp
 from rdexfer.ryde.bundle import ExportChanged, export_files
 from rdexfer.ryde.seal import seal
-from rdexfer.service.dataset import Dataset
 
 log = logging.getLogger(__name__)
 
@@ -36,13 +36,13 @@ class Preparation:
     def __init__(self, context: RegistryContext, tld: str) -> None:
         self._context = context
         self._tld = tld
-        self._dataset = Dataset(context, tld, self._export_of)
+        self._dataset = LayerCache(context, tld, self._export_of)
         self._refresh()
 
     def _refresh(self) -> None:
         with self._context.ledger.read() as db:
             self._history = deposits.of_tld(db, self._tld)
-            self._exports = exports.every(db, self._tld)
+            self._exports = exports.list_all(db, self._tld)
 
     def run(self) -> None:
         spool.sweep(self._context, self._tld, self._history)
@@ -165,7 +165,7 @@ class Preparation:
         with self._context.ledger.write() as db:
             deposits.remove(db, (d for d in self._invalid(export) if d.party == deposit.party))
             deposits.save(db, deposit)
-            events.about(
+            events.append_for(
                 db, "invalid", deposit, path=export.path, findings=sorted({f.code for f in deposit.findings})
             )
         error = next(finding for finding in deposit.findings if finding.severity is Severity.ERROR)
@@ -196,11 +196,11 @@ class Preparation:
                 deposits.remove(db, [last])
             elif last is not None:
                 deposits.change(db, last, resend=None)
-                events.about(db, "resend", deposit, asked_by=last.resend or "a changed export")
+                events.append_for(db, "resend", deposit, asked_by=last.resend or "a changed export")
             deposits.remove(db, (d for d in self._invalid(export) if d.party == deposit.party))
             deposits.save(db, deposit)
             digests = [vars(file) for file in (*sealed.members, *sealed.files)]
-            events.about(db, "sealed", deposit, path=export.path, files=digests)
+            events.append_for(db, "sealed", deposit, path=export.path, files=digests)
         log.info("%s is sealed for %s", deposit.name, deposit.party)
 
     def _export_of(self, base: Deposit, _folder: Path) -> Path | None:

@@ -7,9 +7,9 @@ from sqlalchemy import Connection
 
 from rdexfer import clock
 from rdexfer.context import RegistryContext, operator
-from rdexfer.deposit.codes import delivery as codes
 from rdexfer.errors import ConfigError
 from rdexfer.ledger import Deposit, State, deposits, events, exports, tlds
+from rdexfer.model import codes
 from rdexfer.registry import revisions
 
 
@@ -41,7 +41,7 @@ def resend(
             raise ConfigError(
                 f"{sent[0].name} is still on its way to {sent[0].party}; there is nothing to resend"
             )
-        present = {export.slot for export in exports.every(db, tld) if Path(export.path).is_file()}
+        present = {export.slot for export in exports.list_all(db, tld) if Path(export.path).is_file()}
         for deposit in delivered:
             if deposit.slot not in present:
                 raise ConfigError(
@@ -49,7 +49,7 @@ def resend(
                     "put it back, let the daemon see it, and ask again"
                 )
             deposits.change(db, deposit, resend="operator")
-            events.about(db, "resend-requested", deposit, by=operator())
+            events.append_for(db, "resend-requested", deposit, by=operator())
         tlds.request_work(db, tld)
     return delivered
 
@@ -60,12 +60,12 @@ def send_anyway(context: RegistryContext, tld: str, day: date, type: str | None,
         invalid = {
             d.content_sha256: d for d in _matching(db, tld, day, type, None) if d.state is State.INVALID
         }
-        held_back = [export for export in exports.every(db, tld) if export.sha256 in invalid]
+        held_back = [export for export in exports.list_all(db, tld) if export.sha256 in invalid]
         if not held_back:
             raise ConfigError(f"no export of {tld} for {day} is held back as invalid; see `rdexfer status`")
         for export in held_back:
             exports.change(db, export, override=reason)
-            events.about(
+            events.append_for(
                 db, "override", invalid[export.sha256], path=export.path, reason=reason, by=operator()
             )
         tlds.request_work(db, tld)
@@ -96,7 +96,7 @@ def record_verdict(
         )
         if state is State.REJECTED:
             findings += (codes.REJECTED_BY_AGENT.finding(note or "the agent rejected the deposit"),)
-        events.about(db, "verdict-recorded", deposit, verdict=state, note=note, by=operator())
+        events.append_for(db, "verdict-recorded", deposit, verdict=state, note=note, by=operator())
         tlds.request_work(db, tld)
         return deposits.change(
             db, deposit, state=state, findings=findings, judged_at=clock.now(), watch_until=None

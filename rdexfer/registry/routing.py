@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from rdexfer.config import RegistryConfig
-from rdexfer.deposit.envelope import Envelope
+from rdexfer.model.envelope import Envelope
 
 
 def tld_of(config: RegistryConfig, xml: Path, envelope: Envelope) -> str | None:

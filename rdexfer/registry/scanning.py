@@ -8,15 +8,15 @@ from pathlib import Path
 
 from rdexfer.config import RegistryConfig
 from rdexfer.context import RegistryContext
-from rdexfer.deposit.codes import delivery as codes
-from rdexfer.deposit.envelope import Envelope
-from rdexfer.deposit.findings import Finding, Refused
-from rdexfer.deposit.survey import NotADeposit, Unfinished, survey
 from rdexfer.errors import Failures
 from rdexfer.files import combined_sha256, stamp
 from rdexfer.ledger import events, exports, incidents, tlds
 from rdexfer.ledger.exports import Export
-from rdexfer.ledger.incidents import Incident, Kind
+from rdexfer.ledger.incidents import Incident, IncidentKind
+from rdexfer.model import codes
+from rdexfer.model.envelope import Envelope
+from rdexfer.model.findings import FatalFinding, Finding
+from rdexfer.reader.manifest import NotADeposit, Unfinished, read_envelope
 from rdexfer.registry.routing import tld_of, type_of, why_unroutable
 from rdexfer.ryde.bundle import export_files
 from rdexfer.service.settling import Settling
@@ -36,8 +36,8 @@ def export_stamp(xml: Path, envelope: Envelope) -> str | None:
 class Scanner:
     def __init__(self, context: RegistryContext) -> None:
         with context.ledger.read() as db:
-            self._known = {export.path: export for export in exports.every(db)}
-        self._surveyed: dict[Path, tuple[str, Envelope | Refused]] = {}
+            self._known = {export.path: export for export in exports.list_all(db)}
+        self._surveyed: dict[Path, tuple[str, Envelope | FatalFinding]] = {}
         self._ready: list[Export] = []
         self._settling = Settling()
         self._told: set[tuple[Path, str]] = set()
@@ -75,7 +75,7 @@ class Scanner:
             return None
         if isinstance(envelope, Unfinished):
             return self._wait(config, xml, "the XML ends before its root element does")
-        if isinstance(envelope, Refused):
+        if isinstance(envelope, FatalFinding):
             return envelope.finding
         files = export_files(xml, envelope)
         current = export_stamp(xml, envelope)
@@ -100,12 +100,12 @@ class Scanner:
         self._tell(xml, f"waits until it has been unchanged for {seconds:g} s")
         return False
 
-    def _survey(self, context: RegistryContext, xml: Path) -> Envelope | Refused:
+    def _survey(self, context: RegistryContext, xml: Path) -> Envelope | FatalFinding:
         current = stamp(xml.stat())
         if xml not in self._surveyed or self._surveyed[xml][0] != current:
             try:
-                self._surveyed[xml] = current, survey(xml, context.progress)
-            except Refused as error:
+                self._surveyed[xml] = current, read_envelope(xml, context.progress)
+            except FatalFinding as error:
                 self._surveyed[xml] = current, error.with_traceback(None)
         return self._surveyed[xml][1]
 
@@ -167,14 +167,16 @@ def _xml_files(config: RegistryConfig, failures: Failures) -> Iterator[Path]:
 
 def _report(context: RegistryContext, problems: dict[str, Finding]) -> None:
     with context.ledger.read() as db:
-        before = {incident.subject: incident.message for incident in incidents.every(db, Kind.EXPORT)}
+        before = {
+            incident.subject: incident.message for incident in incidents.list_all(db, IncidentKind.EXPORT)
+        }
     if before == {path: printable(str(finding)) for path, finding in problems.items()}:
         return
     with context.ledger.write() as db:
         for path in before.keys() - problems.keys():
-            incidents.clear(db, Kind.EXPORT, path)
+            incidents.clear(db, IncidentKind.EXPORT, path)
         for path, finding in problems.items():
             if before.get(path) != printable(str(finding)):
                 log.error("%s cannot be sent: %s", path, finding)
-                incidents.report(db, Incident(Kind.EXPORT, path, None, str(finding), (finding,)))
+                incidents.report(db, Incident(IncidentKind.EXPORT, path, None, str(finding), (finding,)))
                 events.append(db, "invalid", path=path, findings=[finding.code])

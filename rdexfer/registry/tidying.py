@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 def tidy_exports(context: RegistryContext, tld: str) -> None:
     """Delete each export that all its destinations have accepted as it is now."""
     with context.ledger.read() as db:
-        history, candidates = deposits.of_tld(db, tld), exports.every(db, tld)
+        history, candidates = deposits.of_tld(db, tld), exports.list_all(db, tld)
 
     def is_accepted(export: Export) -> bool:
         sent = [
@@ -33,7 +33,7 @@ def tidy_exports(context: RegistryContext, tld: str) -> None:
         if export_stamp(xml, export.envelope) != export.hashed_stamp:
             continue
         with context.ledger.write() as db:
-            others = (other for other in exports.every(db) if other.path != export.path)
+            others = (other for other in exports.list_all(db) if other.path != export.path)
             shared = {path for other in others for path in export_files(Path(other.path), other.envelope)}
             events.append(db, "export-removed", tld=tld, path=export.path, sha256=export.sha256)
             for path in export_files(

@@ -9,13 +9,13 @@ from sqlalchemy import Connection
 from rdexfer import clock
 from rdexfer.config import Destination
 from rdexfer.context import RegistryContext
-from rdexfer.deposit.codes import delivery as codes
-from rdexfer.deposit.findings import Findings, Severity
 from rdexfer.durable import make_dirs, sweep_temporaries, write_bytes
 from rdexfer.errors import BadDeposit, Failures
 from rdexfer.files import FileDigest
 from rdexfer.ledger import Deposit, State, deposits, events, tlds
 from rdexfer.ledger.deposits import column
+from rdexfer.model import codes
+from rdexfer.model.findings import Findings, Severity
 from rdexfer.registry.delivery import UNTIL_ANSWERED
 from rdexfer.ryde.receipt import MAX_RECEIPT_BYTES, SUFFIX, Receipt, read_receipt
 from rdexfer.transport import connect
@@ -80,9 +80,9 @@ def _record(db: Connection, settings: Destination, deposit: Deposit, receipt: Re
             values["resend"] = "receipt"
     findings.extend(receipt.findings)
     deposits.change(db, deposit, findings=tuple(findings), **values)
-    events.about(db, "receipt", deposit, verdict=receipt.verdict, sha256=sha256)
+    events.append_for(db, "receipt", deposit, verdict=receipt.verdict, sha256=sha256)
     if state is not State.DELIVERED:
-        events.about(db, state, deposit, findings=sorted({finding.code for finding in findings}))
+        events.append_for(db, state, deposit, findings=sorted({finding.code for finding in findings}))
     tlds.request_work(db, deposit.tld)
 
     if state is State.ACCEPTED and deposit.revision:
@@ -102,7 +102,7 @@ def remove_old(context: RegistryContext) -> None:
         context.progress(0)
         sweep_temporaries(folder)
     with context.ledger.read() as db:
-        present = deposits.present_time(db)
+        present = deposits.trusted_now(db)
     if present is None:
         return
     cutoff = present - timedelta(days=context.config.registry.receipt_days)

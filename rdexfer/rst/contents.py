@@ -1,20 +1,19 @@
 """The cases about a deposit's contents, rde-04 to rde-15, on top of the ordinary verification."""
 
 from rdexfer.config import RstInputs
-from rdexfer.deposit.codes import contents
-from rdexfer.deposit.codes import rst as codes
-from rdexfer.deposit.findings import Refused
-from rdexfer.deposit.kinds import CONTACT, DOMAIN, EPP_PARAMS, HOST, IDN_TABLE, NNDN, REGISTRAR
-from rdexfer.deposit.survey import Outline, outline
+from rdexfer.model import codes
+from rdexfer.model.findings import FatalFinding
+from rdexfer.model.objects import CONTACT, DOMAIN, EPP_PARAMS, HOST, IDN_TABLE, NNDN, REGISTRAR
+from rdexfer.reader.manifest import Manifest, read_manifest
 from rdexfer.rst import cases, declarations
+from rdexfer.rst.case_results import CaseResults, Model
 from rdexfer.rst.lists import Lists
 from rdexfer.rst.models import Models, choose_models, registrant_fields
 from rdexfer.rst.rules import Rules
 from rdexfer.rst.scan import Scan, scan, stray_quotes
-from rdexfer.rst.sheet import Model, Sheet
 from rdexfer.verify import Report
 from rdexfer.verify.counts import some_went_uncounted
-from rdexfer.verify.job import Job
+from rdexfer.verify.run import VerifyRun
 
 # Each kind's case, and the code for a deposit that has none of the kind.
 _KINDS = (
@@ -24,28 +23,30 @@ _KINDS = (
     (REGISTRAR, cases.REGISTRARS, codes.REGISTRAR_OBJECT_MISSING),
     (IDN_TABLE, cases.IDN_TABLES, None),
     (NNDN, cases.NNDNS, None),
-    (EPP_PARAMS, cases.EPP_PARAMETERS, contents.MISSING_EPP_PARAMS_OBJECT),
+    (EPP_PARAMS, cases.EPP_PARAMETERS, codes.MISSING_EPP_PARAMS_OBJECT),
 )
 
 
-def judge_contents(sheet: Sheet, job: Job, report: Report, inputs: RstInputs, lists: Lists) -> None:
-    if sheet.has(contents.FORMAT_UNEXPECTED.name):
+def judge_contents(
+    sheet: CaseResults, job: VerifyRun, report: Report, inputs: RstInputs, lists: Lists
+) -> None:
+    if sheet.has(codes.FORMAT_UNEXPECTED.name):
         sheet.not_run(cases.CASES[3:], "the deposit is not in the format that it was to be read in")
         return
     if report.envelope and report.envelope.format != "rfc":
         message = (
             f"the deposit has the format {report.envelope.format}; ICANN takes RFC 8909 and RFC 9022 only"
         )
-        sheet.findings.add(contents.SCHEMA_VALIDATION_ERROR.finding(message, object="deposit"))
+        sheet.findings.add(codes.SCHEMA_VALIDATION_ERROR.finding(message, object="deposit"))
         sheet.remark(cases.SYNTAX, message)
     if sheet.has(*cases.CRITICAL):
         sheet.stop_after(cases.SYNTAX, "a critical error in rde-04 ends ICANN's run")
         return
     try:
-        surveyed = outline(job.xml, lambda _done: job.advance())
+        surveyed = read_manifest(job.xml, lambda _done: job.advance())
         tld = surveyed.envelope.tld or job.options.tld
         models, found = _scan(job, report, surveyed, tld, inputs, lists)
-    except Refused as refusal:
+    except FatalFinding as refusal:
         sheet.not_run(cases.CASES[3:], f"the deposit cannot be read: {refusal.finding.message}")
         return
 
@@ -66,7 +67,7 @@ def judge_contents(sheet: Sheet, job: Job, report: Report, inputs: RstInputs, li
 
 
 def _scan(
-    job: Job, report: Report, surveyed: Outline, tld: str | None, inputs: RstInputs, lists: Lists
+    job: VerifyRun, report: Report, surveyed: Manifest, tld: str | None, inputs: RstInputs, lists: Lists
 ) -> tuple[Models, Scan]:
     def under(models: Models) -> Scan:
         rules = Rules(job.profile, tld, surveyed.envelope.watermark, models, lists)
@@ -79,7 +80,7 @@ def _scan(
     return models, found if models == likely else under(models)
 
 
-def _skip_cases(sheet: Sheet, surveyed: Outline, models: Models, found: Scan, lists: Lists) -> None:
+def _skip_cases(sheet: CaseResults, surveyed: Manifest, models: Models, found: Scan, lists: Lists) -> None:
     if not models.has_hosts:
         sheet.skip(cases.HOSTS, "the host model is attributes")
     if not models.has_contacts:
@@ -96,7 +97,7 @@ def _skip_cases(sheet: Sheet, surveyed: Outline, models: Models, found: Scan, li
 
 
 def _judge_declarations(
-    sheet: Sheet, report: Report, surveyed: Outline, models: Models, found: Scan, lists: Lists
+    sheet: CaseResults, report: Report, surveyed: Manifest, models: Models, found: Scan, lists: Lists
 ) -> None:
     findings = [
         *declarations.object_types(surveyed, models, bool(lists.idn_tables)),
@@ -113,7 +114,7 @@ def _judge_declarations(
         sheet.remark(cases.OBJECT_TYPES, text)
 
 
-def _judge_objects(sheet: Sheet, found: Scan, lists: Lists) -> None:
+def _judge_objects(sheet: CaseResults, found: Scan, lists: Lists) -> None:
     sheet.findings.extend(found.findings)
     for kind, case, none_at_all in _KINDS:
         if kind.name in found.unread:
@@ -123,11 +124,11 @@ def _judge_objects(sheet: Sheet, found: Scan, lists: Lists) -> None:
     if lists.idn_tables and IDN_TABLE.name not in found.unread:
         for id in sorted(lists.idn_tables - found.idn_tables):
             message = "the TLD has this IDN table, and the deposit has no object for it"
-            sheet.findings.add(contents.IDN_OBJECT_MISSING.finding(message, object=f"{IDN_TABLE.name} {id}"))
+            sheet.findings.add(codes.IDN_OBJECT_MISSING.finding(message, object=f"{IDN_TABLE.name} {id}"))
 
 
 def _note_gaps(
-    sheet: Sheet, report: Report, tld: str | None, inputs: RstInputs, models: Models, lists: Lists
+    sheet: CaseResults, report: Report, tld: str | None, inputs: RstInputs, models: Models, lists: Lists
 ) -> None:
     with_roids = (cases.DOMAINS, cases.HOSTS, cases.CONTACTS)
     for listed, what, needing in (
@@ -149,9 +150,9 @@ def _note_gaps(
         sheet.gap([cases.OBJECT_TYPES], "the comparison with the host model", reason)
     if tld is None:
         sheet.gap(with_roids[:2], "the tests of names against the TLD", "the deposit names no TLD")
-    if sheet.has(contents.HEADER_MISSING.name):
+    if sheet.has(codes.HEADER_MISSING.name):
         sheet.gap([cases.COUNTS], "the comparison of counts", "the deposit has no header")
     if some_went_uncounted(report.findings):
         sheet.gap([cases.COUNTS], "some counts by rcdn or registrarId", "their objects have neither")
-    if sheet.has(contents.POLICY_NOT_EVALUATED.name):
+    if sheet.has(codes.POLICY_NOT_EVALUATED.name):
         sheet.gap([cases.POLICIES], "the reading of some policies", "they are not plain paths")

@@ -5,20 +5,20 @@ from collections.abc import Collection, Iterator, Sequence
 from itertools import chain, groupby, islice
 from operator import itemgetter
 
-from rdexfer.deposit import csvread
-from rdexfer.deposit.codes import contents as codes
-from rdexfer.deposit.csvdefs import CsvFile, Definition
-from rdexfer.deposit.findings import Refused
-from rdexfer.deposit.kinds import Form, Kind
-from rdexfer.deposit.namespaces import tag
+from rdexfer.model import codes
+from rdexfer.model.csv_definitions import CsvFile, Definition
+from rdexfer.model.findings import FatalFinding
+from rdexfer.model.namespaces import tag
+from rdexfer.model.objects import Comparison, ObjectType
+from rdexfer.reader import csv_files
 from rdexfer.rst.objects import PROPERTIES, Object, tidy
-from rdexfer.verify.csvfile import Shape
+from rdexfer.verify.csv_file import CsvByteStats
 from rdexfer.verify.dataset import BATCH_ROWS, open_dataset
-from rdexfer.verify.job import Job
+from rdexfer.verify.run import VerifyRun
 from rdexfer.verify.sql import read_spool
 
 MAX_CHILD_ROWS = 100_000  # of one object
-_MAX_LINE_BYTES = 32 * csvread.MAX_ROW_CHARACTERS  # a row and its key, with every character escaped
+_MAX_LINE_BYTES = 32 * csv_files.MAX_ROW_CHARACTERS  # a row and its key, with every character escaped
 
 # The key, the number of the `_Source`, the row's number, and the source's properties.
 _Row = tuple[str, int, int, list[str]]
@@ -27,7 +27,9 @@ _Row = tuple[str, int, int, list[str]]
 class _Source:
     """A file, and the columns in it that have properties."""
 
-    def __init__(self, kind: Kind, definition: Definition, file: CsvFile, unwanted: Collection[str]) -> None:
+    def __init__(
+        self, kind: ObjectType, definition: Definition, file: CsvFile, unwanted: Collection[str]
+    ) -> None:
         self.definition, self.file = definition, file
         self.is_parent = definition.name == kind.tables[0].name
         table = None if self.is_parent else definition.name
@@ -36,9 +38,9 @@ class _Source:
         self._columns = [definition.column(tag(p.csv or "")) for p in wanted]
         self._key = kind.field(kind.key[0])
 
-    def rows(self, job: Job, number: int) -> Iterator[_Row]:
-        key_column, is_name = self.definition.column(self._key.csv), self._key.form is Form.DNS_NAME
-        for line, row in enumerate(csvread.read_rows(job.xml.parent, self.definition, self.file), 1):
+    def rows(self, job: VerifyRun, number: int) -> Iterator[_Row]:
+        key_column, is_name = self.definition.column(self._key.csv), self._key.form is Comparison.DNS_NAME
+        for line, row in enumerate(csv_files.read_rows(job.xml.parent, self.definition, self.file), 1):
             key = "" if key_column is None else tidy(row[key_column])
             values = ["" if column is None else tidy(row[column]) for column in self._columns]
             yield key.lower() if is_name else key, number, line, values
@@ -47,9 +49,9 @@ class _Source:
 
 
 def csv_objects(
-    job: Job, kind: Kind, definitions: Sequence[Definition], unwanted: Collection[str]
+    job: VerifyRun, kind: ObjectType, definitions: Sequence[Definition], unwanted: Collection[str]
 ) -> Iterator[Object]:
-    """`definitions` are those of `kind`. Raises `Refused` if a file cannot be read."""
+    """`definitions` are those of `kind`. Raises `FatalFinding` if a file cannot be read."""
     sources = [_Source(kind, d, file, unwanted) for d in definitions for file in d.files]
     sources = sorted((source for source in sources if source.names), key=lambda source: source.is_parent)
     rows: Iterator[_Row] = chain.from_iterable(source.rows(job, n) for n, source in enumerate(sources))
@@ -68,10 +70,10 @@ def csv_objects(
                     children.setdefault(name, []).append(value)
             else:
                 message = f"one {kind.name} has more than {MAX_CHILD_ROWS} child rows"
-                raise Refused(codes.CONTENT_LIMIT_EXCEEDED.finding(message, file=source.file.reference))
+                raise FatalFinding(codes.CONTENT_LIMIT_EXCEEDED.finding(message, file=source.file.reference))
 
 
-def _sorted_on_disk(job: Job, rows: Iterator[_Row]) -> Iterator[_Row]:
+def _sorted_on_disk(job: VerifyRun, rows: Iterator[_Row]) -> Iterator[_Row]:
     spool, encode = job.scratch / "rows", json.encoder.encode_basestring_ascii
     with open(spool, "w", encoding="ascii") as out:
         out.writelines(
@@ -88,13 +90,13 @@ def _sorted_on_disk(job: Job, rows: Iterator[_Row]) -> Iterator[_Row]:
     spool.unlink()
 
 
-def has_stray_quote(job: Job, definition: Definition, file: CsvFile) -> bool:
+def has_stray_quote(job: VerifyRun, definition: Definition, file: CsvFile) -> bool:
     """Most readers, ours too, take a quote in an unquoted field as text. RFC 4180 section 2.5 forbids it."""
-    # `Shape` follows separators of one byte only.
+    # `CsvByteStats` follows separators of one byte only.
     sep = definition.sep.encode()
-    shape = Shape(sep if len(sep) == 1 else b",")
+    shape = CsvByteStats(sep if len(sep) == 1 else b",")
     pending = b""
-    for chunk in csvread.utf8_chunks(csvread.plain_chunks(job.xml.parent, file), file):
+    for chunk in csv_files.utf8_chunks(csv_files.plain_chunks(job.xml.parent, file), file):
         if len(sep) > 1:
             lines, newline, pending = (pending + chunk.replace(b"\r", b"\n")).rpartition(b"\n")
             chunk = (lines + newline).replace(b",", b".").replace(sep, b",")

@@ -5,23 +5,22 @@ from collections.abc import Collection, Iterator
 
 from lxml import etree
 
-from rdexfer.deposit.codes import contents
-from rdexfer.deposit.codes import rst as codes
-from rdexfer.deposit.findings import Finding
-from rdexfer.deposit.kinds import (
+from rdexfer.model import codes
+from rdexfer.model.findings import Finding
+from rdexfer.model.namespaces import uri_of
+from rdexfer.model.objects import (
     CONTACT,
     DOMAIN,
     EPP_PARAMS,
     HEADER,
     HOST,
     IDN_TABLE,
-    KINDS,
+    OBJECT_TYPES,
     POLICY,
     REGISTRAR,
 )
-from rdexfer.deposit.namespaces import uri_of
-from rdexfer.deposit.policy import Policy
-from rdexfer.deposit.survey import Outline
+from rdexfer.model.policy import Policy
+from rdexfer.reader.manifest import Manifest
 from rdexfer.rst.models import REGISTRANT, Models, last_tag, registrant_fields, requires_registrant
 from rdexfer.verify import Report
 
@@ -29,7 +28,7 @@ from rdexfer.verify import Report
 EXCUSED_URIS = frozenset({uri_of(HEADER), uri_of(POLICY)})
 
 
-def object_types(outline: Outline, models: Models, has_idn_tables: bool) -> Iterator[Finding]:
+def object_types(outline: Manifest, models: Models, has_idn_tables: bool) -> Iterator[Finding]:
     menu, counts = set(outline.menu), outline.envelope.counts
     listed = menu | {count.uri for count in counts}
     demands = {kind.name: (True, "every deposit needs it") for kind in (DOMAIN, REGISTRAR, EPP_PARAMS)}
@@ -37,7 +36,7 @@ def object_types(outline: Outline, models: Models, has_idn_tables: bool) -> Iter
     demands[HOST.name] = models.has_hosts, f"the host model is {models.host}"
     if has_idn_tables:
         demands[IDN_TABLE.name] = True, "the TLD has IDN tables"
-    for kind in (kind for kind in KINDS if kind.name in demands):
+    for kind in (kind for kind in OBJECT_TYPES if kind.name in demands):
         uris, (is_needed, reason) = [uri for uri in (kind.xml_uri, kind.csv_uri) if uri], demands[kind.name]
         if not is_needed:
             for uri in filter(listed.__contains__, uris):
@@ -45,21 +44,21 @@ def object_types(outline: Outline, models: Models, has_idn_tables: bool) -> Iter
         elif not any(count.value > 0 and count.uri in menu for count in counts if count.uri in uris):
             message = f"expected it in the menu, and in the header with a count above 0, since {reason}"
             yield codes.MISSING_OBJECT_URI.finding(message, object=" or ".join(uris))
-    for uri in sorted(listed - EXCUSED_URIS - {uri for k in KINDS for uri in (k.xml_uri, k.csv_uri)}):
+    for uri in sorted(listed - EXCUSED_URIS - {uri for k in OBJECT_TYPES for uri in (k.xml_uri, k.csv_uri)}):
         yield codes.UNEXPECTED_OBJECT_URI.finding(
             "it is listed, and is no object type of RFC 9022", object=uri
         )
 
 
-def unlisted_objects(outline: Outline, report: Report) -> Iterator[Finding]:
+def unlisted_objects(outline: Manifest, report: Report) -> Iterator[Finding]:
     """The ordinary verifier looks in the header only, and excuses the EPP parameters."""
-    told = {finding.object for finding in report.findings if finding.code == contents.UNEXPECTED_OBJECT.name}
+    told = {finding.object for finding in report.findings if finding.code == codes.UNEXPECTED_OBJECT.name}
     places = {"menu": set(outline.menu), "header": {count.uri for count in outline.envelope.counts}}
     for uri, count in report.counts.items():
         lacking = " and the ".join(place for place, uris in places.items() if uri not in uris)
         if count and lacking and uri not in told | EXCUSED_URIS:
             message = f"the deposit has {count} of these objects, which are not listed in the {lacking}"
-            yield contents.UNEXPECTED_OBJECT.finding(message, object=uri)
+            yield codes.UNEXPECTED_OBJECT.finding(message, object=uri)
 
 
 def policy_objects(policies: Collection[Policy], models: Models) -> Iterator[Finding]:
@@ -95,7 +94,7 @@ def _policy_fault(policy: Policy, models: Models) -> str | None:
     return None
 
 
-def is_required_attributes(outline: Outline, models: Models) -> Iterator[Finding]:
+def is_required_attributes(outline: Manifest, models: Models) -> Iterator[Finding]:
     for definition, field in registrant_fields(outline):
         stated, is_maximum = field.is_required if field else None, models.data == "maximum"
         if bool(stated) == is_maximum:

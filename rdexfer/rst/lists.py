@@ -13,8 +13,8 @@ from pathlib import Path
 from lxml import etree
 
 from rdexfer.config import RstInputs
-from rdexfer.deposit.encoding import marked_encoding
 from rdexfer.errors import ConfigError
+from rdexfer.reader.encoding import marked_encoding
 from rdexfer.rst import syntax
 
 MAX_LIST_BYTES = 16 * 1024 * 1024  # IANA's longest has about one megabyte

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from rdexfer.config import RstInputs
 from rdexfer.config.values import DataModel, HostModel
-from rdexfer.deposit.csvdefs import CsvField, Definition
-from rdexfer.deposit.kinds import CONTACT, DOMAIN, HOST, Kind
-from rdexfer.deposit.policy import Policy
-from rdexfer.deposit.survey import Outline
+from rdexfer.model.csv_definitions import CsvField, Definition
+from rdexfer.model.objects import CONTACT, DOMAIN, HOST, ObjectType
+from rdexfer.model.policy import Policy
+from rdexfer.reader.manifest import Manifest
 from rdexfer.verify import Report
 
 REGISTRANT = DOMAIN.field("registrant")
@@ -28,8 +28,8 @@ class Models:
         return self.host == "objects"
 
 
-def choose_models(inputs: RstInputs, report: Report, outline: Outline, policies: Iterable[Policy]) -> Models:
-    def has(kind: Kind) -> bool:
+def choose_models(inputs: RstInputs, report: Report, outline: Manifest, policies: Iterable[Policy]) -> Models:
+    def has(kind: ObjectType) -> bool:
         uris = (kind.xml_uri, kind.csv_uri or "")
         claimed = any(count.value for count in outline.envelope.counts if count.uri in uris)
         return claimed or any(report.counts.get(uri) for uri in uris)
@@ -41,7 +41,7 @@ def choose_models(inputs: RstInputs, report: Report, outline: Outline, policies:
     return Models(inputs.data_model or data, inputs.host_model or ("objects" if has(HOST) else "attributes"))
 
 
-def registrant_fields(outline: Outline) -> list[tuple[Definition, CsvField | None]]:
+def registrant_fields(outline: Manifest) -> list[tuple[Definition, CsvField | None]]:
     """Each definition of CSV domains, with its fRegistrant."""
     return [
         (definition, next((field for field in definition.fields if field.tag == REGISTRANT.csv), None))

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from lxml import etree
 
-from rdexfer.deposit.cutting import Piece
-from rdexfer.deposit.kinds import (
+from rdexfer.model.namespaces import tag, token
+from rdexfer.model.objects import (
     CONTACT,
     CONTENTS,
     DOMAIN,
@@ -15,10 +15,10 @@ from rdexfer.deposit.kinds import (
     IDN_TABLE,
     NNDN,
     REGISTRAR,
-    Kind,
+    ObjectType,
 )
-from rdexfer.deposit.namespaces import tag, token
-from rdexfer.deposit.profile import Profile
+from rdexfer.reader.schemas import SchemaSet
+from rdexfer.reader.xml_split import XmlFragment
 from rdexfer.rst import syntax
 
 
@@ -96,7 +96,7 @@ PROPERTIES = {
 
 @dataclass(slots=True)
 class Object:
-    kind: Kind
+    kind: ObjectType
     model: str  # "xml" or "csv"
     values: dict[str, list[str]]  # by property, as tokens; "" stands for an empty or undefined CSV field
     file: str
@@ -121,7 +121,7 @@ class Object:
 
 
 class XmlReader:
-    def __init__(self, profile: Profile, unwanted: Collection[str]) -> None:
+    def __init__(self, profile: SchemaSet, unwanted: Collection[str]) -> None:
         self._kinds = profile.kinds
         # For each kind and each child's tag: the property's name, its attribute and its descendants' tag.
         self._children: dict[str, dict[str, list[tuple[str, str | None, str | None]]]] = {}
@@ -134,13 +134,13 @@ class XmlReader:
                     source = (p.name, p.attribute, p.within and tag(p.within))
                     children.setdefault(tag(p.xml), []).append(source)
 
-    def objects(self, piece: Piece, root: etree._Element) -> Iterator[Object]:
+    def objects(self, piece: XmlFragment, root: etree._Element) -> Iterator[Object]:
         for section in root.iterchildren(CONTENTS):
             for member in section:
                 if kind := self._kinds.get(member.tag):
                     yield Object(kind, "xml", self._values(kind, member), piece.file, piece.line_of(member))
 
-    def _values(self, kind: Kind, member: etree._Element) -> dict[str, list[str]]:
+    def _values(self, kind: ObjectType, member: etree._Element) -> dict[str, list[str]]:
         values = {name: [token(member.get(name))] for name in self._attributes[kind.name]}
         children = self._children[kind.name]
         for child in member:

@@ -8,13 +8,12 @@ from collections.abc import Callable, Iterator
 from datetime import datetime
 
 from rdexfer.clock import rfc3339
-from rdexfer.deposit.codes import contents
-from rdexfer.deposit.codes import rst as codes
-from rdexfer.deposit.envelope import parse_date_time
-from rdexfer.deposit.findings import Code
-from rdexfer.deposit.kinds import CONTACT, DOMAIN, EPP_PARAMS, HOST, IDN_TABLE, NNDN, REGISTRAR
-from rdexfer.deposit.namespaces import URIS, tag
-from rdexfer.deposit.profile import Profile
+from rdexfer.model import codes
+from rdexfer.model.envelope import parse_date_time
+from rdexfer.model.findings import Code
+from rdexfer.model.namespaces import URIS, tag
+from rdexfer.model.objects import CONTACT, DOMAIN, EPP_PARAMS, HOST, IDN_TABLE, NNDN, REGISTRAR
+from rdexfer.reader.schemas import SchemaSet
 from rdexfer.rst import syntax
 from rdexfer.rst.lists import Lists, country_codes
 from rdexfer.rst.models import Models
@@ -26,7 +25,7 @@ EVALUATION_REPOSITORY_ID = "ICANNRST"
 _REQUIRED_EXTENSIONS = (URIS["secDNS"], URIS["rgp"])
 
 
-def _enumeration(profile: Profile, name: str) -> frozenset[str]:
+def _enumeration(profile: SchemaSet, name: str) -> frozenset[str]:
     simple = profile.simple_type(tag(name))
     assert simple, f"the RFCs' schemas define {name}"
     return frozenset(simple.steps[0]["enumeration"])
@@ -34,7 +33,7 @@ def _enumeration(profile: Profile, name: str) -> frozenset[str]:
 
 class Rules:
     def __init__(
-        self, profile: Profile, tld: str | None, watermark: datetime, models: Models, lists: Lists
+        self, profile: SchemaSet, tld: str | None, watermark: datetime, models: Models, lists: Lists
     ) -> None:
         self._suffix = f".{tld}" if tld else None
         self._watermark = watermark
@@ -111,7 +110,7 @@ class Rules:
 
     def _contact(self, contact: Object) -> Problems:
         yield from self._roid(contact, codes.CONTACT_HAS_INVALID_ROID, codes.CONTACT_HAS_INVALID_ROID)
-        yield from _sponsor(contact, contents.CONTACT_HAS_UNKNOWN_CLID)
+        yield from _sponsor(contact, codes.CONTACT_HAS_UNKNOWN_CLID)
         if len(set(contact.all("type"))) < len(contact.all("type")):
             yield codes.CONTACT_HAS_MULTIPLE_POSTALINFO_TYPES, "two of its postalInfo have the same type"
         if not country_codes().issuperset(contact.all("cc") or [""]):

@@ -5,17 +5,17 @@ from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass, field
 
-from rdexfer.deposit.codes import contents as codes
-from rdexfer.deposit.cutting import Piece, read_pieces
-from rdexfer.deposit.findings import Findings, Refused
-from rdexfer.deposit.kinds import CONTENTS, IDN_TABLE, KINDS, POLICY, Kind
-from rdexfer.deposit.policy import Policy, read_policy
-from rdexfer.deposit.survey import Outline
+from rdexfer.model import codes
+from rdexfer.model.findings import FatalFinding, Findings
+from rdexfer.model.objects import CONTENTS, IDN_TABLE, OBJECT_TYPES, POLICY, ObjectType
+from rdexfer.model.policy import Policy, read_policy
+from rdexfer.reader.manifest import Manifest
+from rdexfer.reader.xml_split import XmlFragment, read_fragments
 from rdexfer.rst.csv_objects import csv_objects, has_stray_quote
 from rdexfer.rst.objects import Object, XmlReader
 from rdexfer.rst.rules import Rules
-from rdexfer.verify.job import Job
 from rdexfer.verify.policies import MAX_POLICIES
+from rdexfer.verify.run import VerifyRun
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Scan:
     idn_tables: set[str] = field(default_factory=set)  # those of the TLD's that the deposit has
     unread: dict[str, str] = field(default_factory=dict)  # why, by the kind's name
 
-    def count(self, kind: Kind) -> int:
+    def count(self, kind: ObjectType) -> int:
         return self.counts[kind.name, "xml"] + self.counts[kind.name, "csv"]
 
     def take(self, other: "Scan") -> None:
@@ -36,8 +36,8 @@ class Scan:
         self.idn_tables |= other.idn_tables
 
 
-def scan(job: Job, outline: Outline, rules: Rules, idn_tables: frozenset[str]) -> Scan:
-    """Raises `Refused` if the XML cannot be read."""
+def scan(job: VerifyRun, outline: Manifest, rules: Rules, idn_tables: frozenset[str]) -> Scan:
+    """Raises `FatalFinding` if the XML cannot be read."""
     reader, whole = XmlReader(job.profile, rules.unwanted), Scan()
 
     def check(objects: Iterable[Object]) -> Scan:
@@ -51,7 +51,7 @@ def scan(job: Job, outline: Outline, rules: Rules, idn_tables: frozenset[str]) -
                 part.findings.add(code.finding(message, object=found.name, file=found.file, line=found.line))
         return part
 
-    def read(piece: Piece) -> Scan:
+    def read(piece: XmlFragment) -> Scan:
         root = piece.parse(keep_blanks=False)
         part = check(reader.objects(piece, root))
         part.policies = dict.fromkeys(map(read_policy, root.iterfind(f"{CONTENTS}/{POLICY}")))
@@ -61,23 +61,25 @@ def scan(job: Job, outline: Outline, rules: Rules, idn_tables: frozenset[str]) -
     # The rules are Python, so threads would only wait for each other.
     options = job.options
     with closing(
-        read_pieces(job.xml, read, piece_bytes=options.piece_bytes, exact=options.exact_cuts)
+        read_fragments(job.xml, read, piece_bytes=options.piece_bytes, exact=options.exact_cuts)
     ) as parts:
         for part in parts:
             whole.take(part)
             if len(whole.policies) > MAX_POLICIES:
-                raise Refused(codes.CONTENT_LIMIT_EXCEEDED.finding(f"there are over {MAX_POLICIES} policies"))
+                raise FatalFinding(
+                    codes.CONTENT_LIMIT_EXCEEDED.finding(f"there are over {MAX_POLICIES} policies")
+                )
 
-    for kind in KINDS:
+    for kind in OBJECT_TYPES:
         definitions = [d for d in outline.definitions if d.kind is kind and not d.deletes]
         try:
             whole.take(check(csv_objects(job, kind, definitions, rules.unwanted)))
-        except Refused as refusal:
+        except FatalFinding as refusal:
             whole.unread[kind.name] = f"{refusal.finding.file}: {refusal.finding.message}"
     return whole
 
 
-def stray_quotes(job: Job, outline: Outline) -> Findings:
+def stray_quotes(job: VerifyRun, outline: Manifest) -> Findings:
     """For CSV files that are known to be readable."""
     findings = Findings()
     for definition in (definition for definition in outline.definitions if not definition.deletes):

@@ -4,17 +4,18 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from rdexfer.config import RstInputs
-from rdexfer.deposit.codes import delivery
-from rdexfer.deposit.names import CHAIN_TYPES
+from rdexfer.model import codes
+from rdexfer.model.envelope import DepositType
+from rdexfer.model.names import CHAIN_TYPES
 from rdexfer.progress import Progress
 from rdexfer.rst import cases
+from rdexfer.rst.case_results import CaseResults, RstReport
 from rdexfer.rst.contents import judge_contents
 from rdexfer.rst.lists import Lists
-from rdexfer.rst.sheet import RstReport, Sheet
-from rdexfer.rst.wrapping import judge_wrapping
-from rdexfer.ryde.by_hand import Opening
+from rdexfer.rst.sealed_cases import judge_wrapping
+from rdexfer.ryde.opening import Opening
 from rdexfer.verify import Options, Report
-from rdexfer.verify.job import Job, private_folder
+from rdexfer.verify.run import VerifyRun, private_folder
 
 Outcome = tuple[Report, Opening | None]  # with the opening, if the deposit was sealed
 
@@ -45,24 +46,24 @@ class Suite:
         ]
 
     def _pass_over(self, report: Report, type: str) -> RstReport:
-        sheet = Sheet(report)
+        sheet = CaseResults(report)
         sheet.not_run(cases.CASES, f"the suite is for a full deposit, and the type is {type}")
         return sheet.report(self._options.severities)
 
     def _judge(
         self, report: Report, opening: Opening | None, tlds: Collection[str], progress: Progress
     ) -> RstReport:
-        sheet, envelope = Sheet(report), report.envelope
+        sheet, envelope = CaseResults(report), report.envelope
         sheet.restate()
         if opening:
             judge_wrapping(sheet, opening, tlds)
-        if envelope and envelope.type != "FULL":
-            if not sheet.has(delivery.INVALID_FILENAME.name):
+        if envelope and envelope.type != DepositType.FULL:
+            if not sheet.has(codes.INVALID_FILENAME.name):
                 message = f"the deposit's type is {envelope.type}, and ICANN tests a FULL"
-                sheet.findings.add(delivery.INVALID_FILENAME.finding(message, file=report.file.name))
+                sheet.findings.add(codes.INVALID_FILENAME.finding(message, file=report.file.name))
             sheet.stop_after(cases.DECRYPTION, "the deposit is not a FULL")
         if not opening:
-            first = int(sheet.has(delivery.INVALID_FILENAME.name))
+            first = int(sheet.has(codes.INVALID_FILENAME.name))
             sheet.not_run(cases.CASES[first:3], "only the XML is at hand, and not the sealed pair")
         if not sheet.is_aside(cases.IS_REQUIRED):
             self._judge_contents(sheet, report, opening, progress)
@@ -70,13 +71,13 @@ class Suite:
         return sheet.report({c: level for c, level in self._options.severities.items() if c not in icanns})
 
     def _judge_contents(
-        self, sheet: Sheet, report: Report, opening: Opening | None, progress: Progress
+        self, sheet: CaseResults, report: Report, opening: Opening | None, progress: Progress
     ) -> None:
         xml, options, lists = report.file, self._options, Lists.load(self._inputs)
         if opening and opening.unsealed:
             xml, options = opening.unsealed.xml, replace(options, scratch=opening.work)
         with private_folder(options) as scratch:
-            job = Job(xml, options, scratch)
+            job = VerifyRun(xml, options, scratch)
             job.run(lambda: judge_contents(sheet, job, report, self._inputs, lists), progress)
 
 

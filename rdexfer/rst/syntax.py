@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 import idna
 
-from rdexfer.deposit.names import is_tld
+from rdexfer.model.names import is_tld
 
 MAX_NAME_CHARACTERS = 253
 

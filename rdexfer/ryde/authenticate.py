@@ -6,28 +6,28 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rdexfer.config import Limits
-from rdexfer.deposit.codes import delivery as codes
-from rdexfer.deposit.findings import Finding, Refused
-from rdexfer.deposit.names import DepositName, parse_stem
 from rdexfer.files import read_chunks
-from rdexfer.ryde.gpg import Engine, Signature
-from rdexfer.ryde.gpg.engine import MAX_SIGNATURE_BYTES, require_signature_size
-from rdexfer.ryde.outline import Outline, is_armored, outline
+from rdexfer.model import codes
+from rdexfer.model.findings import FatalFinding, Finding
+from rdexfer.model.names import DepositName, parse_stem
+from rdexfer.openpgp.gnupg import Engine, Signature
+from rdexfer.openpgp.gnupg.engine import MAX_SIGNATURE_BYTES, require_signature_size
+from rdexfer.ryde.summary import MessageSummary, is_armored, summarise_message
 
 # A signature covers a file's bytes but not its name, and nothing in A.4 counts the pieces.
 NAME_NOTATION = "file@rdexfer.invalid"
 PIECES_NOTATION = "pieces@rdexfer.invalid"
 
 
-class Incomplete(Refused):
+class Incomplete(FatalFinding):
     """What is there is in order, but more must come."""
 
 
-class BreaksOff(Refused):
+class TruncatedMessage(FatalFinding):
     """A signature fails, and the message ends too early: damaged, or still being written."""
 
 
-class Renamed(Refused):
+class Renamed(FatalFinding):
     """The signature says that the file had another name."""
 
     def __init__(self, finding: Finding, signed_as: DepositName | None) -> None:
@@ -49,7 +49,7 @@ class Authenticated:
 
     pieces: tuple[Piece, ...]
     signatures: tuple[Signature, ...]
-    outline: Outline
+    outline: MessageSummary
     findings: tuple[Finding, ...]
 
     @property
@@ -73,18 +73,18 @@ def authenticate(
     pieces: list[Piece] = []
     signatures: list[Signature] = []
     count = None
-    failed: tuple[Piece | None, Refused] | None = None
+    failed: tuple[Piece | None, FatalFinding] | None = None
     while len(pieces) != count:
         piece = None
         try:
             if (piece := piece_numbered(len(pieces) + 1)) is None:
                 break
             if len(pieces) == max_pieces:
-                raise Refused(
+                raise FatalFinding(
                     codes.BUNDLE_TOO_LARGE.finding(f"the deposit has more than {max_pieces} pieces")
                 )
             signatures.append(_verify(engine, piece, signers, archived))
-        except Refused as error:
+        except FatalFinding as error:
             failed = piece, error  # it matters only if the pieces before it are not a whole message
             break
         pieces.append(piece)
@@ -101,13 +101,15 @@ def authenticate(
     return Authenticated(tuple(pieces), tuple(signatures), message, tuple(findings))
 
 
-def _outline(engine: Engine, pieces: Iterable[Piece]) -> Outline:
-    return outline(read_chunks(*(piece.ryde for piece in pieces), progress=lambda _: engine.progress(0)))
+def _outline(engine: Engine, pieces: Iterable[Piece]) -> MessageSummary:
+    return summarise_message(
+        read_chunks(*(piece.ryde for piece in pieces), progress=lambda _: engine.progress(0))
+    )
 
 
 def _why_not_whole(
-    engine: Engine, pieces: list[Piece], count: int | None, failed: tuple[Piece | None, Refused] | None
-) -> Refused:
+    engine: Engine, pieces: list[Piece], count: int | None, failed: tuple[Piece | None, FatalFinding] | None
+) -> FatalFinding:
     if failed is None:
         total = f" of {count}" if count else ""
         return Incomplete(codes.INCOMPLETE_UPLOAD.finding(f"piece S{len(pieces) + 1}{total} has not arrived"))
@@ -117,7 +119,7 @@ def _why_not_whole(
         and error.finding.code == codes.INVALID_SIGNATURE.name
         and _outline(engine, [*pieces, piece]).truncated
     ):
-        return BreaksOff(error.finding)
+        return TruncatedMessage(error.finding)
     return error
 
 
@@ -126,7 +128,7 @@ def require_sizes(name: str, ryde_bytes: int, sig_bytes: int, limits: Limits) ->
     require_signature_size(sig_bytes, name)
     if ryde_bytes > limits.max_unpacked_bytes:
         message = f"the file is over {limits.max_unpacked_bytes} bytes long; see [limits]"
-        raise Refused(codes.BUNDLE_TOO_LARGE.finding(message, file=name))
+        raise FatalFinding(codes.BUNDLE_TOO_LARGE.finding(message, file=name))
 
 
 def read_signature(path: Path) -> bytes:
@@ -164,6 +166,6 @@ def pieces_beside(ryde: Path) -> Callable[[int], Piece | None]:
             if sig.is_file():
                 return Piece(path, sig)
         message = f"expected the signature {path.with_suffix('.sig').name} beside it"
-        raise Refused(codes.MISSING_SIGNATURE.finding(message, file=path.name))
+        raise FatalFinding(codes.MISSING_SIGNATURE.finding(message, file=path.name))
 
     return piece_numbered

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path, PurePosixPath
 
-from rdexfer.deposit.envelope import Envelope
-from rdexfer.deposit.names import DepositName
-from rdexfer.deposit.resend import MAX_PROLOG_BYTES, with_resend
 from rdexfer.errors import Retryable
 from rdexfer.files import CHUNK_BYTES, FileDigest, combined_sha256, sha256sums, stamp
+from rdexfer.model.envelope import Envelope
+from rdexfer.model.names import DepositName
 from rdexfer.progress import Progress
+from rdexfer.ryde.resend import MAX_PROLOG_BYTES, with_resend
 
 
 class ExportChanged(Retryable):

@@ -6,11 +6,11 @@ from typing import Literal
 
 from pydantic import AwareDatetime
 
-from rdexfer.deposit import stored
-from rdexfer.deposit.findings import Finding
+from rdexfer import stored
 from rdexfer.files import FileDigest
+from rdexfer.model.findings import Finding
+from rdexfer.openpgp.gnupg import Engine
 from rdexfer.ryde import signed
-from rdexfer.ryde.gpg import Engine
 
 VERSION = 1
 SUFFIX = ".receipt"

@@ -9,19 +9,19 @@ from itertools import chain
 from pathlib import Path
 
 from rdexfer.config import Destination
-from rdexfer.deposit.envelope import Envelope
-from rdexfer.deposit.findings import Refused
-from rdexfer.deposit.names import DepositName
 from rdexfer.durable import durable_write, write_bytes
 from rdexfer.errors import Retryable
 from rdexfer.files import FileDigest, read_chunks
+from rdexfer.model.envelope import Envelope
+from rdexfer.model.findings import FatalFinding
+from rdexfer.model.names import DepositName
+from rdexfer.openpgp.gnupg import Engine
 from rdexfer.ryde.authenticate import NAME_NOTATION, PIECES_NOTATION
 from rdexfer.ryde.bundle import Bundle
 from rdexfer.ryde.deflate import Compression, deflated
-from rdexfer.ryde.gpg import Engine
-from rdexfer.ryde.outline import outline
 from rdexfer.ryde.packets import ZIP, Tag, framed, literal_header
 from rdexfer.ryde.streams import Reader
+from rdexfer.ryde.summary import summarise_message
 
 DEFLATE_BLOCK_POWER = 21  # 2 MiB
 COMPRESSED_PART_POWER = 18
@@ -73,14 +73,14 @@ def sign_file(engine: Engine, path: Path, notations: dict[str, str], armor: bool
     signature = engine.sign(read_chunks(path), notations, armor=armor)
     try:
         engine.verify(read_chunks(path), signature, [engine.settings.key], name=path.name)
-    except Refused as error:
+    except FatalFinding as error:
         raise Retryable(f"a signature that was just made does not verify: {error}") from error
     write_bytes(path.with_suffix(".sig"), signature)
     return FileDigest.of(path.with_suffix(".sig").name, [signature])
 
 
 def _require_integrity_packet(message: Reader) -> None:
-    encryption = outline([message.peek(64 * 1024)]).encryption
+    encryption = summarise_message([message.peek(64 * 1024)]).encryption
     if encryption is not Tag.INTEGRITY_PROTECTED:
         raise Retryable(
             f"gpg wrote packet type {encryption} instead of 18, which other OpenPGP programs may not read; "

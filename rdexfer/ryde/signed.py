@@ -1,7 +1,7 @@
 """A text document followed by an armored signature over it. One file, so the two never disagree."""
 
-from rdexfer.deposit.stored import Unreadable
-from rdexfer.ryde.gpg import Engine
+from rdexfer.openpgp.gnupg import Engine
+from rdexfer.stored import Unreadable
 
 _SIGNATURE = b"-----BEGIN PGP SIGNATURE-----"
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 
 from rdexfer.config import Limits
-from rdexfer.deposit.codes import delivery as codes
-from rdexfer.deposit.findings import Finding, Refused
 from rdexfer.files import FileDigest, combined_sha256, read_chunks
+from rdexfer.model import codes
+from rdexfer.model.findings import FatalFinding, Finding
+from rdexfer.openpgp.gnupg import Engine
 from rdexfer.ryde.authenticate import Authenticated
-from rdexfer.ryde.gpg import Engine
 from rdexfer.ryde.packets import Tag, literal_data
 from rdexfer.ryde.streams import Chunk, Malformed, Reader, decompressed, drain
 from rdexfer.ryde.untar import untar
@@ -39,10 +39,10 @@ def decrypted(engine: Engine, signed: Authenticated) -> Generator[bytes, None, N
     """The packets inside the message."""
     message = signed.outline
     if message.encryption is None:
-        raise Refused(codes.NOT_ENCRYPTED.finding(f"the file is not encrypted: {message.fault}"))
+        raise FatalFinding(codes.NOT_ENCRYPTED.finding(f"the file is not encrypted: {message.fault}"))
     if message.fault or not message.recipients:
         reason = message.fault or "it is not encrypted to a public key"
-        raise Refused(codes.DECRYPTION_FAILED.finding(f"the message cannot be decrypted: {reason}"))
+        raise FatalFinding(codes.DECRYPTION_FAILED.finding(f"the message cannot be decrypted: {reason}"))
     # Doing without the integrity packet is sound only because the signature covers these same bytes.
     return engine.decrypt(
         read_chunks(*(piece.ryde for piece in signed.pieces), progress=engine.progress),
@@ -63,7 +63,7 @@ def unseal(engine: Engine, signed: Authenticated, into: Path, limits: Limits) ->
             engine.progress(0)
             if (size := size + len(chunk)) > allowed:
                 message = f"{signed.size} bytes unpack to more than {allowed}; see [limits]"
-                raise Refused(codes.BUNDLE_TOO_LARGE.finding(message))
+                raise FatalFinding(codes.BUNDLE_TOO_LARGE.finding(message))
             yield chunk
 
     with closing(decrypted(engine, signed)) as packets:
@@ -74,7 +74,7 @@ def unseal(engine: Engine, signed: Authenticated, into: Path, limits: Limits) ->
         try:
             members = untar(tar, into, limits.max_members)
         except Malformed as error:
-            raise Refused(codes.INVALID_TAR.finding(f"the tar cannot be read: {error}")) from error
+            raise FatalFinding(codes.INVALID_TAR.finding(f"the tar cannot be read: {error}")) from error
 
     xml = _deposit_xml(members, signed.pieces[0].ryde.stem)
     members = [replace(member, name=_relative(member.name, xml.parent)) for member in members]
@@ -89,7 +89,9 @@ def _contents(packets: Iterator[bytes]) -> Iterator[Chunk]:
         yield from literal_data(packets)
     except Malformed as error:
         drain(packets)  # so that gpg's own failure, if there is one, is the one reported
-        raise Refused(codes.DECRYPTION_FAILED.finding(f"the decrypted message is faulty: {error}")) from error
+        raise FatalFinding(
+            codes.DECRYPTION_FAILED.finding(f"the decrypted message is faulty: {error}")
+        ) from error
 
 
 def _deposit_xml(members: list[FileDigest], stem: str) -> PurePosixPath:
@@ -98,7 +100,7 @@ def _deposit_xml(members: list[FileDigest], stem: str) -> PurePosixPath:
     if len(found) > 1:
         found = [path for path in found if path.stem == stem] or found
     if len(found) != 1:
-        raise Refused(
+        raise FatalFinding(
             codes.NO_DEPOSIT_XML.finding(f"expected {stem}.xml in the tar, found {len(found)} XML files")
         )
     return found[0]
@@ -110,8 +112,8 @@ def _relative(name: str, folder: PurePosixPath) -> str:
 
 
 def _check_sums(folder: Path, checksums: FileDigest, members: list[FileDigest]) -> None:
-    def mismatch(message: str, file: str) -> Refused:
-        return Refused(codes.MEMBER_CHECKSUM_MISMATCH.finding(message, file=file))
+    def mismatch(message: str, file: str) -> FatalFinding:
+        return FatalFinding(codes.MEMBER_CHECKSUM_MISMATCH.finding(message, file=file))
 
     if checksums.size > MAX_CHECKSUM_LIST_BYTES:
         raise mismatch(f"the list of checksums is over {MAX_CHECKSUM_LIST_BYTES} bytes long", checksums.name)

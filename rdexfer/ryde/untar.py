@@ -12,9 +12,9 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path, PurePosixPath
 
-from rdexfer.deposit.codes import delivery as codes
-from rdexfer.deposit.findings import Refused
 from rdexfer.files import FileDigest
+from rdexfer.model import codes
+from rdexfer.model.findings import FatalFinding
 from rdexfer.ryde.streams import Chunk, Malformed, Reader, gathered
 
 MAX_EXTENDED_HEADER_BYTES = 64 * 1024
@@ -65,7 +65,7 @@ def _headers(tar: Reader, max_members: int) -> Iterator[tarfile.TarInfo]:
             yield _with(header, extended)
             extended = {}
         if members > max_members or extensions > 2 * max_members:
-            raise Refused(codes.BUNDLE_TOO_LARGE.finding(f"the tar has more than {max_members} members"))
+            raise FatalFinding(codes.BUNDLE_TOO_LARGE.finding(f"the tar has more than {max_members} members"))
 
 
 def _extended(tar: Reader, header: tarfile.TarInfo) -> dict[str, str]:
@@ -98,8 +98,8 @@ def _with(header: tarfile.TarInfo, extended: dict[str, str]) -> tarfile.TarInfo:
     return header
 
 
-def _unsafe(name: str, reason: str) -> Refused:
-    return Refused(codes.UNSAFE_MEMBER.finding(f"the tar member {reason}", file=name))
+def _unsafe(name: str, reason: str) -> FatalFinding:
+    return FatalFinding(codes.UNSAFE_MEMBER.finding(f"the tar member {reason}", file=name))
 
 
 def _safe_name(name: str) -> PurePosixPath:

@@ -62,7 +62,7 @@ class Slots:
                     yield Version(slot, born, born)
 
 
-class History:
+class ChangeLog:
     def __init__(self, domains: int, contacts: int, hosts: int) -> None:
         self.today = 0
         registrars = min(3 + domains // DOMAINS_PER_REGISTRAR, 400)

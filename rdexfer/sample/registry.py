@@ -11,7 +11,7 @@ from rdexfer.durable import durable_write
 from rdexfer.errors import ConfigError
 from rdexfer.progress import Progress, no_progress
 from rdexfer.sample import csv_model, xml_model
-from rdexfer.sample.history import History, Version
+from rdexfer.sample.history import ChangeLog, Version
 from rdexfer.sample.records import Record, key_of
 from rdexfer.sample.values import IDN_TABLES, Values
 from rdexfer.sample.xml_model import URN
@@ -62,7 +62,7 @@ class SampleRegistry:
         self.model = model
         self._start = start
         self._dice = random.Random(seed)
-        self._history = History(domains, contacts, hosts)
+        self._history = ChangeLog(domains, contacts, hosts)
         self._values = Values(tld, seed, start, self._history)
         self._kinds = [kind for kind in _STEMS if {"contact": contacts, "host": hosts}.get(kind, True)]
         self._deposit_days: set[int] = set()

@@ -9,7 +9,7 @@ from datetime import date, timedelta
 from functools import cache
 from hashlib import blake2b
 
-from rdexfer.sample.history import History, Version
+from rdexfer.sample.history import ChangeLog, Version
 from rdexfer.sample.records import (
     Address,
     Contact,
@@ -71,7 +71,7 @@ def _address(dice: bytes) -> tuple[Address, str]:
 
 
 class Values:
-    def __init__(self, tld: str, seed: int, start: date, history: History) -> None:
+    def __init__(self, tld: str, seed: int, start: date, history: ChangeLog) -> None:
         self._tld = tld
         self._seed = seed
         self._history = history

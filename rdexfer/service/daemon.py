@@ -19,7 +19,7 @@ from rdexfer.durable import make_dirs, sweep_temporaries
 from rdexfer.errors import BadDeposit, ConfigError, RdexferError, Retryable, explain
 from rdexfer.files import file_lock
 from rdexfer.ledger import events, tlds
-from rdexfer.ledger.incidents import Kind
+from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.service import logs, reporting
 from rdexfer.service.jobs import Job, Scheduler
 from rdexfer.service.systemd import Notifier
@@ -164,15 +164,21 @@ class Daemon(Generic[C]):
             and self._scan_token != self._triggers.scans
         ):
             self._scan_token, self._scan_token_at = self._triggers.scans, time.monotonic()
-        scan = Job(Kind.SCAN, "folders", self._scan, token=self._scan_token, lane="scan")
+        scan = Job(IncidentKind.SCAN, "folders", self._scan, token=self._scan_token, lane="scan")
         self._scanned = self._scanned or self._scheduler.has_run(scan)
         if not self._scanned:
             return self._scheduler.dispatch(context, [scan])
         due = [scan, *side.jobs(context), *reporting.jobs(context)]
         upkeep = [
-            Job(Kind.UPKEEP, "retention", side.upkeep, token=self._triggers.upkeeps, lane="upkeep"),
-            Job(Kind.UPKEEP, "temporary files", _sweep, lane="upkeep"),
-            Job(Kind.UPKEEP, "checkpoint", side.checkpoint, every=CHECKPOINT_SECONDS, lane="checkpoint"),
+            Job(IncidentKind.UPKEEP, "retention", side.upkeep, token=self._triggers.upkeeps, lane="upkeep"),
+            Job(IncidentKind.UPKEEP, "temporary files", _sweep, lane="upkeep"),
+            Job(
+                IncidentKind.UPKEEP,
+                "checkpoint",
+                side.checkpoint,
+                every=CHECKPOINT_SECONDS,
+                lane="checkpoint",
+            ),
         ]
         self._scheduler.forget_all_but(context, due + upkeep)
         return self._scheduler.dispatch(context, due + upkeep)

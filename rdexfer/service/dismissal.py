@@ -4,12 +4,12 @@ from rdexfer.config import Config
 from rdexfer.context import Context, operator
 from rdexfer.errors import ConfigError
 from rdexfer.ledger import events, incidents, outbox
-from rdexfer.ledger.incidents import Kind
+from rdexfer.ledger.incidents import IncidentKind
 
 
 def dismiss(context: Context[Config], subject: str, reason: str) -> None:
     with context.ledger.write() as db:
-        refusals = incidents.every(db, Kind.REFUSED, Kind.CONFLICT)
+        refusals = incidents.list_all(db, IncidentKind.REFUSED, IncidentKind.CONFLICT)
         queued = [document for tld in outbox.tlds_with_unsent(db) for document in outbox.unsent(db, tld)]
         subjects = [incident.subject for incident in refusals] + [document.name for document in queued]
         if subject not in subjects:

@@ -14,11 +14,18 @@ from typing import Any
 from rdexfer.context import Context
 from rdexfer.errors import RdexferError, Retryable, Stopping, explain
 from rdexfer.ledger import Busy, incidents
-from rdexfer.ledger.incidents import Incident, Kind
+from rdexfer.ledger.incidents import Incident, IncidentKind
 
 log = logging.getLogger(__name__)
 
-FAULTS = (Kind.SCAN, Kind.PROCESS, Kind.UPLOAD, Kind.RECEIPT, Kind.ICANN, Kind.UPKEEP)
+FAULTS = (
+    IncidentKind.SCAN,
+    IncidentKind.PROCESS,
+    IncidentKind.UPLOAD,
+    IncidentKind.RECEIPT,
+    IncidentKind.ICANN,
+    IncidentKind.UPKEEP,
+)
 BUSY_RETRY_SECONDS = 2
 
 
@@ -26,7 +33,7 @@ BUSY_RETRY_SECONDS = 2
 class Job:
     """Work that is due. `run` may give the seconds after which it wants to run again."""
 
-    kind: Kind  # the incident that its failure opens
+    kind: IncidentKind  # the incident that its failure opens
     subject: str
     run: Callable[[Context[Any]], float | None]
     tld: str | None = None
@@ -36,7 +43,7 @@ class Job:
     lane_width: int = 1
 
     @property
-    def key(self) -> tuple[Kind, str]:
+    def key(self) -> tuple[IncidentKind, str]:
         return self.kind, self.subject
 
 
@@ -64,7 +71,7 @@ class Scheduler:
     def __init__(self, wake: Callable[[], None], *, once: bool = False) -> None:
         self._wake = wake
         self._once = once  # no waiting and no retries: each job runs until its token stands still
-        self._runs: dict[tuple[Kind, str], _Run] = {}
+        self._runs: dict[tuple[IncidentKind, str], _Run] = {}
         self._stopping = False
 
     @property
@@ -111,7 +118,7 @@ class Scheduler:
         keys = {job.key for job in due}
         self._runs = {key: run for key, run in self._runs.items() if key in keys or run.running}
         with context.ledger.read() as db:
-            failing = {(incident.kind, incident.subject) for incident in incidents.every(db, *FAULTS)}
+            failing = {(incident.kind, incident.subject) for incident in incidents.list_all(db, *FAULTS)}
         if moot := failing - keys - self._runs.keys():
             with context.ledger.write() as db:
                 for key in moot:

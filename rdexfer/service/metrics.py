@@ -15,11 +15,11 @@ from rdexfer.config import Config
 from rdexfer.context import Context
 from rdexfer.errors import Retryable
 from rdexfer.ledger import State
-from rdexfer.ledger.incidents import Kind
-from rdexfer.ryde.gpg import Key
-from rdexfer.service import machine
+from rdexfer.ledger.incidents import IncidentKind
+from rdexfer.openpgp.gnupg import Key
+from rdexfer.service import keys_and_disks
+from rdexfer.service.deadlines import DeadlineStatus
 from rdexfer.service.overview import Overview, overview
-from rdexfer.service.standing import Standing
 
 log = logging.getLogger(__name__)
 
@@ -67,9 +67,9 @@ def _of_machine(config: Config, keys: dict[str, Key]) -> Iterator[Metric]:
         "key_expiry_timestamp_seconds",
         "When a configured OpenPGP key expires; 0 if it is absent, revoked or unfit.",
         ("fingerprint", "owner", "use"),
-        (((pin.fingerprint, pin.owner, pin.use), pin.expiry(keys)) for pin in machine.pins(config)),
+        (((pin.fingerprint, pin.owner, pin.use), pin.expiry(keys)) for pin in keys_and_disks.pins(config)),
     )
-    disks = machine.disks(config)
+    disks = keys_and_disks.disks(config)
     free, size = (
         [((str(d.path),), getattr(d, name)) for d in disks] for name in ("free_bytes", "size_bytes")
     )
@@ -81,7 +81,9 @@ def _of_deposits(seen: Overview, side: str) -> Iterator[Metric]:
     labels = ("tld", "destination") if side == "registry" else ("tld",)
     routes = [((s.route.tld, s.route.destination)[: len(labels)], s) for s in seen.standings]
 
-    def moments(name: str, meaning: str, of: Callable[[Standing], datetime | None], never: float) -> Metric:
+    def moments(
+        name: str, meaning: str, of: Callable[[DeadlineStatus], datetime | None], never: float
+    ) -> Metric:
         samples = ((route, at.timestamp() if (at := of(s)) else never) for route, s in routes)
         return _gauge(f"{name}_timestamp_seconds", meaning, labels, samples)
 
@@ -110,7 +112,7 @@ def _of_deposits(seen: Overview, side: str) -> Iterator[Metric]:
 
 
 def _of_incidents(seen: Overview) -> Metric:
-    counts = Counter({(kind.value, ""): 0 for kind in Kind if kind is not Kind.DISMISSED})
+    counts = Counter({(kind.value, ""): 0 for kind in IncidentKind if kind is not IncidentKind.DISMISSED})
     counts.update((incident.kind.value, incident.tld or "") for incident in seen.incidents)
     return _gauge(
         "incidents", "Open incidents; tld is empty for those of no TLD.", ("kind", "tld"), counts.items()

@@ -11,23 +11,39 @@ from datetime import UTC, date, datetime, timedelta
 from sqlalchemy import ColumnElement, Connection, exists, func, select
 
 from rdexfer.config import Config, RegistryConfig
-from rdexfer.deposit.names import CHAIN_TYPES
 from rdexfer.ledger import State, incidents, tables, tlds
 from rdexfer.ledger.bulk import all_rows
 from rdexfer.ledger.deposits import column
-from rdexfer.ledger.incidents import Incident, Kind
+from rdexfer.ledger.incidents import Incident, IncidentKind
+from rdexfer.model.names import CHAIN_TYPES
+from rdexfer.service.deadlines import (
+    FAULTY,
+    GOOD,
+    Day,
+    DeadlineStatus,
+    DepositSummary,
+    Problem,
+    Route,
+    day_of,
+    deadline_status,
+)
 from rdexfer.service.schedule import Schedule
-from rdexfer.service.standing import FAULTY, GOOD, Day, Entry, Problem, Route, Standing, day_of, stand
 
 _EPOCH = datetime.fromtimestamp(0, UTC)
-_AT_RISK = (Kind.UPLOAD, Kind.PROCESS, Kind.SCAN, Kind.SCRUB, Kind.EXPORT)
+_AT_RISK = (
+    IncidentKind.UPLOAD,
+    IncidentKind.PROCESS,
+    IncidentKind.SCAN,
+    IncidentKind.SCRUB,
+    IncidentKind.EXPORT,
+)
 _RouteKey = tuple[str, str]
 
 
 @dataclass(frozen=True)
 class Overview:
     now: datetime
-    standings: list[Standing]  # trouble first
+    standings: list[DeadlineStatus]  # trouble first
     incidents: list[Incident]  # those that alert
     problems: list[Problem]  # of both; the urgent first
 
@@ -38,8 +54,8 @@ def overview(db: Connection, config: Config, now: datetime, only: Collection[str
     grace = timedelta(seconds=config.daemon.grace_seconds)
     alerting = [
         incident
-        for incident in incidents.every(db)
-        if (incident.kind is not Kind.INCOMPLETE or now - incident.since >= grace)
+        for incident in incidents.list_all(db)
+        if (incident.kind is not IncidentKind.INCOMPLETE or now - incident.since >= grace)
         and (not only or incident.tld is None or incident.tld in only)
     ]
     problems = [problem for standing in standings for problem in standing.problems(now)]
@@ -51,11 +67,11 @@ def overview(db: Connection, config: Config, now: datetime, only: Collection[str
 
 
 def calendar(
-    db: Connection, config: Config, standings: Sequence[Standing], days: Sequence[date], now: datetime
+    db: Connection, config: Config, standings: Sequence[DeadlineStatus], days: Sequence[date], now: datetime
 ) -> list[list[Day]]:
     """A row of `days` for each of `standings`."""
     names = {standing.route.tld for standing in standings}
-    found: defaultdict[tuple[_RouteKey, date], list[Entry]] = defaultdict(list)
+    found: defaultdict[tuple[_RouteKey, date], list[DepositSummary]] = defaultdict(list)
     for entry in _entries(db, column.tld.in_(names), column.date.between(days[0], days[-1])):
         found[_key(config, entry.tld, entry.party), entry.date].append(entry)
     return [
@@ -88,17 +104,19 @@ def _routes(db: Connection, config: Config, now: datetime, only: Collection[str]
             yield Route(tld, destination, Schedule(settings.model_copy(update={"days": ()}), start))
 
 
-def _entries(db: Connection, *conditions: ColumnElement[bool]) -> Iterator[Entry]:
-    query = select(*(column[name] for name in Entry._fields)).where(~column.replaced, *conditions)
-    return map(Entry._make, all_rows(db, query))
+def _entries(db: Connection, *conditions: ColumnElement[bool]) -> Iterator[DepositSummary]:
+    query = select(*(column[name] for name in DepositSummary._fields)).where(~column.replaced, *conditions)
+    return map(DepositSummary._make, all_rows(db, query))
 
 
-def _standings(db: Connection, config: Config, routes: list[Route], today: date) -> list[Standing]:
-    found: defaultdict[_RouteKey, list[Entry]] = defaultdict(list)
-    for floor, names in _floors(db, config, routes).items():
+def _standings(db: Connection, config: Config, routes: list[Route], today: date) -> list[DeadlineStatus]:
+    found: defaultdict[_RouteKey, list[DepositSummary]] = defaultdict(list)
+    for floor, names in _earliest_dates(db, config, routes).items():
         for entry in _entries(db, column.tld.in_(names), column.date >= floor):
             found[_key(config, entry.tld, entry.party)].append(entry)
-    standings = {(r.tld, r.destination): stand(r, found[r.tld, r.destination], today) for r in routes}
+    standings = {
+        (r.tld, r.destination): deadline_status(r, found[r.tld, r.destination], today) for r in routes
+    }
     for entry in _faulty_bulk_files(db):
         if standing := standings.get(_key(config, entry.tld, entry.party)):
             standing.faulty.append(entry)
@@ -113,7 +131,7 @@ def _standings(db: Connection, config: Config, routes: list[Route], today: date)
     return list(standings.values())
 
 
-def _floors(db: Connection, config: Config, routes: list[Route]) -> dict[date, list[str]]:
+def _earliest_dates(db: Connection, config: Config, routes: list[Route]) -> dict[date, list[str]]:
     """The TLDs, by the first day that still matters to any of their routes."""
     last_full: dict[_RouteKey, date] = {}
     query = (
@@ -135,7 +153,7 @@ def _floors(db: Connection, config: Config, routes: list[Route]) -> dict[date, l
     return grouped
 
 
-def _faulty_bulk_files(db: Connection) -> Iterator[Entry]:
+def _faulty_bulk_files(db: Connection) -> Iterator[DepositSummary]:
     """Thin and thick files meet no deadline. A bad one counts until one as recent is good."""
     other = tables.deposits.alias().c
     mended = exists().where(

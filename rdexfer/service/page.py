@@ -13,10 +13,10 @@ from rdexfer import __version__, clock
 from rdexfer.config import Config
 from rdexfer.context import Context
 from rdexfer.ledger import events
-from rdexfer.ryde.gpg import Key
-from rdexfer.service import machine
+from rdexfer.openpgp.gnupg import Key
+from rdexfer.service import keys_and_disks
+from rdexfer.service.deadlines import DayStatus, Problem
 from rdexfer.service.overview import calendar, days_until, overview
-from rdexfer.service.standing import Mark, Problem
 from rdexfer.service.status import revisions
 from rdexfer.text import printable
 
@@ -26,8 +26,8 @@ ROWS_PER_PAGE = 100
 MAX_PROBLEMS = 12  # so that the calendar stays in sight
 _YEARS = range(1970, 9000)  # so that no date beside one overflows
 _OTHER_SIDES_MARKS = {
-    "registry": (Mark.HELD, Mark.EXPIRED),
-    "agent": (Mark.DELIVERED, Mark.INVALID, Mark.SEALED),
+    "registry": (DayStatus.HELD, DayStatus.EXPIRED),
+    "agent": (DayStatus.DELIVERED, DayStatus.INVALID, DayStatus.SEALED),
 }
 
 
@@ -88,8 +88,8 @@ def calendar_page(context: Context[Config], keys: dict[str, Key], query: Mapping
         troubled=troubled,
         problems=problems[:MAX_PROBLEMS],
         unlisted=max(0, len(problems) - MAX_PROBLEMS),
-        marks=[mark for mark in Mark if mark not in _OTHER_SIDES_MARKS[config.side]],
-        symbols={mark: mark.symbol for mark in Mark},
+        marks=[mark for mark in DayStatus if mark not in _OTHER_SIDES_MARKS[config.side]],
+        symbols={mark: mark.symbol for mark in DayStatus},
         q=wanted,
         page=page,
         pages=pages,
@@ -99,12 +99,12 @@ def calendar_page(context: Context[Config], keys: dict[str, Key], query: Mapping
 
 
 def _machine_problems(config: Config, keys: dict[str, Key], now: datetime) -> Iterator[Problem]:
-    for pin in machine.pins(config):
-        if (left := (end := pin.expiry(keys)) - now.timestamp()) < machine.KEY_WARNING_DAYS * 86400:
+    for pin in keys_and_disks.pins(config):
+        if (left := (end := pin.expiry(keys)) - now.timestamp()) < keys_and_disks.KEY_WARNING_DAYS * 86400:
             fate = f"expires on {datetime.fromtimestamp(end, UTC).date()}" if left > 0 else "cannot be used"
             yield Problem("key", pin.owner, f"The {pin.use} key {pin.fingerprint} {fate}", urgent=left <= 0)
-    for disk in machine.disks(config):
-        if disk.free_bytes < machine.LOW_DISK_FRACTION * disk.size_bytes:
+    for disk in keys_and_disks.disks(config):
+        if disk.free_bytes < keys_and_disks.LOW_DISK_FRACTION * disk.size_bytes:
             yield Problem("disk", str(disk.path), f"{disk.free_bytes / 2**30:.1f} GiB is free", urgent=False)
 
 

@@ -7,7 +7,7 @@ from functools import partial
 from rdexfer.config import Config
 from rdexfer.context import Context
 from rdexfer.ledger import outbox
-from rdexfer.ledger.incidents import Kind
+from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.service.jobs import Job
 
 log = logging.getLogger(__name__)
@@ -20,7 +20,9 @@ def jobs(context: Context[Config]) -> Iterator[Job]:
         waiting = outbox.tlds_with_unsent(db)
     for tld, newest in waiting.items():
         # One lane, one wide: ICANN limits the rate of logins.
-        yield Job(Kind.ICANN, tld, partial(_send_all, tld=tld), tld, token=newest, every=0, lane="icann")
+        yield Job(
+            IncidentKind.ICANN, tld, partial(_send_all, tld=tld), tld, token=newest, every=0, lane="icann"
+        )
 
 
 def _send_all(context: Context[Config], tld: str) -> None:

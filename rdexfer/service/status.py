@@ -9,12 +9,12 @@ from sqlalchemy import Connection, select
 
 from rdexfer.clock import now, rfc3339
 from rdexfer.config import Config
-from rdexfer.deposit.names import name_in
 from rdexfer.ledger import Deposit, State, deposits, incidents
 from rdexfer.ledger.deposits import column
-from rdexfer.ledger.incidents import Incident, Kind
+from rdexfer.ledger.incidents import Incident, IncidentKind
+from rdexfer.model.names import name_in
+from rdexfer.service.deadlines import Day, DeadlineStatus
 from rdexfer.service.overview import Overview, calendar, days_until, overview
-from rdexfer.service.standing import Day, Standing
 
 CALENDAR_DAYS = 14
 
@@ -35,7 +35,7 @@ class Status:
             "incidents": [incident.to_json() for incident in self.incidents],
         }
 
-    def _standing_json(self, standing: Standing, row: list[Day]) -> dict[str, Any]:
+    def _standing_json(self, standing: DeadlineStatus, row: list[Day]) -> dict[str, Any]:
         route, moments = standing.route, ("last_delivery", "deadline", "full_deadline", "receipt_deadline")
         return {
             "tld": route.tld,
@@ -66,7 +66,7 @@ def read_status(
         calendar(db, config, seen.standings, window, seen.now),
         [deposit for deposit in found if deposit.key in kept],
         len(found) > len(kept),
-        [i for i in incidents.every(db) if not tlds or i.tld is None or i.tld in tlds],
+        [i for i in incidents.list_all(db) if not tlds or i.tld is None or i.tld in tlds],
     )
 
 
@@ -78,7 +78,7 @@ def revisions(
         db, ~column.replaced, column.date.between(since, until), *([column.tld.in_(tlds)] if tlds else [])
     )
     names = {deposit.name for deposit in found}
-    for incident in incidents.every(db, Kind.INCOMPLETE):
+    for incident in incidents.list_all(db, IncidentKind.INCOMPLETE):
         name = name_in(incident.deposit or "")
         if (
             name

@@ -16,7 +16,7 @@ from rdexfer.context import Context
 from rdexfer.errors import RdexferError, Retryable, explain
 from rdexfer.ledger import events
 from rdexfer.service import metrics, page
-from rdexfer.service.machine import KeyListing
+from rdexfer.service.keys_and_disks import KeyListing
 
 log = logging.getLogger(__name__)
 

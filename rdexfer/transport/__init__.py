@@ -14,6 +14,6 @@ def connect(destination: Destination, progress: Progress = no_progress) -> Abstr
     """Reach a destination. `progress(0)` is called during the login, `fetch_receipt` and `probe`."""
     if destination.folder is not None:
         return nullcontext(FolderRemote(destination.folder, destination.receipts_path))
-    from rdexfer.transport.sftp import connect_sftp  # paramiko is slow to import
+    from rdexfer.transport.sftp_client.remote import connect_sftp  # paramiko is slow to import
 
     return connect_sftp(destination, progress)

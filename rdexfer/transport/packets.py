@@ -50,7 +50,7 @@ class Type(IntEnum):
     EXTENDED_REPLY = 201
 
 
-class Status(IntEnum):
+class SftpStatus(IntEnum):
     OK = 0
     EOF = 1
     NO_SUCH_FILE = 2
@@ -60,7 +60,7 @@ class Status(IntEnum):
     UNSUPPORTED = 8
 
 
-class Open(IntFlag):
+class OpenFlag(IntFlag):
     READ = 1
     WRITE = 2
     APPEND = 4
@@ -89,7 +89,7 @@ class Declined(Exception):
 
     @property
     def forbidden(self) -> bool:
-        return self.status in (Status.PERMISSION_DENIED, Status.UNSUPPORTED)
+        return self.status in (SftpStatus.PERMISSION_DENIED, SftpStatus.UNSUPPORTED)
 
 
 @dataclass(frozen=True)

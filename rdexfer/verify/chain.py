@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from rdexfer.deposit.codes import contents as codes
-from rdexfer.deposit.envelope import Envelope
-from rdexfer.deposit.findings import Refused
-from rdexfer.deposit.survey import survey
+from rdexfer.model import codes
+from rdexfer.model.envelope import DepositType, Envelope
+from rdexfer.model.findings import FatalFinding
 from rdexfer.progress import Progress, no_progress
-from rdexfer.verify.job import private_folder
+from rdexfer.reader.manifest import read_envelope
 from rdexfer.verify.report import Options, Report
+from rdexfer.verify.run import private_folder
 from rdexfer.verify.steps import DEFAULT_OPTIONS, verify
 
 
@@ -23,8 +23,8 @@ def verify_chain(
     envelopes, unreadable = {}, []
     for file in files:
         try:
-            envelopes[file] = survey(file, lambda _done: progress(0), options.format)
-        except Refused:
+            envelopes[file] = read_envelope(file, lambda _done: progress(0), options.format)
+        except FatalFinding:
             unreadable.append(file)
     reports = []
     with private_folder(options) as folder:
@@ -52,13 +52,14 @@ def verify_chain(
 def in_order(envelopes: dict[Path, Envelope]) -> list[Path]:
     """By watermark, except that a DIFF follows the deposit that it names, whatever their watermarks."""
     left = sorted(
-        envelopes, key=lambda file: (envelopes[file].watermark, envelopes[file].type != "FULL", file)
+        envelopes,
+        key=lambda file: (envelopes[file].watermark, envelopes[file].type != DepositType.FULL, file),
     )
     ordered: list[Path] = []
 
     def builds_on(file: Path, other: Path) -> bool:
         envelope = envelopes[file]
-        return file != other and envelope.type == "DIFF" and envelope.prev_id == envelopes[other].id
+        return file != other and envelope.type == DepositType.DIFF and envelope.prev_id == envelopes[other].id
 
     while left:
         successors = (file for file in left if ordered and builds_on(file, ordered[-1]))

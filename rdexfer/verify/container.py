@@ -4,37 +4,37 @@ from calendar import SUNDAY
 from collections.abc import Iterator
 
 from rdexfer import clock
-from rdexfer.deposit.codes import contents as codes
-from rdexfer.deposit.envelope import Envelope, normal_name
-from rdexfer.deposit.findings import Code
-from rdexfer.deposit.kinds import HEADER, POLICY
-from rdexfer.deposit.namespaces import uri_of
-from rdexfer.deposit.survey import Outline
-from rdexfer.verify.layer import Facts
-from rdexfer.verify.xmlload import XmlContents
-from rdexfer.verify.xmlpiece import NOT_UTC
+from rdexfer.model import codes
+from rdexfer.model.envelope import DepositType, Envelope, normal_name
+from rdexfer.model.findings import Code
+from rdexfer.model.namespaces import uri_of
+from rdexfer.model.objects import HEADER, POLICY
+from rdexfer.reader.manifest import Manifest
+from rdexfer.verify.layer import LayerMetadata
+from rdexfer.verify.xml_fragment import NOT_UTC
+from rdexfer.verify.xml_load import XmlContents
 
 Problems = Iterator[tuple[Code, str]]
 
 
-def envelope_problems(outline: Outline) -> Problems:
+def envelope_problems(outline: Manifest) -> Problems:
     envelope = outline.envelope
     watermark = clock.rfc3339(envelope.watermark)
     if envelope.watermark > clock.now():
         yield codes.WATERMARK_IN_FUTURE, f"the watermark {watermark} is in the future"
     if not outline.written_watermark.endswith("Z"):
         yield codes.DATE_NOT_UTC, f"rde:watermark: {NOT_UTC}; it is taken as {watermark}"
-    if envelope.type == "FULL" and envelope.prev_id and not outline.format.full_may_have_prev_id:
+    if envelope.type == DepositType.FULL and envelope.prev_id and not outline.format.full_may_have_prev_id:
         yield codes.FULL_WITH_PREVID, f"a FULL builds on nothing, but its prevId is {envelope.prev_id}"
-    if envelope.type == "DIFF" and envelope.prev_id is None:
+    if envelope.type == DepositType.DIFF and envelope.prev_id is None:
         yield codes.DIFF_WITHOUT_PREVID, "a DIFF must name the deposit before it in prevId"
-    if envelope.type == "DIFF" and envelope.watermark.weekday() == SUNDAY:
+    if envelope.type == DepositType.DIFF and envelope.watermark.weekday() == SUNDAY:
         yield codes.DIFF_ON_SUNDAY, f"the watermark {watermark} is on a Sunday, when ICANN expects a FULL"
 
 
-def header_problems(outline: Outline, contents: XmlContents, expected_tld: str | None) -> Problems:
+def header_problems(outline: Manifest, contents: XmlContents, expected_tld: str | None) -> Problems:
     envelope, headers = outline.envelope, contents.tags[HEADER]
-    if envelope.type == "FULL" and contents.has_deletes:
+    if envelope.type == DepositType.FULL and contents.has_deletes:
         yield codes.FULL_WITH_DELETES, "a FULL may not have deletes; they are ignored"
     if not outline.format.has_header:
         return
@@ -58,22 +58,22 @@ def header_problems(outline: Outline, contents: XmlContents, expected_tld: str |
             yield codes.MENU_AND_HEADER_URIS_DIFFER, f"only in the {where}: {', '.join(sorted(uris))}"
 
 
-def link_problems(envelope: Envelope, before: Facts, *, linked: bool) -> Problems:
+def link_problems(envelope: Envelope, before: LayerMetadata, *, linked: bool) -> Problems:
     """`before` is the deposit that this one builds on or, for a FULL, follows."""
     if envelope.tld and before.tld and envelope.tld != before.tld:
         yield (
             codes.CHAIN_BROKEN,
             f"the TLD is {envelope.tld}, and that of the deposit before it is {before.tld}",
         )
-    elif envelope.type != "FULL" and envelope.format not in before.formats:
+    elif envelope.type != DepositType.FULL and envelope.format not in before.formats:
         formats = f"the format is {envelope.format}, and that of its base is {before.formats[0]}"
         yield codes.CHAIN_BROKEN, f"{formats}; a change of format starts with a FULL"
-    elif envelope.type == "DIFF" and not linked and envelope.prev_id not in (None, before.id):
+    elif envelope.type == DepositType.DIFF and not linked and envelope.prev_id not in (None, before.id):
         yield (
             codes.CHAIN_BROKEN,
             f"prevId is {envelope.prev_id}, and the deposit before it has the id {before.id}",
         )
-    elif envelope.type != "FULL" and envelope.watermark <= before.watermark:
+    elif envelope.type != DepositType.FULL and envelope.watermark <= before.watermark:
         ours, theirs = clock.rfc3339(envelope.watermark), clock.rfc3339(before.watermark)
         if envelope.watermark < before.watermark:
             yield codes.WATERMARK_BEFORE_BASE, f"the watermark {ours} is before that of its base, {theirs}"

@@ -4,18 +4,28 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from rdexfer.deposit.codes import contents as codes
-from rdexfer.deposit.envelope import Count, Envelope
-from rdexfer.deposit.findings import Finding
-from rdexfer.deposit.kinds import CSV, DOMAIN, EPP_PARAMS, HEADER, KINDS, NNDN, POLICY, REGISTRAR, Kind
-from rdexfer.deposit.namespaces import uri_of
-from rdexfer.deposit.profile import Profile
+from rdexfer.model import codes
+from rdexfer.model.envelope import Count, DepositType, Envelope
+from rdexfer.model.findings import Finding
+from rdexfer.model.namespaces import uri_of
+from rdexfer.model.objects import (
+    CSV,
+    DOMAIN,
+    EPP_PARAMS,
+    HEADER,
+    NNDN,
+    OBJECT_TYPES,
+    POLICY,
+    REGISTRAR,
+    ObjectType,
+)
+from rdexfer.reader.schemas import SchemaSet
 from rdexfer.verify.dataset import Dataset
 from rdexfer.verify.tables import Role
 
 # Senders differ on whether these are counted.
 _PSEUDO_URIS = {uri_of(HEADER), uri_of(POLICY), EPP_PARAMS.xml_uri}
-_CSV_URIS = {kind.csv_uri for kind in KINDS}
+_CSV_URIS = {kind.csv_uri for kind in OBJECT_TYPES}
 _THE_COUNT_OF = "the count of"
 
 
@@ -23,7 +33,7 @@ _THE_COUNT_OF = "the count of"
 class _Group:
     """The header's counts that together describe one set of objects."""
 
-    subject: Kind | str  # or the namespace of objects that the dataset does not hold
+    subject: ObjectType | str  # or the namespace of objects that the dataset does not hold
     model: str | None  # None for both
     rcdn: str | None
     registrar_id: str | None
@@ -59,7 +69,7 @@ def check_counts(
     job, groups = dataset.job, _groups(dataset, envelope, tld)
     parts = {
         kind: _count_parts(dataset, kind, [group for group in groups if group.subject is kind])
-        for kind in KINDS
+        for kind in OBJECT_TYPES
     }
     for group, claims in groups.items():
         name = " and ".join(dict.fromkeys(claim.uri for claim in claims))
@@ -98,32 +108,34 @@ def _check_all_are_counted(dataset: Dataset, groups: Iterable[_Group], counts: C
             job.findings.add(codes.UNEXPECTED_OBJECT.finding(message, object=uri, file=job.xml.name))
 
 
-def _uri(kind: Kind, model: str) -> str:
+def _uri(kind: ObjectType, model: str) -> str:
     return kind.csv_uri if model == "csv" and kind.csv_uri else kind.xml_uri
 
 
-def _models(kind: Kind, model: str | None) -> Sequence[str]:
+def _models(kind: ObjectType, model: str | None) -> Sequence[str]:
     return [model] if model else ["xml", "csv"] if kind.csv_uri else ["xml"]
 
 
 def _groups(dataset: Dataset, envelope: Envelope, tld: str | None) -> dict[_Group, list[Count]]:
     """After a FULL a registry may change its model, so there the counts of both add up."""
     subjects = {uri: (kind, "xml") for uri, kind in _xml_namespaces(dataset.job.profile).items()}
-    subjects |= {kind.csv_uri: (kind, "csv") for kind in KINDS if kind.csv_uri}
+    subjects |= {kind.csv_uri: (kind, "csv") for kind in OBJECT_TYPES if kind.csv_uri}
     groups: dict[_Group, list[Count]] = {}
     for count in envelope.counts:
         kind, model = subjects.get(count.uri, (None, None))
         # Whatever its name, a host or a contact is "related to registrations" in the TLD.
         rcdn = None if count.rcdn == tld and kind not in (DOMAIN, NNDN) else count.rcdn
         registrar_id = count.registrar_id and count.registrar_id.lstrip("+0")
-        group = _Group(kind or count.uri, model if envelope.type == "FULL" else None, rcdn, registrar_id)
+        group = _Group(
+            kind or count.uri, model if envelope.type == DepositType.FULL else None, rcdn, registrar_id
+        )
         groups.setdefault(group, []).append(count)
     return groups
 
 
-def _xml_namespaces(profile: Profile) -> dict[str, Kind]:
+def _xml_namespaces(profile: SchemaSet) -> dict[str, ObjectType]:
     """Those that stand for one kind. A profile's does if it holds, say, its own domain and nothing else."""
-    held: dict[str, set[Kind | None]] = {}
+    held: dict[str, set[ObjectType | None]] = {}
     for tag in profile.content_tags:
         held.setdefault(uri_of(tag), set()).add(profile.kinds.get(tag))
     return {uri: kind for uri, (kind, *others) in held.items() if kind and not others}
@@ -139,7 +151,7 @@ def _totals(claims: list[Count]) -> list[int]:
 
 def _uncountable(group: _Group, envelope: Envelope) -> str | None:
     kind = group.subject
-    if isinstance(kind, str) and envelope.type != "FULL" and kind != uri_of(HEADER):
+    if isinstance(kind, str) and envelope.type != DepositType.FULL and kind != uri_of(HEADER):
         return "only a FULL shows how many of these there are"
     if group.rcdn and kind not in (DOMAIN, NNDN):
         return "these objects belong to no one RCDN"
@@ -148,11 +160,11 @@ def _uncountable(group: _Group, envelope: Envelope) -> str | None:
     return None
 
 
-def _is_sponsored(kind: Kind) -> bool:
+def _is_sponsored(kind: ObjectType) -> bool:
     return any(field.name == "clID" for field in kind.fields)
 
 
-def _count_parts(dataset: Dataset, kind: Kind, groups: list[_Group]) -> Counter[_Group]:
+def _count_parts(dataset: Dataset, kind: ObjectType, groups: list[_Group]) -> Counter[_Group]:
     """The objects under each RCDN and of each registrar that the header names, in one query."""
     wanted = {group for group in groups if group.rcdn or group.registrar_id}
     found: Counter[_Group] = Counter()

@@ -11,15 +11,15 @@ from typing import Any
 
 import duckdb
 
-from rdexfer.deposit.findings import MAX_FINDINGS_PER_CODE, Code
-from rdexfer.deposit.formats import FORMATS
-from rdexfer.deposit.kinds import Kind
 from rdexfer.errors import Retryable
+from rdexfer.model.findings import MAX_FINDINGS_PER_CODE, Code
+from rdexfer.model.formats import FORMATS
+from rdexfer.model.objects import ObjectType
 from rdexfer.verify import loose_children
-from rdexfer.verify.job import Job
 from rdexfer.verify.layer import Layer
+from rdexfer.verify.run import VerifyRun
 from rdexfer.verify.sql import path_literal, quoted
-from rdexfer.verify.tables import Role, Table
+from rdexfer.verify.tables import DatasetTable, Role
 
 MEMORY_MB_PER_THREAD = 128
 MAX_COPIED_LAYER_BYTES = 1024 * 1024
@@ -29,7 +29,7 @@ FIELD_NAMES = (*dict.fromkeys(field.name for kind in _KINDS for field in kind.fi
 
 
 @contextmanager
-def open_dataset(job: Job) -> Iterator["Dataset"]:
+def open_dataset(job: VerifyRun) -> Iterator["Dataset"]:
     memory_mb = job.options.memory_mb
     config: dict[str, Any] = {
         "memory_limit": f"{memory_mb}MB",
@@ -55,9 +55,9 @@ def open_dataset(job: Job) -> Iterator["Dataset"]:
 
 
 class Dataset:
-    def __init__(self, job: Job, connection: duckdb.DuckDBPyConnection) -> None:
+    def __init__(self, job: VerifyRun, connection: duckdb.DuckDBPyConnection) -> None:
         self.job = job
-        self.tables: list[Table] = []
+        self.tables: list[DatasetTable] = []
         self._connection = connection
         self._base: Sequence[Layer] = ()
         self._base_filled: set[str] = set()
@@ -78,12 +78,12 @@ class Dataset:
 
     def table(
         self, kind: str, role: Role, fields: Iterable[str], name: str = "", parent_field: str | None = None
-    ) -> Table:
+    ) -> DatasetTable:
         wanted = (kind, role, name, tuple(fields), parent_field)
         for table in self.tables:
             if (table.kind, table.role, table.name, table.fields, table.parent_field) == wanted:
                 return table
-        table = Table(len(self.tables), *wanted)
+        table = DatasetTable(len(self.tables), *wanted)
         columns = "".join(f", {name} VARCHAR" for name in table.fields)
         self.execute(
             f"CREATE TABLE {table} (key VARCHAR, model VARCHAR, line BIGINT, doubts VARCHAR[]{columns})"
@@ -91,15 +91,15 @@ class Dataset:
         self.tables.append(table)
         return table
 
-    def objects_table(self, kind: Kind) -> Table:
+    def objects_table(self, kind: ObjectType) -> DatasetTable:
         return self.table(kind.name, Role.OBJECT, (field.name for field in kind.fields))
 
-    def deletes_table(self, kind: Kind) -> Table:
+    def deletes_table(self, kind: ObjectType) -> DatasetTable:
         return self.table(kind.name, Role.DELETE, kind.deleted_by)
 
     def insert(
         self,
-        table: Table,
+        table: DatasetTable,
         model: str,
         values: Mapping[str, str],
         source: str,
@@ -182,18 +182,18 @@ class Dataset:
     def has_base(self) -> bool:
         return bool(self._base)
 
-    def own(self, kind: Kind, role: Role) -> list[Table]:
+    def own(self, kind: ObjectType, role: Role) -> list[DatasetTable]:
         return [
             table for table in self.tables if (table.kind, table.role) == (kind.name, role) and table.rows
         ]
 
-    def has(self, kind: Kind, name: str = "key") -> bool:
+    def has(self, kind: ObjectType, name: str = "key") -> bool:
         """Whether any row may have a value for the field."""
         wanted = f"{kind.name}.{name}"
         own = (table for table in self.tables if table.role is not Role.DELETE)
         return wanted in self._base_filled or any(wanted in _filled(table) for table in own)
 
-    def rows(self, kind: Kind, *names: str, children: bool = False) -> str:
+    def rows(self, kind: ObjectType, *names: str, children: bool = False) -> str:
         """SQL for the rows of `kind` in every layer, live or not, with the fields `names`.
 
         Each also has its key and model, a `label` for findings, and where it is: `layer`, `origin`
@@ -222,13 +222,13 @@ class Dataset:
         columns = ", ".join((*names, "label", "layer", "origin", "position", "line"))
         return f"(FROM ({' UNION ALL '.join(selects) or nothing}) AS _({columns}))"
 
-    def live(self, kind: Kind, rows: str) -> str:
+    def live(self, kind: ObjectType, rows: str) -> str:
         """SQL for those of `rows` that no later deposit replaces or deletes."""
         if not self._full_in_file:
             return rows
         return f"({_not_superseded(rows, _other_names(kind), quoted(kind.name))})"
 
-    def objects(self, kind: Kind, *names: str) -> str:
+    def objects(self, kind: ObjectType, *names: str) -> str:
         """SQL for the registry's objects of `kind` once this deposit is applied."""
         return self.live(kind, self.rows(kind, *names))
 
@@ -260,7 +260,7 @@ def _read_layers(layers: Sequence[Layer], first: int = 0) -> str:
     return f"(SELECT *, {number} AS layer FROM read_parquet([{paths}], hive_partitioning = false))"
 
 
-def _other_names(kind: Kind) -> list[str]:
+def _other_names(kind: ObjectType) -> list[str]:
     """The fields beside its key by which an object can be deleted."""
     return [name for name in kind.deleted_by if name != kind.key[0]]
 
@@ -274,7 +274,7 @@ def _not_superseded(rows: str, other_names: Iterable[str], kind: str) -> str:
     return f"SELECT r.* FROM {rows} r{joins}"
 
 
-def _filled(table: Table) -> set[str]:
+def _filled(table: DatasetTable) -> set[str]:
     """What a layer keeps of the table: nothing of children without references, or of unknown objects."""
     if not table.rows or table.kind not in {kind.name for kind in _KINDS}:
         return set()

@@ -16,10 +16,10 @@ from typing import BinaryIO
 
 from isal.isal_zlib import crc32
 
-from rdexfer.deposit.envelope import FormatName
-from rdexfer.deposit.policy import Policy
 from rdexfer.durable import durable_write, make_dirs
 from rdexfer.errors import Retryable
+from rdexfer.model.envelope import DepositType, FormatName
+from rdexfer.model.policy import Policy
 
 VERSION = b"rdexfer layer 1\n"
 
@@ -36,10 +36,10 @@ class DamagedLayer(Retryable):
 
 
 @dataclass(frozen=True)
-class Facts:
+class LayerMetadata:
     """What later deposits need to know, beside the rows."""
 
-    type: str
+    type: DepositType
     id: str
     watermark: datetime
     tld: str | None
@@ -52,7 +52,7 @@ class Facts:
 @dataclass(frozen=True)
 class Layer:
     path: Path
-    facts: Facts
+    facts: LayerMetadata
 
 
 def layer_is_usable(layer: Path) -> bool:
@@ -64,7 +64,7 @@ def layer_is_usable(layer: Path) -> bool:
     return True
 
 
-def write_layer(path: Path, parquet: Path, facts: Facts) -> None:
+def write_layer(path: Path, parquet: Path, facts: LayerMetadata) -> None:
     text = json.dumps(asdict(facts) | {"watermark": facts.watermark.isoformat()}).encode()
     record = text + _NUMBER.pack(len(text)) + VERSION
     make_dirs(path.parent)
@@ -85,13 +85,14 @@ def read_layer(path: Path) -> Layer:
         raise DamagedLayer(path, "is missing") from None
     except ValueError as error:
         raise DamagedLayer(path, str(error)) from None
+    data["type"] = DepositType(data["type"])
     data["watermark"] = datetime.fromisoformat(data["watermark"])
     data["filled"], data["formats"] = tuple(data["filled"]), tuple(data["formats"])
     data["policies"] = tuple(
         Policy(**policy | {"namespaces": tuple(map(tuple, policy["namespaces"]))})
         for policy in data["policies"]
     )
-    return Layer(path, Facts(**data))
+    return Layer(path, LayerMetadata(**data))
 
 
 def _checked_record(file: BinaryIO) -> bytes:

@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 
-from rdexfer.deposit.codes import contents as codes
-from rdexfer.deposit.formats.draft_2011 import IDN
-from rdexfer.deposit.kinds import DOMAIN, NNDN, REGISTRAR, Kind
+from rdexfer.model import codes
+from rdexfer.model.formats.draft_2011 import IDN
+from rdexfer.model.objects import DOMAIN, NNDN, REGISTRAR, ObjectType
 from rdexfer.verify.dataset import Dataset
 from rdexfer.verify.policies import Rule
 from rdexfer.verify.rules import Reference, Unique, references_in, uniques_in
 from rdexfer.verify.sql import quoted
-from rdexfer.verify.tables import MANY, Role, Table
+from rdexfer.verify.tables import MANY, DatasetTable, Role
 
 
 def check_objects(dataset: Dataset, tld: str | None, *, whole_registry: bool) -> None:
@@ -86,11 +86,11 @@ def _check_unique(dataset: Dataset, unique: Unique) -> None:
             dataset.report(unique.code, kind.name, f"{ranked} WHERE key <> first_key", message)
 
 
-def _located(table: Table) -> str:
+def _located(table: DatasetTable) -> str:
     return f"(SELECT *, {table.number} AS origin, rowid AS position, key AS label FROM {table})"
 
 
-def _check_parents(dataset: Dataset, child: Table, apart: bool) -> None:
+def _check_parents(dataset: Dataset, child: DatasetTable, apart: bool) -> None:
     """Section 4.6.1: children are replaced along with their parent, so it must be in the same deposit."""
     parents = [table for table in dataset.tables if (table.kind, table.role) == (child.kind, Role.OBJECT)]
     known = "".join(f" UNION ALL SELECT {child.parent_field} FROM {t} WHERE model = 'csv'" for t in parents)
@@ -108,7 +108,7 @@ def _check_parents(dataset: Dataset, child: Table, apart: bool) -> None:
     dataset.report(codes.CSV_ROW_WITHOUT_PARENT, child.kind, orphans, message)
 
 
-def _check_children(dataset: Dataset, kind: Kind) -> None:
+def _check_children(dataset: Dataset, kind: ObjectType) -> None:
     for parent in (table for table in dataset.own(kind, Role.OBJECT) if "csv" in table.models):
         for name in (table.name for table in kind.tables if table.for_every_parent):
             children = [table for table in dataset.own(kind, Role.CHILD) if table.name == name]

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 from lxml import etree
 
-from rdexfer.deposit.codes import contents as codes
-from rdexfer.deposit.findings import Code
-from rdexfer.deposit.kinds import KINDS, Field, Kind
-from rdexfer.deposit.namespaces import local_name
-from rdexfer.deposit.policy import Policy
-from rdexfer.deposit.profile import Profile
+from rdexfer.model import codes
+from rdexfer.model.findings import Code
+from rdexfer.model.namespaces import local_name
+from rdexfer.model.objects import OBJECT_TYPES, Field, ObjectType
+from rdexfer.model.policy import Policy
+from rdexfer.reader.schemas import SchemaSet
 
 MAX_POLICIES = 256
 MAX_PATH_CHARACTERS = 1000
@@ -35,7 +35,7 @@ class Rule:
     code: Code
     lacking: str  # XPath for the elements in scope that lack the required one
     having: str | None  # XPath for those that have it, if the scope is a container that spans pieces
-    field: tuple[Kind, Field] | None  # if the dataset too can answer it
+    field: tuple[ObjectType, Field] | None  # if the dataset too can answer it
 
     @property
     def message(self) -> str:
@@ -45,7 +45,7 @@ class Rule:
         return root.xpath(path, namespaces=dict(self.policy.namespaces))  # type: ignore[return-value]
 
 
-def compile_policy(policy: Policy, profile: Profile, *, thin: bool) -> Rule:
+def compile_policy(policy: Policy, profile: SchemaSet, *, thin: bool) -> Rule:
     """`thin` says that the registry has no contact objects at all."""
     namespaces = dict(policy.namespaces)
     scope, element = _steps(policy.scope), _steps(policy.element)
@@ -68,7 +68,7 @@ def compile_policy(policy: Policy, profile: Profile, *, thin: bool) -> Rule:
             return name
         if ":" not in name:
             return f"*[local-name() = '{name}']"
-        kind = next((kind for kind in KINDS if kind.xml_tag == written), None)
+        kind = next((kind for kind in OBJECT_TYPES if kind.xml_tag == written), None)
         others = [other for other, its in profile.kinds.items() if its is kind and other != written]
         # What substitutes for an object is bound by that object's policies.
         tests = "".join(
@@ -108,8 +108,8 @@ def _local(name: str) -> str:
     return name.rpartition(":")[2]
 
 
-def _field(object_tag: str, element_tag: str) -> tuple[Kind, Field] | None:
-    for kind in KINDS:
+def _field(object_tag: str, element_tag: str) -> tuple[ObjectType, Field] | None:
+    for kind in OBJECT_TYPES:
         for field in kind.fields:
             is_child = field.table is None or local_name(element_tag) == "contact"
             if (kind.xml_tag, field.xml) == (object_tag, element_tag) and is_child:

@@ -15,13 +15,13 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from queue import SimpleQueue
 
-from rdexfer.deposit.cutting import Piece
-from rdexfer.deposit.formats import FORMATS
-from rdexfer.deposit.profile import load_profile
 from rdexfer.errors import RdexferError, Retryable
-from rdexfer.verify.job import Job
+from rdexfer.model.formats import FORMATS
+from rdexfer.reader.schemas import load_schemas
+from rdexfer.reader.xml_split import XmlFragment
 from rdexfer.verify.policies import Rule
-from rdexfer.verify.xmlpiece import Yield, read_piece
+from rdexfer.verify.run import VerifyRun
+from rdexfer.verify.xml_fragment import FragmentResult, read_fragment
 
 MIN_BYTES_FOR_PROCESSES = 64 * 1024 * 1024  # below this, starting them costs more than they save
 _PIPE_BYTES = 1024 * 1024
@@ -29,14 +29,16 @@ _MAIN = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; 
 
 
 @contextmanager
-def piece_reader(job: Job, rules: Sequence[Rule]) -> Iterator[Callable[[Piece], Yield]]:
+def fragment_reader(
+    job: VerifyRun, rules: Sequence[Rule]
+) -> Iterator[Callable[[XmlFragment], FragmentResult]]:
     """A function for the job's threads to call. Where it does its work changes no result."""
     if job.workers == 1 or job.xml.stat().st_size < MIN_BYTES_FOR_PROCESSES:
-        yield partial(read_piece, profile=job.profile, rules=rules)
+        yield partial(read_fragment, profile=job.profile, rules=rules)
         return
     idle: SimpleQueue[subprocess.Popen[bytes]] = SimpleQueue()
 
-    def read(piece: Piece) -> Yield:
+    def read(piece: XmlFragment) -> FragmentResult:
         process = idle.get()
         try:
             return _ask(process, (piece, job.profile.schemas, job.format.name, rules))
@@ -66,12 +68,12 @@ def _started() -> Iterator["subprocess.Popen[bytes]"]:
             pass
 
 
-def _ask(process: "subprocess.Popen[bytes]", question: object) -> Yield:
+def _ask(process: "subprocess.Popen[bytes]", question: object) -> FragmentResult:
     assert process.stdin and process.stdout
     try:
         pickle.dump(question, process.stdin, pickle.HIGHEST_PROTOCOL)
         process.stdin.flush()
-        answer: Yield | Exception = pickle.load(process.stdout)
+        answer: FragmentResult | Exception = pickle.load(process.stdout)
     except (BrokenPipeError, EOFError, pickle.UnpicklingError):
         process.kill()
         raise Retryable(f"a process that read the XML ended with status {process.wait()}") from None
@@ -86,7 +88,9 @@ def serve() -> None:
         while True:
             piece, schemas, format, rules = pickle.load(sys.stdin.buffer)
             try:
-                answer: Yield | Exception = read_piece(piece, load_profile(schemas, FORMATS[format]), rules)
+                answer: FragmentResult | Exception = read_fragment(
+                    piece, load_schemas(schemas, FORMATS[format]), rules
+                )
             except (RdexferError, MemoryError) as error:
                 answer = error
             pickle.dump(answer, sys.stdout.buffer, pickle.HIGHEST_PROTOCOL)

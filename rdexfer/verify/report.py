@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from rdexfer.clock import rfc3339
-from rdexfer.deposit.cutting import PIECE_BYTES
-from rdexfer.deposit.envelope import Envelope, FormatName
-from rdexfer.deposit.findings import Finding, Severity
+from rdexfer.model.envelope import Envelope, FormatName
+from rdexfer.model.findings import Finding, Severity
+from rdexfer.reader.xml_split import FRAGMENT_BYTES
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,10 @@ class Options:
     workers: int | None = None  # the usable cores
     scratch: Path | None = None  # the parent of a private temporary folder
     # How the XML is cut. Neither changes the findings.
-    piece_bytes: int = PIECE_BYTES
+    piece_bytes: int = FRAGMENT_BYTES
     exact_cuts: bool = False
+    # For an object type that a profile adds: the property that identifies it, by the type's name.
+    object_keys: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass

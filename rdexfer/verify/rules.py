@@ -2,32 +2,32 @@
 
 from dataclasses import dataclass, replace
 
-from rdexfer.deposit.codes import contents as codes
-from rdexfer.deposit.findings import Code
-from rdexfer.deposit.formats import Format
-from rdexfer.deposit.formats.draft_2011 import IDN
-from rdexfer.deposit.kinds import CONTACT, DOMAIN, EPP_PARAMS, HOST, IDN_TABLE, NNDN, REGISTRAR, Kind
+from rdexfer.model import codes
+from rdexfer.model.findings import Code
+from rdexfer.model.formats import Format
+from rdexfer.model.formats.draft_2011 import IDN
+from rdexfer.model.objects import CONTACT, DOMAIN, EPP_PARAMS, HOST, IDN_TABLE, NNDN, REGISTRAR, ObjectType
 
 
 @dataclass(frozen=True)
 class Reference:
     """Each value of `field` must be the `target_field` of some `target`."""
 
-    kind: Kind
+    kind: ObjectType
     field: str
-    target: Kind
+    target: ObjectType
     target_field: str
     code: Code
 
 
 @dataclass(frozen=True)
 class Unique:
-    kind: Kind
+    kind: ObjectType
     field: str  # "key" for what identifies the object
     code: Code
 
 
-def _registrars(kind: Kind, **by_field: Code) -> list[Reference]:
+def _registrars(kind: ObjectType, **by_field: Code) -> list[Reference]:
     return [
         *(Reference(kind, field, REGISTRAR, "id", code) for field, code in by_field.items()),
         Reference(kind, "gurid", REGISTRAR, "gurid", by_field["clID"]),

@@ -4,7 +4,7 @@ import glob
 from collections.abc import Mapping
 from pathlib import Path
 
-from rdexfer.deposit.kinds import Field, Form, Kind
+from rdexfer.model.objects import Comparison, Field, ObjectType
 
 
 def quoted(text: str) -> str:
@@ -25,12 +25,12 @@ def read_spool(path: Path, columns: Mapping[str, str], separator: str, max_line_
 
 def normal(field: Field, value: str) -> str:
     """SQL for the form in which two values of `field` are compared."""
-    if field.form is Form.DNS_NAME:
+    if field.form is Comparison.DNS_NAME:
         return f"lower({value})"
-    return f"regexp_replace({value}, '^\\+?0*([0-9])', '\\1')" if field.form is Form.NUMBER else value
+    return f"regexp_replace({value}, '^\\+?0*([0-9])', '\\1')" if field.form is Comparison.NUMBER else value
 
 
-def key_of(kind: Kind, values: Mapping[str, str]) -> str:
+def key_of(kind: ObjectType, values: Mapping[str, str]) -> str:
     """SQL for an object's key, given SQL for its fields."""
     if not kind.key:
         return quoted(kind.name)

@@ -4,23 +4,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from rdexfer.deposit.codes import contents as codes
-from rdexfer.deposit.envelope import Envelope, normal_name
-from rdexfer.deposit.findings import Refused, Severity
-from rdexfer.deposit.formats import RFC
-from rdexfer.deposit.kinds import EPP_PARAMS, HEADER
-from rdexfer.deposit.names import tld_in
-from rdexfer.deposit.survey import Outline, outline
+from rdexfer.model import codes
+from rdexfer.model.envelope import DepositType, Envelope, normal_name
+from rdexfer.model.findings import FatalFinding, Severity
+from rdexfer.model.formats import RFC
+from rdexfer.model.names import tld_in
+from rdexfer.model.objects import EPP_PARAMS, HEADER
 from rdexfer.progress import Progress, no_progress
+from rdexfer.reader.manifest import Manifest, read_manifest
 from rdexfer.verify.container import Problems, envelope_problems, header_problems, link_problems
 from rdexfer.verify.counts import check_counts, count_objects, reported
-from rdexfer.verify.csvload import load_csv
+from rdexfer.verify.csv_load import load_csv
 from rdexfer.verify.dataset import Dataset, open_dataset
-from rdexfer.verify.job import Job, private_folder
-from rdexfer.verify.layer import Facts, Layer, read_layer, write_layer
+from rdexfer.verify.layer import Layer, LayerMetadata, read_layer, write_layer
 from rdexfer.verify.objects import check_new_policies, check_objects
 from rdexfer.verify.report import Options, Report
-from rdexfer.verify.xmlload import load_xml
+from rdexfer.verify.run import VerifyRun, private_folder
+from rdexfer.verify.xml_load import load_xml
 
 DEFAULT_OPTIONS = Options()
 _RANK = {severity: rank for rank, severity in enumerate(Severity)}
@@ -44,35 +44,35 @@ def verify(
     followed prevId itself, which may name an earlier revision of the last base.
     """
     with private_folder(options) as scratch:
-        job = Job(xml, options, scratch)
+        job = VerifyRun(xml, options, scratch)
         return job.run(lambda: _verify(job, base or (), layer, previous, linked), progress)
 
 
 @dataclass(frozen=True)
 class _History:
-    before: Facts | None  # the deposit before this one
+    before: LayerMetadata | None  # the deposit before this one
     base: Sequence[Layer]  # empty for a FULL, or if unknown
     whole_registry: bool  # whether this deposit and its base hold every object
 
 
 def _verify(
-    job: Job, base: Sequence[Path], layer: Path | None, previous: Path | None, linked: bool
+    job: VerifyRun, base: Sequence[Path], layer: Path | None, previous: Path | None, linked: bool
 ) -> Report:
     envelope, counts = None, {}
     try:
-        surveyed = outline(job.xml, lambda _done: job.advance(), job.options.format)
+        surveyed = read_manifest(job.xml, lambda _done: job.advance(), job.options.format)
         layers = _layers(job, surveyed.envelope, base, previous)
         surveyed = _settle_format(job, surveyed, layers)
         envelope = surveyed.envelope
         if surveyed.misread:
-            raise Refused(
+            raise FatalFinding(
                 codes.FORMAT_UNEXPECTED.finding(surveyed.misread, object="deposit", file=job.xml.name)
             )
         _add(job, envelope_problems(surveyed))
         history = _history(job, envelope, layers, linked)
         with open_dataset(job) as dataset:
             counts = _check_contents(dataset, surveyed, history, layer)
-    except Refused as refusal:
+    except FatalFinding as refusal:
         job.findings.add(refusal.finding)
         job.not_run("the remaining checks", "the deposit cannot be read")
     return Report(
@@ -83,18 +83,18 @@ def _verify(
     )
 
 
-def _layers(job: Job, envelope: Envelope, paths: Sequence[Path], previous: Path | None) -> list[Layer]:
-    if envelope.type == "FULL":
+def _layers(job: VerifyRun, envelope: Envelope, paths: Sequence[Path], previous: Path | None) -> list[Layer]:
+    if envelope.type == DepositType.FULL:
         paths = [previous] if previous else []
     layers = []
     # RFC 8909 section 2: an INCR repeats everything since its FULL.
-    for path in paths[:1] if envelope.type == "INCR" else paths:
+    for path in paths[:1] if envelope.type == DepositType.INCR else paths:
         job.advance()
         layers.append(read_layer(path))
     return layers
 
 
-def _settle_format(job: Job, surveyed: Outline, layers: Sequence[Layer]) -> Outline:
+def _settle_format(job: VerifyRun, surveyed: Manifest, layers: Sequence[Layer]) -> Manifest:
     """Choose the schemas, and give a deposit that cannot name its TLD the caller's or its file name's."""
     if layers:
         surveyed = surveyed.in_chain(layers[-1].facts.formats)
@@ -109,15 +109,15 @@ def _settle_format(job: Job, surveyed: Outline, layers: Sequence[Layer]) -> Outl
     return replace(surveyed, envelope=replace(surveyed.envelope, tld=tld))
 
 
-def _history(job: Job, envelope: Envelope, layers: Sequence[Layer], linked: bool) -> _History:
-    is_full = envelope.type == "FULL"
+def _history(job: VerifyRun, envelope: Envelope, layers: Sequence[Layer], linked: bool) -> _History:
+    is_full = envelope.type == DepositType.FULL
     before = layers[-1].facts if layers else None
     problems = list(link_problems(envelope, before, linked=linked)) if before else []
     _add(job, iter(problems))
     broken = any(code is codes.CHAIN_BROKEN for code, _ in problems)
     if is_full:
         return _History(None if broken else before, (), True)
-    if layers and layers[0].facts.type == "FULL" and not broken:
+    if layers and layers[0].facts.type == DepositType.FULL and not broken:
         return _History(before, layers, True)
     reason = "the deposits that it builds on are not all known"
     if before is None:
@@ -129,10 +129,10 @@ def _history(job: Job, envelope: Envelope, layers: Sequence[Layer], linked: bool
 
 
 def _check_contents(
-    dataset: Dataset, surveyed: Outline, history: _History, layer: Path | None
+    dataset: Dataset, surveyed: Manifest, history: _History, layer: Path | None
 ) -> dict[str, int]:
     job, envelope, before = dataset.job, surveyed.envelope, history.before
-    is_full = envelope.type == "FULL"
+    is_full = envelope.type == DepositType.FULL
     tld = (
         envelope.tld or (job.options.tld and normal_name(job.options.tld)) or (before and before.tld) or None
     )
@@ -165,7 +165,7 @@ def _check_contents(
         filled = dataset.export(parquet)
         policies = tuple(dict.fromkeys((*inherited, *contents.policies)))
         had_epp_params = job.format is RFC and (has_epp_params or bool(before and before.had_epp_params))
-        facts = Facts(
+        facts = LayerMetadata(
             envelope.type,
             envelope.id,
             envelope.watermark,
@@ -179,7 +179,7 @@ def _check_contents(
     return reported(counts, envelope)
 
 
-def _check_epp_params_are_not_lost(job: Job, before: Facts | None) -> None:
+def _check_epp_params_are_not_lost(job: VerifyRun, before: LayerMetadata | None) -> None:
     if before is None:
         job.not_run(
             "the test that EPP parameters, once escrowed, stay", "the deposit before this one is unknown"
@@ -189,6 +189,6 @@ def _check_epp_params_are_not_lost(job: Job, before: Facts | None) -> None:
         job.findings.add(codes.MISSING_EPP_PARAMS_OBJECT.finding(message, object=EPP_PARAMS.name))
 
 
-def _add(job: Job, problems: Problems) -> None:
+def _add(job: VerifyRun, problems: Problems) -> None:
     for code, message in problems:
         job.findings.add(code.finding(message, object="deposit", file=job.xml.name))

@@ -15,7 +15,7 @@ class Role(StrEnum):
 
 
 @dataclass
-class Table:
+class DatasetTable:
     """Rows of this deposit. Each has a key, a model ("xml" or "csv"), a line if XML, and `fields`."""
 
     number: int

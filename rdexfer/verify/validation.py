@@ -6,9 +6,9 @@ from typing import Any
 
 from lxml import etree
 
-from rdexfer.deposit.kinds import CONTENTS, DELETES
-from rdexfer.deposit.namespaces import token, with_prefixes
-from rdexfer.deposit.profile import Profile
+from rdexfer.model.namespaces import token, with_prefixes
+from rdexfer.model.objects import CONTENTS, DELETES
+from rdexfer.reader.schemas import SchemaSet
 
 _SUBJECT = re.compile(r"Element '([^']*)'(?:, attribute '([^']*)')?: ")
 # libxml2's messages about structure hold only names; any other may quote a value.
@@ -49,7 +49,7 @@ def explain(message: str) -> tuple[str, str]:
     return with_prefixes(name), with_prefixes(cause).removesuffix(".")
 
 
-def is_valid(root: etree._Element, profile: Profile) -> bool:
+def is_valid(root: etree._Element, profile: SchemaSet) -> bool:
     with profile.validator() as schema:
         if schema.validate(root):
             return True
@@ -59,7 +59,7 @@ def is_valid(root: etree._Element, profile: Profile) -> bool:
         return schema.validate(root)
 
 
-def object_errors(root: etree._Element, profile: Profile) -> Iterator[tuple[etree._Element, int, str]]:
+def object_errors(root: etree._Element, profile: SchemaSet) -> Iterator[tuple[etree._Element, int, str]]:
     """Each error with its object and its line in the piece.
 
     Objects are validated singly, because libxml2 skips what follows an element that it did not expect.
@@ -72,7 +72,7 @@ def object_errors(root: etree._Element, profile: Profile) -> Iterator[tuple[etre
 
 
 def _member_errors(
-    section: etree._Element, allowed: frozenset[str], profile: Profile, schema: etree.XMLSchema
+    section: etree._Element, allowed: frozenset[str], profile: SchemaSet, schema: etree.XMLSchema
 ) -> Iterator[tuple[etree._Element, int, str]]:
     for member in section:
         line: int = member.sourceline  # type: ignore[assignment]
@@ -90,7 +90,7 @@ def _member_errors(
                 yield member, error.line, ": ".join(explain(error.message))
 
 
-def container_error(root: etree._Element, profile: Profile) -> str | None:
+def container_error(root: etree._Element, profile: SchemaSet) -> str | None:
     """The first error outside the objects. This empties the sections."""
     for section in root.iterchildren(DELETES, CONTENTS):
         section.text = (section.text or "") + "".join(member.tail or "" for member in section)

@@ -5,7 +5,7 @@ from datetime import timedelta
 import pytest
 
 from rdexfer import clock
-from rdexfer.archive.copies import Archive
+from rdexfer.archive.archive import Archive
 from rdexfer.files import FileDigest
 
 

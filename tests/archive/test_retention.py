@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rdexfer import clock
-from rdexfer.archive.copies import Archive
+from rdexfer.archive.archive import Archive
 from rdexfer.archive.retention import expendable
 from rdexfer.archive.stores import Locked
 from rdexfer.errors import Retryable

@@ -3,8 +3,8 @@
 import subprocess
 from itertools import groupby
 
-from rdexfer.deposit.findings import Severity
-from rdexfer.deposit.namespaces import URIS
+from rdexfer.model.findings import Severity
+from rdexfer.model.namespaces import URIS
 from rdexfer.verify import Options, verify_chain
 from tests.support import need
 

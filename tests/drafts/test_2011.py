@@ -7,8 +7,8 @@ from contextlib import closing
 import pytest
 from lxml import etree
 
-from rdexfer.deposit.cutting import cut
-from rdexfer.deposit.namespaces import URIS
+from rdexfer.model.namespaces import URIS
+from rdexfer.reader.xml_split import split_xml
 from rdexfer.rebuild import rebuild
 from rdexfer.verify import Options, verify
 from tests.drafts import deposits as d
@@ -112,7 +112,7 @@ def test_findings_do_not_depend_on_the_cuts_even_where_all_wrappers_are_written_
     whole = verify(full)
     assert [f.object for f in whole.findings[:2]] == ["domain d17.example", "domain bad.example"]
     for size in 1, 700, 3000:
-        assert len(list(cut(full, piece_bytes=size))) > 5
+        assert len(list(split_xml(full, piece_bytes=size))) > 5
         pieces = verify(full, Options(piece_bytes=size, workers=1))
         assert (pieces.findings, pieces.counts) == (whole.findings, whole.counts)
     assert found(diff, piece_bytes=200) == []
@@ -172,7 +172,7 @@ def test_a_rebuild_drops_nothing_and_fills_the_database(tmp_path):
 
 def test_a_wrapper_that_was_read_in_pieces_is_rebuilt_as_one(tmp_path):
     full = full_2011(tmp_path, *(domain(f"d{n}") for n in range(2500)))
-    assert len(list(cut(full))) > 2
+    assert len(list(split_xml(full))) > 2
     wrappers = etree.parse(rebuild([full], tmp_path / "out").xml).iter(f"{{{URIS['rdeDomain']}}}contents")
     assert [len(wrapper) for wrapper in wrappers] == [2, 2500]
 

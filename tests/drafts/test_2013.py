@@ -10,11 +10,11 @@ from contextlib import closing, suppress
 
 import pytest
 
-from rdexfer.deposit import csvread
-from rdexfer.deposit.checksums import Checksum
-from rdexfer.deposit.csvdefs import CsvFile
-from rdexfer.deposit.findings import Refused
-from rdexfer.deposit.survey import outline
+from rdexfer.model.csv_definitions import CsvFile
+from rdexfer.model.findings import FatalFinding
+from rdexfer.reader import csv_files
+from rdexfer.reader.checksums import Checksum
+from rdexfer.reader.manifest import read_manifest
 from rdexfer.rebuild import rebuild
 from rdexfer.verify import verify
 from tests.drafts import deposits as d
@@ -27,10 +27,10 @@ ALPHA = "domain alpha.example"
 
 def rows_of(xml):
     rows = {}
-    for definition in outline(xml).definitions:
+    for definition in read_manifest(xml).definitions:
         for file in definition.files:
             assert [file.cksum] == cksum(xml.parent / file.reference)
-            read = csvread.read_rows(xml.parent, definition, file)
+            read = csv_files.read_rows(xml.parent, definition, file)
             rows[definition.name] = sorted([*rows.get(definition.name, []), *map(",".join, read)])
     return rows
 
@@ -88,8 +88,8 @@ ZIPS = {
 @pytest.mark.parametrize("cause", ZIPS)
 def test_a_bad_zip_archive(tmp_path, cause):
     (tmp_path / "f").write_bytes(ZIPS[cause]())
-    with pytest.raises(Refused, match=cause):
-        list(csvread.plain_chunks(tmp_path, CsvFile("f", "zip")))
+    with pytest.raises(FatalFinding, match=cause):
+        list(csv_files.plain_chunks(tmp_path, CsvFile("f", "zip")))
 
 
 def test_damage_anywhere_in_a_zip_archive_is_refused_or_harmless(tmp_path):
@@ -99,8 +99,8 @@ def test_damage_anywhere_in_a_zip_archive_is_refused_or_harmless(tmp_path):
             (tmp_path / "f").write_bytes(
                 sound[:position] + bytes([sound[position] ^ bits]) + sound[position + 1 :]
             )
-            with suppress(Refused):
-                assert b"".join(csvread.plain_chunks(tmp_path, CsvFile("f", "zip"))) == plain
+            with suppress(FatalFinding):
+                assert b"".join(csv_files.plain_chunks(tmp_path, CsvFile("f", "zip"))) == plain
 
 
 def test_a_diff_changes_single_rows(tmp_path):
@@ -155,7 +155,7 @@ def test_a_delete_that_would_take_more_rows_than_it_names_is_refused(tmp_path):
     deletes = {"domainStatuses": ("csvDomain:fName csvDomain:fRgpStatus", ["alpha.example,addPeriod"])}
     chain = full_2013(tmp_path), csv_deposit(tmp_path, 1, deletes=deletes)
     assert found(*chain) == [("RDE_INVALID_CSV_DEFINITION", "CSV definition domainStatuses (deletes)")]
-    with pytest.raises(Refused, match="are deleted by csvDomain:fStatus"):
+    with pytest.raises(FatalFinding, match="are deleted by csvDomain:fStatus"):
         rebuild(chain, tmp_path / "out")
 
 
@@ -211,7 +211,7 @@ def test_the_drafts_own_definitions(tmp_path):
     contents = "".join(texts.elements("draft-2013", "rdeCsv:csv"))
     deletes = "".join(texts.elements("draft-2013", "rdeCsv:csvDelete"))
     diff = deposit(tmp_path, 1, f"<csvDomain:contents>{contents}</csvDomain:contents>", deletes)
-    surveyed = outline(diff)
+    surveyed = read_manifest(diff)
     assert {(each.name, each.deletes) for each in surveyed.definitions} == {
         (table.name, deletes)
         for kind in surveyed.format.kinds

@@ -2,7 +2,7 @@
 
 import pytest
 
-from rdexfer.deposit.namespaces import URIS
+from rdexfer.model.namespaces import URIS
 from rdexfer.sample import SampleRegistry
 from tests.drafts import deposits as d
 from tests.support.icann_server import IcannServer

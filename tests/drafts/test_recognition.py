@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from rdexfer.deposit.survey import survey
+from rdexfer.reader.manifest import read_envelope
 from rdexfer.sample import SampleRegistry
 from rdexfer.verify import verify_chain
 from tests.drafts import deposits as d
@@ -30,13 +30,13 @@ def test_an_rfc_deposit_that_lacks_something_is_no_draft(tmp_path, model, lacks)
     [report] = verify_chain([xml])
     assert (report.envelope.format, report.ok) == ("rfc", False)
     edit(xml, ' id="', ' id="FULL-')
-    assert survey(xml).format == "rfc"
+    assert read_envelope(xml).format == "rfc"
 
 
 @pytest.mark.parametrize("menu", ["", MENU])
 def test_an_empty_diff_with_a_plain_id_is_a_draft_only_if_told(tmp_path, menu):
     chain = full_2013(tmp_path, plain_id=True, menu=menu), deposit(tmp_path, 1, plain_id=True, menu=menu)
-    assert (survey(chain[0]).format, found(chain[0])) == ("draft-2013", [])
+    assert (read_envelope(chain[0]).format, found(chain[0])) == ("draft-2013", [])
     assert ("RDE_HEADER_MISSING", "deposit") in found(chain[1])
     assert BROKEN[0] in found(*chain)
     assert found(*chain, format="draft-2013") == []

@@ -5,8 +5,8 @@ import json
 import re
 from collections import Counter
 
-from rdexfer.deposit.names import DepositName
 from rdexfer.ledger import State
+from rdexfer.model.names import DepositName
 from tests.rebuild.readback import read_objects
 from tests.support.world import rdexfer
 

@@ -22,13 +22,13 @@ from sqlalchemy.engine.default import DefaultDialect
 import rdexfer
 from rdexfer import cli, clock
 from rdexfer.transport.packets import Type
-from rdexfer.transport.requests import Requests
+from rdexfer.transport.sftp_client.requests import Requests
 from tests.faults import sabotage
 
 PACKAGE = str(Path(rdexfer.__file__).parent)
 _PRELOADED = (
-    *("tests.faults.launcher", "rdexfer.agent.side", "rdexfer.registry.side", "rdexfer.service.daemon"),
-    *("rdexfer.transport.sftp", "rdexfer.icann.client", "gnupg", "sqlalchemy.dialects.sqlite"),
+    *("tests.faults.launcher", "rdexfer.agent.daemon", "rdexfer.registry.daemon", "rdexfer.service.daemon"),
+    *("rdexfer.transport.sftp_client.remote", "rdexfer.icann.client", "gnupg", "sqlalchemy.dialects.sqlite"),
     *("pytest", "tests.faults.rig"),  # each child imports the main module again, and that imports these
 )
 _server = multiprocessing.get_context("forkserver")

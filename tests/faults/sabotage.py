@@ -4,12 +4,12 @@ from pathlib import Path
 
 from rdexfer import scratch
 from rdexfer.agent import inbox
-from rdexfer.archive.copies import Archive
+from rdexfer.archive.archive import Archive
 from rdexfer.archive.stores import disk
-from rdexfer.deposit.codes import delivery as codes
-from rdexfer.deposit.findings import Refused
 from rdexfer.errors import Retryable
-from rdexfer.ryde.gpg import Engine
+from rdexfer.model import codes
+from rdexfer.model.findings import FatalFinding
+from rdexfer.openpgp.gnupg import Engine
 
 
 def clear_the_inbox_first():
@@ -40,7 +40,7 @@ def blame_the_sender_for_gpg():
         try:
             yield from real(*arguments, **options)
         except Retryable as error:
-            raise Refused(codes.DECRYPTION_FAILED.finding(str(error))) from error
+            raise FatalFinding(codes.DECRYPTION_FAILED.finding(str(error))) from error
 
     Engine.decrypt = decrypt
 

@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from lxml import etree
 
-from rdexfer.deposit.codes import all_codes
-from rdexfer.deposit.envelope import Count
-from rdexfer.deposit.findings import Finding, Severity
-from rdexfer.deposit.namespaces import URIS
 from rdexfer.icann.documents import DepositReport, notification, report, report_id
 from rdexfer.icann.results import RESULT_CODES, result_code
+from rdexfer.model.codes import all_codes
+from rdexfer.model.envelope import Count
+from rdexfer.model.findings import Finding, Severity
+from rdexfer.model.namespaces import URIS
 from tests.support import shared
 from tests.support.icann_server import published_schema
 

@@ -10,7 +10,7 @@ import httpx
 import pytest
 
 from rdexfer import cli
-from rdexfer.ledger.incidents import Kind
+from rdexfer.ledger.incidents import IncidentKind
 from tests.service.ledgers import days_ago, serve
 from tests.support import ROOT, free_port, need, wait_for
 from tests.support.world import spoil
@@ -45,7 +45,7 @@ def test_every_alert_is_shown_firing_and_quiet_and_has_its_entry():
 
 def test_every_kind_of_incident_alerts():
     kinds = {kind for pattern in re.findall(r'kind=~?"(.*?)"', RULES) for kind in pattern.split("|")}
-    assert kinds == set(Kind) - {Kind.DISMISSED}
+    assert kinds == set(IncidentKind) - {IncidentKind.DISMISSED}
 
 
 def test_the_runbooks_commands_exist():

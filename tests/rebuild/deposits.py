@@ -9,7 +9,7 @@ from itertools import count
 
 from lxml import etree
 
-from rdexfer.deposit.namespaces import URIS
+from rdexfer.model.namespaces import URIS
 
 EXT = "urn:example:ext-1.0"
 _DECLARATIONS = " ".join(f'xmlns:{prefix}="{uri}"' for prefix, uri in (URIS | {"ext": EXT}).items())

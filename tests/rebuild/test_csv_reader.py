@@ -7,10 +7,10 @@ from unittest.mock import patch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rdexfer.deposit import csvread
-from rdexfer.deposit.csvdefs import CsvField, CsvFile, Definition
-from rdexfer.deposit.findings import Refused
+from rdexfer.model.csv_definitions import CsvField, CsvFile, Definition
+from rdexfer.model.findings import FatalFinding
 from rdexfer.progress import no_progress
+from rdexfer.reader import csv_files
 from rdexfer.rebuild.csv_reader import column, read_rows
 
 FILE = CsvFile("rows.csv")
@@ -26,14 +26,14 @@ lines = st.tuples(
 def outcome(rows):
     try:
         return [tuple(row) for row in rows]
-    except Refused as refusal:
+    except FatalFinding as refusal:
         return refusal.finding
 
 
 @settings(max_examples=500, derandomize=True, deadline=None)
 @given(st.lists(lines.map("".join), max_size=4), st.sampled_from([4, 7, 1000]))
 def test_both_readers_give_the_same_rows_or_the_same_fault(text, chunk_bytes):
-    with tempfile.TemporaryDirectory() as name, patch.object(csvread, "CHUNK_BYTES", chunk_bytes):
+    with tempfile.TemporaryDirectory() as name, patch.object(csv_files, "CHUNK_BYTES", chunk_bytes):
         folder = Path(name)
         (folder / FILE.reference).write_bytes("".join(text).encode())
         quick = (
@@ -41,4 +41,4 @@ def test_both_readers_give_the_same_rows_or_the_same_fault(text, chunk_bytes):
             for rows in read_rows(folder, PAIRS, no_progress)
             for row in zip(column(rows, ",", 0), column(rows, ",", 1), strict=True)
         )
-        assert outcome(quick) == outcome(csvread.read_rows(folder, PAIRS, FILE))
+        assert outcome(quick) == outcome(csv_files.read_rows(folder, PAIRS, FILE))

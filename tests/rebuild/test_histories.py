@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rdexfer.rebuild import latest, rebuild
+from rdexfer.rebuild import position_index, rebuild
 from rdexfer.sample import SampleRegistry
 from rdexfer.verify import verify
 from tests.rebuild.deposits import respell
@@ -50,7 +50,7 @@ def test_each_day_is_restored_object_by_object(model, seed, shape, history, resp
 
 @both_models
 def test_deposits_of_many_pieces_with_more_changes_than_fit_in_memory(tmp_path, monkeypatch, model):
-    monkeypatch.setattr(latest, "MAX_VALUES_IN_MEMORY", 100)
+    monkeypatch.setattr(position_index, "MAX_VALUES_IN_MEMORY", 100)
     registry = SampleRegistry("example", domains=3000, model=model)
     files = [registry.write(tmp_path / "in")]
     for _ in range(2):

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from rdexfer import stored
 from rdexfer.archive import records
-from rdexfer.deposit import stored
 from rdexfer.ledger import audit, exports, holds, incidents
 from rdexfer.ryde import signed
 from rdexfer.ryde.receipt import read_receipt
@@ -37,7 +37,7 @@ def test_a_released_ledger_opens_whole(world, release, name):
     assert keeps(side.status()["deposits"], json.loads((release / f"{name}.json").read_text()))
     assert audit.check(side.command("audit", "export").out.splitlines(), None).events >= event_count > 10
     with side.context() as context, context.ledger.read() as db:
-        found = len(exports.every(db)), len(holds.in_force(db, "example")), len(incidents.every(db))
+        found = len(exports.list_all(db)), len(holds.in_force(db, "example")), len(incidents.list_all(db))
     assert found == ((3, 0, 0) if name == "registry" else (0, 1, 1))
 
 

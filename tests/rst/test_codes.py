@@ -7,8 +7,8 @@ import re
 
 import pytest
 
-from rdexfer.deposit.codes import all_codes, rst
-from rdexfer.deposit.findings import Code
+from rdexfer.model.codes import all_codes, rst
+from rdexfer.model.findings import Code
 from rdexfer.rst.cases import CASES, COUNTS_AS, CRITICAL
 from tests.rst.deposits import URN, Deposit, failures, numbers, policy, statuses
 from tests.rst.test_sealed import SEALED_FAULTS

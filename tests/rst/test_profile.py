@@ -5,8 +5,8 @@ import re
 import pytest
 
 from rdexfer.config import load
+from rdexfer.pipeline.layers import with_profile
 from rdexfer.progress import no_progress
-from rdexfer.service.dataset import with_profile
 from rdexfer.verify import Options, verify
 from tests.drafts.deposits import full_2011, full_2013
 from tests.rst.deposits import URN, Deposit, failures, flags, list_files, numbers, policy, reasons, statuses

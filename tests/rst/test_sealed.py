@@ -4,7 +4,7 @@ from unittest import mock
 
 import pytest
 
-from rdexfer.ryde.gpg import Engine
+from rdexfer.openpgp.gnupg import Engine
 from tests.rst.deposits import failures, flags, numbers, reasons, statuses
 from tests.support.openpgp import tar_of
 from tests.support.world import flip_byte, rdexfer, spoil

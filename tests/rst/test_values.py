@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rdexfer.config import RstInputs
-from rdexfer.deposit.namespaces import tag
-from rdexfer.deposit.profile import load_profile
 from rdexfer.errors import ConfigError
+from rdexfer.model.namespaces import tag
+from rdexfer.reader.schemas import load_schemas
 from rdexfer.rst import Lists, syntax
 from rdexfer.rst.lists import country_codes
-from rdexfer.verify.csvtypes import faults
+from rdexfer.verify.csv_types import faults
 from tests.support.fuzzing import fuzz, mutations
 
 
@@ -118,4 +118,4 @@ def test_forms_of_values(test, good, bad):
 @fuzz
 @given(st.text("aZ9_-ä$. ", min_size=1, max_size=12).map(str.strip).filter(bool))
 def test_a_roid_is_what_the_schema_takes_for_one(text):
-    assert bool(syntax.repository_id(text)) != bool(faults(load_profile(), tag("eppcom:roidType"), [text]))
+    assert bool(syntax.repository_id(text)) != bool(faults(load_schemas(), tag("eppcom:roidType"), [text]))

@@ -12,16 +12,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from lxml import etree
 
-from rdexfer.deposit import stored
-from rdexfer.deposit.findings import Refused
-from rdexfer.deposit.names import DepositName, parse_stem
-from rdexfer.deposit.resend import with_resend
+from rdexfer import stored
 from rdexfer.files import private_dir
+from rdexfer.model.findings import FatalFinding
+from rdexfer.model.names import DepositName, parse_stem
 from rdexfer.ryde.deflate import deflated
-from rdexfer.ryde.outline import key_version, outline
 from rdexfer.ryde.packets import Tag, framed, literal_data, literal_header
 from rdexfer.ryde.receipt import Receipt
+from rdexfer.ryde.resend import with_resend
 from rdexfer.ryde.streams import Malformed, Reader
+from rdexfer.ryde.summary import key_version, summarise_message
 from rdexfer.ryde.untar import untar
 from tests.support.fuzzing import fuzz, json_values, mutations
 from tests.support.openpgp import tar_of
@@ -66,17 +66,17 @@ def test_damaged_packets_are_malformed_or_give_bounded_data(data):
 
 @pytest.mark.parametrize("whole", [ENCRYPTED, ARMORED.rstrip()])
 def test_every_strict_prefix_of_a_message_is_truncated(whole):
-    assert (outline([whole]).fault, outline(in_chunks(whole, 7)).encryption) == (
+    assert (summarise_message([whole]).fault, summarise_message(in_chunks(whole, 7)).encryption) == (
         None,
         Tag.INTEGRITY_PROTECTED,
     )
-    assert [size for size in range(20, len(whole)) if not outline([whole[:size]]).truncated] == []
+    assert [size for size in range(20, len(whole)) if not summarise_message([whole[:size]]).truncated] == []
 
 
 @fuzz
 @given(st.sampled_from([ENCRYPTED, ARMORED]).flatmap(mutations))
 def test_any_bytes_have_an_outline(data):
-    found = outline([data])
+    found = summarise_message([data])
     assert found.fault is not None or found.encryption is not None
     assert key_version(data) in (None, *range(256))
 
@@ -107,7 +107,7 @@ TARS = [
 def test_a_damaged_tar_never_writes_outside_its_folder(data):
     with private_dir(None) as folder:
         (into := folder / "into").mkdir()
-        with suppress(Malformed, Refused):
+        with suppress(Malformed, FatalFinding):
             for member in untar(Reader([data]), into, 10):
                 assert (into / member.name).stat().st_size == member.size
         assert list(folder.iterdir()) == [into]

@@ -5,7 +5,7 @@ from datetime import UTC, date, datetime, time, timedelta
 import pytest
 
 from rdexfer.ledger import incidents
-from rdexfer.ledger.incidents import Incident, Kind
+from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.service.overview import calendar, overview
 from tests.service.ledgers import days_ago, put, row
 
@@ -115,7 +115,9 @@ def test_each_destination_stands_alone(world):
 
 def test_an_incomplete_upload_alerts_after_the_grace_time(agent):
     with agent.context() as context, context.ledger.write() as db:
-        incidents.report(db, Incident(Kind.INCOMPLETE, "acme/x", "example", "no signature", since=NOON))
+        incidents.report(
+            db, Incident(IncidentKind.INCOMPLETE, "acme/x", "example", "no signature", since=NOON)
+        )
     assert [len(seen(agent, NOON + timedelta(minutes=m))[0].incidents) for m in (59, 61)] == [0, 1]
 
 

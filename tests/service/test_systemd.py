@@ -20,7 +20,7 @@ from tests.support.sshd import Proxy, Sshd
 HANGING = """
 import os, sys, time
 from rdexfer import cli
-from rdexfer.registry.side import Registry
+from rdexfer.registry.daemon import Registry
 scan = Registry.scan
 def hang(self, context):
     while os.path.exists(os.environ["HANG"]):

@@ -9,9 +9,9 @@ import lxml.html
 import pytest
 
 from rdexfer import clock
-from rdexfer.deposit.findings import Finding, Severity
 from rdexfer.ledger import incidents
-from rdexfer.ledger.incidents import Incident, Kind
+from rdexfer.ledger.incidents import Incident, IncidentKind
+from rdexfer.model.findings import Finding, Severity
 from tests.service.ledgers import days_ago, get, put, row, samples, serve, url
 from tests.support import ROOT, free_port, need, wait_for
 from tests.support.postgres import Postgres
@@ -52,7 +52,7 @@ def test_the_page_in_a_browser(world, tmp_path):
     bad = row(days_ago(1), "full", "rejected", findings=(finding,), deposit_id=MARKUP, counts={MARKUP: 1234})
     put(agent, bad, row(days_ago(0), "full", tld="calm"))
     with agent.context() as context, context.ledger.write() as db:
-        incidents.report(db, Incident(Kind.REFUSED, MARKUP, None, MARKUP))
+        incidents.report(db, Incident(IncidentKind.REFUSED, MARKUP, None, MARKUP))
     serve(agent)
 
     page = rendered(agent, "/", tmp_path / "browser")

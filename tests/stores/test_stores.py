@@ -9,7 +9,7 @@ from datetime import timedelta
 import pytest
 
 from rdexfer import clock, config
-from rdexfer.archive.stores import Absent, Locked, Occupied, open_store
+from rdexfer.archive.stores import Conflict, Locked, NotFound, open_store
 from rdexfer.durable import TEMPORARY_PREFIX
 from rdexfer.errors import ConfigError, RdexferError, Retryable, Stopping
 from tests.support import wait_for
@@ -29,7 +29,7 @@ def bucket_store(s3, object_lock="off"):
 
 @pytest.fixture
 def disk(tmp_path):
-    return open_store("first", config.Store(folder=tmp_path / "archive"))
+    return open_store("first", config.StoreSettings(folder=tmp_path / "archive"))
 
 
 @pytest.fixture(params=["disk", *(pytest.param(lock, marks=cluster) for lock in ("off", "governance"))])
@@ -62,7 +62,7 @@ def test_file_is_stored_once_and_never_overwritten(store, tmp_path, data):
     store.put(KEY, tmp_path / "source", sha256(data), progress=seen.append)
     assert sum(seen) == len(data)
     put(store, data)
-    with pytest.raises(Occupied):
+    with pytest.raises(Conflict):
         put(store, data + b"other")
     assert (read(store), list(store.list(""))) == (data, [KEY])
 
@@ -71,7 +71,7 @@ def test_file_is_stored_once_and_never_overwritten(store, tmp_path, data):
 def test_wrong_digest_stores_nothing(store, data):
     with pytest.raises(Retryable, match="have SHA-256"):
         store.put(KEY, data, sha256(b"something else"))
-    with pytest.raises(Absent):
+    with pytest.raises(NotFound):
         read(store)
 
 
@@ -84,7 +84,7 @@ def test_writer_that_comes_first_wins(store, rival):
     if rival == LARGE:
         put(store, LARGE, progress=interfere)
     else:
-        with pytest.raises(Occupied):
+        with pytest.raises(Conflict):
             put(store, LARGE, progress=interfere)
     assert read(store) == rival
 
@@ -97,7 +97,7 @@ def test_replace_mends_but_only_with_the_right_bytes(store):
     put(store, LARGE, replace=True)
     assert read(store) == LARGE
     store.delete(KEY)
-    with pytest.raises(Absent):
+    with pytest.raises(NotFound):
         read(store)
 
 
@@ -166,7 +166,7 @@ def test_missing_extra_is_named(monkeypatch):
     monkeypatch.delitem(sys.modules, "rdexfer.archive.stores.s3", raising=False)
     monkeypatch.setitem(sys.modules, "boto3", None)
     with pytest.raises(ConfigError, match=r"rdexfer\[s3\]"):
-        open_store("second", config.Store(bucket="archive", endpoint="http://127.0.0.1:1"))
+        open_store("second", config.StoreSettings(bucket="archive", endpoint="http://127.0.0.1:1"))
 
 
 @cluster
@@ -208,7 +208,7 @@ def test_small_file_is_written_conditionally_too(s3):
     store, bucket = bucket_store(s3)
     rival = {"Bucket": bucket, "Key": "copy/" + KEY, "Body": b"first"}
     store._s3.meta.events.register("before-sign.s3.PutObject", lambda **_: s3.client.put_object(**rival))
-    with pytest.raises(Occupied):
+    with pytest.raises(Conflict):
         put(store, b"second")
     assert read(store) == b"first"
 
@@ -247,7 +247,7 @@ def test_retention_only_grows_and_follows_a_replacement(s3, mode, data):
     with pytest.raises(Locked, match="until"):
         store.delete(KEY)
     assert read(store) == data + b"mended"
-    with pytest.raises(Absent):
+    with pytest.raises(NotFound):
         store.protect("absent", legal_hold=True)
 
 

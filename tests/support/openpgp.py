@@ -4,7 +4,7 @@ import io
 import subprocess
 import tarfile
 
-from rdexfer.ryde.gpg import Keyring
+from rdexfer.openpgp.gnupg import Keyring
 from tests.support import need
 
 

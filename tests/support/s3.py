@@ -9,7 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from rdexfer.config import Store
+from rdexfer.config import StoreSettings
 from tests.support import free_port, missing, wait_for
 
 # Also for the daemons that tests start: boto3 must never ask a cloud's metadata service for credentials.
@@ -121,7 +121,7 @@ class S3Server:
 
     def settings(self, bucket, **changes):
         login = {"access_key_id": self.access_key_id, "secret_key_file": self.secret_key_file}
-        return Store(**{"bucket": bucket, "endpoint": self.endpoint} | login | changes)
+        return StoreSettings(**{"bucket": bucket, "endpoint": self.endpoint} | login | changes)
 
     def __enter__(self):
         return self.start()

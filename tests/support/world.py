@@ -15,7 +15,7 @@ from unittest import mock
 from rdexfer import cli
 from rdexfer.config import load
 from rdexfer.context import opened
-from rdexfer.deposit.survey import survey
+from rdexfer.reader.manifest import read_envelope
 from rdexfer.sample import SampleRegistry
 from tests.support import wait_for
 from tests.support.openpgp import tar_of
@@ -246,7 +246,7 @@ class World:
         self, xml, *encrypt, stem=None, tar=None, home=None, sign=(), message=None, piece=None
     ):
         """With stock gpg, into the inbox. `encrypt` and `sign` are more options for it."""
-        home, envelope = home or self.keys.registry, survey(xml)
+        home, envelope = home or self.keys.registry, read_envelope(xml)
         stem = stem or f"{envelope.tld}_{envelope.watermark.date()}_{envelope.type.lower()}_S1_R0"
         tar = tar or tar_of(members_of(xml, stem))
         message = message or home.gpg(*encrypt, "-r", self.keys.agent.key, "-e", data=tar)
@@ -260,7 +260,7 @@ class World:
 
 
 def members_of(xml, stem="example_2024-01-07_full_S1_R0"):
-    csv_files = {name: (xml.parent / name).read_bytes() for name in survey(xml).csv_files}
+    csv_files = {name: (xml.parent / name).read_bytes() for name in read_envelope(xml).csv_files}
     return {f"{stem}.xml": xml.read_bytes()} | csv_files
 
 

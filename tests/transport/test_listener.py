@@ -16,11 +16,11 @@ from hypothesis import strategies as st
 from rdexfer.config import Depositor, Destination, Listener
 from rdexfer.errors import ConfigError, Retryable
 from rdexfer.transport import connect, packets
-from rdexfer.transport.connection import MAX_SESSIONS
 from rdexfer.transport.keys import generate_ssh_key, known_hosts_line
-from rdexfer.transport.listener import SftpListener
 from rdexfer.transport.packets import Packet, PacketStream, ProtocolError, Type, string, uint32
-from rdexfer.transport.subsystem import MAX_HANDLES, Subsystem
+from rdexfer.transport.sftp_server.connection import MAX_SESSIONS
+from rdexfer.transport.sftp_server.listener import SftpListener
+from rdexfer.transport.sftp_server.subsystem import MAX_HANDLES, Subsystem
 from tests.support import free_port, wait_for
 from tests.support.fuzzing import fuzz
 from tests.support.sshd import HOST, Proxy, run_sftp

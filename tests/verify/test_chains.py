@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 import duckdb
 import pytest
 
-from rdexfer.deposit.findings import Severity
+from rdexfer.model.findings import Severity
 from rdexfer.sample import SampleRegistry
-from rdexfer.verify import DamagedLayer, Options, dataset, job, layer_is_usable, verify, verify_chain
+from rdexfer.verify import DamagedLayer, Options, dataset, layer_is_usable, run, verify, verify_chain
 from tests.verify import model as m
 from tests.verify.model import contact, domain, edit, found, host, policy, registry, write
 
@@ -274,12 +274,12 @@ def test_findings_are_capped_with_their_true_total(tmp_path, model):
 
 
 def test_several_threads_verify_at_once(tmp_path):
-    def run(n):
+    def check(n):
         (folder := tmp_path / str(n)).mkdir()
         return found(write(folder, registry(domain(f"d{n}.test", roid="bad")), ["xml", "csv"][n % 2]))
 
     with ThreadPoolExecutor(4) as pool:
-        assert [name for [(_, name)] in pool.map(run, range(8))] == [f"domain d{n}.test" for n in range(8)]
+        assert [name for [(_, name)] in pool.map(check, range(8))] == [f"domain d{n}.test" for n in range(8)]
 
 
 def test_progress_comes_from_the_callers_thread_and_adds_up(tmp_path):
@@ -302,7 +302,7 @@ def test_cancelling_stops_a_query_and_leaves_nothing(tmp_path, monkeypatch):
             raise KeyboardInterrupt
 
     monkeypatch.setattr(dataset.Dataset, "export", endless)
-    monkeypatch.setattr(job, "PROGRESS_SECONDS", 0.02)
+    monkeypatch.setattr(run, "PROGRESS_SECONDS", 0.02)
     deposit = write(tmp_path)
     with pytest.raises(KeyboardInterrupt):
         verify(deposit, Options(scratch=tmp_path), layer=tmp_path / "layer", progress=cancel)

@@ -4,15 +4,15 @@ import re
 
 import pytest
 
-from rdexfer.deposit.codes import contents
-from rdexfer.deposit.findings import Code
+from rdexfer.model.codes import all_codes
+from rdexfer.model.findings import Stage
 from rdexfer.verify import verify
 from tests.drafts.test_2011 import FAULTS as FAULTS_2011
 from tests.support import ROOT
 from tests.verify import model as m
 from tests.verify.model import EPP_PARAMS, URN, contact, domain, edit, host, nndn, policy, registry, write
 
-CODES = {code.name: code for code in vars(contents).values() if isinstance(code, Code)}
+CODES = {code.name: code for code in all_codes().values() if code.stage is Stage.CONTENTS}
 TWO = "domain two.test"
 
 # An object added to a sound registry, in either model.

@@ -9,12 +9,12 @@ import zlib
 import duckdb
 import pytest
 
-from rdexfer.deposit import csvread
-from rdexfer.deposit.csvdefs import CsvField, CsvFile, Definition
-from rdexfer.deposit.findings import Refused
-from rdexfer.deposit.namespaces import tag, token
-from rdexfer.deposit.profile import load_profile
-from rdexfer.verify import csvfile, csvload, csvtypes
+from rdexfer.model.csv_definitions import CsvField, CsvFile, Definition
+from rdexfer.model.findings import FatalFinding
+from rdexfer.model.namespaces import tag, token
+from rdexfer.reader import csv_files
+from rdexfer.reader.schemas import load_schemas
+from rdexfer.verify import csv_file, csv_load, csv_types
 from tests.verify import model as m
 from tests.verify.model import contact, domain, edit, found, registry, write
 
@@ -101,8 +101,8 @@ CAUSES = {
     "csvContact:fCc: the value has a length of '15'": (lambda t: t.replace("DE", "Heidestrasse 17"),),
     "csvContact:fId: the value has a length of '18'": (lambda t: t.replace("con2", "erika@mail.example"),),
     "date not in RFC 3339 form": (lambda t: t.replace(m.DATE, "2020-02-29 10:00:00"), "", "", "domain"),
-    "longer than 131072 characters": (lambda t: t.replace("Köln", "x" * csvread.MAX_ROW_CHARACTERS),),
-    "the row is longer": (lambda t: t.replace("Köln", '"' + "x\n" * csvread.MAX_ROW_CHARACTERS + '"'),),
+    "longer than 131072 characters": (lambda t: t.replace("Köln", "x" * csv_files.MAX_ROW_CHARACTERS),),
+    "the row is longer": (lambda t: t.replace("Köln", '"' + "x\n" * csv_files.MAX_ROW_CHARACTERS + '"'),),
     "more than 200 times its size": (lambda t: zipped(t + "\n" * 2**21), 'compression="gzip"'),
 }
 
@@ -179,7 +179,7 @@ SEEDS = {
 
 @pytest.mark.parametrize("name", SEEDS)
 def test_sql_passes_only_what_libxml2_would(name):
-    profile = load_profile()
+    profile = load_schemas()
     near = {
         token(seed[:at] + new + seed[at + cut :])
         for seed in SEEDS[name]
@@ -187,12 +187,12 @@ def test_sql_passes_only_what_libxml2_would(name):
         for cut in (0, 1)
         for new in ("", *"0123469Aaé_-+.=% ٣")
     } - {""}
-    sure = csvtypes.surely_valid(profile.simple_type(tag(name)), "v")
+    sure = csv_types.surely_valid(profile.simple_type(tag(name)), "v")
     query = f"SELECT v FROM (SELECT unnest(?) AS v) WHERE {sure}"
     passed = {value for (value,) in duckdb.connect().execute(query, [sorted(near)]).fetchall()}
     assert passed >= set(SEEDS[name])
-    assert csvtypes.faults(profile, tag(name), passed) == {}
-    assert csvtypes.faults(profile, tag(name), near)
+    assert csv_types.faults(profile, tag(name), passed) == {}
+    assert csv_types.faults(profile, tag(name), near)
 
 
 def test_duckdb_reads_a_file_only_as_pythons_reader_would(tmp_path):
@@ -211,18 +211,18 @@ def test_duckdb_reads_a_file_only_as_pythons_reader_would(tmp_path):
         ends = dice.choice([["\n"], ["\r\n"], ["\n", "\r\n", "\r", "\n\n", ""]])
         rows = (",".join(dice.choices(cells, k=2)) + dice.choice(ends) for _ in range(dice.randrange(1, 4)))
         path.write_bytes(data := "".join(rows).encode())
-        shape, cut = csvfile.Shape(b","), dice.randrange(len(data) + 1)
+        shape, cut = csv_file.CsvByteStats(b","), dice.randrange(len(data) + 1)
         shape.take(data[:cut])
         shape.take(data[cut:])
         try:
-            read = connection.execute(f"FROM {csvload.read_csv(path, 2, ',', 1000)}").fetchall()
+            read = connection.execute(f"FROM {csv_load.read_csv(path, 2, ',', 1000)}").fetchall()
         except duckdb.InvalidInputException:
             continue
         if not shape.irregular and shape.separators == len(read):
             direct += 1
             try:
-                expected = list(csvread.read_rows(tmp_path, definition, CsvFile(path.name)))
-            except Refused:
+                expected = list(csv_files.read_rows(tmp_path, definition, CsvFile(path.name)))
+            except FatalFinding:
                 expected = None
             assert [[value or "" for value in row] for row in read] == expected, data
     assert direct > 100

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from lxml import etree
 
-from rdexfer.deposit import cutting, walking
-from rdexfer.deposit.envelope import Count, Envelope
-from rdexfer.deposit.findings import Refused
-from rdexfer.deposit.survey import MAX_CSV_FILES, NotADeposit, Unfinished, survey
 from rdexfer.errors import Retryable
+from rdexfer.model.envelope import Count, Envelope
+from rdexfer.model.findings import FatalFinding
+from rdexfer.reader import xml_boundaries, xml_split
+from rdexfer.reader.manifest import MAX_CSV_FILES, NotADeposit, Unfinished, read_envelope
 from rdexfer.verify import Options, readers, verify
 from tests.support.fuzzing import fuzz
 from tests.verify import model as m
@@ -62,7 +62,7 @@ def file(tmp_path_factory):
 @pytest.fixture
 def small_steps(monkeypatch):
     """A guess needs a full step beyond its piece."""
-    for module in cutting, walking:
+    for module in xml_split, xml_boundaries:
         monkeypatch.setattr(module, "STEP_BYTES", 256)
 
 
@@ -75,10 +75,10 @@ def objects_of(root, first_line=1):
 
 def read_in_pieces(file, size):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cutting, "_READ_BYTES", 63)
-        for module in cutting, walking:
+        patch.setattr(xml_split, "_READ_BYTES", 63)
+        for module in xml_split, xml_boundaries:
             patch.setattr(module, "STEP_BYTES", 64)
-        pieces = cutting.read_pieces(
+        pieces = xml_split.read_fragments(
             file, lambda piece: objects_of(piece.parse(), piece.line), piece_bytes=size
         )
         return [found for piece in pieces for found in piece]
@@ -107,7 +107,7 @@ def test_a_damaged_file_is_refused_or_read_rightly(file, document, size, data):
     try:
         expected = read_whole(damaged)
     except etree.XMLSyntaxError:
-        with pytest.raises(Refused):
+        with pytest.raises(FatalFinding):
             read_in_pieces(file, size)
     else:
         if damaged.startswith(OPENING.encode()):
@@ -174,7 +174,7 @@ def test_the_survey_reads_the_envelope(tmp_path):
     counts = '<rdeHeader:count uri="u" rcdn="Co.Test" registrarId="5">\n 07 </rdeHeader:count>'
     deposit = write(tmp_path, [m.registrar()], "csv", type="DIFF", day=1, counts=counts)
     edit(edit(deposit, "T00:00:00Z", "T24:00:00+02:00"), ">test<", "> .Тест. <")
-    assert survey(edit(deposit, " id=", ' resend="2" id=')) == Envelope(
+    assert read_envelope(edit(deposit, " id=", ' resend="2" id=')) == Envelope(
         *("DIFF", "id1", "id0", 2, datetime(2024, 1, 2, 22, tzinfo=UTC), "xn--e1aybc"),
         counts=(Count(URN.format("csvRegistrar"), 1), Count("u", 7, "co.test", "5")),
         csv_files=("diff1-registrar.csv",),
@@ -195,7 +195,7 @@ def test_the_survey_finds_what_lies_between_objects_and_is_not_fooled(tmp_path, 
         r"<!--\1\2no\3-->\4\1\2test\3",
     )
     deposit.write_bytes(deposit.read_text().encode(encoding))
-    envelope = survey(deposit)
+    envelope = read_envelope(deposit)
     assert (envelope.csv_files, envelope.tld) == (("a.csv", "b.csv"), "test")
 
 
@@ -216,13 +216,13 @@ def test_a_file_cut_short_anywhere_is_unfinished(tmp_path, encoding):
     ):
         (tmp_path / "part.xml").write_bytes(data)
         with pytest.raises(Unfinished):
-            survey(tmp_path / "part.xml")
+            read_envelope(tmp_path / "part.xml")
 
 
 def test_other_xml_is_not_a_deposit(tmp_path):
     (tmp_path / "other.xml").write_text("<deposit><unfinished>")
     with pytest.raises(NotADeposit):
-        survey(tmp_path / "other.xml")
+        read_envelope(tmp_path / "other.xml")
 
 
 @pytest.mark.parametrize(
@@ -232,8 +232,8 @@ def test_a_csv_reference_may_not_leave_the_folder(tmp_path, reference):
     (folder := tmp_path / "export").mkdir()
     (folder / "out").symlink_to(tmp_path)
     (folder / "link.csv").symlink_to(tmp_path / "x.csv")
-    with pytest.raises(Refused, match="RDE_UNSAFE_CSV_REFERENCE"):
-        survey(write(folder, extra=csv_object(reference)))
+    with pytest.raises(FatalFinding, match="RDE_UNSAFE_CSV_REFERENCE"):
+        read_envelope(write(folder, extra=csv_object(reference)))
 
 
 @pytest.mark.parametrize(
@@ -248,8 +248,8 @@ def test_a_csv_reference_may_not_leave_the_folder(tmp_path, reference):
     ],
 )
 def test_an_unreadable_envelope_is_refused(tmp_path, old, new, cause):
-    with pytest.raises(Refused, match=cause):
-        survey(edit(write(tmp_path), old, new))
+    with pytest.raises(FatalFinding, match=cause):
+        read_envelope(edit(write(tmp_path), old, new))
 
 
 def over_the_limit(deposit, **options):
@@ -258,14 +258,20 @@ def over_the_limit(deposit, **options):
 
 @pytest.mark.parametrize("exact", [False, True])
 def test_the_limit_on_depth(tmp_path, exact):
-    for depth, refused in ((walking.MAX_DEPTH_ELEMENTS, False), (walking.MAX_DEPTH_ELEMENTS + 1, True)):
+    for depth, refused in (
+        (xml_boundaries.MAX_DEPTH_ELEMENTS, False),
+        (xml_boundaries.MAX_DEPTH_ELEMENTS + 1, True),
+    ):
         deposit = write(tmp_path, extra="<a>" * (depth - 2) + "</a>" * (depth - 2))
         assert over_the_limit(deposit, exact_cuts=exact) == refused
 
 
 @pytest.mark.parametrize("form", ["<a>{}</a>", "<a b='{}'/>", "<!--{}-->"])
 def test_the_limit_on_an_objects_size(tmp_path, form):
-    for size, refused in ((walking.MAX_OBJECT_BYTES - 1000, False), (walking.MAX_OBJECT_BYTES, True)):
+    for size, refused in (
+        (xml_boundaries.MAX_OBJECT_BYTES - 1000, False),
+        (xml_boundaries.MAX_OBJECT_BYTES, True),
+    ):
         assert over_the_limit(write(tmp_path, extra=form.format("x" * size))) == refused
 
 
@@ -274,7 +280,7 @@ def test_a_list_of_deletes_may_be_longer_than_an_object(tmp_path):
         ("nndn", "aName", "blocked.test")
     ]
     diff = write(tmp_path, [], type="DIFF", day=1, deletes=deletes, total=registry()[:-1])
-    assert len(re.search("<rdeDomain:delete>.*", diff.read_text())[0]) > walking.MAX_OBJECT_BYTES
+    assert len(re.search("<rdeDomain:delete>.*", diff.read_text())[0]) > xml_boundaries.MAX_OBJECT_BYTES
     assert m.found(write(tmp_path), diff) == []
 
 

@@ -6,9 +6,9 @@ from itertools import product
 import pytest
 from lxml import etree
 
-from rdexfer.deposit.namespaces import tag
-from rdexfer.deposit.profile import load_profile
 from rdexfer.errors import ConfigError
+from rdexfer.model.namespaces import tag
+from rdexfer.reader.schemas import load_schemas
 from rdexfer.verify import Options, verify, verify_chain
 from tests.support import ROOT, shared
 from tests.verify import model as m
@@ -265,7 +265,7 @@ def test_the_quick_pattern_for_roids_takes_what_the_standards_does():
     standard = etree.XMLSchema(file=str(ROOT / "schemas/all.xsd"))
     locals_ = ["", "_", "a_1", "é", "a b", "a.b", "a-b", "+", "x" * 80, "_" * 80, "x" * 81, "x" * 79 + "__"]
     verdicts = set()
-    with load_profile().validator() as quick:
+    with load_schemas().validator() as quick:
         for local, repository in product(locals_, ["", "R", "_", "R" * 8, "R" * 9]):
             delete = etree.Element(tag("rdeHost:delete"))
             etree.SubElement(delete, tag("rdeHost:roid")).text = f"{local}-{repository}"

@@ -1,14 +1,14 @@
 """One copy of the archive: immutable files under keys, in a folder or an S3 bucket."""
 
 from rdexfer import config
-from rdexfer.archive.stores.base import Absent, Locked, Occupied, Store
+from rdexfer.archive.stores.base import Conflict, Locked, NotFound, Store
 from rdexfer.archive.stores.disk import DiskStore
 from rdexfer.errors import ConfigError
 
-__all__ = ["Absent", "Locked", "Occupied", "Store", "open_store"]
+__all__ = ["Conflict", "Locked", "NotFound", "Store", "open_store"]
 
 
-def open_store(name: str, settings: config.Store) -> Store:
+def open_store(name: str, settings: config.StoreSettings) -> Store:
     """Makes no network request, so that one unreachable copy does not hide the others."""
     if settings.folder is not None:
         return DiskStore(name, settings.folder)

@@ -12,14 +12,14 @@ from rdexfer.errors import RdexferError, Retryable
 from rdexfer.progress import Progress, no_progress
 
 
-class Absent(RdexferError):
+class NotFound(RdexferError):
     """The store is in working order and has nothing under that key."""
 
     def __init__(self, store: str, key: str) -> None:
         super().__init__(f"the store {store} has no {key}")
 
 
-class Occupied(Retryable):
+class Conflict(Retryable):
     """Other bytes are under that key."""
 
     def __init__(self, store: str, key: str) -> None:
@@ -31,7 +31,7 @@ class Locked(Retryable):
 
 
 class Store(Protocol):
-    """Keys are relative paths. A store that fails raises `Retryable` or OSError, and never `Absent`."""
+    """Keys are relative paths. A store that fails raises `Retryable` or OSError, and never `NotFound`."""
 
     name: str
 
@@ -45,10 +45,10 @@ class Store(Protocol):
         replace: bool = False,
         progress: Progress = no_progress,
     ) -> None:
-        """Durable on return. The same bytes already there are fine; others are `Occupied` or replaced."""
+        """Durable on return. The same bytes already there are fine; others are `Conflict` or replaced."""
 
     def read(self, key: str) -> Iterator[bytes]:
-        """Raises `Absent` at the first chunk."""
+        """Raises `NotFound` at the first chunk."""
 
     def list(self, prefix: str) -> Iterator[str]:
         """The keys below a folder ("" for all), in no promised order."""
@@ -100,6 +100,6 @@ def holds(store: Store, key: str, sha256: str, progress: Progress) -> bool | Non
         for chunk in store.read(key):
             digest.update(chunk)
             progress(0)
-    except Absent:
+    except NotFound:
         return None
     return digest.hexdigest() == sha256

@@ -7,7 +7,7 @@ from datetime import datetime
 from pathlib import Path
 
 from rdexfer.archive.stores import base
-from rdexfer.archive.stores.base import Absent, Occupied
+from rdexfer.archive.stores.base import Conflict, NotFound
 from rdexfer.durable import TEMPORARY_PREFIX, fsync_path, make_dirs, sweep_temporaries, temporary_file
 from rdexfer.errors import Retryable
 from rdexfer.files import CHUNK_BYTES, read_chunks
@@ -45,7 +45,7 @@ class DiskStore:
                 os.fsync(out.fileno())
                 same = _publish(temporary, path, replace) or base.holds(self, key, sha256, progress)
         if not same:
-            raise Occupied(self.name, key)
+            raise Conflict(self.name, key)
         # Also for what was there already: its writer may have been killed before it got this far.
         for step in (path, *self._folders_above(path), self._root):
             fsync_path(step)
@@ -54,7 +54,7 @@ class DiskStore:
         try:
             yield from read_chunks(self._path(key))
         except FileNotFoundError:
-            raise Absent(self.name, key) from None
+            raise NotFound(self.name, key) from None
 
     def list(self, prefix: str) -> Iterator[str]:
         for path in self._files(prefix):

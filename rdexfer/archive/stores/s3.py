@@ -19,7 +19,7 @@ from botocore.exceptions import BotoCoreError, ClientError
 
 from rdexfer import clock, config
 from rdexfer.archive.stores import base
-from rdexfer.archive.stores.base import Absent, Locked, Occupied
+from rdexfer.archive.stores.base import Conflict, Locked, NotFound
 from rdexfer.durable import TEMPORARY_PREFIX
 from rdexfer.errors import ConfigError, Retryable
 from rdexfer.files import CHUNK_BYTES
@@ -49,7 +49,7 @@ def _session() -> Any:
     return session
 
 
-def _client(name: str, settings: config.Store) -> Any:
+def _client(name: str, settings: config.StoreSettings) -> Any:
     options = Config(
         connect_timeout=settings.timeout_seconds,
         read_timeout=settings.timeout_seconds,
@@ -85,7 +85,7 @@ def _checksum(data: bytes) -> Fields:
 
 
 class S3Store:
-    def __init__(self, name: str, settings: config.Store) -> None:
+    def __init__(self, name: str, settings: config.StoreSettings) -> None:
         self.name = name
         self._settings = settings
         self._locking = settings.object_lock != "off"
@@ -117,7 +117,7 @@ class S3Store:
                     if same is None:
                         raise
         if not same:
-            raise Occupied(self.name, key)
+            raise Conflict(self.name, key)
         self.protect(key, retain_until=retain_until)
 
     def read(self, key: str) -> Iterator[bytes]:
@@ -283,7 +283,7 @@ class S3Store:
             if _code(error) not in ("NoSuchKey", "404"):
                 raise
             self._s3.head_bucket(**self._bucket)  # a missing bucket can give the same answer
-            raise Absent(self.name, key) from None
+            raise NotFound(self.name, key) from None
 
     @contextmanager
     def _failing_to(self, action: str) -> Iterator[None]:

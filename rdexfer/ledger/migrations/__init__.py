@@ -5,7 +5,7 @@ from pathlib import Path
 
 from sqlalchemy import Connection, inspect, text
 
-from rdexfer.deposit.stored import NewerFormat
+from rdexfer.stored import NewerFormat
 
 VERSIONS = ("1",)
 _one_at_a_time = threading.Lock()  # Alembic keeps the running migration in module globals

@@ -1,0 +1,170 @@
+"""The agent's work, as jobs for the loop."""
+
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
+
+from rdexfer.agent import inbox, intake, notices, quarantine, receipts, refusals, strays
+from rdexfer.agent.inbox import Upload, UploadChanged
+from rdexfer.agent.judge import Judge
+from rdexfer.agent.sftp_server import Listening
+from rdexfer.archive import retention, trail
+from rdexfer.archive.reindex import require_matching_ledger
+from rdexfer.archive.scrub import scrub
+from rdexfer.context import AgentContext
+from rdexfer.durable import make_dirs
+from rdexfer.errors import Failures
+from rdexfer.ledger import tlds
+from rdexfer.ledger.incidents import IncidentKind
+from rdexfer.service.jobs import Job
+from rdexfer.service.settling import Settling
+
+log = logging.getLogger(__name__)
+
+SECOND_LOOK_SECONDS = (
+    900  # a refusal may end without the files changing: a key is imported, a grace time ends
+)
+NON_RECEIPT_SECONDS = 300
+
+
+class Agent:
+    def __init__(self) -> None:
+        self._settling = Settling()
+        self._listening = Listening()
+        self._uploads: dict[str, list[Upload]] = {}  # settled ones, by TLD
+        self._strays: dict[str, list[Upload]] = {}  # by depositor
+        self._unread: set[str] = set()  # TLDs with uploads that have yet to settle, or an inbox that failed
+        self._looked_at: dict[str, float] = {}  # by stamp
+
+    def configure(self, context: AgentContext, *, once: bool) -> list[Path]:
+        require_matching_ledger(context)
+        inboxes = [depositor.inbox for depositor in context.config.depositors.values()]
+        for folder in inboxes:
+            with suppress(OSError):  # the scan reports it
+                make_dirs(folder)
+        if not once:
+            self._listening.configure(context.config)
+        self._looked_at = {}
+        return inboxes
+
+    def close(self) -> None:
+        self._listening.close()
+
+    def scan(self, context: AgentContext) -> float:
+        config = context.config
+        uploads: defaultdict[str, list[Upload]] = defaultdict(list)
+        stray: defaultdict[str, list[Upload]] = defaultdict(list)
+        unread: set[str] = set()
+        stamps: set[str] = set()
+        self._settling.begin_scan()
+        with Failures() as failures:
+            present = {}
+            for name, depositor in config.depositors.items():
+                context.progress(0)
+                with failures.noted():
+                    present[name] = inbox.uploads_in(name, depositor.inbox)
+                unread.update(() if name in present else depositor.tlds)
+                for upload in present.get(name, ()):
+                    stamps.add(upload.stamp)
+                    tld = upload.name.tld if upload.name and upload.name.tld in depositor.tlds else None
+                    if not self._settling.unchanged_for(
+                        config.agent.settle_seconds, upload.stamp, upload.modified
+                    ):
+                        log.debug("%s has not settled", upload.subject)
+                        unread.update([tld] if tld else [])
+                    elif tld is None:
+                        stray[name].append(upload)
+                    else:
+                        uploads[tld].append(upload)
+            self._uploads, self._strays, self._unread = uploads, stray, unread
+            self._looked_at = {stamp: at for stamp, at in self._looked_at.copy().items() if stamp in stamps}
+            refusals.forget(context, present)
+        return self._settling.next_seconds
+
+    def jobs(self, context: AgentContext) -> Iterator[Job]:
+        settings = context.config.agent
+        with context.ledger.read() as db:
+            waiting = tlds.waiting(db)
+        job = partial(
+            Job,
+            IncidentKind.PROCESS,
+            every=self._second_look(context),
+            lane="work",
+            lane_width=settings.workers,
+        )
+        uploads = self._uploads
+        for tld in sorted((waiting.keys() | uploads.keys()) & context.config.depositor_of.keys()):
+            found = [u for u in uploads.get(tld, ()) if context.config.depositor_of[tld] == u.depositor]
+            token = waiting.get(tld), *(upload.stamp for upload in found)
+            yield job(tld, partial(self._serve, tld=tld, uploads=found), tld, token)
+        for depositor, found in self._strays.items():
+            if depositor in context.config.depositors:
+                run = partial(self._serve_strays, depositor=depositor, uploads=found)
+                yield job(f"inbox of {depositor}", run, None, tuple(upload.stamp for upload in found))
+        if context.config.icann is not None:
+            unread = self._unread | {t for t, us in uploads.items() if any(map(self._is_unread, us))}
+            run = partial(notices.queue_non_receipts, unread=unread)
+            yield Job(
+                IncidentKind.ICANN,
+                "deadlines",
+                run,
+                token=not unread,
+                every=NON_RECEIPT_SECONDS,
+                lane="deadlines",
+            )
+
+    def _serve(self, context: AgentContext, tld: str, uploads: Sequence[Upload]) -> None:
+        with context.locked(tld, 0) as locked:
+            with Failures() as failures:
+                judge = cache(partial(Judge, locked, tld))  # it reads the TLD's whole history
+                with failures.noted():
+                    self._each(locked, uploads, lambda upload: intake.ingest(locked, judge(), upload))
+                with locked.ledger.read() as db:
+                    requested = tlds.waiting(db).get(tld)
+                if requested is not None:
+                    with failures.noted():
+                        judge().catch_up()
+                receipts.issue_due(locked, tld)
+            if requested is not None:
+                with locked.ledger.write() as db:
+                    tlds.finish_work(db, tld, requested)
+
+    def _serve_strays(self, context: AgentContext, depositor: str, uploads: Sequence[Upload]) -> None:
+        with context.locked(f"the inbox of {depositor}", 0) as locked:
+            self._each(locked, uploads, partial(strays.look_at, locked))
+
+    def _each(self, context: AgentContext, uploads: Sequence[Upload], step: Callable[[Upload], None]) -> None:
+        with Failures() as failures:
+            for upload in uploads:
+                since = time.monotonic() - self._looked_at.get(upload.stamp, -1e9)
+                if since >= self._second_look(context) and all(file.is_unchanged() for file in upload.files):
+                    with failures.noted(), suppress(UploadChanged):
+                        step(upload)
+                        self._looked_at[upload.stamp] = time.monotonic()
+
+    def _is_unread(self, upload: Upload) -> bool:
+        return upload.stamp not in self._looked_at
+
+    @staticmethod
+    def _second_look(context: AgentContext) -> float:
+        return max(1, min(SECOND_LOOK_SECONDS, context.config.agent.grace_seconds))
+
+    def upkeep(self, context: AgentContext) -> None:
+        settings = context.config.agent
+        with Failures() as failures:
+            for tidy in (quarantine.remove_old, receipts.remove_old, refusals.forget_old):
+                with failures.noted():
+                    tidy(context)
+            with context.locked("upkeep", 0) as locked:  # one node at a time
+                with failures.noted():
+                    retention.prune(locked)
+                if settings.scrub_days:
+                    for _ in scrub(locked, deep=settings.scrub_deep, only_due=True):
+                        context.progress(0)
+
+    def checkpoint(self, context: AgentContext) -> None:
+        trail.checkpoint(context)

@@ -1,0 +1,26 @@
+"""Keeps the built-in SFTP listener in step with the configuration."""
+
+from rdexfer.config import AgentConfig, Listener
+from rdexfer.transport.sftp_server.listener import SftpListener
+
+
+class Listening:
+    def __init__(self) -> None:
+        self._settings: Listener | None = None
+        self._listener: SftpListener | None = None
+
+    def configure(self, config: AgentConfig) -> None:
+        """Uploads in progress go on, unless [listener] itself has changed."""
+        if config.listener != self._settings:
+            self.close()
+        if self._listener is not None:
+            self._listener.update(config.depositors)
+        elif config.listener is not None:
+            listener = SftpListener(config.listener, config.depositors)
+            listener.start()
+            self._settings, self._listener = config.listener, listener
+
+    def close(self) -> None:
+        if self._listener is not None:
+            self._listener.stop()
+        self._settings = self._listener = None

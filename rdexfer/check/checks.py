@@ -1,0 +1,186 @@
+"""The list of trials for each side, and those of folders, servers and secrets."""
+
+import os
+import ssl
+import stat
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+
+from rdexfer.archive.archive import store_settings
+from rdexfer.archive.reindex import require_matching_ledger
+from rdexfer.archive.stores import open_store
+from rdexfer.check import keys
+from rdexfer.check.running import Check, CheckResult, CheckWarning, run_all
+from rdexfer.config import AgentConfig, Config, Destination, RegistryConfig, StoreSettings, read_secret
+from rdexfer.context import opened
+from rdexfer.durable import make_dirs
+from rdexfer.errors import ConfigError, Retryable, explain
+from rdexfer.ledger import Ledger, audit
+from rdexfer.openpgp.gnupg import Keyring
+from rdexfer.progress import Progress
+from rdexfer.reader.schemas import load_schemas
+from rdexfer.rst import Lists, list_files
+from rdexfer.service.keys_and_disks import LOW_DISK_FRACTION, disks
+from rdexfer.transport import connect
+from rdexfer.transport.keys import authorized_keys, load_private_key
+
+MIN_FREE_BYTES = 256 * 1024**2
+
+
+def check(config: Config, path: Path, seconds: float) -> list[CheckResult]:
+    trials = [
+        Check("configuration", partial(_configuration, config, path)),
+        Check("state folder", partial(_writable, config.daemon.state_dir, mode=0o700)),
+        Check("scratch folder", partial(_writable, config.scratch_dir, mode=0o700)),
+        Check("ledger", partial(_ledger, config)),
+        Check("free space", partial(_free_space, config)),
+        Check("secrets", partial(_secrets, config)),
+        *keys.trials(config, path.absolute().parent),
+        *(_of_agent(config) if isinstance(config, AgentConfig) else _of_registry(config)),
+        *([Check("ICANN settings", partial(_icann, config))] if config.icann else []),
+    ]
+    agent_socket = config.openpgp.home / "S.gpg-agent"
+    agent_was_running = os.path.exists(agent_socket)
+    results = run_all(trials, seconds)
+    if os.path.exists(agent_socket) and not agent_was_running:
+        Keyring(config.openpgp.home).stop_agent()  # the daemon starts its own, inside its sandbox
+    return results
+
+
+def _of_registry(config: RegistryConfig) -> Iterator[Check]:
+    settings = config.registry
+    for name, folder in ("export folder", settings.export_dir), ("thin folder", settings.thin_dir):
+        if folder is not None:
+            yield Check(name, partial(_exports, folder, settings.tidy_export))
+    for name, destination in config.destinations.items():
+        yield Check(f"destination {name}", partial(_destination, destination))
+
+
+def _of_agent(config: AgentConfig) -> Iterator[Check]:
+    for name, store in store_settings(config).items():
+        yield Check(f"store {name}", partial(_store, name, store))
+    if listener := config.listener:
+        yield Check("listener's host key", lambda _: load_private_key(listener.host_key_file).fingerprint)
+    for name, depositor in config.depositors.items():
+        yield Check(f"inbox of {name}", partial(_writable, depositor.inbox))
+        yield Check(f"receipts of {name}", partial(_writable, depositor.receipts_path))
+        if listener and depositor.authorized_keys:
+            yield Check(f"login keys of {name}", partial(_login_keys, depositor.authorized_keys))
+
+
+def _configuration(config: Config, path: Path, _: Progress) -> str:
+    for schemas in {config.tld(tld).schemas for tld in config.tld_names}:
+        load_schemas(schemas)
+    profiled = (settings for tld in config.tld_names if (settings := config.tld(tld)).profile != "none")
+    for settings in {tuple(list_files(settings)): settings for settings in profiled}.values():
+        Lists.load(settings)
+    if not config.tld_names:
+        raise CheckWarning(f"{path} names no TLD; add one, or take in the other side with `rdexfer trust`")
+    return f"{path}: TLDs: {len(config.tld_names):,}"
+
+
+def _writable(folder: Path, _: Progress, mode: int = 0o777) -> str:
+    try:
+        make_dirs(folder, mode)
+        os.listdir(folder)
+        with tempfile.TemporaryFile(dir=folder, prefix=".", buffering=0) as file:
+            file.write(b"check")
+    except OSError as error:
+        raise Retryable(
+            f"cannot write in {folder}: {error.strerror}; check its owner, mode and mount"
+        ) from error
+    return str(folder)
+
+
+def _exports(folder: Path, tidy: bool, progress: Progress) -> str:
+    def refuse(error: OSError) -> None:
+        raise Retryable(f"{explain(error)}; create it, or let this user read it")
+
+    for parent, folders, files in os.walk(folder, onerror=refuse):
+        progress(0)
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        for path in (Path(parent, name) for name in files if not name.startswith(".")):
+            if not os.access(path, os.R_OK) and path.exists():
+                raise Retryable(f"cannot read {path}; have the exporter make its files readable by this user")
+    if tidy and not os.access(folder, os.W_OK):
+        raise Retryable(f"tidy_export cannot delete in {folder}; check its owner, mode and mount")
+    return str(folder)
+
+
+def _ledger(config: Config, _: Progress) -> str:
+    with closing(Ledger.open(config)) as ledger, ledger.write():
+        kind = "PostgreSQL" if ledger.shared else "SQLite"
+    if isinstance(config, AgentConfig):
+        with opened(config) as context:
+            require_matching_ledger(context)
+    return f"{kind}, open for writing"
+
+
+def _free_space(config: Config, _: Progress) -> str:
+    make_dirs(config.daemon.state_dir, 0o700)
+    found = disks(config)
+    text = ", ".join(f"{disk.free_bytes / 2**30:,.1f} GiB under {disk.path}" for disk in found)
+    if any(disk.free_bytes < MIN_FREE_BYTES for disk in found):
+        raise Retryable(f"{text}; make room")
+    if any(disk.free_bytes < LOW_DISK_FRACTION * disk.size_bytes for disk in found):
+        raise CheckWarning(f"{text}; that is under {LOW_DISK_FRACTION:.0%} of a disk, so make room soon")
+    return text
+
+
+def _secrets(config: Config, _: Progress) -> str:
+    paths = [config.openpgp.home, config.openpgp.passphrase_file, config.ledger.password_file]
+    paths += [config.icann.password_file] if config.icann else []
+    paths += (config.tld(tld).icann_password_file for tld in config.tld_names)
+    if isinstance(config, AgentConfig):
+        paths += [config.listener.host_key_file] if config.listener else []
+        paths += (store.secret_key_file for store in config.stores.values())
+    else:
+        for to in config.destinations.values():
+            paths += to.identity_file, to.identity_passphrase_file, to.password_file
+    if config.audit_key_file.exists():
+        audit.signing_key(config.audit_key_file)
+        paths.append(config.audit_key_file)
+    secrets = list(dict.fromkeys(filter(None, paths)))
+    if unreadable := [str(path) for path in secrets if not os.access(path, os.R_OK)]:
+        raise ConfigError(f"cannot read {', '.join(unreadable)}; check the path, its owner and its mode")
+    if exposed := [str(path) for path in secrets if path.stat().st_mode & (stat.S_IROTH | stat.S_IWOTH)]:
+        raise CheckWarning(f"open to every user; run chmod o-rwx {' '.join(exposed)}")
+    return "readable, and closed to other users"
+
+
+def _destination(destination: Destination, progress: Progress) -> str:
+    with connect(destination, progress) as remote:
+        remote.probe()
+    if destination.folder:
+        return str(destination.folder)
+    return f"{destination.host} has the pinned host key, takes the login, and has {destination.remote_dir}"
+
+
+def _store(name: str, settings: StoreSettings, _: Progress) -> str:
+    open_store(name, settings).probe()
+    return str(settings.folder or settings.bucket)
+
+
+def _login_keys(path: Path, _: Progress) -> str:
+    if not (found := authorized_keys(path)):
+        raise ConfigError(f"{path} has no usable key; add the depositor's public SSH key")
+    return ", ".join(key.fingerprint for key in found)
+
+
+def _icann(config: Config, progress: Progress) -> str:
+    icann = config.icann
+    assert icann is not None
+    if icann.folder is not None:
+        return _writable(icann.folder, progress)
+    for tld in config.tld_names:
+        if not (file := config.tld(tld).icann_password_file or icann.password_file) or not read_secret(file):
+            raise ConfigError(f"there is no ICANN password for {tld}; set icann.password_file")
+    if icann.ca_file is not None:
+        try:
+            ssl.create_default_context(cafile=icann.ca_file)
+        except OSError as error:
+            raise ConfigError(f"cannot use icann.ca_file, {icann.ca_file}: {explain(error)}") from error
+    return "each TLD has a password; ICANN was not called"

@@ -1,1 +1,0 @@
-"""What a deposit is: its name, envelope, CSV definitions and findings."""

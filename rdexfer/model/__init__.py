@@ -1,0 +1,1 @@
+"""What a deposit means: its name, envelope, objects, counts, chain and findings. Nothing here does I/O."""

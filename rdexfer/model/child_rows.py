@@ -1,0 +1,32 @@
+"""What identifies a child row in a format that has `loose_children`. Verifying and rebuilding agree on it."""
+
+from rdexfer.model import codes
+from rdexfer.model.csv_definitions import Definition
+from rdexfer.model.findings import FatalFinding
+from rdexfer.model.formats.draft_2013 import CASELESS
+from rdexfer.model.namespaces import with_prefixes
+from rdexfer.model.objects import Comparison, Field
+
+
+def row_key(definition: Definition, link: Field) -> dict[str, int | None]:
+    """The fields that tell one parent's rows apart, and the column of each, if the definition has it.
+
+    A row, added or deleted, ends the earlier ones of its parent that agree with it in the columns it has.
+    """
+    kind = definition.kind
+    own = {field.csv for field in kind.fields if field.name in kind.key} if kind else set()
+    others = [str(field) for field in definition.fields if field.tag not in {link.csv, *own}]
+    columns = {str(field): column for column, field in enumerate(definition.fields)}
+    table = kind and kind.table(definition.name)
+    if not table:
+        return {name: columns[name] for name in sorted(others)}
+    key = {name: columns.get(name) for name in map(with_prefixes, table.row_key)}
+    if definition.deletes and key and others and not key.keys() & columns.keys():
+        # To pass over its other fields would delete every row of the parent.
+        message = f"rows of {table.name} are deleted by {', '.join(key)}, or all of a parent's at once"
+        raise FatalFinding(codes.INVALID_CSV_DEFINITION.finding(message, object=definition.label))
+    return key
+
+
+def form_of(definition: Definition, column: int) -> Comparison:
+    return Comparison.DNS_NAME if definition.fields[column].tag in CASELESS else Comparison.TOKEN

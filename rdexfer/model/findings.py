@@ -1,0 +1,118 @@
+"""What a check found, and the capped collection of it."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from enum import StrEnum
+from typing import Any
+
+from rdexfer.errors import BadDeposit
+from rdexfer.text import printable
+
+MAX_FINDINGS_PER_CODE = 20
+
+
+class Severity(StrEnum):
+    ERROR = "error"
+    WARNING = "warning"
+    INFO = "info"
+
+
+class Stage(StrEnum):
+    """The step that gives a finding."""
+
+    CONTENTS = "contents"  # verifying the XML and CSV files
+    DELIVERY = "delivery"  # sending, opening and archiving a sealed deposit
+    RST = "rst"  # ICANN's acceptance tests
+
+
+@dataclass(frozen=True)
+class Code:
+    """A kind of finding, with the severity it has unless the operator overrides it."""
+
+    name: str
+    severity: Severity
+    # False where going on would be unsafe or meaningless, such as a bad signature.
+    adjustable: bool = True
+    stage: Stage = Stage.CONTENTS
+
+    def finding(
+        self, message: str, *, object: str | None = None, file: str | None = None, line: int | None = None
+    ) -> "Finding":
+        return Finding(
+            self.name,
+            self.severity,
+            printable(message),
+            object and printable(object, 300),
+            file and printable(file, 300),
+            line,
+        )
+
+
+@dataclass(frozen=True)
+class Finding:
+    code: str
+    severity: Severity
+    message: str
+    object: str | None = None
+    file: str | None = None
+    line: int | None = None  # a line of XML, or a row of CSV
+    total: int = 1  # how many findings have this code, listed or not
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {"severity": self.severity.value}
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> "Finding":
+        known = {key: value for key, value in data.items() if key in cls.__dataclass_fields__}
+        known["severity"] = Severity(data["severity"])
+        return cls(**known)
+
+    def __str__(self) -> str:
+        place = ":".join(str(part) for part in (self.file, self.line) if part)
+        where = ", ".join(part for part in (self.object, place) if part)
+        return f"{self.code}: {self.message}" + (f" ({where})" if where else "")
+
+
+class FatalFinding(BadDeposit):
+    """A finding that ends the work on a deposit."""
+
+    def __init__(self, finding: Finding) -> None:
+        super().__init__(finding)
+        self.finding = finding
+
+
+class Findings:
+    """Collects findings: the first few of each code, with true totals and the operator's severities."""
+
+    def __init__(self, severities: Mapping[str, Severity] | None = None) -> None:
+        self._severities = severities or {}
+        self._listed: dict[str, list[Finding]] = {}
+        self._totals: Counter[str] = Counter()
+
+    def add(self, finding: Finding) -> None:
+        listed = self._listed.setdefault(finding.code, [])
+        if len(listed) < MAX_FINDINGS_PER_CODE:
+            listed.append(replace(finding, severity=self._severities.get(finding.code, finding.severity)))
+        self._totals[finding.code] += 1
+
+    def add_unlisted(self, code: Code, count: int) -> None:
+        """Count findings that a caller did not spell out because the list for `code` is full."""
+        self._totals[code.name] += count
+
+    def extend(self, findings: Iterable[Finding]) -> None:
+        """Take over the findings of another collection, and their totals."""
+        unlisted: dict[str, int] = {}
+        for finding in findings:
+            self.add(finding)
+            unlisted[finding.code] = unlisted.get(finding.code, finding.total) - 1
+        self._totals.update({code: count for code, count in unlisted.items() if count > 0})
+
+    @property
+    def ok(self) -> bool:
+        return all(finding.severity is not Severity.ERROR for finding in self)
+
+    def __iter__(self) -> Iterator[Finding]:
+        for code, listed in self._listed.items():
+            for finding in listed:
+                yield replace(finding, total=self._totals[code])

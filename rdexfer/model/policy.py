@@ -1,0 +1,28 @@
+"""The policy object (RFC 9022 section 5.8): an optional element that a registry makes required."""
+
+import re
+from dataclasses import dataclass
+
+from lxml import etree
+
+from rdexfer.model.namespaces import URIS, token
+
+# Real senders use these prefixes in policies without declaring them.
+_CONVENTIONAL = URIS | {"rdeDom": URIS["rdeDomain"]}
+
+
+@dataclass(frozen=True)
+class Policy:
+    scope: str
+    element: str
+    namespaces: tuple[tuple[str, str], ...]  # the known prefixes among those that the two paths use
+    assumed: bool  # some of them are not declared
+
+
+def read_policy(policy: etree._Element) -> Policy:
+    scope, element = token(policy.get("scope")), token(policy.get("element"))
+    declared = {prefix: uri for prefix, uri in policy.nsmap.items() if prefix}
+    known = _CONVENTIONAL | declared
+    used = set(re.findall(r"(?<![\w.-])([\w.-]++):", f"{scope} {element}"))
+    namespaces = tuple((prefix, known[prefix]) for prefix in sorted(used & known.keys()))
+    return Policy(scope, element, namespaces, assumed=not used <= declared.keys())

@@ -1,0 +1,1 @@
+"""OpenPGP engines and keyrings."""

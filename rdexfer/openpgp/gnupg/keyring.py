@@ -1,0 +1,185 @@
+"""The keys in a GnuPG home."""
+
+import os
+import shutil
+import subprocess
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, Literal
+
+from rdexfer import clock
+from rdexfer.errors import ConfigError, Retryable
+from rdexfer.files import private_dir
+from rdexfer.openpgp.gnupg.process import OPTIONS, short_home
+from rdexfer.text import printable
+
+Usage = Literal["s", "e"]  # signing, encryption
+KEY_OPERATION_SECONDS = 300
+# No OCB among the preferences: GnuPG 2.4 would use it, and other implementations cannot read it.
+_PREFERENCES = "AES256 AES192 AES SHA256 SHA384 SHA512 ZIP ZLIB BZIP2 Uncompressed"
+_ALGORITHMS = {
+    "rsa": "Key-Type: RSA\nKey-Length: 3072\nKey-Usage: sign\nSubkey-Type: RSA\nSubkey-Length: 3072\n",
+    "ed25519": "Key-Type: EDDSA\nKey-Curve: ed25519\nKey-Usage: sign\n"
+    "Subkey-Type: ECDH\nSubkey-Curve: cv25519\n",
+}
+
+
+@dataclass(frozen=True)
+class Part:
+    """A primary key or one of its subkeys."""
+
+    key_id: str
+    usage: str
+    expires: datetime | None
+    revoked: bool
+    has_secret: bool
+
+
+@dataclass(frozen=True)
+class Key:
+    fingerprint: str
+    user_id: str
+    parts: tuple[Part, ...]  # the primary key first
+
+    def usable_until(self, usage: Usage) -> datetime | None:
+        """When the last part fit for `usage` expires: None for never, the epoch if there is none."""
+        primary, never = self.parts[0], datetime.max.replace(tzinfo=UTC)
+        fit = [part for part in self.parts if usage in part.usage and not (part.revoked or primary.revoked)]
+        ends = [min(part.expires or never, primary.expires or never) for part in fit]
+        end = max(ends, default=datetime.fromtimestamp(0, UTC))
+        return None if end == never else end
+
+
+class Keyring:
+    def __init__(self, home: Path, program: str = "gpg") -> None:
+        self.home = home
+        self._program = program
+
+    @classmethod
+    @contextmanager
+    def temporary(cls, scratch: Path | None, program: str = "gpg") -> Iterator["Keyring"]:
+        with private_dir(scratch, "keys-") as home:
+            try:
+                yield cls(home, program)
+            finally:
+                if (link := short_home(home)) != home:
+                    link.unlink()
+
+    def require_home(self) -> None:
+        if not self.home.is_dir():
+            raise Retryable(f"the GnuPG home {self.home} is not a folder; check openpgp.home")
+
+    @contextmanager
+    def _gpg(self, *options: str) -> Iterator[Any]:
+        import gnupg
+
+        started: list[subprocess.Popen[bytes]] = []
+
+        class Watched(gnupg.GPG):  # type: ignore[misc]
+            def _open_subprocess(self, *arguments: Any, **keywords: Any) -> Any:
+                started.append(super()._open_subprocess(*arguments, **keywords))
+                return started[-1]
+
+        def end_all() -> None:
+            for process in started:
+                process.kill()
+
+        self.require_home()
+        if shutil.which(self._program) is None:
+            raise Retryable(f"{self._program} is not installed; install GnuPG 2.2 or later")
+        timer = threading.Timer(KEY_OPERATION_SECONDS, end_all)  # python-gnupg has no time-outs
+        timer.start()
+        try:
+            yield Watched(self._program, gnupghome=str(short_home(self.home)), options=[*OPTIONS, *options])
+        except ValueError as error:
+            raise Retryable(f"gpg failed on {self.home}: {printable(str(error), 300)}") from error
+        finally:
+            timer.cancel()
+            timer.join()
+        if any(process.wait() < 0 for process in started):
+            raise Retryable(f"gpg was ended while it worked on {self.home}")
+
+    def keys(self, *, secret: bool = False) -> dict[str, Key]:
+        with self._gpg(*(() if secret else ("--no-autostart",))) as gpg:
+            listing = gpg.list_keys(secret)
+        if listing.returncode != 0:
+            raise Retryable(f"cannot list the keys in {self.home}: {printable(listing.stderr, 300)}")
+        return {entry["fingerprint"]: _key(entry, secret) for entry in listing}
+
+    def why_unusable(self, fingerprint: str, usage: Usage, *, secret: bool = False) -> str | None:
+        """Why a key cannot be used, with the remedy; None if it can."""
+        key = self.keys(secret=secret).get(fingerprint)
+        if key is None:
+            return f"there is no such {'secret ' if secret else ''}key in {self.home}; import it"
+        if key.parts[0].revoked:
+            return "the key is revoked; replace it"
+        if not any(usage in part.usage and not part.revoked for part in key.parts):
+            return f"the key cannot {'sign' if usage == 's' else 'encrypt'}; add a subkey, then re-import"
+        if (end := key.usable_until(usage)) and end <= clock.now():
+            return f"the key expired on {end.date()}; extend it, then re-import"
+        return None
+
+    def generate(self, name: str, algorithm: str = "rsa") -> str:
+        """Make a key that signs and decrypts, with no passphrase and no expiry."""
+        recipe = (
+            f"%no-protection\n{_ALGORITHMS[algorithm]}Subkey-Usage: encrypt\nName-Real: {printable(name)}\n"
+            f"Expire-Date: 0\nPreferences: {_PREFERENCES}\n%commit\n"
+        )
+        with self._gpg() as gpg:
+            gpg.encoding = "utf-8"
+            made = gpg.gen_key(recipe)
+        if not made.fingerprint:
+            raise Retryable(f"gpg could not make a key: {printable(made.stderr[-300:])}")
+        return str(made.fingerprint)
+
+    def export(self, fingerprint: str) -> bytes:
+        with self._gpg("--no-autostart") as gpg:
+            armored: str = gpg.export_keys(fingerprint, minimal=True)
+        if not armored:
+            raise Retryable(f"there is no key {fingerprint} in {self.home}; import it")
+        return armored.encode()
+
+    def import_public(self, data: bytes) -> list[str]:
+        """Add public keys, and give their fingerprints."""
+        with self._gpg("--no-autostart") as gpg:
+            result = gpg.import_keys(data)
+        if not result.fingerprints:
+            raise ConfigError("found no OpenPGP public key that GnuPG can import")
+        return list(dict.fromkeys(result.fingerprints))
+
+    def sweep_lock_files(self) -> None:
+        """A gpg that is killed leaves one, named after its host and process, and no gpg removes it."""
+        for path in self.home.glob(".#lk*"):
+            pid = path.name.rpartition(".")[2]
+            if path.name.endswith(f".{os.uname().nodename}.{pid}") and pid.isdecimal():
+                try:
+                    os.kill(int(pid), 0)
+                except ProcessLookupError:
+                    path.unlink(missing_ok=True)
+                except PermissionError:  # it lives, as another user
+                    continue
+
+    def stop_agent(self) -> None:
+        """End the gpg-agent that using a secret key started."""
+        command = ["gpgconf", "--homedir", str(short_home(self.home)), "--kill", "all"]
+        with suppress(OSError, subprocess.TimeoutExpired):
+            subprocess.run(command, capture_output=True, timeout=30, check=False)
+
+
+def _key(entry: dict[str, Any], secret: bool) -> Key:
+    parts = tuple(
+        Part(
+            key_id=part["keyid"],
+            usage="".join(letter for letter in part["cap"] if letter.islower()),
+            expires=datetime.fromtimestamp(int(part["expires"]), UTC) if part["expires"] else None,
+            revoked=part["trust"] == "r",
+            has_secret=secret and part.get("token") != "#",  # '#' marks a stub whose secret is elsewhere
+        )
+        for part in (entry, *entry.get("subkey_info", {}).values())
+    )
+    user_id = "".join(entry["uids"][:1]).encode("latin-1", "replace").decode(errors="replace")
+    return Key(entry["fingerprint"], printable(user_id, 200), parts)

@@ -1,0 +1,248 @@
+"""The schemas in force: a format's and a registry's own (RFC 9022 section 7), compiled and read as data."""
+
+import re
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+from lxml import etree
+
+from rdexfer.errors import ConfigError
+from rdexfer.model.csv_definitions import CsvField, boolean, type_name
+from rdexfer.model.formats import FORMATS, RFC, Format
+from rdexfer.model.namespaces import URIS, local_name, tag, token, uri_of
+from rdexfer.model.objects import CONTENTS, ObjectType
+from rdexfer.resources import resource_dir
+
+# An element of our own, whose children take any type through xsi:type. CSV values are validated in it.
+VALUES = "values"
+
+_DATE_TYPES = {tag(f"xs:{name}") for name in ("dateTime", "date", "time", "duration")}
+# XML Schema part 2, section 3, without those that only mean something inside a document (ID, QName).
+_BUILT_IN_TYPES = re.compile(
+    "string|normalizedString|token|language|Name|NCName|NMTOKENS?|anyURI|boolean|hexBinary|base64Binary"
+    "|decimal|float|double|integer|(positive|negative|nonPositive|nonNegative)Integer|long|int|short|byte"
+    "|unsigned(Long|Int|Short|Byte)|duration|dateTime|date|time|g(Year|YearMonth|Month|MonthDay|Day)"
+)
+_DERIVATIONS = tuple(map(tag, ("xs:restriction", "xs:extension")))
+_CONTENT_MODELS = tuple(map(tag, ("xs:simpleContent", "xs:complexContent")))
+# libxml2 sets up shared state the first time that it compiles a schema.
+_compiling = threading.Lock()
+
+
+@dataclass(frozen=True)
+class SimpleType:
+    """A type traced to the built-in one that it restricts."""
+
+    name: str
+    built_in: str | None  # the local name; None for a list or a union
+    steps: tuple[dict[str, list[str]], ...]  # the facets of each restriction on the way
+
+
+class _QuickRoids(etree.Resolver):
+    """Spells RFC 5730's pattern for a ROID so that libxml2 need not backtrack. It matches the same values."""
+
+    def resolve(self, url: str, _public_id: str, context: object) -> object:  # type: ignore[override]
+        ours = (resource_dir("schemas") / "eppcom-1.0.xsd").resolve()
+        if unquote(url).removeprefix("file://") != str(ours):
+            return None
+        text = ours.read_bytes().replace(rb"(\w|_){1,80}", rb"[\w_]{1,80}")
+        return self.resolve_string(text, context, base_url=url)
+
+
+def load_schemas(schemas: Sequence[Path] = (), format: Format = RFC) -> "SchemaSet":
+    """Cached until one of `schemas` changes. A bad schema is a `ConfigError`.
+
+    Schemas that extend another format are left out, which shows in `SchemaSet.schemas`.
+    """
+    try:
+        return _cached(tuple((path.resolve(), path.stat().st_mtime_ns) for path in schemas), format)
+    except OSError as error:
+        raise ConfigError(f"cannot read a profile schema: {error}") from None
+    except etree.LxmlError as error:
+        raise ConfigError(f"cannot use the profile schemas {', '.join(map(str, schemas))}: {error}") from None
+
+
+@lru_cache(maxsize=64)
+def _cached(schemas: tuple[tuple[Path, int], ...], format: Format) -> "SchemaSet":
+    paths = [path for path, _ in schemas]
+    try:
+        return SchemaSet(paths, format)
+    except etree.XMLSchemaParseError:
+        for other in FORMATS.values():
+            with suppress(etree.XMLSchemaParseError, ConfigError):
+                SchemaSet(paths, other)
+                return SchemaSet([], format)
+        raise
+
+
+class SchemaSet:
+    def __init__(self, schemas: Sequence[Path], format: Format = RFC) -> None:
+        self.schemas = schemas
+        self.format = format
+        self._elements: dict[str, etree._Element] = {}
+        self._types: dict[str, etree._Element] = {}
+        self._typed: list[tuple[str, etree._Element]] = []  # local elements too
+        self._files: dict[Path, str | None] = {}
+        parser = etree.XMLParser()
+        parser.resolvers.add(_QuickRoids())
+        self._entry = parser.makeelement(tag("xs:schema"))
+        for path in (resource_dir("schemas") / format.schemas / "all.xsd", *schemas):
+            self._add(path.resolve())
+        values = etree.SubElement(self._entry, tag("xs:element"), name=VALUES)
+        sequence = etree.SubElement(etree.SubElement(values, tag("xs:complexType")), tag("xs:sequence"))
+        etree.SubElement(sequence, tag("xs:element"), name="v", minOccurs="0", maxOccurs="unbounded")
+        self._idle = [self._compile()]
+
+        self.content_tags = self._substitutes(tag("rde:content"))
+        self.wrapper_tags = self._substitutes(CONTENTS)
+        self.delete_tags = self._substitutes(tag("rde:delete"))
+        self.kinds = self._by_kind({kind.xml_head: kind for kind in format.kinds})
+        self.deleted_kinds = self._by_kind(
+            {kind.xml_delete: kind for kind in format.kinds if kind.deleted_by}
+        )
+        self.date_tags = frozenset(name for name, element in self._typed if self._is_date(element))
+
+    @contextmanager
+    def validator(self) -> Iterator[etree.XMLSchema]:
+        """A compiled schema for one thread's use, since each has a single error log."""
+        try:
+            schema = self._idle.pop()
+        except IndexError:
+            schema = self._compile()
+        try:
+            yield schema
+        finally:
+            self._idle.append(schema)
+
+    def with_defaults(self, field: CsvField) -> CsvField:
+        """`field` with what its schema says wherever the deposit says nothing."""
+        found: dict[str, etree._Element] = {}
+        for definition in self._lineage(self._type_of(self._elements.get(field.tag))):
+            for attribute in definition.iter(tag("xs:attribute")):
+                found.setdefault(attribute.get("name", ""), attribute)
+        default = {name: element.get("default", element.get("fixed")) for name, element in found.items()}
+        if field.type is None:
+            written = default.get("type")
+            field = replace(
+                field, type=type_name(written, found["type"].nsmap) if written else tag("xs:string")
+            )
+        if field.is_required is None:
+            field = replace(field, is_required=bool(boolean(default.get("isRequired"))))
+        if field.parent is None:
+            field = replace(field, parent=bool(boolean(default.get("parent"))))
+        return field
+
+    def simple_type(self, name: str) -> SimpleType | None:
+        """None if no schema defines `name`, or if it is not a type of text."""
+        steps = []
+        for definition in self._lineage(name):
+            derivation = _derivation(definition)
+            if derivation is None or derivation.get("base") is None:
+                return SimpleType(name, None, ()) if definition.tag == tag("xs:simpleType") else None
+            facets: dict[str, list[str]] = {}
+            for facet in derivation.iterfind("*[@value]"):
+                facets.setdefault(local_name(facet.tag), []).append(facet.get("value", ""))
+            steps.append(facets)
+            base = _resolve(derivation, "base")
+        last = base if steps else name
+        if uri_of(last) != URIS["xs"] or not _BUILT_IN_TYPES.fullmatch(local_name(last)):
+            return None
+        return SimpleType(name, local_name(last), tuple(steps))
+
+    def _compile(self) -> etree.XMLSchema:
+        with _compiling:
+            return etree.XMLSchema(self._entry)
+
+    def _add(self, path: Path) -> None:
+        first = not self._files
+        if not first and path not in self._files:
+            uri = _parse(path).get("targetNamespace")
+            if uri is None or uri in self._files.values():
+                raise ConfigError(f"the profile schema {path} needs a targetNamespace of its own")
+        self._read(path)
+        if (uri := self._files[path]) is None:
+            etree.SubElement(self._entry, tag("xs:include"), schemaLocation=path.as_uri())
+        else:
+            etree.SubElement(self._entry, tag("xs:import"), namespace=uri, schemaLocation=path.as_uri())
+
+    def _read(self, path: Path, including: str | None = None) -> None:
+        if path in self._files:
+            return
+        root = _parse(path)
+        uri = self._files[path] = root.get("targetNamespace", including)
+        qualifier = f"{{{uri}}}" if uri else ""
+        for child in root.iterchildren(tag("xs:import"), tag("xs:include")):
+            location = urlsplit(child.get("schemaLocation", ""))
+            is_new = child.tag == tag("xs:include") or child.get("namespace") not in self._files.values()
+            if is_new and location.path and not location.netloc:
+                self._read((path.parent / unquote(location.path)).resolve(), uri)
+        for child in root.iterchildren(tag("xs:simpleType"), tag("xs:complexType")):
+            self._types[qualifier + child.get("name", "")] = child
+        for element in root.iterfind(f".//{tag('xs:element')}[@name]"):
+            name, is_global = element.get("name", ""), element.getparent() is root
+            if is_global:
+                self._elements[qualifier + name] = element
+            qualified = is_global or element.get("form", root.get("elementFormDefault")) == "qualified"
+            self._typed.append((qualifier + name if qualified else name, element))
+
+    def _substitutes(self, head: str) -> frozenset[str]:
+        """The elements that may stand where `head` is expected."""
+
+        def leads_to_head(name: str) -> bool:
+            element = self._elements.get(name)
+            return name == head or (
+                element is not None and leads_to_head(_resolve(element, "substitutionGroup"))
+            )
+
+        concrete = (name for name, element in self._elements.items() if not boolean(element.get("abstract")))
+        return frozenset(filter(leads_to_head, concrete))
+
+    def _by_kind(self, heads: dict[str, ObjectType]) -> dict[str, ObjectType]:
+        return {name: kind for head, kind in heads.items() for name in self._substitutes(head)}
+
+    def _type_of(self, element: etree._Element | None) -> str | etree._Element:
+        if element is None:
+            return ""
+        for inline in element.iterchildren(tag("xs:simpleType"), tag("xs:complexType")):
+            return inline
+        if element.get("type") is None:
+            return self._type_of(self._elements.get(_resolve(element, "substitutionGroup")))
+        return _resolve(element, "type")
+
+    def _lineage(self, start: str | etree._Element) -> Iterator[etree._Element]:
+        """A type's definition, then that of its base, and so on."""
+        definition = self._types.get(start) if isinstance(start, str) else start
+        while definition is not None:
+            yield definition
+            derivation = _derivation(definition)
+            definition = None if derivation is None else self._types.get(_resolve(derivation, "base"))
+
+    def _is_date(self, element: etree._Element) -> bool:
+        start = self._type_of(element)
+        derivations = (_derivation(definition) for definition in self._lineage(start))
+        bases = [_resolve(derivation, "base") for derivation in derivations if derivation is not None]
+        return not _DATE_TYPES.isdisjoint([start, *bases])
+
+
+def _parse(path: Path) -> etree._Element:
+    root = etree.fromstring(path.read_bytes(), etree.XMLParser(remove_comments=True), base_url=path.as_uri())
+    if root.tag != tag("xs:schema"):
+        raise ConfigError(f"{path} is not an XML schema: its root is not in {URIS['xs']}")
+    return root
+
+
+def _derivation(definition: etree._Element) -> etree._Element | None:
+    holder = next(definition.iterchildren(*_CONTENT_MODELS), definition)
+    return next(holder.iterchildren(*_DERIVATIONS), None)
+
+
+def _resolve(element: etree._Element, attribute: str) -> str:
+    """The qualified name in an attribute, or "" without one."""
+    prefix, _, local = token(element.get(attribute)).rpartition(":")
+    uri = element.nsmap.get(prefix or None)
+    return f"{{{uri}}}{local}" if uri and local else local

@@ -1,0 +1,90 @@
+"""The registry's work, as jobs for the loop."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+from rdexfer import clock
+from rdexfer.context import RegistryContext
+from rdexfer.ledger import State, audit, deposits, tlds
+from rdexfer.ledger.deposits import column
+from rdexfer.ledger.incidents import IncidentKind
+from rdexfer.registry import delivery, spool, verdicts
+from rdexfer.registry.preparing import Preparation
+from rdexfer.registry.scanning import Scanner
+from rdexfer.registry.tidying import tidy_exports
+from rdexfer.service.jobs import Job
+
+SECOND_LOOK_SECONDS = 300  # an export whose watermark was in the future becomes valid by itself
+
+
+class Registry:
+    _scanner: Scanner | None = None
+
+    def configure(self, context: RegistryContext, *, once: bool) -> list[Path]:
+        settings = context.config.registry
+        return [folder for folder in (settings.export_dir, settings.thin_dir) if folder is not None]
+
+    def close(self) -> None:
+        self._scanner = None
+
+    def scan(self, context: RegistryContext) -> float:
+        self._scanner = self._scanner or Scanner(context)
+        return self._scanner.scan(context)
+
+    def jobs(self, context: RegistryContext) -> Iterator[Job]:
+        config = context.config
+        with context.ledger.read() as db:
+            waiting = tlds.waiting(db)
+            invalid = {tld for _, tld in deposits.routes(db, column.state == State.INVALID)}
+            sealed = deposits.routes(db, column.state == State.SEALED)
+            watched: defaultdict[str, frozenset[str]] = defaultdict(frozenset)
+            for (name, _), keys in deposits.routes(db, column.watch_until > clock.now()).items():
+                watched[name] |= keys
+
+        for tld in sorted((waiting.keys() | invalid) & config.tlds.keys()):
+            run, token = partial(_prepare, tld=tld), waiting.get(tld)
+            yield Job(
+                IncidentKind.PROCESS,
+                tld,
+                run,
+                tld,
+                token,
+                SECOND_LOOK_SECONDS,
+                "work",
+                config.registry.workers,
+            )
+        for (name, tld), keys in sealed.items():
+            if name in config.destinations:
+                push, width = (
+                    partial(delivery.deliver, tld=tld, destination=name),
+                    config.destinations[name].connections,
+                )
+                yield Job(IncidentKind.UPLOAD, f"{tld} to {name}", push, tld, keys, 3600, f"to {name}", width)
+        for name, keys in watched.items():
+            if name in config.destinations and config.destinations[name].uses_receipts:
+                fetch, every = (
+                    partial(verdicts.fetch, destination=name),
+                    config.destinations[name].receipt_poll_seconds,
+                )
+                yield Job(IncidentKind.RECEIPT, f"from {name}", fetch, None, keys, every, f"from {name}")
+
+    def upkeep(self, context: RegistryContext) -> None:
+        spool.remove_old(context)
+        verdicts.remove_old(context)
+
+    def checkpoint(self, context: RegistryContext) -> None:
+        audit.checkpoint(context.ledger, context.config.audit_key_file)
+
+
+def _prepare(context: RegistryContext, tld: str) -> None:
+    with context.locked(tld, 0) as locked:
+        with locked.ledger.read() as db:
+            requested = tlds.waiting(db).get(tld)
+        Preparation(locked, tld).run()
+        if context.config.registry.tidy_export:
+            tidy_exports(locked, tld)
+        if requested is not None:
+            with locked.ledger.write() as db:
+                tlds.finish_work(db, tld, requested)

@@ -1,0 +1,103 @@
+"""The keys and the disks that a configuration depends on."""
+
+import logging
+import math
+import shutil
+import threading
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from rdexfer.config import AgentConfig, Config, OpenPgp
+from rdexfer.errors import RdexferError, explain
+from rdexfer.files import stamp
+from rdexfer.openpgp.gnupg import Key, Keyring
+from rdexfer.openpgp.gnupg.keyring import Usage
+
+log = logging.getLogger(__name__)
+
+KEY_WARNING_DAYS = 30  # as RdexferKeyExpiring
+LOW_DISK_FRACTION = 0.1  # as RdexferDiskLow
+KEY_LISTING_SECONDS = 600
+
+
+@dataclass(frozen=True)
+class Pin:
+    """A key that the configuration names, and what it is needed for."""
+
+    fingerprint: str
+    usage: Usage
+    owner: str
+    ours: bool = False
+
+    @property
+    def use(self) -> str:
+        return "signing" if self.usage == "s" else "encryption"
+
+    def expiry(self, keys: dict[str, Key]) -> float:
+        """A Unix time: infinite for never, 0 for a key that is absent, revoked or unfit."""
+        if self.fingerprint not in keys:
+            return 0
+        end = keys[self.fingerprint].usable_until(self.usage)
+        return end.timestamp() if end else math.inf
+
+
+def pins(config: Config) -> list[Pin]:
+    found = [Pin(config.openpgp.key, "s", f"this {config.side}", ours=True)]
+    if isinstance(config, AgentConfig):
+        found.append(Pin(config.openpgp.key, "e", "this agent", ours=True))
+        for tld, depositor in config.depositor_of.items():
+            found += (Pin(key, "s", depositor) for key in config.signers_of(tld))
+    else:
+        for name, to in config.destinations.items():
+            found += (Pin(key, "e", name) for key in to.recipients)
+            if to.uses_receipts:
+                found += (Pin(key, "s", name) for key in to.receipt_signers or to.recipients)
+    return list(dict.fromkeys(found))
+
+
+class KeyListing:
+    """The public keys, listed again only when the keyring changes or the listing is old."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._keys: dict[str, Key] = {}
+        self._of: object = None
+        self._listed_at = -math.inf
+
+    def keys(self, settings: OpenPgp) -> dict[str, Key]:
+        with self._lock:
+            try:
+                of = settings, [stamp(path.stat()) for path in sorted(settings.home.glob("pubring.???"))]
+                if of != self._of or time.monotonic() - self._listed_at > KEY_LISTING_SECONDS:
+                    self._keys = Keyring(settings.home, settings.program).keys()
+                    self._of, self._listed_at = of, time.monotonic()
+            except (RdexferError, OSError) as error:
+                log.warning("cannot list the keys: %s", explain(error))
+                self._keys, self._of = {}, None  # so that they alert as absent
+            return self._keys
+
+
+@dataclass(frozen=True)
+class Disk:
+    path: Path
+    free_bytes: int
+    size_bytes: int
+
+
+def disks(config: Config) -> list[Disk]:
+    """Each file system that this side uses, under the first of our folders on it."""
+    folders: list[Path | None] = [config.daemon.state_dir, config.scratch_dir]
+    if isinstance(config, AgentConfig):
+        folders += config.agent.archive_dir, *(store.folder for store in config.stores.values())
+        folders += (depositor.inbox for depositor in config.depositors.values())
+    else:
+        folders += config.registry.export_dir, *(to.folder for to in config.destinations.values())
+    found: dict[int, Disk] = {}
+    for folder in filter(None, folders):
+        with suppress(OSError):  # the work that needs the folder reports it
+            if (device := folder.stat().st_dev) not in found:
+                usage = shutil.disk_usage(folder)
+                found[device] = Disk(folder, usage.free, usage.total)
+    return list(found.values())

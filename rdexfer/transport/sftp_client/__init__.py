@@ -1,0 +1,1 @@
+"""The SFTP client with which a registry reaches its escrow agent."""

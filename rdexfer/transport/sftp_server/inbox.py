@@ -1,0 +1,152 @@
+"""A depositor's inbox as the listener writes it: flat, regular files only, and within its quota."""
+
+import errno
+import os
+import stat
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from rdexfer.durable import TEMPORARY_PREFIX, fsync_path
+
+FILE_MODE = 0o640
+RECOUNT_SECONDS = 5
+
+
+def is_plain_name(name: str) -> bool:
+    return name.isprintable() and not name.startswith(TEMPORARY_PREFIX)
+
+
+def regular_files(folder: Path) -> Iterator[tuple[str, os.stat_result]]:
+    with suppress(FileNotFoundError), os.scandir(folder) as entries:
+        for entry in entries:
+            with suppress(FileNotFoundError):  # the agent took it meanwhile
+                if stat.S_ISREG((status := entry.stat(follow_symlinks=False)).st_mode):
+                    yield entry.name, status
+
+
+def stat_regular(path: Path) -> os.stat_result:
+    status = path.lstat()
+    if not stat.S_ISREG(status.st_mode):
+        raise PermissionError(errno.EACCES, "not a regular file")
+    return status
+
+
+def open_regular(path: Path, flags: int) -> int:
+    with suppress(FileNotFoundError):
+        stat_regular(path)
+    return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK, FILE_MODE)
+
+
+@dataclass(eq=False)
+class UploadFile:
+    """A file of the inbox that a session has open."""
+
+    name: str
+    descriptor: int
+    append: bool
+
+
+class Inbox:
+    """Shared by all sessions of a depositor. Sizes count as stated, so a sparse file pays for its holes."""
+
+    def __init__(self, folder: Path, quota_bytes: int, max_files: int) -> None:
+        self.folder = folder
+        self.quota_bytes = quota_bytes
+        self._max_files = max_files
+        self._lock = threading.Lock()
+        self._uploads: set[UploadFile] = set()
+        # Between counts these only grow, so they err on the high side as the agent clears the inbox.
+        self._bytes = self._files = 0
+        self._recount_at = 0.0
+
+    def open(self, name: str, flags: int, append: bool) -> UploadFile:
+        path = self.folder / name
+        with self._lock:
+            if flags & os.O_EXCL:
+                self._refuse_taken(name)
+            try:
+                # Never create without a reservation, even if the agent takes the file at this moment.
+                descriptor = open_regular(path, os.O_RDWR | flags & ~os.O_CREAT)
+            except FileNotFoundError:
+                if not flags & os.O_CREAT:
+                    raise
+                self._reserve(files=1)
+                descriptor = open_regular(path, os.O_RDWR | flags)
+            upload = UploadFile(name, descriptor, append)
+            self._uploads.add(upload)
+        return upload
+
+    def write(self, upload: UploadFile, offset: int, data: bytes) -> None:
+        with self._lock:
+            status = os.fstat(upload.descriptor)
+            if not self._still_here(upload, status):
+                raise OSError(errno.ESTALE, "the file has left the inbox; send it again")
+            if upload.append:
+                offset = status.st_size
+            if data and offset + len(data) > status.st_size:
+                self._reserve(size=offset + len(data) - status.st_size)
+            while data:
+                written = os.pwrite(upload.descriptor, data, offset)
+                data, offset = data[written:], offset + written
+
+    def close(self, upload: UploadFile) -> None:
+        try:
+            os.fsync(upload.descriptor)
+            fsync_path(self.folder)
+        finally:
+            with self._lock:
+                self._uploads.remove(upload)
+                os.close(upload.descriptor)
+
+    def rename(self, old: str, new: str, *, replace: bool) -> None:
+        with self._lock:
+            stat_regular(self.folder / old)
+            if not replace:
+                self._refuse_taken(new)
+            os.rename(self.folder / old, self.folder / new)
+            for upload in self._uploads:
+                if upload.name == old:
+                    upload.name = new
+        fsync_path(self.folder)
+
+    def remove(self, name: str) -> None:
+        with self._lock:
+            stat_regular(self.folder / name)
+            os.unlink(self.folder / name)
+
+    def _refuse_taken(self, name: str) -> None:
+        if os.path.lexists(self.folder / name):
+            raise FileExistsError(errno.EEXIST, "the name is taken")
+
+    def _still_here(self, upload: UploadFile, status: os.stat_result) -> bool:
+        try:
+            return os.path.samestat(status, os.lstat(os.path.join(self.folder, upload.name)))
+        except FileNotFoundError:
+            return False
+
+    def _reserve(self, size: int = 0, files: int = 0) -> None:
+        if self._excess(size, files) or time.monotonic() > self._recount_at:
+            self._recount()
+        if excess := self._excess(size, files):
+            raise OSError(errno.EDQUOT, excess)
+        self._bytes += size
+        self._files += files
+
+    def _excess(self, size: int, files: int) -> str | None:
+        if size and self._bytes + size > self.quota_bytes:
+            return f"the inbox would exceed its quota of {self.quota_bytes} bytes"
+        if files and self._files + files > self._max_files:
+            return f"the inbox would exceed its limit of {self._max_files} files"
+        return None
+
+    def _recount(self) -> None:
+        listed = [status for _, status in regular_files(self.folder)]
+        # A file that is open takes up space even after it is removed.
+        held_open = [os.fstat(upload.descriptor) for upload in self._uploads]
+        sizes = {status.st_ino: status.st_size for status in listed + held_open}
+        self._bytes, self._files = sum(sizes.values()), len(listed)
+        self._recount_at = time.monotonic() + RECOUNT_SECONDS

@@ -1,0 +1,118 @@
+"""The agent's built-in SFTP server: accepts connections, up to its limits, and gives each a thread."""
+
+import logging
+import selectors
+import socket
+import threading
+import time
+from collections.abc import Mapping
+
+import paramiko
+
+from rdexfer.config import Depositor, Listener
+from rdexfer.errors import Retryable
+from rdexfer.transport.keys import load_private_key
+from rdexfer.transport.sftp_server.connection import TICK_SECONDS, Account, Connection
+from rdexfer.transport.sftp_server.inbox import Inbox
+
+log = logging.getLogger(__name__)
+
+COMPLAINT_SECONDS = 10  # a flood of connections must not become a flood of log lines
+
+
+class SftpListener:
+    def __init__(self, settings: Listener, depositors: Mapping[str, Depositor]) -> None:
+        self._settings = settings
+        self._accounts: dict[str, Account] = {}
+        self._connections: dict[threading.Thread, Connection] = {}
+        self._stopping = threading.Event()
+        self._acceptor: threading.Thread | None = None
+        self._quiet_until = 0.0
+        self.update(depositors)
+
+    @property
+    def alive(self) -> bool:
+        return self._acceptor is not None and self._acceptor.is_alive()
+
+    def start(self) -> None:
+        """The port is open on return."""
+        address, port = self._settings.address, self._settings.port
+        host_key = load_private_key(self._settings.host_key_file)
+        family = socket.AF_INET6 if ":" in address else socket.AF_INET
+        try:
+            server = socket.create_server((address, port), family=family, dualstack_ipv6=address == "::")
+        except (OSError, ValueError) as error:
+            raise Retryable(f"cannot listen for SFTP on {address} port {port}: {error}") from error
+        self._stopping.clear()
+        self._acceptor = threading.Thread(
+            target=self._accept, args=(server, host_key), name="sftp-listener", daemon=True
+        )
+        self._acceptor.start()
+        log.info("listening for SFTP on %s port %d with host key %s", address, port, host_key.fingerprint)
+
+    def stop(self) -> None:
+        """Close the port and every connection. Senders resume their uploads later."""
+        self._stopping.set()
+        if self._acceptor:
+            self._acceptor.join()
+        for connection in self._connections.values():
+            connection.end("the listener is stopping", logging.DEBUG)
+        while self._connections:
+            self._connections.popitem()[0].join()
+
+    def update(self, depositors: Mapping[str, Depositor]) -> None:
+        """A new quota applies at once. A depositor that is gone, or whose paths changed, is disconnected."""
+        inboxes = {account.inbox.folder: account.inbox for account in self._accounts.values()}
+        accounts = {}
+        for name, depositor in depositors.items():
+            fresh = Inbox(depositor.inbox, depositor.quota_bytes, self._settings.max_inbox_files)
+            inbox = inboxes.setdefault(depositor.inbox, fresh)
+            inbox.quota_bytes = depositor.quota_bytes
+            accounts[name] = Account(depositor, inbox)
+        self._accounts = accounts
+
+    def _accept(self, server: socket.socket, host_key: paramiko.PKey) -> None:
+        server.setblocking(False)
+        with server, selectors.DefaultSelector() as selector:
+            selector.register(server, selectors.EVENT_READ)
+            while not self._stopping.is_set():
+                waiting = selector.select(TICK_SECONDS)
+                self._connections = {t: c for t, c in self._connections.items() if t.is_alive()}
+                try:
+                    if waiting:
+                        sock, peer = server.accept()
+                        self._admit(sock, peer[0], host_key)
+                except (OSError, RuntimeError) as error:  # out of descriptors or threads, for now
+                    self._complain(f"cannot accept an SFTP connection: {error}")
+                    self._stopping.wait(TICK_SECONDS)
+
+    def _admit(self, sock: socket.socket, address: str, host_key: paramiko.PKey) -> None:
+        if limit := self._limit_reached(address):
+            self._complain(f"refused an SFTP connection from {address}: {limit} is reached")
+            sock.close()
+            return
+        connection = Connection(sock, address, self._settings, lambda name: self._accounts.get(name))
+        thread = threading.Thread(
+            target=self._serve, args=(connection, host_key), name="sftp-connection", daemon=True
+        )
+        thread.start()
+        self._connections[thread] = connection
+
+    def _serve(self, connection: Connection, host_key: paramiko.PKey) -> None:
+        try:
+            connection.serve(host_key)
+        except (OSError, RuntimeError) as error:
+            self._complain(f"cannot serve the SFTP connection from {connection.address}: {error}")
+
+    def _limit_reached(self, address: str) -> str | None:
+        addresses = [connection.address for connection in self._connections.values()]
+        if len(addresses) >= self._settings.max_connections:
+            return "max_connections"
+        if addresses.count(address) >= self._settings.max_connections_per_address:
+            return "max_connections_per_address"
+        return None
+
+    def _complain(self, message: str) -> None:
+        if time.monotonic() >= self._quiet_until:
+            self._quiet_until = time.monotonic() + COMPLAINT_SECONDS
+            log.warning("%s", message)

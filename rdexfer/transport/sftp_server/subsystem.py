@@ -1,0 +1,302 @@
+"""The listener's answers to SFTP requests, on a virtual root that holds `inbox` and `receipts`."""
+
+import errno
+import hashlib
+import itertools
+import logging
+import os
+import posixpath
+import stat
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from rdexfer.transport import packets
+from rdexfer.transport.packets import (
+    NO_ATTRIBUTES,
+    Attribute,
+    Declined,
+    OpenFlag,
+    Packet,
+    PacketStream,
+    ProtocolError,
+    SftpStatus,
+    Type,
+    string,
+    uint32,
+    uint64,
+)
+from rdexfer.transport.sftp_server.inbox import (
+    Inbox,
+    UploadFile,
+    is_plain_name,
+    open_regular,
+    regular_files,
+    stat_regular,
+)
+
+log = logging.getLogger(__name__)
+
+MAX_HANDLES = 8  # per session
+MAX_PATH_BYTES = 4096
+NAMES_PER_ANSWER = 100
+INBOX, RECEIPTS = "inbox", "receipts"
+
+_EXTENSIONS = (packets.POSIX_RENAME, packets.FSYNC, packets.LIMITS, packets.RANGE_DIGEST)
+_OS_FLAGS = {OpenFlag.CREATE: os.O_CREAT, OpenFlag.TRUNCATE: os.O_TRUNC, OpenFlag.EXCLUSIVE: os.O_EXCL}
+_STATUSES = {errno.ENOENT: SftpStatus.NO_SUCH_FILE, errno.EACCES: SftpStatus.PERMISSION_DENIED}
+# Mistakes of the depositor's. Any other error of the file system is the operator's to know.
+_UNREMARKABLE = (errno.ENOENT, errno.EEXIST, errno.ENAMETOOLONG)
+
+Answer = tuple[Type, bytes]
+H = TypeVar("H")
+
+
+@dataclass(frozen=True)
+class ReceiptFile:
+    descriptor: int
+
+
+@dataclass(frozen=True)
+class DirectoryEntry:
+    name: str
+    mode: int
+    size: int = 0
+    modified: int = 0
+
+    @classmethod
+    def of(cls, name: str, status: os.stat_result) -> "DirectoryEntry":
+        return cls(name, status.st_mode, status.st_size, int(status.st_mtime) % 2**32)
+
+    def attributes(self) -> bytes:
+        present = uint32(Attribute.SIZE | Attribute.MODE | Attribute.TIMES)
+        return present + uint64(self.size) + uint32(self.mode) + uint32(self.modified) * 2
+
+    def listed(self) -> bytes:
+        when = time.strftime("%b %d %H:%M", time.gmtime(self.modified))
+        long_name = f"{stat.filemode(self.mode)} 1 0 0 {self.size:>12} {when} {self.name}"
+        return string(self.name) + string(long_name) + self.attributes()
+
+
+@dataclass(frozen=True)
+class Listing:
+    entries: Iterator[DirectoryEntry]
+
+
+def _folder_entry(name: str) -> DirectoryEntry:
+    return DirectoryEntry(name, stat.S_IFDIR | (0o700 if name == INBOX else 0o500))
+
+
+def _status(status: int, message: str) -> Answer:
+    return Type.STATUS, uint32(status) + string(message) + string("en")
+
+
+_OK = _status(SftpStatus.OK, "Success")
+_END = _status(SftpStatus.EOF, "End of file")
+
+
+def _absolute(request: Packet) -> str:
+    """The next field as a normal path in the virtual root, which `..` cannot leave."""
+    raw = request.string()
+    path = raw.decode(errors="surrogateescape")
+    if len(raw) > MAX_PATH_BYTES or not path.isprintable():
+        raise Declined(SftpStatus.PERMISSION_DENIED, "a path must be short, printable UTF-8")
+    return posixpath.normpath("/" + path.lstrip("/"))
+
+
+class Subsystem:
+    """One SFTP session of one depositor."""
+
+    def __init__(self, depositor: str, inbox: Inbox, receipts: Path) -> None:
+        self._depositor = depositor
+        self._inbox = inbox
+        self._folders = {INBOX: inbox.folder, RECEIPTS: receipts}
+        self._handles: dict[bytes, UploadFile | ReceiptFile | Listing] = {}
+        self._numbers = itertools.count()
+        self._last_fault = ""
+        self._handlers: dict[int | bytes, Callable[[Packet], Answer]] = {
+            Type.OPEN: self._open,
+            Type.CLOSE: self._close,
+            Type.READ: self._read,
+            Type.WRITE: self._write,
+            Type.STAT: self._stat,
+            Type.LSTAT: self._stat,
+            Type.FSTAT: self._fstat,
+            Type.SETSTAT: self._setstat,
+            Type.FSETSTAT: self._setstat,
+            Type.OPENDIR: self._opendir,
+            Type.READDIR: self._readdir,
+            Type.REMOVE: self._remove,
+            Type.REALPATH: self._realpath,
+            Type.RENAME: lambda request: self._rename(request, replace=False),
+            packets.POSIX_RENAME: lambda request: self._rename(request, replace=True),
+            packets.FSYNC: self._fsync,
+            packets.LIMITS: self._limits,
+            packets.RANGE_DIGEST: self._range_digest,
+        }
+
+    def serve(self, stream: PacketStream) -> None:
+        """Answer requests until the channel ends, which raises."""
+        if stream.receive().type != Type.INIT:
+            raise ProtocolError("the SFTP session did not begin with INIT")
+        stream.send(Type.VERSION, uint32(packets.VERSION), *(string(e) + string("1") for e in _EXTENSIONS))
+        try:
+            while True:
+                request = stream.receive()
+                number = request.uint32()
+                kind, body = self._answer(request)
+                stream.send(kind, uint32(number), body)
+        finally:
+            for handle in self._handles.values():
+                with suppress(OSError):
+                    self._release(handle)
+
+    def _answer(self, request: Packet) -> Answer:
+        handler = self._handlers.get(request.string() if request.type == Type.EXTENDED else request.type)
+        try:
+            return handler(request) if handler else _status(SftpStatus.UNSUPPORTED, "Operation unsupported")
+        except Declined as declined:
+            return _status(declined.status, str(declined))
+        except OverflowError:
+            return _status(SftpStatus.BAD_MESSAGE, "the offset is too large")
+        except OSError as error:
+            cause = error.strerror or "Failure"  # never the path, which is ours
+            if error.errno not in _UNREMARKABLE and cause != self._last_fault:
+                log.warning("SFTP request of %s failed: %s", self._depositor, cause)
+                self._last_fault = cause  # a refused upload repeats it for every write in flight
+            return _status(_STATUSES.get(error.errno or 0, SftpStatus.FAILURE), cause)
+
+    def _locate(self, request: Packet) -> tuple[str, str]:
+        """The folder and file that the next field names; either may be empty."""
+        folder, _, name = _absolute(request)[1:].partition("/")
+        if folder not in ("", INBOX, RECEIPTS) or "/" in name or not is_plain_name(name):
+            raise Declined(SftpStatus.NO_SUCH_FILE, "No such file: there are only /inbox and /receipts")
+        return folder, name
+
+    def _inbox_name(self, request: Packet) -> str:
+        return _writable(*self._locate(request))
+
+    def _handle(self, request: Packet, kind: type[H]) -> H:
+        handle = self._handles.get(request.string())
+        if not isinstance(handle, kind):
+            raise Declined(SftpStatus.PERMISSION_DENIED, "the handle does not allow that")
+        return handle
+
+    def _keep(self, opener: Callable[[], UploadFile | ReceiptFile | Listing]) -> Answer:
+        if len(self._handles) >= MAX_HANDLES:
+            raise Declined(SftpStatus.FAILURE, f"a session may have {MAX_HANDLES} files open")
+        key = uint64(next(self._numbers))
+        self._handles[key] = opener()
+        return Type.HANDLE, string(key)
+
+    def _release(self, handle: UploadFile | ReceiptFile | Listing | None) -> None:
+        if isinstance(handle, UploadFile):
+            self._inbox.close(handle)
+        elif isinstance(handle, ReceiptFile):
+            os.close(handle.descriptor)
+
+    def _open(self, request: Packet) -> Answer:
+        folder, name = self._locate(request)
+        flags = request.uint32()
+        if folder == RECEIPTS and name and flags == OpenFlag.READ:
+            return self._keep(lambda: ReceiptFile(open_regular(self._folders[folder] / name, os.O_RDONLY)))
+        if not flags & OpenFlag.WRITE:
+            raise Declined(SftpStatus.PERMISSION_DENIED, "only the files in /receipts can be read")
+        os_flags = sum(os_flag for flag, os_flag in _OS_FLAGS.items() if flags & flag)
+        return self._keep(
+            lambda: self._inbox.open(_writable(folder, name), os_flags, bool(flags & OpenFlag.APPEND))
+        )
+
+    def _close(self, request: Packet) -> Answer:
+        handle = self._handles.pop(request.string(), None)
+        self._release(handle)
+        if isinstance(handle, UploadFile):
+            log.info("%s wrote %s", self._depositor, handle.name)
+        return _OK if handle else _status(SftpStatus.FAILURE, "no such handle")
+
+    def _read(self, request: Packet) -> Answer:
+        receipt, offset, length = self._handle(request, ReceiptFile), request.uint64(), request.uint32()
+        data = os.pread(receipt.descriptor, min(length, packets.MAX_DATA_BYTES), offset)
+        return (Type.DATA, string(data)) if data else _END
+
+    def _write(self, request: Packet) -> Answer:
+        self._inbox.write(self._handle(request, UploadFile), request.uint64(), request.string())
+        return _OK
+
+    def _fsync(self, request: Packet) -> Answer:
+        os.fsync(self._handle(request, UploadFile).descriptor)
+        return _OK
+
+    def _range_digest(self, request: Packet) -> Answer:
+        upload, offset, length = self._handle(request, UploadFile), request.uint64(), request.uint32()
+        if length > packets.MAX_DIGEST_BYTES:
+            raise Declined(SftpStatus.BAD_MESSAGE, f"a range may be {packets.MAX_DIGEST_BYTES} bytes long")
+        return Type.EXTENDED_REPLY, string(
+            hashlib.sha256(os.pread(upload.descriptor, length, offset)).digest()
+        )
+
+    def _stat(self, request: Packet) -> Answer:
+        folder, name = self._locate(request)
+        entry = (
+            DirectoryEntry.of(name, stat_regular(self._folders[folder] / name))
+            if name
+            else _folder_entry(folder)
+        )
+        return Type.ATTRS, entry.attributes()
+
+    def _fstat(self, request: Packet) -> Answer:
+        handle = self._handles.get(request.string())
+        if not isinstance(handle, UploadFile | ReceiptFile):
+            raise Declined(SftpStatus.FAILURE, "no such file handle")
+        return Type.ATTRS, DirectoryEntry.of("", os.fstat(handle.descriptor)).attributes()
+
+    def _setstat(self, request: Packet) -> Answer:
+        """Many clients set modes and times, and fail if refused. Both are ignored."""
+        if request.type == Type.SETSTAT:
+            self._inbox_name(request)
+        else:
+            self._handle(request, UploadFile)
+        return (
+            _OK if request.attributes().size is None else _status(SftpStatus.UNSUPPORTED, "cannot set a size")
+        )
+
+    def _opendir(self, request: Packet) -> Answer:
+        folder, name = self._locate(request)
+        if name:
+            raise Declined(SftpStatus.NO_SUCH_FILE, "not a folder")
+        return self._keep(lambda: Listing(self._entries(folder)))
+
+    def _entries(self, folder: str) -> Iterator[DirectoryEntry]:
+        if not folder:
+            return map(_folder_entry, self._folders)
+        files = regular_files(self._folders[folder])
+        return (DirectoryEntry.of(name, status) for name, status in files if is_plain_name(name))
+
+    def _readdir(self, request: Packet) -> Answer:
+        entries = itertools.islice(self._handle(request, Listing).entries, NAMES_PER_ANSWER)
+        names = [entry.listed() for entry in entries]
+        return (Type.NAME, uint32(len(names)) + b"".join(names)) if names else _END
+
+    def _remove(self, request: Packet) -> Answer:
+        self._inbox.remove(self._inbox_name(request))
+        return _OK
+
+    def _rename(self, request: Packet, replace: bool) -> Answer:
+        self._inbox.rename(self._inbox_name(request), self._inbox_name(request), replace=replace)
+        return _OK
+
+    def _realpath(self, request: Packet) -> Answer:
+        return Type.NAME, uint32(1) + string(_absolute(request)) * 2 + NO_ATTRIBUTES
+
+    def _limits(self, _request: Packet) -> Answer:
+        limits = packets.MAX_PACKET_BYTES, packets.MAX_DATA_BYTES, packets.MAX_DATA_BYTES, MAX_HANDLES
+        return Type.EXTENDED_REPLY, b"".join(map(uint64, limits))
+
+
+def _writable(folder: str, name: str) -> str:
+    if folder != INBOX or not name:
+        raise Declined(SftpStatus.PERMISSION_DENIED, "only the files in /inbox can be changed")
+    return name

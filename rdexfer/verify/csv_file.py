@@ -1,0 +1,114 @@
+"""Gets one CSV file ready for DuckDB: checks its checksum and encoding, and notes its shape."""
+
+import csv
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from rdexfer.model.csv_definitions import CsvFile, Definition
+from rdexfer.model.findings import FatalFinding, Finding
+from rdexfer.reader import csv_files
+from rdexfer.reader.checksums import Checksum, checksum_findings
+from rdexfer.reader.encoding import Undecodable, is_utf8, marked_encoding
+from rdexfer.verify.run import VerifyRun
+
+_CONTROLS = bytes(set(range(32)) - set(b"\t\r\n"))
+
+
+@dataclass
+class CsvByteStats:
+    """What a pass over the bytes tells, so that SQL can leave out work that cannot matter."""
+
+    sep: bytes
+    separators: int = 0  # outside quotes
+    has_whitespace: bool = False  # may be in a value
+    has_controls: bool = False
+    irregular: bool = False  # has a quote where RFC 4180 allows none, which readers take differently
+    _in_quotes: bool = False
+    _state: bytes = b""  # a stand-in for the chunks so far
+
+    def take(self, chunk: bytes) -> None:
+        marks = chunk.translate(None, bytes(set(range(256)) - set(self.sep + b'" \t' + _CONTROLS)))
+        self.has_controls |= bool(marks.translate(None, self.sep + b'" \t'))
+        self.has_controls |= not chunk.isascii() and (b"\xef\xbf\xbe" in chunk or b"\xef\xbf\xbf" in chunk)
+        has_quotes, has_spaces = b'"' in marks, b" " in marks
+        # Quotes may hold line breaks.
+        self.has_whitespace |= has_quotes or has_spaces or (b"\t" in marks and self.sep != b"\t")
+        parts = marks.split(b'"')
+        self.separators += b"".join(parts[self._in_quotes :: 2]).count(self.sep)
+        self._in_quotes ^= len(parts) % 2 == 0
+        if has_quotes or b'"' in self._state:
+            plain = rb'[^%s\r\n"]' % re.escape(self.sep)
+            quoted = rb'(?<!%s)"[^"]*+(?:"(?!%s)|\Z)' % (plain, plain)
+            self.irregular |= not re.fullmatch(rb'(?:[^"]*+%s)*+[^"]*+' % quoted, self._state + chunk)
+        if chunk:
+            self._state = b'"' if self._in_quotes else b'""' if chunk.endswith(b'"') else chunk[-1:]
+
+
+@dataclass
+class Prepared:
+    definition: Definition
+    file: CsvFile
+    path: Path  # in scratch: the file in UTF-8, or a link to it
+    shape: CsvByteStats
+    findings: list[Finding] = field(default_factory=list)
+    readable: bool = True
+
+    def rows(self) -> Iterator[list[str]]:
+        with open(self.path, "rb") as plain:
+            chunks = iter(partial(plain.read, csv_files.CHUNK_BYTES), b"")
+            yield from csv_files.parse_rows(
+                csv_files.utf8_chunks(chunks, CsvFile("")), self.definition, self.file
+            )
+
+    def rewrite(self, job: VerifyRun) -> None:
+        """The same rows, one a line, with commas and quotes. Raises `FatalFinding` for a malformed one."""
+        clean = self.path.with_suffix(".clean")
+        with open(clean, "w", encoding="utf-8", newline="") as out:
+            writer = csv.writer(out, quoting=csv.QUOTE_ALL, lineterminator="\n")
+            for row in self.rows():
+                # DuckDB takes the first line break that it meets, quoted or not, as the file's kind.
+                writer.writerow([value.replace("\r", " ").replace("\n", " ") for value in row])
+                job.advance()
+        clean.replace(self.path)
+
+
+def prepare(job: VerifyRun, definition: Definition, file: CsvFile, path: Path) -> Prepared:
+    prepared = Prepared(definition, file, path, CsvByteStats(definition.sep.encode()[:1] or b","))
+    try:
+        _read(job, prepared)
+    except FatalFinding as refusal:
+        prepared.findings.append(refusal.finding)
+        prepared.readable = False
+    return prepared
+
+
+def _read(job: VerifyRun, prepared: Prepared) -> None:
+    folder, file = job.xml.parent, prepared.file
+    head = next(csv_files.stored_chunks(folder, file), b"")
+    stored, plain = Checksum(file), Checksum(file)
+    for chunk in stored.over(csv_files.stored_chunks(folder, file)) if file.compression else ():
+        job.advance(len(chunk))
+    with ExitStack() as stack:
+        if file.compression is None and _is_plain_utf8(head, file):
+            prepared.path.symlink_to((folder / file.reference).absolute())
+            copy = None
+        else:
+            copy = stack.enter_context(open(prepared.path, "wb"))
+        for chunk in csv_files.utf8_chunks(plain.over(csv_files.plain_chunks(folder, file)), file):
+            prepared.shape.take(chunk)
+            if copy:
+                copy.write(chunk)
+            job.advance(0 if file.compression else len(chunk))
+    # The RFC does not say whether a compressed file's checksum is of its stored or its plain bytes.
+    prepared.findings += checksum_findings(file, [stored, plain] if file.compression else [plain])
+
+
+def _is_plain_utf8(head: bytes, file: CsvFile) -> bool:
+    try:
+        return is_utf8(marked_encoding(head, file.encoding)[0])
+    except Undecodable:
+        return False

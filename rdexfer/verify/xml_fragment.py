@@ -1,0 +1,211 @@
+"""What one piece of XML yields: findings, and a row of identifiers for each object. Runs on the workers."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cache
+
+from lxml import etree
+
+from rdexfer.model import codes
+from rdexfer.model.envelope import parse_date_time
+from rdexfer.model.findings import Code, Findings
+from rdexfer.model.formats import Format
+from rdexfer.model.namespaces import local_name, token, with_prefixes
+from rdexfer.model.objects import CONTENTS, DELETES, POLICY, ObjectType
+from rdexfer.model.policy import Policy, read_policy
+from rdexfer.reader.schemas import SchemaSet
+from rdexfer.reader.xml_split import XmlFragment
+from rdexfer.verify import validation
+from rdexfer.verify.policies import Rule
+from rdexfer.verify.tables import MANY, Role
+
+SEPARATOR = "\x1f"  # between the values of a row; XML cannot hold it
+_ROW_END = "\x1e"
+_PADDING = re.compile(f" ?([{SEPARATOR}{_ROW_END}{MANY}]) ?")
+
+# A time of day without its "Z". Few pieces have one, and only theirs need their dates looked at.
+_MAYBE_NOT_UTC = re.compile(rb"T\d\d:\d\d:\d\d[.\d]*+[^Z]")
+
+NOT_UTC = 'the date does not end in "Z", which RFC 9022 section 4.1 requires'
+
+
+@cache
+def row_layout(format: Format) -> tuple[tuple[str, ...], int]:
+    """A row's columns, and the first that may hold several values.
+
+    They are the same for every kind, so that an element in the wrong object cannot fall outside the row.
+    """
+    fields = [field for kind in format.kinds for field in kind.fields if field.xml]
+    columns = ("line", *dict.fromkeys(field.name for field in sorted(fields, key=lambda field: field.many)))
+    return columns, min(columns.index(field.name) for field in fields if field.many)
+
+
+@dataclass
+class FragmentResult:
+    size: int
+    findings: Findings = field(default_factory=Findings)
+    container_error: str | None = None
+    rows: dict[tuple[str, Role], bytes] = field(default_factory=dict)  # by the kind's name
+    tags: Counter[str] = field(default_factory=Counter)  # of the members of <contents>
+    has_deletes: bool = False
+    policies: list[Policy] = field(default_factory=list)
+    containers_lacking: set[Policy] = field(default_factory=set)
+    containers_having: set[Policy] = field(default_factory=set)
+
+
+def read_fragment(piece: XmlFragment, profile: SchemaSet, rules: Sequence[Rule]) -> FragmentResult:
+    root = piece.parse(keep_blanks=False)
+    reader = _Reader(piece, profile)
+    valid = validation.is_valid(root, profile)
+    if not valid:
+        for member, line, message in validation.object_errors(root, profile):
+            reader.add(codes.SCHEMA_VALIDATION_ERROR, message, member, line)
+    if profile.wrapper_tags:
+        etree.strip_tags(root, *profile.wrapper_tags)
+    reader.note_auth_info(root)
+    reader.evaluate(root, rules)
+    reader.check_dates(root)
+    rows: dict[tuple[str, Role], list[list[str]]] = {}
+    for section in root.iterchildren(DELETES):
+        reader.read_deletes(section, rows)
+    for section in root.iterchildren(CONTENTS):
+        reader.read_contents(section, rows)
+    reader.result.rows = {target: _encode(found) for target, found in rows.items() if found}
+    if not valid:
+        reader.result.container_error = validation.container_error(root, profile)
+    return reader.result
+
+
+class _Reader:
+    def __init__(self, piece: XmlFragment, profile: SchemaSet) -> None:
+        self._piece = piece
+        self._profile = profile
+        self._columns, self._first_many = row_layout(profile.format)
+        self.result = FragmentResult(piece.size)
+
+    def add(self, code: Code, message: str, element: etree._Element, line: int | None = None) -> None:
+        place = self._piece.line + line - 1 if line else self._piece.line_of(element)
+        self.result.findings.add(
+            code.finding(message, object=self._name(element), file=self._piece.file, line=place)
+        )
+
+    def _name(self, element: etree._Element) -> str:
+        """Of the object that holds `element`."""
+        around = (each for each in element.iterancestors() if each.tag not in self._profile.wrapper_tags)
+        member = [element, *around][:-2] or [element]
+        kind = self._profile.kinds.get(member[-1].tag)
+        if kind is None or not kind.fields:
+            return with_prefixes(member[-1].tag)
+        label = kind.fields[0].xml or ""
+        value = member[-1].get(label[1:]) if label.startswith("@") else member[-1].findtext(label)
+        return f"{kind.name} {token(value)}".strip()
+
+    def note_auth_info(self, root: etree._Element) -> None:
+        tags = self._profile.format.auth_info
+        for element in root.iter(*tags) if tags else ():
+            message = "it has authInfo, a secret that RFC 9022 keeps out of escrow"
+            self.add(codes.AUTH_INFO_ESCROWED, message, element)
+
+    def evaluate(self, root: etree._Element, rules: Sequence[Rule]) -> None:
+        lacking = []
+        for rule in rules:
+            if rule.having is None:
+                lacking += [(element, rule) for element in rule.find(root, rule.lacking)]
+            elif rule.find(root, rule.having):
+                self.result.containers_having.add(rule.policy)
+            elif rule.find(root, rule.lacking):
+                self.result.containers_lacking.add(rule.policy)
+        if lacking:
+            order = {element: position for position, element in enumerate(root.iter())}
+            for element, rule in sorted(lacking, key=lambda pair: order[pair[0]]):
+                self.add(rule.code, rule.message, element)
+
+    def read_deletes(self, section: etree._Element, rows: dict[tuple[str, Role], list[list[str]]]) -> None:
+        self.result.has_deletes |= len(section) > 0
+        for member in section:
+            if kind := self._profile.deleted_kinds.get(member.tag):
+                found = rows.setdefault((kind.name, Role.DELETE), [])
+                for name in member.iterchildren(*(kind.delete_tag(kind.field(n)) for n in kind.deleted_by)):
+                    row = [str(self._piece.line_of(name))] + [""] * (len(self._columns) - 1)
+                    row[self._columns.index(local_name(name.tag))] = name.text or ""
+                    found.append(row)
+
+    def check_dates(self, root: etree._Element) -> None:
+        if not _MAYBE_NOT_UTC.search(self._piece.data):
+            return
+        for section in root.iterchildren(CONTENTS):
+            for date in section.iter(*self._profile.date_tags):
+                text = token(date.text)
+                if not text.endswith("Z") and parse_date_time(text):
+                    self.add(codes.DATE_NOT_UTC, f"{with_prefixes(date.tag)}: {NOT_UTC}", date)
+
+    def read_contents(self, section: etree._Element, rows: dict[tuple[str, Role], list[list[str]]]) -> None:
+        tags = _member_tags(section)
+        self.result.tags += tags
+        self.result.policies += map(read_policy, section.iterchildren(POLICY))
+        kinds = {tag: kind for tag in tags if (kind := self._profile.kinds.get(tag))}
+        if not kinds:
+            return
+        # Only the tags of the kinds at hand, since each one more slows the walk.
+        fields = [field for kind in kinds.values() for field in kind.fields if field.xml]
+        slots = {f.xml: self._columns.index(f.name) for f in fields if f.xml and not f.xml.startswith("@")}
+        members = []
+        for tag in tags:
+            kind = kinds.get(tag)
+            found = rows.setdefault((kind.name, Role.OBJECT), []) if kind else []
+            members.append((found, _attributes(kind, self._columns) if kind else []))
+            slots[tag] = -len(members)
+        _read_objects(
+            section, slots, members[::-1], self._piece.line - 1, len(self._columns), self._first_many
+        )
+
+
+def _member_tags(section: etree._Element) -> Counter[str]:
+    """Asking an element for its tag is slow, and in most pieces all objects have the same."""
+    size = len(section)
+    if size and len(list(section.iterchildren(section[0].tag))) == size:
+        return Counter({section[0].tag: size})
+    return Counter(member.tag for member in section)
+
+
+def _attributes(kind: ObjectType, columns: Sequence[str]) -> list[tuple[int, str]]:
+    return [(columns.index(f.name), f.xml[1:]) for f in kind.fields if f.xml and f.xml.startswith("@")]
+
+
+def _read_objects(
+    section: etree._Element,
+    slots: dict[str, int],
+    members: list[tuple[list[list[str]], list[tuple[int, str]]]],
+    line_offset: int,
+    width: int,
+    first_many: int,
+) -> None:
+    """The hot loop. lxml skips the elements that are not in `slots`, which are most.
+
+    A field's slot is its column. An object's is negative, and picks its rows and attributes from `members`.
+    """
+    blank = [""] * width
+    row = blank.copy()
+    for element in section.iterdescendants(*slots):
+        slot = slots[element.tag]
+        if slot > 0:
+            if not row[slot]:
+                row[slot] = element.text or ""
+            elif slot >= first_many:
+                row[slot] = f"{row[slot]}{MANY}{element.text or ''}"
+        elif element.getparent() is section:
+            row = blank.copy()
+            row[0] = str(line_offset + element.sourceline)  # type: ignore[operator]
+            rows, attributes = members[slot]
+            rows.append(row)
+            for column, name in attributes:
+                row[column] = element.get(name, "")
+
+
+def _encode(rows: list[list[str]]) -> bytes:
+    text = _ROW_END.join(map(SEPARATOR.join, rows))
+    if any(space in text for space in " \t\r\n"):
+        text = _PADDING.sub(r"\1", token(text))
+    return (text.replace(_ROW_END, "\n") + "\n").encode()

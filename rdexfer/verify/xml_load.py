@@ -1,0 +1,120 @@
+"""Reads a deposit's XML, piece by piece, into findings and the dataset."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import BinaryIO
+
+from rdexfer.model import codes
+from rdexfer.model.envelope import DepositType, Envelope
+from rdexfer.model.findings import FatalFinding, Findings
+from rdexfer.model.objects import CONTACT, ObjectType
+from rdexfer.model.policy import Policy
+from rdexfer.reader.manifest import Manifest
+from rdexfer.reader.xml_boundaries import MAX_OBJECT_BYTES
+from rdexfer.reader.xml_split import read_fragments
+from rdexfer.verify.dataset import Dataset
+from rdexfer.verify.policies import MAX_POLICIES, Rule, Unsupported, compile_policy
+from rdexfer.verify.readers import fragment_reader
+from rdexfer.verify.run import VerifyRun
+from rdexfer.verify.sql import key_of, normal, read_spool
+from rdexfer.verify.tables import Role
+from rdexfer.verify.xml_fragment import SEPARATOR, FragmentResult, row_layout
+
+
+@dataclass
+class XmlContents:
+    findings: Findings
+    rules: list[Rule]
+    container_error: str | None = None
+    tags: Counter[str] = field(default_factory=Counter)  # of the members of <contents>
+    has_deletes: bool = False
+    policies: dict[Policy, None] = field(default_factory=dict)  # the deposit's own, in order
+    containers_lacking: set[Policy] = field(default_factory=set)
+    containers_having: set[Policy] = field(default_factory=set)
+    spools: dict[tuple[str, Role], Path] = field(default_factory=dict)
+
+    def take(self, piece: FragmentResult) -> None:
+        self.findings.extend(piece.findings)
+        self.container_error = self.container_error or piece.container_error
+        self.tags += piece.tags
+        self.has_deletes |= piece.has_deletes
+        self.policies |= dict.fromkeys(piece.policies)
+        self.containers_lacking |= piece.containers_lacking
+        self.containers_having |= piece.containers_having
+
+
+def load_xml(dataset: Dataset, surveyed: Manifest, inherited: Sequence[Policy]) -> XmlContents:
+    job, envelope = dataset.job, surveyed.envelope
+    is_full = envelope.type == DepositType.FULL
+    contents = _read(job, envelope, [*inherited, *surveyed.likely_policies], counts_as_progress=True)
+    # A policy binds the objects before it too, so one that the survey missed costs a second reading.
+    if tuple(contents.policies) != surveyed.likely_policies:
+        contents = _read(job, envelope, [*inherited, *contents.policies], counts_as_progress=False)
+    if contents.container_error:
+        error = codes.SCHEMA_VALIDATION_ERROR
+        job.findings.add(error.finding(contents.container_error, object="deposit", file=job.xml.name))
+    job.findings.extend(contents.findings)
+    for rule in contents.rules:
+        if is_full and rule.policy in contents.containers_lacking - contents.containers_having:
+            job.findings.add(codes.POLICY_ELEMENT_MISSING.finding(rule.message, object="deposit"))
+    for kind in job.format.kinds:
+        for role in (Role.OBJECT, Role.DELETE):
+            if spool := contents.spools.get((kind.name, role)):
+                _insert(dataset, kind, role, spool)
+                spool.unlink()
+    return contents
+
+
+def _read(
+    job: VerifyRun, envelope: Envelope, policies: Iterable[Policy], counts_as_progress: bool
+) -> XmlContents:
+    contents = XmlContents(job.new_findings(), [])
+    thin = not any(
+        count.value for count in envelope.counts if count.uri in (CONTACT.xml_uri, CONTACT.csv_uri)
+    )
+    for policy in _limited(job, dict.fromkeys(policies)):
+        try:
+            contents.rules.append(compile_policy(policy, job.profile, thin=thin))
+        except Unsupported as error:
+            message = (
+                f"the policy for {policy.element[:200]} in {policy.scope[:200]} was not evaluated: {error}"
+            )
+            contents.findings.add(codes.POLICY_NOT_EVALUATED.finding(message, object="policy"))
+    with ExitStack() as stack:
+        read, options = stack.enter_context(fragment_reader(job, contents.rules)), job.options
+        pieces = read_fragments(
+            job.xml, read, mapper=job.map, piece_bytes=options.piece_bytes, exact=options.exact_cuts
+        )
+        spools: dict[tuple[str, Role], BinaryIO] = {}
+        for piece in stack.enter_context(closing(pieces)):
+            contents.take(piece)
+            _limited(job, contents.policies)
+            for target, rows in piece.rows.items():
+                # RFC 8909 section 5.2: the deletes of a FULL are ignored.
+                if envelope.type == DepositType.FULL and target[1] is Role.DELETE:
+                    continue
+                if target not in spools:
+                    contents.spools[target] = job.scratch / "-".join(target)
+                    spools[target] = stack.enter_context(open(contents.spools[target], "wb"))
+                spools[target].write(rows)
+            job.advance(piece.size if counts_as_progress else 0)
+    return contents
+
+
+def _limited(job: VerifyRun, policies: dict[Policy, None]) -> dict[Policy, None]:
+    if len(policies) > MAX_POLICIES:
+        message = f"more than {MAX_POLICIES} policies are in force"
+        raise FatalFinding(codes.CONTENT_LIMIT_EXCEEDED.finding(message, file=job.xml.name))
+    return policies
+
+
+def _insert(dataset: Dataset, kind: ObjectType, role: Role, spool: Path) -> None:
+    table = dataset.objects_table(kind) if role is Role.OBJECT else dataset.deletes_table(kind)
+    values = {f.name: normal(f, f.name) for f in kind.fields if f.xml and f.name in table.fields}
+    values |= {"key": key_of(kind, values), "line": "line"}
+    columns = dict.fromkeys(row_layout(dataset.job.format)[0], "VARCHAR") | {"line": "BIGINT"}
+    source = read_spool(spool, columns, SEPARATOR, MAX_OBJECT_BYTES)
+    dataset.insert(table, "xml", values, source, dataset.job.xml.name)
