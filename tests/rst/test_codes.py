@@ -7,8 +7,8 @@ import re
 
 import pytest
 
-from rdexfer.model.codes import all_codes, rst
-from rdexfer.model.findings import Code
+from rdexfer.model.codes import all_codes
+from rdexfer.model.findings import Stage
 from rdexfer.rst.cases import CASES, COUNTS_AS, CRITICAL
 from tests.rst.deposits import URN, Deposit, failures, numbers, policy, statuses
 from tests.rst.test_sealed import SEALED_FAULTS
@@ -249,5 +249,5 @@ def test_the_manual_has_every_code_under_its_case():
     for id, codes in re.findall(r"(?m)^\| (rde-\d\d) \| (`RDE_.*?) \| .+ \|$", text):
         rows.setdefault(id, set()).update(re.findall(r"RDE_\w+", codes))
     assert rows == {case.id: set(case.codes) for case in CASES}
-    ours = {code.name for code in vars(rst).values() if isinstance(code, Code)}
+    ours = {code.name for code in all_codes().values() if code.stage is Stage.RST}
     assert ours | set(COUNTS_AS) <= set(re.findall(r"RDE_\w+", text))
