@@ -49,6 +49,9 @@ class ObjectType:
     deleted_by: tuple[str, ...] = ()
     fields: tuple[Field, ...] = ()
     tables: tuple[CsvTable, ...] = ()  # the parent first; deletes use its name too
+    # A field that, together with the last key field, identifies an object whose earlier key fields are
+    # empty. The draft of 2013 identifies a host without a ROID by name and sponsor.
+    key_qualifier: str | None = None
 
     @property
     def xml_uri(self) -> str:
