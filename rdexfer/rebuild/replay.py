@@ -1,7 +1,7 @@
 """Replays a chain in two passes: note what its DIFFs and INCRs end, then copy all that is left."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import compress
 from typing import TypeVar
@@ -10,6 +10,7 @@ from rdexfer.model.csv_definitions import Definition
 from rdexfer.model.namespaces import with_prefixes
 from rdexfer.model.objects import CSV, EXTENSION, HEADER, POLICY, ObjectType
 from rdexfer.progress import Progress
+from rdexfer.reader.schemas import SchemaSet
 from rdexfer.rebuild import csv_objects, xml_objects
 from rdexfer.rebuild.chain import DepositFile
 from rdexfer.rebuild.csv_objects import Relations
@@ -27,7 +28,16 @@ _CHILD_ROWS = "child rows of "
 
 
 class Replay:
-    def __init__(self, chain: list[DepositFile], database: sqlite3.Connection, progress: Progress) -> None:
+    def __init__(
+        self,
+        chain: list[DepositFile],
+        database: sqlite3.Connection,
+        progress: Progress,
+        schemas: SchemaSet | None = None,
+        object_keys: Mapping[str, str] | None = None,
+        lenient: bool = False,
+    ) -> None:
+        self._schemas, self._object_keys, self._lenient = schemas, object_keys or {}, lenient
         self.tally = Tally(chain[-1].envelope)
         self.header: Element | None = None  # the newest
         self.policies: list[Element] = []  # kept for the end of the file, where readers look for them
