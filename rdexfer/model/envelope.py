@@ -43,10 +43,13 @@ class Envelope:
     counts: tuple[Count, ...]  # as the header claims
     csv_files: tuple[str, ...]  # relative to the deposit's folder
     format: FormatName = "rfc"
+    # Whose data the header says this is, such as "tld example" or "registrar 1234" (RFC 9022 section 5.9).
+    # None without a header, and in an envelope that was stored without it.
+    repository: str | None = None
 
 
 def normal_name(name: str) -> str:
-    """A domain name in lower case and A-labels, without dots at its ends."""
+    """Return a domain name in lower case and A-labels, without dots at its ends."""
     labels = unicodedata.normalize("NFC", name.lower()).strip(".").split(".")
     return ".".join(
         label if label.isascii() else "xn--" + label.encode("punycode").decode() for label in labels
@@ -54,7 +57,7 @@ def normal_name(name: str) -> str:
 
 
 def parse_date_time(text: str) -> datetime | None:
-    """An `xs:dateTime` in UTC, which is assumed where it names no zone. None if it is not one."""
+    """Parse an `xs:dateTime` into UTC, which is assumed where it names no zone. Return None if invalid."""
     if not (parts := _DATE_TIME.fullmatch(text)):
         return None
     day, time, zone = parts.groups("Z")

@@ -173,11 +173,25 @@ def _outline(xml: Path, parts: _Parts, format: FormatName | None) -> Manifest:
         counts=() if header is None else _counts(header),
         csv_files=tuple(files),
         format=formats[0],
+        repository=None if header is None else _repository(header),
     )
     menu = tuple(token(uri.text) for uri in root.iterfind(f"{tag('rde:rdeMenu')}/{tag('rde:objURI')}"))
     definitions = tuple(definition.in_format(FORMATS[formats[0]]) for definition in parts.definitions)
     policies = tuple(parts.policies)
     return Manifest(envelope, written_watermark, written_tld, menu, definitions, policies, formats, sign)
+
+
+def _repository(header: etree._Element) -> str | None:
+    """Return the type and identifier of the repository, in the form in which two are compared."""
+    for name in ("tld", "registrar", "ppsp", "reseller"):
+        identifier = token(header.findtext(tag(f"rdeHeader:{name}")))[:MAX_NAME_CHARACTERS]
+        if name == "tld":
+            identifier = normal_name(identifier)
+        elif name == "registrar":  # a positiveInteger
+            identifier = identifier.lstrip("+0")
+        if identifier:
+            return f"{name} {identifier}"
+    return None
 
 
 def _counts(header: etree._Element) -> tuple[Count, ...]:

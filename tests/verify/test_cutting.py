@@ -178,6 +178,7 @@ def test_the_survey_reads_the_envelope(tmp_path):
         *("DIFF", "id1", "id0", 2, datetime(2024, 1, 2, 22, tzinfo=UTC), "xn--e1aybc"),
         counts=(Count(URN.format("csvRegistrar"), 1), Count("u", 7, "co.test", "5")),
         csv_files=("diff1-registrar.csv",),
+        repository="tld xn--e1aybc",
     )
 
 
