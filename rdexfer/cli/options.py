@@ -64,6 +64,25 @@ def _text(text: str) -> str:
     return text
 
 
+def _object_key(text: str) -> tuple[str, str]:
+    # A type may be written with its namespace URI, which can contain "=". A property cannot.
+    object_type, _, property = (part.strip() for part in text.rpartition("="))
+    if not object_type or not property:
+        raise ValueError(f"expected TYPE=PROPERTY, found {text!r}")
+    return object_type, property
+
+
+def _one_key_for_each_type(
+    _context: click.Context, _parameter: click.Parameter, pairs: tuple[tuple[str, str], ...]
+) -> dict[str, str]:
+    keys: dict[str, str] = {}
+    for object_type, property in pairs:
+        if keys.setdefault(object_type, property) != property:
+            raise click.BadParameter(f"{object_type!r} has two keys: {keys[object_type]!r} and {property!r}")
+    return keys
+
+
+OBJECT_KEY = _Parsed("key", _object_key)
 DATE = _Parsed("date", _date)
 TLD = _Parsed("tld", _tld)
 TEXT = _Parsed("text", _text)
@@ -80,6 +99,19 @@ deposit_format = click.option(
     "--format",
     type=click.Choice(["rfc", "draft-2011", "draft-2013"]),
     help="Read deposits as this format.  [default: recognised from each]",
+)
+schemas = click.option(
+    "--schema", "schemas", type=FILE, multiple=True, help="A profile schema (RFC 9022 section 7)."
+)
+# The command receives a dict from type to property.
+object_keys = click.option(
+    "--key",
+    "object_keys",
+    type=OBJECT_KEY,
+    multiple=True,
+    metavar="TYPE=PROPERTY",
+    callback=_one_key_for_each_type,
+    help="The property that identifies an object type that a profile adds. Repeat it for each type.",
 )
 first_date = click.option("--from", "first", type=DATE, help="The first watermark date.")
 last_date = click.option("--to", "last", type=DATE, help="The last watermark date.")

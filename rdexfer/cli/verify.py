@@ -25,9 +25,8 @@ def _list_option(name: str, help: str) -> Callable[[Callable[..., int]], Callabl
 @options.json_output
 @click.option("--tld", type=options.TLD, help="The TLD that the deposits should be for.")
 @options.deposit_format
-@click.option(
-    "--schema", "schemas", type=options.FILE, multiple=True, help="A profile schema (RFC 9022 section 7)."
-)
+@options.schemas
+@options.object_keys
 @click.option(
     "--config", "-c", "path", type=options.NEW_FILE, help="Keys for .ryde files, and the TLD's settings."
 )
@@ -50,13 +49,14 @@ def verify(
     tld: str | None,
     format: FormatName | None,
     schemas: tuple[Path, ...],
+    object_keys: dict[str, str],
     path: Path | None,
     profile: str | None,
     **inputs: Any,
 ) -> int:
     """Check that a registry could be rebuilt from a deposit. Several files are one chain.
 
-    With --config, a file may be a .ryde, whose .sig and other pieces lie beside it.
+    With --config, a file may be a .ryde, whose .sig and other pieces are in the same folder.
     """
     from rdexfer.cli import output
     from rdexfer.pipeline import verify_files
@@ -66,32 +66,37 @@ def verify(
         from rdexfer.config import load
 
         config = load(path)
-        for folder in (
-            (config.openpgp.home, config.daemon.state_dir) if verify_files.sealed_among(files) else ()
-        ):
-            options.require_owner(folder)
+        if verify_files.sealed_among(files):
+            options.require_owner(config.openpgp.home)
+            options.require_owner(config.daemon.state_dir)
     chosen = verify_files.options_from(config, files, tld)
-    chosen = replace(chosen, format=format or chosen.format, schemas=schemas or chosen.schemas)
+    chosen = replace(
+        chosen,
+        format=format or chosen.format,
+        schemas=schemas or chosen.schemas,
+        object_keys={**chosen.object_keys, **object_keys},
+    )
     suite = verify_files.suite_from(
         config, chosen, profile, {name: value for name, value in inputs.items() if value}
     )
     with output.progress_bar("Verifying", None if suite or config else _bytes_of(files)) as progress:
         outcomes = verify_files.examine(files, config, chosen, suite, tld, progress)
 
-    obstacles = [opening.obstacle if opening else None for _, opening in outcomes]
     reports = [report for report, _ in outcomes]
+    verified = [opening is None or opening.local_error is None for _, opening in outcomes]
     if as_json:
-        deposits = [r.to_json() | {"ok": r.ok and not o} for r, o in zip(reports, obstacles, strict=True)]
+        deposits = [r.to_json() | {"ok": r.ok and done} for r, done in zip(reports, verified, strict=True)]
         output.print_json({"ok": all(deposit["ok"] for deposit in deposits), "deposits": deposits})
-    for report, obstacle in () if as_json else zip(reports, obstacles, strict=True):
-        output.print_report(report, chosen.tld, verified=not obstacle)
+    else:
+        for report, done in zip(reports, verified, strict=True):
+            output.print_report(report, chosen.tld, verified=done)
     if not all(report.ok for report in reports):
         return BadDeposit.exit_status
-    return Retryable.exit_status if any(obstacles) else 0
+    return 0 if all(verified) else Retryable.exit_status
 
 
 def _bytes_of(files: tuple[Path, ...]) -> int | None:
-    """Known beforehand only where the XML is all there is."""
+    """Return the total for the progress bar, or None for XML so small that its CSV files may be the work."""
     size = sum(file.stat().st_size for file in files)
     return size if size > 2**20 else None
 

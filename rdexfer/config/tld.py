@@ -51,6 +51,8 @@ class Tld(RstInputs):
     retention_days: Days = 366  # B.4 asks for one year, which may be a leap year
     format: FormatName | None = None
     schemas: tuple[ConfigPath, ...] = ()
+    # For each object type that a profile adds, the property that identifies an object.
+    object_keys: dict[str, str] = Field(default_factory=dict)
     severities: dict[str, Severity] = Field(default_factory=dict)
     profile: ProfileName = "none"
     icann_user: str | None = None
@@ -62,6 +64,13 @@ class Tld(RstInputs):
         if deadline.utcoffset():
             raise ValueError("deadlines are in UTC; leave out the offset")
         return deadline.replace(tzinfo=None)
+
+    @field_validator("object_keys")
+    @classmethod
+    def _names_types_and_properties(cls, keys: dict[str, str]) -> dict[str, str]:
+        if not all(object_type.strip() and property.strip() for object_type, property in keys.items()):
+            raise ValueError('expected TYPE = "PROPERTY", with neither of them empty')
+        return keys
 
     @field_validator("severities")
     @classmethod

@@ -1,4 +1,4 @@
-"""Verifying the files that an operator names: XML or sealed, with or without ICANN's acceptance tests.
+"""Verifies the files that an operator names: XML or sealed, with or without ICANN's acceptance tests.
 
 Plain XML is the usual case, so what only the others need is imported where it is used.
 """
@@ -17,6 +17,7 @@ from rdexfer.model.findings import Findings
 from rdexfer.model.names import name_in, tld_in
 from rdexfer.progress import Progress
 from rdexfer.reader.manifest import read_envelope
+from rdexfer.ryde.file_names import extension_of
 from rdexfer.scratch import scratch
 from rdexfer.verify import Options, Report, verify_chain
 
@@ -34,27 +35,36 @@ def examine(
     tld: str | None,
     progress: Progress,
 ) -> list[tuple[Report, Opening | None]]:
+    """Open and verify `files` as one chain. Return each deposit's report and, if sealed, its opening."""
     with _opened(files, config, progress) as (work, openings):
         outcomes = _verified(files, openings, replace(chosen, scratch=work), progress)
         if suite is None:
             return outcomes
-        return suite.judge_each(outcomes, [tld] if tld else config.tld_names if config else [], progress)
+        configured = config.tld_names if config else []
+        return suite.apply_to_chain(outcomes, [tld] if tld else configured, progress)
+
+
+def _is_sealed(file: Path) -> bool:
+    return extension_of(file.name) == "ryde"
 
 
 def sealed_among(files: tuple[Path, ...]) -> list[Path]:
-    return [file for file in files if file.suffix == ".ryde"]
+    """Return the .ryde files among `files`."""
+    return [file for file in files if _is_sealed(file)]
 
 
 def options_from(config: Config | None, files: tuple[Path, ...], tld: str | None) -> Options:
+    """Return the configured options of `tld`, or else of the first TLD that one of `files` states."""
     if config is None:
         return Options(tld=tld)
     from rdexfer.pipeline.layers import options_for
 
-    return options_for(config, tld or next(filter(None, map(_tld_of, files)), None), None)
+    tld = tld or next(filter(None, map(_tld_of, files)), None)
+    return replace(options_for(config, tld, None), object_keys=config.tld(tld).object_keys)
 
 
 def _tld_of(file: Path) -> str | None:
-    if file.suffix != ".ryde":
+    if not _is_sealed(file):
         with suppress(BadDeposit):
             if tld := read_envelope(file).tld:
                 return tld
@@ -65,7 +75,7 @@ def _tld_of(file: Path) -> str | None:
 def suite_from(
     config: Config | None, chosen: Options, profile: str | None, given: dict[str, Any]
 ) -> Suite | None:
-    """The command line wins over the TLD's settings."""
+    """Return ICANN's test suite if it is asked for. Options in `given` override the TLD's settings."""
     settings = config and config.tld(chosen.tld)
     if (profile or (settings and settings.profile)) != "icann-rst":
         if given:
@@ -84,8 +94,8 @@ def suite_from(
 def _opened(
     files: tuple[Path, ...], config: Config | None, progress: Progress
 ) -> Iterator[tuple[Path | None, list[Opening]]]:
-    """Scratch room, and what could be made of the sealed deposits in it."""
-    if signature := next((file for file in files if file.suffix == ".sig"), None):
+    """Open the sealed deposits among `files`, and yield the scratch folder and each outcome."""
+    if signature := next((file for file in files if extension_of(file.name) == "sig"), None):
         raise ConfigError(f"{signature} is a signature; give the .ryde file, and it is found beside that")
     sealed = sealed_among(files)
     if not sealed:
@@ -105,23 +115,17 @@ def _verified(
 ) -> list[tuple[Report, Opening | None]]:
     of_xml = {opening.unsealed.xml: opening for opening in openings if opening.unsealed}
     closed = [opening for opening in openings if not opening.unsealed]
-    xmls = [*(file for file in files if file.suffix != ".ryde"), *of_xml]
+    xmls = [*(file for file in files if not _is_sealed(file)), *of_xml]
     # A link that stayed closed would look like a break in the chain.
     chains = [[xml] for xml in xmls] if closed else [xmls]
     outcomes = [(r, of_xml.get(r.file)) for chain in chains for r in verify_chain(chain, chosen, progress)]
     outcomes += ((Report(opening.ryde, None, {}, []), opening) for opening in closed)
-    return [(_with_wrapping(r, opening, chosen) if opening else r, opening) for r, opening in outcomes]
+    return [(_for_sealed(r, opening, chosen) if opening else r, opening) for r, opening in outcomes]
 
 
-def _with_wrapping(report: Report, opening: Opening, chosen: Options) -> Report:
-    """The report on the XML, as one on the sealed deposit."""
-    from rdexfer.pipeline import naming
-
+def _for_sealed(report: Report, opening: Opening, chosen: Options) -> Report:
+    """Turn the report on the XML into one on the sealed deposit, with the findings of its opening."""
     findings = Findings(chosen.severities)
     findings.extend(opening.findings)
-    if opening.unsealed and report.envelope:
-        findings.extend(naming.unexpected_members(opening.unsealed, report.envelope))
-        if opening.name:
-            findings.extend(naming.against_contents(opening.name, report.envelope, opening.unsealed.xml.name))
     findings.extend(report.findings)
     return replace(report, file=opening.ryde, findings=list(findings))

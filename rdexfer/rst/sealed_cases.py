@@ -6,7 +6,7 @@ from rdexfer.model import codes
 from rdexfer.model.names import parse_stem
 from rdexfer.rst import cases
 from rdexfer.rst.case_results import CaseResults
-from rdexfer.ryde.authenticate import read_signature
+from rdexfer.ryde.authenticate import files_beside, read_signature
 from rdexfer.ryde.opening import Opening
 from rdexfer.ryde.summary import is_armored
 
@@ -16,14 +16,14 @@ _AFTER_DECRYPTION = (codes.NO_DEPOSIT_XML.name, codes.MEMBER_CHECKSUM_MISMATCH.n
 
 def judge_wrapping(sheet: CaseResults, opening: Opening, tlds: Collection[str]) -> None:
     """`sheet` has the opening's findings already. `tlds` are those under test."""
-    for fault in _name_faults(opening, tlds):
+    for fault in _name_faults(sheet, opening, tlds):
         sheet.findings.add(codes.INVALID_FILENAME.finding(fault, file=opening.ryde.name))
     if opening.signed and not is_armored(read_signature(opening.signed.pieces[0].sig)):
         sheet.remark(cases.SIGNATURE, "it is binary, and ICANN asks for armor; see armor_signatures")
     if opening.unsealed:
         return
 
-    reason = opening.obstacle or f"opening stopped with {opening.refusal and opening.refusal.code}"
+    reason = opening.local_error or f"opening stopped with {opening.refusal and opening.refusal.code}"
     if sheet.has(codes.INVALID_SIGNATURE.name):
         # ICANN goes on. We decrypt nothing that is not shown to be the depositor's.
         sheet.stop_after(cases.SIGNATURE, "a deposit whose signature fails is never decrypted")
@@ -39,13 +39,14 @@ def judge_wrapping(sheet: CaseResults, opening: Opening, tlds: Collection[str]) 
         sheet.stop_after(stopped, "the deposit was not opened")
 
 
-def _name_faults(opening: Opening, tlds: Collection[str]) -> Iterator[str]:
+def _name_faults(sheet: CaseResults, opening: Opening, tlds: Collection[str]) -> Iterator[str]:
     ryde, pieces = opening.ryde, opening.signed.pieces if opening.signed else ()
     if (parsed := parse_stem(ryde.stem)) is None:
-        yield "expected a name such as example_2024-01-07_full_S1_R0.ryde"
+        if not sheet.has(codes.INVALID_FILENAME.name):
+            yield "expected a name such as example_2024-01-07_full_S1_R0.ryde"
         return
     name, number = parsed
-    if ryde.stem != name.stem(number):
+    if ryde.name != f"{name.stem(number)}.ryde":
         yield f"the file should be named {name.stem(number)}.ryde"
     if name.type != "full":
         yield f"the name has the type {name.type}, and ICANN tests a full"
@@ -53,6 +54,8 @@ def _name_faults(opening: Opening, tlds: Collection[str]) -> Iterator[str]:
         yield f"the TLD {name.tld} is not one under test: {', '.join(sorted(tlds)) or 'there is none'}"
     if number > 1 or len(pieces) > 1:
         yield "the deposit is split, and ICANN takes one file; leave out split_bytes"
-    for piece in pieces:
-        if piece.sig.stem != piece.ryde.stem:
-            yield f"its signature should be named {piece.ryde.stem}.sig"
+    names = {path.name: parsed for path, parsed in files_beside(ryde).items() if parsed.piece <= len(pieces)}
+    for written, parsed_name in names.items():
+        expected = f"{written.rpartition('.')[0]}.sig"
+        if parsed_name.extension == "ryde" and expected not in names:
+            yield f"its signature should be named {expected}"

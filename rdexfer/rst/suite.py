@@ -32,7 +32,7 @@ class Suite:
         """To the XML of a deposit that has `type` in its name."""
         return self._judge(report, None, (), progress) if type == "full" else self._pass_over(report, type)
 
-    def judge_each(
+    def apply_to_chain(
         self, outcomes: Sequence[Outcome], tlds: Collection[str], progress: Progress
     ) -> list[Outcome]:
         """Each FULL of a chain. A sealed one must be for one of `tlds`."""

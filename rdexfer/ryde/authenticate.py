@@ -12,6 +12,7 @@ from rdexfer.model.findings import FatalFinding, Finding
 from rdexfer.model.names import DepositName, parse_stem
 from rdexfer.openpgp.gnupg import Engine, Signature
 from rdexfer.openpgp.gnupg.engine import MAX_SIGNATURE_BYTES, require_signature_size
+from rdexfer.ryde.file_names import SealedFileName, parse_file_name
 from rdexfer.ryde.summary import MessageSummary, is_armored, summarise_message
 
 # A signature covers a file's bytes but not its name, and nothing in A.4 counts the pieces.
@@ -151,21 +152,35 @@ def _verify(engine: Engine, piece: Piece, signers: Collection[str], archived: bo
     return signature
 
 
+def files_beside(ryde: Path) -> dict[Path, SealedFileName]:
+    """Return the .ryde and .sig files in the folder of `ryde` that are one upload with it, in name order."""
+    given = parse_file_name(ryde.name)
+    if given is None:
+        return {}
+    found = {}
+    for path in sorted(ryde.parent.iterdir()):
+        name = parse_file_name(path.name)
+        if name and name.label == given.label and path.is_file():
+            found[path] = name
+    return found
+
+
 def pieces_beside(ryde: Path) -> Callable[[int], Piece | None]:
-    """Finds the pieces of the deposit that the file `ryde` belongs to, in its folder."""
-    parsed = parse_stem(ryde.stem)
-    by_number = {1: ryde}
-    if parsed is not None:
-        others = ((parse_stem(path.stem), path) for path in ryde.parent.glob("*.ryde"))
-        by_number = {other[1]: path for other, path in others if other and other[0] == parsed[0]}
+    """Return a function that finds, by its number, a piece of the deposit that `ryde` belongs to."""
+    files = files_beside(ryde)
+
+    def find(number: int, extension: str) -> Path | None:
+        paths = [path for path, name in files.items() if (name.piece, name.extension) == (number, extension)]
+        # Of two spellings, the file that was asked for wins, and then the standard name.
+        return min(paths, key=lambda path: (path != ryde, path.name != files[path].standard), default=None)
 
     def piece_numbered(number: int) -> Piece | None:
-        if (path := by_number.get(number)) is None:
+        path, sig = find(number, "ryde"), find(number, "sig")
+        if path is None:
             return None
-        for sig in (path.with_suffix(".sig"), path.with_name(path.name + ".sig")):
-            if sig.is_file():
-                return Piece(path, sig)
-        message = f"expected the signature {path.with_suffix('.sig').name} beside it"
-        raise FatalFinding(codes.MISSING_SIGNATURE.finding(message, file=path.name))
+        if sig is None or sig.stat().st_size == 0:
+            message = f"expected the signature {path.with_suffix('.sig').name} beside it"
+            raise FatalFinding(codes.MISSING_SIGNATURE.finding(message, file=path.name))
+        return Piece(path, sig)
 
     return piece_numbered
