@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from rdexfer.reader.xml_split import FRAGMENT_BYTES
 
 @dataclass(frozen=True)
 class Options:
+    """How to verify a deposit."""
+
     tld: str | None = None  # the TLD that the caller expects; used where the deposit names none
     format: FormatName | None = None  # None to recognise it from the deposit
     schemas: tuple[Path, ...] = ()  # the registry's profile (RFC 9022 section 7)
@@ -20,23 +23,43 @@ class Options:
     memory_mb: int = 512  # for DuckDB, which spills to scratch beyond it
     workers: int | None = None  # the usable cores
     scratch: Path | None = None  # the parent of a private temporary folder
-    # How the XML is cut. Neither changes the findings.
+    # How the XML is split into fragments. Neither changes the findings.
     piece_bytes: int = FRAGMENT_BYTES
     exact_cuts: bool = False
     # For an object type that a profile adds: the property that identifies it, by the type's name.
     object_keys: Mapping[str, str] = field(default_factory=dict)
 
 
+class CheckType(StrEnum):
+    """The checks that a caller can tell apart when they are skipped."""
+
+    HEADER_COUNT = "header count"  # one of the header's counts, where the others were compared
+    OTHER = "other"
+
+
+@dataclass(frozen=True)
+class SkippedCheck:
+    """A check that did not run. Each is also an RDE_CHECK_NOT_RUN finding, for people to read."""
+
+    type: CheckType
+    description: str
+    reason: str
+
+
 @dataclass
 class Report:
+    """The result of verifying one deposit."""
+
     file: Path
     envelope: Envelope | None  # None if it cannot be read
     # Objects by namespace: the registry's totals, or the deposit's own if its base is unknown.
     counts: dict[str, int]
     findings: list[Finding]
+    skipped: tuple[SkippedCheck, ...] = ()
 
     @property
     def ok(self) -> bool:
+        """Return whether no finding is an error."""
         return all(finding.severity is not Severity.ERROR for finding in self.findings)
 
     def to_json(self) -> dict[str, Any]:

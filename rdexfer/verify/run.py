@@ -19,7 +19,7 @@ from rdexfer.model.findings import Findings
 from rdexfer.model.formats import FORMATS, Format
 from rdexfer.progress import Progress
 from rdexfer.reader.schemas import load_schemas
-from rdexfer.verify.report import Options
+from rdexfer.verify.report import CheckType, Options, SkippedCheck
 
 PROGRESS_SECONDS = 0.2
 MAX_DEFAULT_WORKERS = 12  # each takes a process of some 70 MB
@@ -42,6 +42,7 @@ class VerifyRun:
         self.profile = load_schemas(options.schemas, FORMATS[options.format or "rfc"])
         self.workers = options.workers or min(_usable_cores(), MAX_DEFAULT_WORKERS)
         self.findings = self.new_findings()
+        self.skipped: list[SkippedCheck] = []
         self.interrupt: Callable[[], None] = lambda: None  # stops the query that is running
         self._cancelled = threading.Event()
         self._done: deque[int] = deque()
@@ -62,7 +63,9 @@ class VerifyRun:
         given = self.options.severities.items()
         return Findings({name: level for name, level in given if name in known and known[name].adjustable})
 
-    def not_run(self, check: str, reason: str) -> None:
+    def not_run(self, check: str, reason: str, type: CheckType = CheckType.OTHER) -> None:
+        """Record that `check` was skipped, in `skipped` and as a finding."""
+        self.skipped.append(SkippedCheck(type, check, reason))
         self.findings.add(codes.CHECK_NOT_RUN.finding(f"not run: {check}, because {reason}"))
 
     def advance(self, done: int = 0) -> None:

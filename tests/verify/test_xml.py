@@ -153,7 +153,11 @@ def test_counts_by_rcdn_and_registrar(tmp_path, model, stem, attributes, right):
 def test_a_header_need_not_name_a_tld(tmp_path, repository):
     deposit = edit(write(tmp_path), "tld>test</rdeHeader:tld", f"{repository}>1</rdeHeader:{repository}")
     assert found(deposit) == []
-    assert found(deposit, tld="other") == [("RDE_DOMAIN_OUTSIDE_TLD", "domain one.test")]
+    report = verify(deposit, Options(tld="test"))
+    [warning] = [finding for finding in report.findings if finding.severity != "info"]
+    assert (report.ok, report.envelope.repository) == (True, f"{repository} 1")
+    assert (warning.code, f"{repository} 1" in warning.message) == ("RDE_HEADER_TLD_UNEXPECTED", True)
+    assert ("RDE_DOMAIN_OUTSIDE_TLD", "domain one.test") in found(deposit, tld="other")
 
 
 PREFIXES = " ".join(f'xmlns:{p}="{URN.format(p)}"' for p in ("rde", "rdeDomain", "rdeCsv"))
