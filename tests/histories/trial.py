@@ -127,8 +127,10 @@ class Trial:
             errors = {finding["code"] for finding in report["findings"] if finding["severity"] == "error"}
             if errors - WAITING_CODES:
                 verdict = "failed"
+            elif codes & WAITING_CODES:
+                verdict = "held"
             else:
-                verdict = "held" if codes & WAITING_CODES else "passed"
+                verdict = "passed"
             if verdicts.setdefault(deposit, verdict) != verdict:
                 self._note("disagreement", f"verify gives two copies of {deposit.name} different verdicts")
             self._check_verdict("verify", deposit, verdict, sorted(errors | (codes & WAITING_CODES)))
