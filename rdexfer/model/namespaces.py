@@ -17,24 +17,26 @@ _WHITESPACE = re.compile(r"[ \t\r\n]+")
 
 
 def tag(name: str) -> str:
-    """`rde:deposit` in lxml's form, `{namespace}deposit`."""
+    """Return a name such as `rde:deposit` in lxml's form, `{namespace}deposit`."""
     prefix, _, local = name.partition(":")
     return f"{{{URIS[prefix]}}}{local}"
 
 
 def uri_of(element_tag: str) -> str:
+    """Return the namespace of a tag in lxml's form."""
     return element_tag[1:].rpartition("}")[0]
 
 
 def local_name(element_tag: str) -> str:
+    """Return a tag in lxml's form without its namespace."""
     return element_tag.rpartition("}")[2]
 
 
 def with_prefixes(text: str) -> str:
-    """`text` with each well-known `{namespace}` shown as its conventional prefix."""
+    """Return `text` with each well-known `{namespace}` shown as its conventional prefix."""
     return re.sub(r"\{([^{}]*)\}", lambda m: _PREFIXES[m[1]] + ":" if m[1] in _PREFIXES else m[0], text)
 
 
 def token(text: str | None) -> str:
-    """The value of an `xs:token`: XML's whitespace collapsed and trimmed."""
+    """Return `text` as an `xs:token`, with XML's whitespace collapsed and trimmed."""
     return _WHITESPACE.sub(" ", text or "").strip(" ")

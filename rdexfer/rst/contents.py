@@ -30,6 +30,7 @@ _KINDS = (
 def judge_contents(
     sheet: CaseResults, job: VerifyRun, report: Report, inputs: RstInputs, lists: Lists
 ) -> None:
+    """Run the cases rde-04 to rde-15 on a deposit whose ordinary verification gave `report`."""
     if sheet.has(codes.FORMAT_UNEXPECTED.name):
         sheet.not_run(cases.CASES[3:], "the deposit is not in the format that it was to be read in")
         return
@@ -43,44 +44,46 @@ def judge_contents(
         sheet.stop_after(cases.SYNTAX, "a critical error in rde-04 ends ICANN's run")
         return
     try:
-        surveyed = read_manifest(job.xml, lambda _done: job.advance())
-        tld = surveyed.envelope.tld or job.options.tld
-        models, found = _scan(job, report, surveyed, tld, inputs, lists)
+        manifest = read_manifest(job.xml, lambda _done: job.advance())
+        tld = manifest.envelope.tld or job.options.tld
+        models, found = _scan(job, report, manifest, tld, inputs, lists)
     except FatalFinding as refusal:
         sheet.not_run(cases.CASES[3:], f"the deposit cannot be read: {refusal.finding.message}")
         return
 
     sheet.models["data_model"] = Model(models.data, inputs.data_model is None)
     sheet.models["host_model"] = Model(models.host, inputs.host_model is None)
-    _skip_cases(sheet, surveyed, models, found, lists)
+    _skip_cases(sheet, manifest, models, found, lists)
     # The ordinary verifier gives no counts when it has not come to its tests across objects.
-    if not report.counts and (found.counts or surveyed.definitions):
+    if not report.counts and (found.counts or manifest.definitions):
         reason = "a part of the deposit cannot be read"
         sheet.gap([cases.SYNTAX], "the rest of the files, and the test for objects in both models", reason)
         sheet.not_run([cases.COUNTS], reason)
         sheet.gap((case for _, case, _ in _KINDS), "the tests of references and repeats", reason)
     else:
-        sheet.findings.extend(stray_quotes(job, surveyed))
-    _judge_declarations(sheet, report, surveyed, models, found, lists)
-    _judge_objects(sheet, found, lists)
+        sheet.findings.extend(stray_quotes(job, manifest))
+    _check_declarations(sheet, report, manifest, models, found, lists)
+    _check_objects(sheet, found, lists)
     _note_gaps(sheet, report, tld, inputs, models, lists)
 
 
 def _scan(
-    job: VerifyRun, report: Report, surveyed: Manifest, tld: str | None, inputs: RstInputs, lists: Lists
+    job: VerifyRun, report: Report, manifest: Manifest, tld: str | None, inputs: RstInputs, lists: Lists
 ) -> tuple[Models, Scan]:
-    def under(models: Models) -> Scan:
-        rules = Rules(job.profile, tld, surveyed.envelope.watermark, models, lists)
-        return scan(job, surveyed, rules, lists.idn_tables or frozenset())
+    """Return the registry's models, and what the rules for those models find in the objects."""
 
-    likely = choose_models(inputs, report, surveyed, surveyed.likely_policies)
+    def under(models: Models) -> Scan:
+        rules = Rules(job.profile, tld, manifest.envelope.watermark, models, lists)
+        return scan(job, manifest, rules, lists.idn_tables or frozenset())
+
+    likely = choose_models(inputs, report, manifest, manifest.likely_policies)
     found = under(likely)
     # A policy between the objects may point to another data model, which costs a second reading.
-    models = choose_models(inputs, report, surveyed, found.policies)
+    models = choose_models(inputs, report, manifest, found.policies)
     return models, found if models == likely else under(models)
 
 
-def _skip_cases(sheet: CaseResults, surveyed: Manifest, models: Models, found: Scan, lists: Lists) -> None:
+def _skip_cases(sheet: CaseResults, manifest: Manifest, models: Models, found: Scan, lists: Lists) -> None:
     if not models.has_hosts:
         sheet.skip(cases.HOSTS, "the host model is attributes")
     if not models.has_contacts:
@@ -90,31 +93,31 @@ def _skip_cases(sheet: CaseResults, surveyed: Manifest, models: Models, found: S
     )
     if lists.idn_tables == frozenset() and not uses_tables:
         sheet.skip(cases.IDN_TABLES, "the TLD has no IDN tables")
-    if not registrant_fields(surveyed):
+    if not registrant_fields(manifest):
         sheet.skip(cases.IS_REQUIRED, "no domain is in the CSV model")
     elif not found.counts[DOMAIN.name, "xml"]:
         sheet.skip(cases.POLICIES, "no domain is in the XML model")
 
 
-def _judge_declarations(
-    sheet: CaseResults, report: Report, surveyed: Manifest, models: Models, found: Scan, lists: Lists
+def _check_declarations(
+    sheet: CaseResults, report: Report, manifest: Manifest, models: Models, found: Scan, lists: Lists
 ) -> None:
     findings = [
-        *declarations.object_types(surveyed, models, bool(lists.idn_tables)),
-        *declarations.unlisted_objects(surveyed, report),
-        *declarations.is_required_attributes(surveyed, models),
+        *declarations.object_types(manifest, models, bool(lists.idn_tables)),
+        *declarations.unlisted_objects(manifest, report),
+        *declarations.is_required_attributes(manifest, models),
     ]
     if not sheet.is_aside(cases.POLICIES):
         findings += declarations.policy_objects(found.policies, models)
     for finding in findings:
         sheet.findings.add(finding)
-    counted = {count.uri for count in surveyed.envelope.counts}
-    if uneven := (counted ^ set(surveyed.menu)) & declarations.EXCUSED_URIS:
+    counted = {count.uri for count in manifest.envelope.counts}
+    if uneven := (counted ^ set(manifest.menu)) & declarations.EXCUSED_URIS:
         text = f"excused here, and perhaps not by ICANN: {', '.join(sorted(uneven))} in only menu or header"
         sheet.remark(cases.OBJECT_TYPES, text)
 
 
-def _judge_objects(sheet: CaseResults, found: Scan, lists: Lists) -> None:
+def _check_objects(sheet: CaseResults, found: Scan, lists: Lists) -> None:
     sheet.findings.extend(found.findings)
     for kind, case, none_at_all in _KINDS:
         if kind.name in found.unread:
@@ -130,6 +133,7 @@ def _judge_objects(sheet: CaseResults, found: Scan, lists: Lists) -> None:
 def _note_gaps(
     sheet: CaseResults, report: Report, tld: str | None, inputs: RstInputs, models: Models, lists: Lists
 ) -> None:
+    """Note the parts of cases that could not be run, each with its reason."""
     with_roids = (cases.DOMAINS, cases.HOSTS, cases.CONTACTS)
     for listed, what, needing in (
         (lists.repository_ids, "repository ids", with_roids),

@@ -23,7 +23,9 @@ _IANA = "{http://www.iana.org/assignments}"
 
 
 @dataclass(frozen=True)
-class _Form:
+class _ListFormat:
+    """How to find and check the values in the files of one list."""
+
     what: str
     value: Callable[[str], str | None]  # a cell's value, as it is compared; None if it is not one
     heading: str = "(?!)"  # a pattern for the first column of IANA's CSV file
@@ -43,27 +45,27 @@ def _matching(pattern: str, normal: Callable[[str], str] = str) -> Callable[[str
     return lambda cell: normal(cell) if re.fullmatch(pattern, cell) else None
 
 
-_REPOSITORY_IDS = _Form(
+_REPOSITORY_IDS = _ListFormat(
     "an EPP repository id",
     _repository_id,
     ".*repository id.*",
     "epp-repository-ids",
     "id",
 )
-_REGISTRAR_IDS = _Form("a registrar id", syntax.positive_integer, "id", "registrar-ids", "value")
-_EPP_EXTENSIONS = _Form(
+_REGISTRAR_IDS = _ListFormat("a registrar id", syntax.positive_integer, "id", "registrar-ids", "value")
+_EPP_EXTENSIONS = _ListFormat(
     "a namespace URI",
     _matching(r"[A-Za-z][A-Za-z0-9+.-]*:\S+"),
     advice="; IANA's own files have none, so give ICANN's epp-extensions.json, or one URI a line",
 )
-_IDN_TABLES = _Form(
+_IDN_TABLES = _ListFormat(
     "a language tag", _matching("[A-Za-z]{1,8}(-[A-Za-z0-9]{1,8})*", str.lower), may_be_empty=True
 )
 
 
 @dataclass(frozen=True)
 class Lists:
-    """None where the operator gave no file."""
+    """The values of each list. A list is None if the operator gave no file for it."""
 
     repository_ids: frozenset[str] | None
     registrar_ids: frozenset[str] | None
@@ -72,15 +74,16 @@ class Lists:
 
     @classmethod
     def load(cls, inputs: RstInputs) -> "Lists":
-        """A file that cannot be used is a `ConfigError`."""
+        """Read the files that `inputs` names. Raises `ConfigError` for one that cannot be used."""
         return cls(*(None if path is None else _read(path, form) for path, form in _sources(inputs)))
 
 
 def list_files(inputs: RstInputs) -> list[Path]:
+    """Return the files of the lists that `inputs` names."""
     return [path for path, _ in _sources(inputs) if path]
 
 
-def _sources(inputs: RstInputs) -> list[tuple[Path | None, _Form]]:
+def _sources(inputs: RstInputs) -> list[tuple[Path | None, _ListFormat]]:
     return [
         (inputs.repository_ids_file, _REPOSITORY_IDS),
         (inputs.registrar_ids_file, _REGISTRAR_IDS),
@@ -91,12 +94,12 @@ def _sources(inputs: RstInputs) -> list[tuple[Path | None, _Form]]:
 
 @cache
 def country_codes() -> frozenset[str]:
-    """ISO 3166-1 alpha-2, as the time zone database keeps it."""
+    """Return the ISO 3166-1 alpha-2 codes, as the time zone database has them."""
     table = resources.files("tzdata.zoneinfo").joinpath("iso3166.tab").read_text("utf-8")
     return frozenset(re.findall(r"(?m)^([A-Z]{2})\t", table))
 
 
-def _read(path: Path, form: _Form) -> frozenset[str]:
+def _read(path: Path, form: _ListFormat) -> frozenset[str]:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_LIST_BYTES + 1)
@@ -116,8 +119,8 @@ def _read(path: Path, form: _Form) -> frozenset[str]:
     return frozenset(values)
 
 
-def _cells(data: bytes, form: _Form) -> Iterator[tuple[str, str]]:
-    """Each value as written, with its place."""
+def _cells(data: bytes, form: _ListFormat) -> Iterator[tuple[str, str]]:
+    """Return the place and the text of each value in a list's file."""
     encoding, mark_bytes = marked_encoding(data, "utf-8")
     # The other columns may be in any code page. A value that is no UTF-8 is refused as not of its form.
     text = data[mark_bytes:].decode(encoding, "surrogateescape")
@@ -128,7 +131,7 @@ def _cells(data: bytes, form: _Form) -> Iterator[tuple[str, str]]:
     )
 
 
-def _of_xml(data: bytes, form: _Form) -> Iterator[tuple[str, str]]:
+def _of_xml(data: bytes, form: _ListFormat) -> Iterator[tuple[str, str]]:
     root = etree.fromstring(data, etree.XMLParser(resolve_entities=False, remove_comments=True))
     if form.registry is None:
         raise ValueError(f"expected {form.what} on each line, found XML{form.advice}")
@@ -146,8 +149,8 @@ def _of_json(text: str) -> Iterator[tuple[str, str]]:
         raise ValueError("it is JSON, but not ICANN's epp-extensions.json") from None
 
 
-def _of_csv(text: str, form: _Form) -> Iterator[tuple[str, str]]:
-    """The first column below a heading, or the only one. A spreadsheet may have changed the separator."""
+def _of_csv(text: str, form: _ListFormat) -> Iterator[tuple[str, str]]:
+    """Yield the first column below a heading, or the only one. The separator is guessed."""
     lines = [
         "" if line.lstrip().startswith(("#", "sep=")) else line for line in io.StringIO(text, newline=None)
     ]

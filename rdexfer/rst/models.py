@@ -16,6 +16,8 @@ REGISTRANT = DOMAIN.field("registrant")
 
 @dataclass(frozen=True)
 class Models:
+    """A registry's data model and host model, in the terms of ICANN's test suite."""
+
     data: DataModel
     host: HostModel
 
@@ -28,35 +30,39 @@ class Models:
         return self.host == "objects"
 
 
-def choose_models(inputs: RstInputs, report: Report, outline: Manifest, policies: Iterable[Policy]) -> Models:
+def choose_models(
+    inputs: RstInputs, report: Report, manifest: Manifest, policies: Iterable[Policy]
+) -> Models:
+    """Return the models in `inputs`, and infer from the deposit any that is not given."""
+
     def has(kind: ObjectType) -> bool:
         uris = (kind.xml_uri, kind.csv_uri or "")
-        claimed = any(count.value for count in outline.envelope.counts if count.uri in uris)
+        claimed = any(count.value for count in manifest.envelope.counts if count.uri in uris)
         return claimed or any(report.counts.get(uri) for uri in uris)
 
-    in_csv = (field and field.is_required for _, field in registrant_fields(outline))
+    in_csv = (field and field.is_required for _, field in registrant_fields(manifest))
     data: DataModel = "minimum"
     if has(CONTACT):
         data = "maximum" if any(map(requires_registrant, policies)) or any(in_csv) else "per-registrar"
     return Models(inputs.data_model or data, inputs.host_model or ("objects" if has(HOST) else "attributes"))
 
 
-def registrant_fields(outline: Manifest) -> list[tuple[Definition, CsvField | None]]:
-    """Each definition of CSV domains, with its fRegistrant."""
+def registrant_fields(manifest: Manifest) -> list[tuple[Definition, CsvField | None]]:
+    """Return each definition of CSV domains, with its fRegistrant if it has one."""
     return [
         (definition, next((field for field in definition.fields if field.tag == REGISTRANT.csv), None))
-        for definition in outline.definitions
+        for definition in manifest.definitions
         if definition.kind is DOMAIN and definition.name == DOMAIN.tables[0].name and not definition.deletes
     ]
 
 
 def last_tag(path: str, policy: Policy) -> str:
-    """Of one of the policy's paths, with any predicate left on it."""
+    """Return the tag of the last step in one of the policy's paths, with any predicate left on it."""
     prefix, _, local = path.rpartition("/")[2].partition(":")
     return f"{{{dict(policy.namespaces).get(prefix)}}}{local}"
 
 
 def requires_registrant(policy: Policy) -> bool:
-    """Of every domain."""
+    """Return whether `policy` requires a registrant of every domain."""
     tags = last_tag(policy.scope, policy), last_tag(policy.element, policy)
     return tags == (DOMAIN.xml_tag, REGISTRANT.xml)

@@ -12,12 +12,22 @@ from rdexfer.model import codes
 from rdexfer.model.envelope import parse_date_time
 from rdexfer.model.findings import Code
 from rdexfer.model.namespaces import URIS, tag
-from rdexfer.model.objects import CONTACT, DOMAIN, EPP_PARAMS, HOST, IDN_TABLE, NNDN, REGISTRAR
+from rdexfer.model.objects import (
+    CONTACT,
+    DOMAIN,
+    EPP_PARAMS,
+    HOST,
+    IDN_TABLE,
+    NNDN,
+    REGISTRAR,
+    ObjectType,
+    Property,
+)
+from rdexfer.reader.records import Record
 from rdexfer.reader.schemas import SchemaSet
 from rdexfer.rst import syntax
 from rdexfer.rst.lists import Lists, country_codes
 from rdexfer.rst.models import Models
-from rdexfer.rst.objects import Object
 
 Problems = Iterator[tuple[Code, str]]
 
@@ -26,12 +36,15 @@ _REQUIRED_EXTENSIONS = (URIS["secDNS"], URIS["rgp"])
 
 
 def _enumeration(profile: SchemaSet, name: str) -> frozenset[str]:
+    """Return the values that the schemas allow for the simple type `name`."""
     simple = profile.simple_type(tag(name))
     assert simple, f"the RFCs' schemas define {name}"
     return frozenset(simple.steps[0]["enumeration"])
 
 
 class Rules:
+    """The rules for each type of object, under one registry's TLD, watermark, models and lists."""
+
     def __init__(
         self, profile: SchemaSet, tld: str | None, watermark: datetime, models: Models, lists: Lists
     ) -> None:
@@ -41,21 +54,29 @@ class Rules:
         self._lists = lists
         self._statuses = {k.name: _enumeration(profile, f"{k.name}:statusValueType") for k in (DOMAIN, HOST)}
         self._name_states = _enumeration(profile, "rdeNNDN:nameStateValue")
-        self.by_kind: dict[str, Callable[[Object], Problems]] = {
-            DOMAIN.name: self._domain,
-            REGISTRAR.name: self._registrar,
-            IDN_TABLE.name: self._idn_table,
-            NNDN.name: self._nndn,
-            EPP_PARAMS.name: self._epp_params,
-        }
+        # For each object type, its rule and the properties that the rule reads. No others are read.
+        self.by_kind: dict[str, Callable[[Record], Problems]] = {}
+        self.selection: dict[str, list[Property]] = {}
+        sponsored = ("roid", "clID", "gurid")
+        # Only the form of name server that the host model forbids needs reading.
+        servers = ("hostName",) if models.has_hosts else ("hostObj", "hostRoid")
+        self._add(
+            DOMAIN, self._domain, "name", "status", "registrant", "crDate", "exDate", *servers, *sponsored
+        )
+        self._add(REGISTRAR, self._registrar, "id", "name", "gurid")
+        self._add(IDN_TABLE, self._idn_table, "id", "url", "urlPolicy")
+        self._add(NNDN, self._nndn, "aName", "nameState")
+        self._add(EPP_PARAMS, self._epp_params, "objURI", "extURI")
         if models.has_hosts:
-            self.by_kind[HOST.name] = self._host
+            self._add(HOST, self._host, "name", "status", "addr", "addrVersion", *sponsored)
         if models.has_contacts:
-            self.by_kind[CONTACT.name] = self._contact
-        # The form of name server that the host model expects needs no reading.
-        self.unwanted = {"hostObj" if models.has_hosts else "hostAttr"}
+            self._add(CONTACT, self._contact, "id", "postalType", "cc", "email", *sponsored)
 
-    def _domain(self, domain: Object) -> Problems:
+    def _add(self, kind: ObjectType, rule: Callable[[Record], Problems], *reads: str) -> None:
+        self.by_kind[kind.name] = rule
+        self.selection[kind.name] = [kind.by_name[name] for name in reads]
+
+    def _domain(self, domain: Record) -> Problems:
         name = domain.one("name")
         if not syntax.is_domain_name(name):
             yield codes.DOMAIN_HAS_INVALID_NAME, "expected a name of LDH labels and valid A-labels"
@@ -66,16 +87,16 @@ class Rules:
         yield from _sponsor(domain, codes.DOMAIN_HAS_MISSING_CLID)
         if self._models.data == "maximum" and not domain.one("registrant"):
             yield codes.DOMAIN_HAS_MISSING_REGISTRANT, "it has no registrant, and the data model is maximum"
-        if any(domain.all("hostObj")):
+        if not self._models.has_hosts and any(domain.all("hostObj") + domain.all("hostRoid")):
             yield codes.DOMAIN_HAS_UNEXPECTED_HOST_OBJECTS, "it has hostObj, and the host model is attributes"
-        if any(domain.all("hostAttr")):
+        if self._models.has_hosts and any(domain.all("hostName")):
             yield (
                 codes.DOMAIN_HAS_UNEXPECTED_HOST_ATTRIBUTES,
                 "it has hostAttr, and the host model is objects",
             )
         yield from self._dates(domain)
 
-    def _dates(self, domain: Object) -> Problems:
+    def _dates(self, domain: Record) -> Problems:
         if not (written := domain.one("crDate")):
             yield codes.DOMAIN_HAS_MISSING_CRDATE, "it has no crDate"
         elif (created := parse_date_time(written)) is None:
@@ -93,7 +114,7 @@ class Rules:
             message = f"its exDate {rfc3339(expires)} is not after the watermark, and it is not pendingDelete"
             yield codes.DOMAIN_HAS_INVALID_EXDATE, message
 
-    def _host(self, host: Object) -> Problems:
+    def _host(self, host: Record) -> Problems:
         name = host.one("name")
         if not syntax.is_host_name(name):
             yield codes.HOST_HAS_INVALID_NAME, "expected a name of two or more LDH labels"
@@ -102,23 +123,24 @@ class Rules:
         yield from _sponsor(host, codes.HOST_HAS_MISSING_CLID)
         if self._suffix and name.lower().endswith(self._suffix) and not any(host.all("addr")):
             yield codes.HOST_HAS_MISSING_IP_ADDRESS, f"its name ends in {self._suffix}, and it has no address"
-        for address, stated in zip(host.all("addr"), host.all("ip"), strict=True):
+        for address, stated in zip(host.all("addr"), host.all("addrVersion"), strict=True):
             # RFC 5732 section 2.5: v4 unless it says otherwise.
             if address and (found := syntax.ip_version(address)) != (stated or "v4"):
                 cause = f"is IP{found}, but is not marked {found}" if found else "is not an IP address"
                 yield codes.HOST_HAS_INVALID_IP_ADDRESS, f"an address {cause}"
 
-    def _contact(self, contact: Object) -> Problems:
+    def _contact(self, contact: Record) -> Problems:
         yield from self._roid(contact, codes.CONTACT_HAS_INVALID_ROID, codes.CONTACT_HAS_INVALID_ROID)
         yield from _sponsor(contact, codes.CONTACT_HAS_UNKNOWN_CLID)
-        if len(set(contact.all("type"))) < len(contact.all("type")):
+        types = contact.all("postalType")
+        if len(set(types)) < len(types):
             yield codes.CONTACT_HAS_MULTIPLE_POSTALINFO_TYPES, "two of its postalInfo have the same type"
         if not country_codes().issuperset(contact.all("cc") or [""]):
             yield codes.CONTACT_HAS_INVALID_CC, "expected an ISO 3166 alpha-2 code, in capitals, as each cc"
         if not syntax.is_email(contact.one("email")):
             yield codes.CONTACT_HAS_INVALID_EMAIL, "its email is not an address of RFC 5322 section 3.4.1"
 
-    def _registrar(self, registrar: Object) -> Problems:
+    def _registrar(self, registrar: Record) -> Problems:
         if not (id := registrar.one("id")):
             yield codes.REGISTRAR_HAS_MISSING_ID, "it has no id"
         elif not syntax.is_client_id(id):
@@ -134,7 +156,7 @@ class Rules:
         elif _unlisted(gurid, self._lists.registrar_ids):
             yield codes.REGISTRAR_HAS_INVALID_GURID, f"its gurid {gurid} is not in the list of registrar ids"
 
-    def _idn_table(self, table: Object) -> Problems:
+    def _idn_table(self, table: Record) -> Problems:
         if not (id := table.one("id")):
             yield codes.IDN_OBJECT_INVALID, "it has no id"
         elif _unlisted(id.lower(), self._lists.idn_tables):
@@ -144,14 +166,14 @@ class Rules:
             if is_given and not syntax.is_url(table.one(name)):
                 yield codes.IDN_OBJECT_INVALID, f"its {name} is not a URL with a scheme and a host"
 
-    def _nndn(self, nndn: Object) -> Problems:
+    def _nndn(self, nndn: Record) -> Problems:
         if nndn.one("nameState") not in self._name_states:
             yield (
                 codes.NNDN_HAS_INVALID_STATE,
                 f"its nameState is none of {', '.join(sorted(self._name_states))}",
             )
 
-    def _epp_params(self, params: Object) -> Problems:
+    def _epp_params(self, params: Record) -> Problems:
         models, registered = self._models, self._lists.epp_extensions
         demands = {
             URIS["domain"]: (True, "every registry needs it"),
@@ -173,7 +195,7 @@ class Rules:
             if uri not in _REQUIRED_EXTENSIONS and _unlisted(uri, registered):
                 yield codes.EPP_PARAMS_UNEXPECTED_EXTURI, f"{uri} is not in the list of EPP extensions"
 
-    def _roid(self, owner: Object, missing: Code, invalid: Code) -> Problems:
+    def _roid(self, owner: Record, missing: Code, invalid: Code) -> Problems:
         if not (roid := owner.one("roid")):
             yield missing, "it has no ROID"
         elif (repository := syntax.repository_id(roid)) is None:
@@ -183,18 +205,19 @@ class Rules:
         elif _unlisted(repository, self._lists.repository_ids):
             yield invalid, f"its ROID ends in {repository}, which is not in the list of repository ids"
 
-    def _status(self, owner: Object, missing: Code, invalid: Code) -> Problems:
+    def _status(self, owner: Record, missing: Code, invalid: Code) -> Problems:
         if not any(statuses := owner.all("status")):
             yield missing, "it has no status"
         elif not self._statuses[owner.kind.name].issuperset(statuses):
             yield invalid, f"it has a status that EPP does not define for a {owner.kind.name}"
 
 
-def _sponsor(owner: Object, missing: Code) -> Problems:
+def _sponsor(owner: Record, missing: Code) -> Problems:
     # The CSV model may name the sponsor by its GURID.
     if not (owner.one("clID") or owner.one("gurid")):
         yield missing, "it has no clID"
 
 
 def _unlisted(value: str, listed: frozenset[str] | None) -> bool:
+    """Return whether a list was given and `value` is not in it."""
     return listed is not None and value not in listed

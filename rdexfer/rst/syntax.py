@@ -1,4 +1,4 @@
-"""What makes a value well-formed."""
+"""Checks the syntax of single values, such as names, ROIDs and addresses."""
 
 import ipaddress
 import re
@@ -20,14 +20,14 @@ _POSITIVE_INTEGER = re.compile(r"\+?0*+([1-9][0-9]*)")
 
 
 def is_host_name(name: str) -> bool:
-    """RFC 1123 section 2.1, with two labels at least."""
+    """Return whether `name` is a host name (RFC 1123 section 2.1) with two labels at least."""
     if not name.isascii() or len(name) > MAX_NAME_CHARACTERS or not is_tld(name.lower()):
         return False
     return "." in name and not name.rpartition(".")[2].isdigit()
 
 
 def is_domain_name(name: str) -> bool:
-    """A host name in which only A-labels have hyphens in the third and fourth place (RFC 5890)."""
+    """Return whether `name` is a host name in which only A-labels have "--" in third place (RFC 5890)."""
     if not is_host_name(name):
         return False
     return "--" not in name or all(_is_a_label(label) for label in name.split(".") if label[2:4] == "--")
@@ -41,7 +41,7 @@ def _is_a_label(label: str) -> bool:
 
 
 def repository_id(roid: str) -> str | None:
-    """The end of a ROID, or None if `roid` is not one (RFC 5730 section 2.8)."""
+    """Return the repository id at the end of a ROID, or None if `roid` is not one (RFC 5730 section 2.8)."""
     local, _, repository = roid.partition("-")
     word = local.replace("_", "") + repository
     # XML Schema's \w is all but punctuation, separators and the "other" characters.
@@ -54,7 +54,7 @@ def is_client_id(text: str) -> bool:
 
 
 def positive_integer(text: str) -> str | None:
-    """Without a sign or leading zeros."""
+    """Return `text` without its sign and leading zeros, or None if it is not a positive integer."""
     match = _POSITIVE_INTEGER.fullmatch(text)
     return match[1] if match else None
 
@@ -64,6 +64,7 @@ def is_email(text: str) -> bool:
 
 
 def ip_version(text: str) -> str | None:
+    """Return "v4" or "v6", or None if `text` is not an IP address."""
     try:
         return None if "%" in text else f"v{ipaddress.ip_address(text).version}"
     except ValueError:
@@ -71,7 +72,7 @@ def ip_version(text: str) -> str | None:
 
 
 def is_url(text: str) -> bool:
-    """RFC 3986, with a scheme and a host."""
+    """Return whether `text` is a URI (RFC 3986) with a scheme and a host."""
     try:
         parts = urlsplit(text)
         return bool(_URI_CHARACTERS.fullmatch(text) and parts.scheme and parts.hostname and parts.port != 0)

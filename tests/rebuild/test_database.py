@@ -47,7 +47,7 @@ def test_both_models_give_the_same_rows(tmp_path):
 
 def test_every_xml_object_is_there_whole(tmp_path):
     registry, query = sample(tmp_path, "xml")
-    parents = [each.name for each in TABLES if not each.rows] + ["other WHERE name != 'header'"]
+    parents = [each.name for each in TABLES if not each.is_child] + ["other WHERE name != 'header'"]
     stored = [spell(etree.fromstring(xml)) for name in parents for (xml,) in query(f"SELECT xml FROM {name}")]
     assert sorted(stored) == sorted(registry.objects().values())
     assert query("SELECT * FROM deposit") == [(1, "example", "20240108001", "2024-01-08T00:00:00Z")]

@@ -1,14 +1,16 @@
-"""What can differ from one format to another, and the RFCs' answers."""
+"""Describes a format of deposit: that of the RFCs, or of a draft that came before them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from rdexfer.model.envelope import FormatName
-from rdexfer.model.objects import OBJECT_TYPES, ObjectType
+from rdexfer.model.objects import OBJECT_TYPES, ObjectType, Property
 
 
 @dataclass(frozen=True, eq=False)
 class Format:
+    """What can differ from one format to another. The defaults are those of the RFCs."""
+
     name: FormatName
     container_spec: str  # as a report to ICANN names them
     mapping_spec: str
@@ -16,17 +18,21 @@ class Format:
     kinds: tuple[ObjectType, ...]
     has_header: bool = True
     full_may_have_prev_id: bool = False
-    wrapped: bool = False  # objects lie in wrappers such as <rdeDomain:contents>
+    wrapped: bool = False  # objects are in wrappers such as <rdeDomain:contents>
     auth_info: tuple[str, ...] = ()  # the tags of secrets that its schemas allow
     posix_cksum: bool = False
-    # A child row is added, replaced and deleted by itself (`Table.row_key`), not along with its parent.
+    # A child row is added, replaced and deleted by itself (`CsvTable.row_key`), not along with its parent.
     loose_children: bool = False
-    # For the SQLite export: its path or CSV field for what RFC 9022 calls by the key.
+    # Its local names for CSV fields that the properties of `kinds` still name as RFC 9022 does.
     spellings: Mapping[str, str] = field(default_factory=dict)
 
     def kind(self, like: ObjectType) -> ObjectType | None:
-        """This format's version of a kind."""
+        """Return this format's version of an object type, if it has one."""
         return next((kind for kind in self.kinds if kind.name == like.name), None)
+
+    def properties(self, kind: ObjectType) -> list[Property]:
+        """Return the properties of one of this format's object types, as this format spells them."""
+        return [each.respelled(self.spellings) for each in kind.properties]
 
 
 RFC = Format("rfc", "RFC8909", "RFC9022", ".", OBJECT_TYPES)
