@@ -5,7 +5,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -25,6 +25,7 @@ _COLOURS = {
 
 
 def say(text: str = "") -> None:
+    """Print one line to standard output, with control characters escaped."""
     click.echo(printable(text, 10_000))
 
 
@@ -37,7 +38,7 @@ def print_json(document: Any) -> None:
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Plain aligned columns, which are never cut or wrapped, so that grep and awk can read them."""
+    """Print aligned columns. They are never cut or wrapped, so that grep and awk can read them."""
     lines = [list(headings), *([printable(str(cell)) for cell in row] for row in rows)]
     widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
     for number, line in enumerate(lines):
@@ -47,6 +48,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
 
 
 def print_findings(findings: Iterable[Finding], *, err: bool = False) -> None:
+    """Print findings, errors first, and say how many more of each code are not listed."""
     ordered = sorted(findings, key=lambda finding: list(Severity).index(finding.severity))
     listed: dict[str, int] = {}
     for finding, following in zip(ordered, [*ordered[1:], None], strict=False):
@@ -60,27 +62,46 @@ def print_findings(findings: Iterable[Finding], *, err: bool = False) -> None:
 
 
 def print_report(report: "Report", tld: str | None, *, verified: bool) -> None:
-    """`tld` stands in where the deposit names none."""
-    say(f"{report.file}: {'FAILED' if not report.ok else 'OK' if verified else 'NOT VERIFIED'}")
+    """Print a deposit's verdict, counts and findings. `tld` is shown if the deposit states none."""
+    if not report.ok:
+        say(f"{report.file}: FAILED")
+    elif verified:
+        say(f"{report.file}: OK")
+    else:
+        say(f"{report.file}: NOT VERIFIED")
     if envelope := report.envelope:
         about = f"{envelope.type} {envelope.id} of {envelope.tld or tld or 'no TLD'}"
         about += f", {envelope.watermark.date()}"
-        about += f", format {envelope.format}" * (envelope.format != "rfc")
+        if envelope.format != "rfc":
+            about += f", format {envelope.format}"
         say(f"  {about}: {counts_text(report.counts) or 'no objects counted'}")
-    if hasattr(report, "cases"):
-        _print_cases(cast("RstReport", report))
-    else:
+    rst_report = _as_rst_report(report)
+    if rst_report is None or rst_report.suite_was_passed_over:
         print_findings(report.findings)
+    else:
+        _print_cases(rst_report)
+
+
+def _as_rst_report(report: "Report") -> "RstReport | None":
+    """Return `report` if it has ICANN's cases. A plain report does not pay for importing the suite."""
+    from rdexfer.verify import Report
+
+    if type(report) is Report:
+        return None
+    from rdexfer.rst import RstReport
+
+    return report if isinstance(report, RstReport) else None
 
 
 def _print_cases(report: "RstReport") -> None:
     statuses = Counter(case.status for case in report.cases)
-    if len({case.reasons for case in report.cases}) == 1 and list(statuses) == ["not run"]:
-        print_findings(report.findings)  # one of which gives the reason
-        return
     print_findings(report.findings_beside_cases)
-    models = (f", {name} {m.value}{' (inferred)' * m.inferred}" for name, m in report.models.items())
-    say(f"  Profile icann-rst{''.join(models).replace('_', ' ')}:")
+    heading = "  Profile icann-rst"
+    for name, model in report.models.items():
+        heading += f", {name.replace('_', ' ')} {model.value}"
+        if model.inferred:
+            heading += " (inferred)"
+    say(f"{heading}:")
     width = max(len(case.title) for case in report.cases)
     for case in report.cases:
         details = [*(f"{code} ({total:,})" for code, total in case.codes.items()), *case.reasons]
@@ -95,6 +116,7 @@ def _print_cases(report: "RstReport") -> None:
 
 
 def counts_text(counts: dict[str, int]) -> str:
+    """Return object counts as text, such as "1,200 rdeDomain, 30 rdeHost"."""
     return ", ".join(
         f"{count:,} {uri.rpartition(':')[2].removesuffix('-1.0')}" for uri, count in counts.items()
     )
@@ -102,6 +124,7 @@ def counts_text(counts: dict[str, int]) -> str:
 
 @contextmanager
 def progress_bar(activity: str | None, total_bytes: int | None = None) -> Iterator[Progress]:
+    """Yield a callback that draws a progress bar, if there is an `activity` and stderr is a terminal."""
     if activity is None or not sys.stderr.isatty():
         yield no_progress
         return

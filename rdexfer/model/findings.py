@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import KW_ONLY, asdict, dataclass, replace
 from enum import StrEnum
 from typing import Any
 
@@ -13,6 +13,8 @@ MAX_FINDINGS_PER_CODE = 20
 
 
 class Severity(StrEnum):
+    """How much a finding weighs. Only an error makes a deposit invalid."""
+
     ERROR = "error"
     WARNING = "warning"
     INFO = "info"
@@ -31,14 +33,21 @@ class Code:
     """A kind of finding, with the severity it has unless the operator overrides it."""
 
     name: str
-    severity: Severity
-    # False where going on would be unsafe or meaningless, such as a bad signature.
+    result_code: int  # stands for it in a notice to ICANN (DVFN)
+    severity: Severity = Severity.ERROR
+    _: KW_ONLY
+    stage: Stage
+    # False where going on would be unsafe or meaningless, such as after a bad signature.
     adjustable: bool = True
-    stage: Stage = Stage.CONTENTS
+    # For ICANN's acceptance tests (RST):
+    rst_case: int | None = None  # the case that it fails: 7 for rde-07
+    rst_critical: bool = False  # it ends ICANN's run
+    rst_alias: "Code | None" = None  # ICANN's coarser code for the same fault
 
     def finding(
         self, message: str, *, object: str | None = None, file: str | None = None, line: int | None = None
     ) -> "Finding":
+        """Return a finding of this code. Its text is made printable and cut to a safe length."""
         return Finding(
             self.name,
             self.severity,
@@ -51,6 +60,8 @@ class Code:
 
 @dataclass(frozen=True)
 class Finding:
+    """One fault or remark about a deposit, with the object and the place that it concerns."""
+
     code: str
     severity: Severity
     message: str
@@ -101,7 +112,7 @@ class Findings:
         self._totals[code.name] += count
 
     def extend(self, findings: Iterable[Finding]) -> None:
-        """Take over the findings of another collection, and their totals."""
+        """Add the findings of another collection, and carry over their totals."""
         unlisted: dict[str, int] = {}
         for finding in findings:
             self.add(finding)
@@ -110,6 +121,7 @@ class Findings:
 
     @property
     def ok(self) -> bool:
+        """Tell whether no finding is an error."""
         return all(finding.severity is not Severity.ERROR for finding in self)
 
     def __iter__(self) -> Iterator[Finding]:

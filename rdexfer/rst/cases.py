@@ -1,102 +1,46 @@
-"""The 15 cases of ICANN's StandardRDE suite (RST v2026.05), and the codes that fail each."""
+"""The 15 cases of ICANN's StandardRDE suite (RST v2026.05). model/codes.py says which codes fail each."""
 
 from dataclasses import dataclass
 
+from rdexfer.model.codes import all_codes
+
 PROFILE = "icann-rst"
+_CODES = all_codes().values()
 
 
 @dataclass(frozen=True)
 class Case:
+    """One of ICANN's test cases, with the names of the finding codes that fail it."""
+
     id: str
     title: str
     codes: tuple[str, ...]
 
 
-def _case(number: int, title: str, **names_by_prefix: str) -> Case:
-    codes = (f"{prefix}_{name}" for prefix, names in names_by_prefix.items() for name in names.split())
-    return Case(f"rde-{number:02}", title, tuple(codes))
+def _case(number: int, title: str) -> Case:
+    return Case(f"rde-{number:02}", title, tuple(code.name for code in _CODES if code.rst_case == number))
 
 
 CASES = (
-    FILE_NAME := _case(1, "File name", RDE="INVALID_FILENAME"),
-    SIGNATURE := _case(2, "Signature", RDE="INVALID_SIGNATURE"),
-    DECRYPTION := _case(3, "Decryption", RDE="DECRYPTION_FAILED"),
-    SYNTAX := _case(
-        4,
-        "XML and CSV syntax",
-        RDE="MISSING_FILES XML_PARSE_ERROR SCHEMA_VALIDATION_ERROR INVALID_CSV OBJECT_HAS_MIXED_TYPES",
-    ),
-    OBJECT_TYPES := _case(
-        5, "Object types", RDE="UNEXPECTED_OBJECT_URI MISSING_OBJECT_URI MENU_AND_HEADER_URIS_DIFFER"
-    ),
-    COUNTS := _case(6, "Counts", RDE="OBJECT_COUNT_MISMATCH UNEXPECTED_OBJECT"),
-    DOMAINS := _case(
-        7,
-        "Domains",
-        RDE_DOMAIN="OBJECT_MISSING",
-        RDE_DOMAIN_HAS_MISSING="ROID STATUS REGISTRANT CLID CONTACT NAMESERVER CRDATE EXDATE",
-        RDE_DOMAIN_HAS_INVALID="NAME ROID STATUS REGISTRANT CLID CRDATE EXDATE CRRR UPRR RERR ACRR",
-        RDE_DOMAIN_HAS_NON_UNIQUE="NAME ROID",
-        RDE_DOMAIN_HAS_UNEXPECTED="HOST_OBJECTS HOST_ATTRIBUTES",
-    ),
-    HOSTS := _case(
-        8,
-        "Hosts",
-        RDE_HOST="OBJECT_MISSING",
-        RDE_HOST_HAS_MISSING="ROID STATUS IP_ADDRESS CLID",
-        RDE_HOST_HAS_INVALID="NAME ROID STATUS IP_ADDRESS CLID",
-        RDE_HOST_HAS_NON_UNIQUE="NAME ROID",
-    ),
-    CONTACTS := _case(
-        9,
-        "Contacts",
-        RDE_CONTACT="OBJECT_MISSING HAS_MULTIPLE_POSTALINFO_TYPES",
-        RDE_CONTACT_HAS_INVALID="ROID CC EMAIL",
-        RDE_CONTACT_HAS_NON_UNIQUE="ID ROID",
-        RDE_CONTACT_HAS_UNKNOWN="CLID CRRR UPRR RERR ACRR",
-    ),
-    REGISTRARS := _case(
-        10,
-        "Registrars",
-        RDE_REGISTRAR="OBJECT_MISSING HAS_NON_UNIQUE_ID",
-        RDE_REGISTRAR_HAS_MISSING="ID NAME GURID",
-        RDE_REGISTRAR_HAS_INVALID="ID NAME GURID",
-    ),
-    IDN_TABLES := _case(11, "IDN tables", RDE_IDN_OBJECT="INVALID MISSING UNEXPECTED"),
-    NNDNS := _case(12, "NNDNs", RDE_NNDN="HAS_NON_UNIQUE_NAME CONFLICTS_WITH_DOMAIN HAS_INVALID_STATE"),
-    EPP_PARAMETERS := _case(
-        13,
-        "EPP parameters",
-        RDE="MISSING_EPP_PARAMS_OBJECT MULTIPLE_EPP_PARAMS_OBJECTS",
-        RDE_EPP_PARAMS="MISSING_OBJURI UNEXPECTED_OBJURI MISSING_EXTURI UNEXPECTED_EXTURI",
-    ),
-    POLICIES := _case(14, "Policy objects", RDE_POLICY_OBJECT="MISSING INVALID MISSING_OBJECTS"),
-    IS_REQUIRED := _case(15, "isRequired on fRegistrant", RDE_ISREQUIRED_ATTRIBUTE_IS="ABSENT FALSE TRUE"),
+    FILE_NAME := _case(1, "File name"),
+    SIGNATURE := _case(2, "Signature"),
+    DECRYPTION := _case(3, "Decryption"),
+    SYNTAX := _case(4, "XML and CSV syntax"),
+    OBJECT_TYPES := _case(5, "Object types"),
+    COUNTS := _case(6, "Counts"),
+    DOMAINS := _case(7, "Domains"),
+    HOSTS := _case(8, "Hosts"),
+    CONTACTS := _case(9, "Contacts"),
+    REGISTRARS := _case(10, "Registrars"),
+    IDN_TABLES := _case(11, "IDN tables"),
+    NNDNS := _case(12, "NNDNs"),
+    EPP_PARAMETERS := _case(13, "EPP parameters"),
+    POLICIES := _case(14, "Policy objects"),
+    IS_REQUIRED := _case(15, "isRequired on fRegistrant"),
 )
 
-# These end ICANN's run.
-CRITICAL = (
-    "RDE_DECRYPTION_FAILED",
-    "RDE_MISSING_FILES",
-    "RDE_XML_PARSE_ERROR",
-    "RDE_SCHEMA_VALIDATION_ERROR",
-)
+# The codes that end ICANN's run.
+CRITICAL = tuple(code.name for code in _CODES if code.rst_critical)
 
-# Findings of our own that are, in ICANN's coarser terms, one of its codes.
-COUNTS_AS = {
-    "RDE_NAME_CONTRADICTS_CONTENTS": "RDE_INVALID_FILENAME",
-    "RDE_NAME_DATE_ONE_DAY_OFF": "RDE_INVALID_FILENAME",
-    "RDE_MISSING_SIGNATURE": "RDE_INVALID_SIGNATURE",
-    "RDE_UNKNOWN_SIGNER": "RDE_INVALID_SIGNATURE",
-    "RDE_SIGNER_EXPIRED": "RDE_INVALID_SIGNATURE",
-    "RDE_SIGNER_REVOKED": "RDE_INVALID_SIGNATURE",
-    "RDE_INCOMPLETE_UPLOAD": "RDE_DECRYPTION_FAILED",
-    "RDE_NOT_ENCRYPTED": "RDE_DECRYPTION_FAILED",
-    "RDE_INVALID_TAR": "RDE_DECRYPTION_FAILED",
-    "RDE_NO_DEPOSIT_XML": "RDE_MISSING_FILES",
-    "RDE_UNSAFE_CSV_REFERENCE": "RDE_MISSING_FILES",
-    "RDE_NOT_A_DEPOSIT": "RDE_SCHEMA_VALIDATION_ERROR",
-    "RDE_HEADER_MISSING": "RDE_MENU_AND_HEADER_URIS_DIFFER",
-    "RDE_DOMAIN_HAS_UNKNOWN_HOST_ROID": "RDE_DOMAIN_HAS_MISSING_NAMESERVER",
-    "RDE_IDN_HAS_NON_UNIQUE_ID": "RDE_IDN_OBJECT_INVALID",
-}
+# For each code of ours that is finer than ICANN's, ICANN's code for the same fault.
+ICANN_ALIASES = {code.name: code.rst_alias.name for code in _CODES if code.rst_alias}

@@ -1,4 +1,4 @@
-"""What a deposit declares, against the registry's models: rde-05, rde-06, rde-14 and rde-15."""
+"""Checks what a deposit declares against the registry's models: rde-05, rde-06, rde-14 and rde-15."""
 
 import re
 from collections.abc import Collection, Iterator
@@ -21,6 +21,8 @@ from rdexfer.model.objects import (
 )
 from rdexfer.model.policy import Policy
 from rdexfer.reader.manifest import Manifest
+from rdexfer.rst import cases
+from rdexfer.rst.case_results import CaseResults
 from rdexfer.rst.models import REGISTRANT, Models, last_tag, registrant_fields, requires_registrant
 from rdexfer.verify import Report
 
@@ -28,8 +30,9 @@ from rdexfer.verify import Report
 EXCUSED_URIS = frozenset({uri_of(HEADER), uri_of(POLICY)})
 
 
-def object_types(outline: Manifest, models: Models, has_idn_tables: bool) -> Iterator[Finding]:
-    menu, counts = set(outline.menu), outline.envelope.counts
+def object_types(manifest: Manifest, models: Models, has_idn_tables: bool) -> Iterator[Finding]:
+    """Report object types that the menu and header list but must not, or must list but do not (rde-05)."""
+    menu, counts = set(manifest.menu), manifest.envelope.counts
     listed = menu | {count.uri for count in counts}
     demands = {kind.name: (True, "every deposit needs it") for kind in (DOMAIN, REGISTRAR, EPP_PARAMS)}
     demands[CONTACT.name] = models.has_contacts, f"the data model is {models.data}"
@@ -37,10 +40,12 @@ def object_types(outline: Manifest, models: Models, has_idn_tables: bool) -> Ite
     if has_idn_tables:
         demands[IDN_TABLE.name] = True, "the TLD has IDN tables"
     for kind in (kind for kind in OBJECT_TYPES if kind.name in demands):
-        uris, (is_needed, reason) = [uri for uri in (kind.xml_uri, kind.csv_uri) if uri], demands[kind.name]
+        uris = [uri for uri in (kind.xml_uri, kind.csv_uri) if uri]
+        is_needed, reason = demands[kind.name]
         if not is_needed:
-            for uri in filter(listed.__contains__, uris):
-                yield codes.UNEXPECTED_OBJECT_URI.finding(f"it is listed, and {reason}", object=uri)
+            for uri in uris:
+                if uri in listed:
+                    yield codes.UNEXPECTED_OBJECT_URI.finding(f"it is listed, and {reason}", object=uri)
         elif not any(count.value > 0 and count.uri in menu for count in counts if count.uri in uris):
             message = f"expected it in the menu, and in the header with a count above 0, since {reason}"
             yield codes.MISSING_OBJECT_URI.finding(message, object=" or ".join(uris))
@@ -50,18 +55,22 @@ def object_types(outline: Manifest, models: Models, has_idn_tables: bool) -> Ite
         )
 
 
-def unlisted_objects(outline: Manifest, report: Report) -> Iterator[Finding]:
-    """The ordinary verifier looks in the header only, and excuses the EPP parameters."""
-    told = {finding.object for finding in report.findings if finding.code == codes.UNEXPECTED_OBJECT.name}
-    places = {"menu": set(outline.menu), "header": {count.uri for count in outline.envelope.counts}}
+def unlisted_objects(manifest: Manifest, report: Report) -> Iterator[Finding]:
+    """Report objects of a type that the menu or the header does not list (rde-06).
+
+    The ordinary verifier looks only in the header, and excuses the EPP parameters.
+    """
+    reported = {finding.object for finding in report.findings if finding.code == codes.UNEXPECTED_OBJECT.name}
+    places = {"menu": set(manifest.menu), "header": {count.uri for count in manifest.envelope.counts}}
     for uri, count in report.counts.items():
-        lacking = " and the ".join(place for place, uris in places.items() if uri not in uris)
-        if count and lacking and uri not in told | EXCUSED_URIS:
-            message = f"the deposit has {count} of these objects, which are not listed in the {lacking}"
+        missing_from = " and the ".join(place for place, uris in places.items() if uri not in uris)
+        if count and missing_from and uri not in reported | EXCUSED_URIS:
+            message = f"the deposit has {count} of these objects, which are not listed in the {missing_from}"
             yield codes.UNEXPECTED_OBJECT.finding(message, object=uri)
 
 
 def policy_objects(policies: Collection[Policy], models: Models) -> Iterator[Finding]:
+    """Report policies that are invalid, and those that the data model needs but are missing (rde-14)."""
     for policy in policies:
         if fault := _policy_fault(policy, models):
             message = f"the policy for {policy.element[:200]} in {policy.scope[:200]} {fault}"
@@ -74,19 +83,24 @@ def policy_objects(policies: Collection[Policy], models: Models) -> Iterator[Fin
         yield codes.POLICY_OBJECT_MISSING_OBJECTS.finding(message, object="policy")
 
 
+def remark_on_prefixes(results: CaseResults, policies: Collection[Policy]) -> None:
+    """Add a remark to rde-14 if a policy uses an undeclared prefix. ICANN's cases do not mention that."""
+    # An axis, or a colon in a string, looks like a prefix to `Policy.assumed`.
+    if any(p.assumed and not re.search(r"""::|['"][^'"\]]*:""", p.scope + p.element) for p in policies):
+        text = "excused here, and perhaps not by ICANN: a policy uses a prefix that is not declared"
+        results.remark(cases.POLICIES, text)
+
+
 def _policy_fault(policy: Policy, models: Models) -> str | None:
+    """Return why a policy is invalid, or None if it is valid."""
     try:
         for path in policy.scope, policy.element:
             etree.XPath(path)  # compiled only, and never run
     except etree.XPathError:
         return "is not XPath"
-    # An axis, or a colon in a string, looks like a prefix to `Policy.assumed`.
-    if policy.assumed and not re.search(r"""::|['"][^'"\]]*:""", policy.scope + policy.element):
-        return "uses a prefix that the deposit does not declare"
     named = {last_tag(re.sub(r"\[[^\]]*\]", "", path), policy) for path in (policy.scope, policy.element)}
-    about_contacts = named & {REGISTRANT.xml, DOMAIN.field("contact").xml} or CONTACT.xml_uri in map(
-        uri_of, named
-    )
+    references = {REGISTRANT.xml, DOMAIN.field("contact").xml}
+    about_contacts = any(tag in references or uri_of(tag) == CONTACT.xml_uri for tag in named)
     if not models.has_contacts and about_contacts:
         return "is about contacts, and the data model is minimum"
     if models.data == "per-registrar" and requires_registrant(policy):
@@ -94,10 +108,11 @@ def _policy_fault(policy: Policy, models: Models) -> str | None:
     return None
 
 
-def is_required_attributes(outline: Manifest, models: Models) -> Iterator[Finding]:
-    for definition, field in registrant_fields(outline):
-        stated, is_maximum = field.is_required if field else None, models.data == "maximum"
-        if bool(stated) == is_maximum:
+def is_required_attributes(manifest: Manifest, models: Models) -> Iterator[Finding]:
+    """Report each fRegistrant whose isRequired does not fit the data model (rde-15)."""
+    for definition, field in registrant_fields(manifest):
+        stated = field.is_required if field else None
+        if bool(stated) == (models.data == "maximum"):
             continue
         code, found = {
             None: (codes.ISREQUIRED_ATTRIBUTE_IS_ABSENT, "has no isRequired" if field else "is not defined"),

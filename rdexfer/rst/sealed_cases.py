@@ -14,35 +14,36 @@ from rdexfer.ryde.summary import is_armored
 _AFTER_DECRYPTION = (codes.NO_DEPOSIT_XML.name, codes.MEMBER_CHECKSUM_MISMATCH.name)
 
 
-def judge_wrapping(sheet: CaseResults, opening: Opening, tlds: Collection[str]) -> None:
-    """`sheet` has the opening's findings already. `tlds` are those under test."""
-    for fault in _name_faults(sheet, opening, tlds):
-        sheet.findings.add(codes.INVALID_FILENAME.finding(fault, file=opening.ryde.name))
+def run_sealed_cases(results: CaseResults, opening: Opening, tlds: Collection[str]) -> None:
+    """Mark rde-01 to rde-03. `results` already has the opening's findings; `tlds` are those under test."""
+    for fault in _name_faults(results, opening, tlds):
+        results.findings.add(codes.INVALID_FILENAME.finding(fault, file=opening.ryde.name))
     if opening.signed and not is_armored(read_signature(opening.signed.pieces[0].sig)):
-        sheet.remark(cases.SIGNATURE, "it is binary, and ICANN asks for armor; see armor_signatures")
+        results.remark(cases.SIGNATURE, "it is binary, and ICANN asks for armor; see armor_signatures")
     if opening.unsealed:
         return
 
     reason = opening.local_error or f"opening stopped with {opening.refusal and opening.refusal.code}"
-    if sheet.has(codes.INVALID_SIGNATURE.name):
+    if results.has(codes.INVALID_SIGNATURE.name):
         # ICANN goes on. We decrypt nothing that is not shown to be the depositor's.
-        sheet.stop_after(cases.SIGNATURE, "a deposit whose signature fails is never decrypted")
-    elif sheet.has(codes.DECRYPTION_FAILED.name):
-        sheet.stop_after(cases.DECRYPTION, "a critical error in rde-03 ends ICANN's run")
-    elif sheet.has(*cases.CRITICAL):
-        sheet.stop_after(cases.SYNTAX, "a critical error in rde-04 ends ICANN's run")
-    elif sheet.has(*_AFTER_DECRYPTION):
-        sheet.stop_after(cases.DECRYPTION, reason)
+        results.stop_after(cases.SIGNATURE, "a deposit whose signature fails is never decrypted")
+    elif results.has(codes.DECRYPTION_FAILED.name):
+        results.stop_after(cases.DECRYPTION, "a critical error in rde-03 ends ICANN's run")
+    elif results.has(*cases.CRITICAL):
+        results.stop_after(cases.SYNTAX, "a critical error in rde-04 ends ICANN's run")
+    elif results.has(*_AFTER_DECRYPTION):
+        results.stop_after(cases.DECRYPTION, reason)
     else:
         stopped = cases.DECRYPTION if opening.signed else cases.SIGNATURE
-        sheet.not_run([stopped], reason)
-        sheet.stop_after(stopped, "the deposit was not opened")
+        results.not_run([stopped], reason)
+        results.stop_after(stopped, "the deposit was not opened")
 
 
-def _name_faults(sheet: CaseResults, opening: Opening, tlds: Collection[str]) -> Iterator[str]:
+def _name_faults(results: CaseResults, opening: Opening, tlds: Collection[str]) -> Iterator[str]:
+    """Yield each way in which the file names differ from what rde-01 demands."""
     ryde, pieces = opening.ryde, opening.signed.pieces if opening.signed else ()
     if (parsed := parse_stem(ryde.stem)) is None:
-        if not sheet.has(codes.INVALID_FILENAME.name):
+        if not results.has(codes.INVALID_FILENAME.name):
             yield "expected a name such as example_2024-01-07_full_S1_R0.ryde"
         return
     name, number = parsed

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from lxml import etree
 
+from rdexfer.files import combined_sha256
 from rdexfer.icann.documents import DepositReport, notification, report, report_id
 from rdexfer.icann.results import RESULT_CODES, result_code
 from rdexfer.model.codes import all_codes
@@ -57,9 +58,14 @@ def test_results_are_the_errors_one_for_each_code():
 
 
 def test_every_finding_code_has_a_number_of_its_own():
-    assert not set(all_codes()) - set(RESULT_CODES), "append these to rdexfer/icann/results.py"
     assert len(set(RESULT_CODES.values())) == len(RESULT_CODES)
     assert all(4000 < result_code(name) <= 4999 for name in all_codes())
+
+
+def test_the_released_numbers_never_change():
+    """The digest is of the 161 pairs of code and number in release 1.0.0."""
+    released = sorted(f"{name} {number}" for name, number in RESULT_CODES.items() if number <= 4161)
+    assert combined_sha256(released) == "667bbd60fef942e6d36c29b16acef980aab1baa2f84d44a1ff06937f5cd16346"
 
 
 @pytest.mark.parametrize("bad", ["", "a_b", "a-b", "x" * 14, "a b", "\0"])

@@ -9,7 +9,7 @@ import pytest
 
 from rdexfer.model.codes import all_codes
 from rdexfer.model.findings import Stage
-from rdexfer.rst.cases import CASES, COUNTS_AS, CRITICAL
+from rdexfer.rst.cases import CASES, CRITICAL, ICANN_ALIASES
 from tests.rst.deposits import URN, Deposit, failures, numbers, policy, statuses
 from tests.rst.test_sealed import SEALED_FAULTS
 from tests.support import ROOT, shared
@@ -229,7 +229,7 @@ def test_a_fault_fails_its_case_under_icanns_code(tmp_path, name, model):
 def test_every_code_is_triggered():
     triggered = {f"RDE_{name}" for name in FAULTS} | {fault[0] for fault in SEALED_FAULTS.values()}
     assert triggered == {code for case in CASES for code in case.codes}
-    assert triggered | set(COUNTS_AS) <= set(all_codes())
+    assert triggered | set(ICANN_ALIASES) <= set(all_codes())
 
 
 def test_the_cases_and_codes_are_icanns():
@@ -250,4 +250,4 @@ def test_the_manual_has_every_code_under_its_case():
         rows.setdefault(id, set()).update(re.findall(r"RDE_\w+", codes))
     assert rows == {case.id: set(case.codes) for case in CASES}
     ours = {code.name for code in all_codes().values() if code.stage is Stage.RST}
-    assert ours | set(COUNTS_AS) <= set(re.findall(r"RDE_\w+", text))
+    assert ours | set(ICANN_ALIASES) <= set(re.findall(r"RDE_\w+", text))

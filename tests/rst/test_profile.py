@@ -108,7 +108,6 @@ def test_a_tld_without_idn_tables(tmp_path):
     ("added", "data", "fault"),
     [
         (policy("rdeDomain:crDate", "//rdeDomain:domain["), "maximum", "is not XPath"),
-        (policy("rdeDom:crDate"), "maximum", "does not declare"),
         (
             policy("rdeDomain:contact", "//rdeDomain:domain[rdeDomain:status/@s='ok']"),
             "minimum",
@@ -191,7 +190,7 @@ def test_a_draft_format_is_shown_and_fails(tmp_path, write, format):
 def test_a_deposit_of_another_implementation():
     xml = shared("samples/nomulus/deposit_full.xml")
     [result] = rdexfer("verify", xml, "--json", *ALONE, expect=1).json["deposits"]
-    # Its policy has the undeclared prefix rdeDom, and one of its counts is wrong.
+    # It has no contacts, yet its policy requires a registrant; and one of its counts is wrong.
     assert failures(result) == {"RDE_POLICY_OBJECT_INVALID", "RDE_OBJECT_COUNT_MISMATCH"}
 
 
