@@ -8,5 +8,5 @@ def now() -> datetime:
 
 
 def rfc3339(moment: datetime) -> str:
-    """The form RFC 8909 section 4.1 asks for, to the second."""
+    """Format a time as RFC 8909 section 4.1 asks: in UTC, to the second."""
     return moment.astimezone(UTC).replace(tzinfo=None).isoformat(timespec="seconds") + "Z"

@@ -31,7 +31,7 @@ def make_dirs(path: Path, mode: int = 0o777) -> None:
 
 @contextmanager
 def temporary_file(folder: Path, mode: int = 0o644) -> Iterator[tuple[Path, BinaryIO]]:
-    """A new file that is removed afterwards, and that `sweep_temporaries` spares until then."""
+    """Yield a new file that is removed afterwards. Until then `sweep_temporaries` leaves it alone."""
     while True:
         path = folder / (TEMPORARY_PREFIX + secrets.token_hex(8))
         try:
@@ -57,12 +57,13 @@ def durable_write(path: Path, mode: int = 0o644) -> Iterator[BinaryIO]:
 
 
 def write_bytes(path: Path, data: bytes, mode: int = 0o644) -> None:
+    """Write `data` so that it appears at `path` whole, or not at all."""
     with durable_write(path, mode) as out:
         out.write(data)
 
 
 def sweep_temporaries(folder: Path) -> None:
-    """Remove what a killed writer left in `folder`. One at work has its file locked."""
+    """Remove the temporary files that killed writers left in `folder`. A live writer locks its file."""
     for leftover in folder.glob(TEMPORARY_PREFIX + "*"):
         with suppress(FileNotFoundError, BlockingIOError), leftover.open("rb") as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)

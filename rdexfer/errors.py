@@ -47,6 +47,7 @@ class Failures:
 
     @contextmanager
     def noted(self) -> Iterator[None]:
+        """Catch an error of the block, other than `Stopping`, and keep it if it is the first."""
         try:
             yield
         except Stopping:
@@ -56,7 +57,7 @@ class Failures:
 
 
 def explain(error: BaseException) -> str:
-    """An error as an operator should read it."""
+    """Return an error's message as an operator should read it."""
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     if isinstance(error, RdexferError):

@@ -17,12 +17,15 @@ CHUNK_BYTES = 1024 * 1024
 
 @dataclass(frozen=True)
 class FileDigest:
+    """A file's name, size and SHA-256."""
+
     name: str
     size: int
     sha256: str
 
     @classmethod
     def of(cls, name: str, chunks: Iterable[bytes]) -> "FileDigest":
+        """Return the digest of the bytes in `chunks`."""
         digest, size = hashlib.sha256(), 0
         for chunk in chunks:
             digest.update(chunk)
@@ -31,17 +34,17 @@ class FileDigest:
 
 
 def combined_sha256(parts: Iterable[str]) -> str:
-    """One digest that stands for several, in order."""
+    """Return one digest that stands for several strings, in order."""
     return hashlib.sha256("\n".join(parts).encode(errors="surrogateescape")).hexdigest()
 
 
 def sha256sums(files: Iterable[FileDigest]) -> bytes:
-    """A list that `sha256sum -c` reads."""
+    """Return a list of `files` that `sha256sum -c` reads."""
     return "".join(f"{file.sha256}  {file.name}\n" for file in files).encode()
 
 
 def read_chunks(*paths: Path, progress: Progress = no_progress) -> Iterator[bytes]:
-    """The bytes of `paths`, one file after another."""
+    """Yield the bytes of `paths`, one file after another."""
     for path in paths:
         with path.open("rb", buffering=0) as source:
             while chunk := source.read(CHUNK_BYTES):
@@ -50,13 +53,16 @@ def read_chunks(*paths: Path, progress: Progress = no_progress) -> Iterator[byte
 
 
 def stamp(status: os.stat_result) -> str:
-    """Changes whenever the file does. The change time is in it because nobody can set that back."""
+    """Return a string that changes whenever the file does.
+
+    It includes the change time, which a user cannot set back.
+    """
     return f"{status.st_ino}:{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
 
 
 @contextmanager
 def private_dir(parent: Path | None, prefix: str = "work-") -> Iterator[Path]:
-    """A 0700 folder for plaintext, removed afterwards."""
+    """Yield a 0700 folder for plaintext, and remove it afterwards."""
     folder = Path(tempfile.mkdtemp(prefix=prefix, dir=parent))
     try:
         yield folder
@@ -65,6 +71,7 @@ def private_dir(parent: Path | None, prefix: str = "work-") -> Iterator[Path]:
 
 
 def try_lock(descriptor: int) -> bool:
+    """Take an exclusive lock without waiting, and tell whether that succeeded."""
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -74,7 +81,7 @@ def try_lock(descriptor: int) -> bool:
 
 @contextmanager
 def file_lock(path: Path) -> Iterator[bool]:
-    """Whether this thread got the lock. The system frees it if the process dies."""
+    """Try to lock `path`, and yield whether that succeeded. The lock is freed if the process dies."""
     descriptor = os.open(path, os.O_RDONLY | os.O_CREAT, 0o644)
     try:
         yield try_lock(descriptor)

@@ -1,4 +1,4 @@
-"""How long work tells its caller that it is alive."""
+"""The callback through which long work reports that it is still running."""
 
 from collections.abc import Callable
 
@@ -11,4 +11,4 @@ from the caller's own thread and let its exception through unchanged.
 
 
 def no_progress(_done: int) -> None:
-    """The default for callers that do not watch."""
+    """Ignore progress. This is the default for callers that do not show it."""

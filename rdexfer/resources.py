@@ -6,6 +6,6 @@ _PACKAGE = Path(__file__).resolve().parent
 
 
 def resource_dir(name: str) -> Path:
-    """The project's top-level folder `name`; the wheel carries it under `rdexfer/_data`."""
+    """Return the project's top-level folder `name`. A wheel has it under `rdexfer/_data`."""
     packaged = _PACKAGE / "_data" / name
     return packaged if packaged.is_dir() else _PACKAGE.parent / name

@@ -1,4 +1,4 @@
-"""Private room for plaintext: one folder for each process, swept once that process is gone."""
+"""Private folders for plaintext: one for each process, removed once that process has ended."""
 
 import fcntl
 import os

@@ -19,11 +19,12 @@ class NewerFormat(ConfigError):
 
 
 def dump(kind: str, version: int, body: dict[str, Any]) -> bytes:
+    """Return `body` as a JSON document that states its kind and format version."""
     return json.dumps({"format": f"rdexfer-{kind}", "version": version, **body}, indent=1).encode() + b"\n"
 
 
 def load(kind: str, version: int, data: bytes, origin: str) -> dict[str, Any]:
-    """The body of a document that is no newer than `version`."""
+    """Return the body of a document of this `kind`, no newer than `version`. `origin` names it in errors."""
     try:
         document = json.loads(data)
     except (ValueError, RecursionError) as error:
@@ -49,13 +50,13 @@ def _adapter(model: type[T]) -> TypeAdapter[T]:
 
 
 def fields_of(value: object) -> dict[str, Any]:
-    """A dataclass as JSON values."""
+    """Return the fields of a dataclass as JSON values."""
     fields: dict[str, Any] = _adapter(type(value)).dump_python(value, mode="json")  # type: ignore[arg-type]
     return fields
 
 
 def from_fields(model: type[T], fields: object, origin: str) -> T:
-    """The reverse, with every value's type checked."""
+    """Make a dataclass from JSON values, checking the type of each."""
     try:
         return _adapter(model).validate_python(fields)  # type: ignore[arg-type,no-any-return]
     except ValidationError as error:

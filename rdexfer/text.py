@@ -2,7 +2,7 @@
 
 
 def printable(text: str, limit: int = 2000) -> str:
-    """One line of about `limit` characters at most, with control characters shown as escapes."""
+    """Return `text` as one line of about `limit` characters at most, with control characters escaped."""
     if len(text) > limit:
         text = text[: limit - 3] + "..."
     if text.isprintable():

@@ -1,4 +1,4 @@
-"""Arguments in, tables or JSON out. Each command imports what it needs, so that `--help` stays quick."""
+"""The command line. Each command imports what it needs when it runs, so that `--help` stays quick."""
 
 import os
 import signal
@@ -29,6 +29,7 @@ for _module in (setup, verify, files, daemons, status, archive, audit):
 
 
 def main() -> NoReturn:
+    """Run a command, and turn any expected error into a message and an exit status."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that scratch is removed on the way out
     try:
         sys.exit(rdexfer.main(prog_name="rdexfer", standalone_mode=False) or 0)

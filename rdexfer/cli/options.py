@@ -23,6 +23,8 @@ DEPOSIT_TYPE = click.Choice(["full", "diff", "incr", "thin"], case_sensitive=Fal
 
 
 class _Parsed(click.ParamType):  # type: ignore[type-arg]
+    """A parameter type that converts with a function, and reports its `ValueError` as a usage error."""
+
     def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
         self.name, self._parse = name, parse
 
@@ -50,6 +52,8 @@ def _tld(text: str) -> str:
 
 
 def _setting(name: str) -> Callable[[str], Any]:
+    """Return a parser that applies the check `name` of config/values.py, which is imported on first use."""
+
     def parse(text: str) -> Any:
         from rdexfer.config import values
 
@@ -118,7 +122,10 @@ last_date = click.option("--to", "last", type=DATE, help="The last watermark dat
 
 
 def require_owner(folder: Path) -> None:
-    """Files that root made there would lock the daemon out, and only at its next deposit."""
+    """Refuse to run as root in another user's folder.
+
+    Files that root made there would lock the daemon out, and that would show only at its next deposit.
+    """
     if os.geteuid() == 0 and folder.exists() and folder.stat().st_uid != 0:
         try:
             owner = folder.owner()
@@ -131,7 +138,7 @@ def require_owner(folder: Path) -> None:
 
 @contextmanager
 def working(settings: C, activity: str | None = None) -> Iterator[Context[C]]:
-    """The ledger and scratch room for a command, with a progress bar if it names an activity."""
+    """Yield a command's ledger and scratch folder, with a progress bar if it names an activity."""
     from rdexfer.cli.output import progress_bar
     from rdexfer.context import opened
     from rdexfer.service import logs

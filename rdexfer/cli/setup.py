@@ -1,4 +1,4 @@
-"""demo, init, trust and new-key."""
+"""The commands `demo`, `init`, `trust` and `new-key`."""
 
 import sys
 from pathlib import Path
@@ -20,7 +20,7 @@ algorithm = click.option(
     type=click.Choice(["rsa", "ed25519"]),
     default="rsa",
     show_default=True,
-    help="Of the OpenPGP key. Every escrow agent reads RSA (3072 bits).",
+    help="The OpenPGP key's algorithm. RSA (3072 bits) is the most widely supported.",
 )
 
 
@@ -49,7 +49,7 @@ def init_registry(folder: Path, tlds: tuple[str, ...], name: str | None, algorit
     from rdexfer.provision import initial
 
     name = name or (tlds[0] if tlds else "registry")
-    _hand_over(
+    _print_next_steps(
         initial.init_registry(folder, name, list(dict.fromkeys(tlds)), algorithm), "agent", "SSH login key"
     )
     if not tlds:
@@ -80,21 +80,23 @@ def init_agent(
         raise click.UsageError("--listen makes its own host key; leave out --ssh-key")
     port = port or (2222 if listen else 22)
     created = initial.init_agent(
-        folder, name, algorithm, host=host, port=port, listen=listen, host_key=_line(ssh_key)
+        folder, name, algorithm, host=host, port=port, listen=listen, host_key=_public_key_line(ssh_key)
     )
-    _hand_over(created, "registry", "SSH host key")
+    _print_next_steps(created, "registry", "SSH host key")
 
 
-def _line(path: Path | None) -> str | None:
-    """A public key file's line, or ssh-keyscan's without the host name."""
+def _public_key_line(path: Path | None) -> str | None:
+    """Return the public key in a .pub file, or in ssh-keyscan's output without the host name."""
     if path is None:
         return None
     lines = [line.split() for line in path.read_text("utf-8-sig", "replace").splitlines()]
     words = next((line for line in lines if line and not line[0].startswith("#")), ["no key"])
-    return " ".join(words[1:] if words[1:2] and words[1].startswith(("ssh-", "ecdsa-")) else words)
+    starts_with_host = len(words) > 1 and words[1].startswith(("ssh-", "ecdsa-"))
+    return " ".join(words[1:] if starts_with_host else words)
 
 
-def _hand_over(created: "Created", other: str, ssh_role: str) -> None:
+def _print_next_steps(created: "Created", other: str, ssh_role: str) -> None:
+    """Print what `init` made, and the steps of the key exchange with the other side."""
     from rdexfer.cli.output import say
     from rdexfer.transport.keys import ssh_fingerprint
 
@@ -107,7 +109,7 @@ def _hand_over(created: "Created", other: str, ssh_role: str) -> None:
     say(f"1. Back up {created.config.parent / 'gnupg'}. It holds the secret key.")
     say(f"2. Send {created.card} to the {other} ({created.public_key} if it does not run rdexfer),")
     say("   and confirm the fingerprint by telephone.")
-    say(f"3. Take in the {other}'s file: rdexfer trust {other}.card --config {created.config}")
+    say(f"3. Import the {other}'s file: rdexfer trust {other}.card --config {created.config}")
 
 
 @click.command()
@@ -116,7 +118,9 @@ def _hand_over(created: "Created", other: str, ssh_role: str) -> None:
 @click.option(
     "--fingerprint", type=options.FINGERPRINT, help="As confirmed with the other side; else you are asked."
 )
-@click.option("--name", type=options.LABEL, help="Of the destination or depositor in the configuration.")
+@click.option(
+    "--name", type=options.LABEL, help="The name of the destination or depositor in the configuration."
+)
 @click.option(
     "--ssh-key", type=options.FILE, help="The agent's public host key, or the registry's login key."
 )
@@ -127,7 +131,7 @@ def _hand_over(created: "Created", other: str, ssh_role: str) -> None:
 @click.option("--user", help="At the registry: our user name there.")
 @click.option("--remote-dir", help="At the registry: the folder to upload to.")
 def trust(material: Path, path: Path, fingerprint: str | None, ssh_key: Path | None, **details: Any) -> None:
-    """Take in the other side's card, or its OpenPGP public key."""
+    """Import the other side's card, or its OpenPGP public key."""
     from rdexfer.cli.output import say
     from rdexfer.provision import trust as trusting
 
@@ -146,7 +150,9 @@ def trust(material: Path, path: Path, fingerprint: str | None, ssh_key: Path | N
             )
 
     options.require_owner(trusting.own_settings(path).openpgp.home)
-    for step in trusting.trust(path, material, trusting.Details(ssh_key=_line(ssh_key), **details), confirm):
+    for step in trusting.trust(
+        path, material, trusting.Details(ssh_key=_public_key_line(ssh_key), **details), confirm
+    ):
         say(f"- {step}")
 
 

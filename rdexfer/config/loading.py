@@ -13,6 +13,7 @@ from rdexfer.text import printable
 
 
 def load(path: Path) -> Config:
+    """Read and check the configuration of either side. Raises `ConfigError`."""
     return parse(read_text(path), path)
 
 
@@ -26,6 +27,7 @@ def read_text(path: Path) -> str:
 
 
 def tables(text: str, path: Path) -> dict[str, Any]:
+    """Parse TOML without checking its keys."""
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -33,11 +35,12 @@ def tables(text: str, path: Path) -> dict[str, Any]:
 
 
 def parse(text: str, path: Path) -> Config:
-    """The configuration that `text` would be if it stood at `path`."""
+    """Return the configuration that `text` would be if it were the file at `path`."""
     return validated(tables(text, path), path)
 
 
 def validated(document: dict[str, Any], path: Path) -> Config:
+    """Check parsed TOML, and raise one `ConfigError` that lists every problem."""
     if ("registry" in document) == ("agent" in document):
         raise ConfigError(f"{path}: expected exactly one of the tables [registry] and [agent]")
     model: type[Config] = RegistryConfig if "registry" in document else AgentConfig
@@ -63,11 +66,13 @@ def load_agent(path: Path) -> AgentConfig:
 
 
 def _explain(model: type[BaseModel], problem: dict[str, Any]) -> str:
+    """Describe one of pydantic's errors in terms of the file's keys."""
     location = [str(part) for part in problem["loc"] if part != "[key]"]
     key = ".".join(location)
     if problem["type"] == "extra_forbidden":
         near = difflib.get_close_matches(location[-1], _keys_at(model, location[:-1]), n=1)
-        return f"unknown key {key}" + "".join(f"; did you mean {name}?" for name in near)
+        advice = f"; did you mean {near[0]}?" if near else ""
+        return f"unknown key {key}{advice}"
     if problem["type"] == "missing":
         return f"{key} is missing"
     message = str(problem["msg"]).removeprefix("Value error, ").replace("valid tuple", "list in [brackets]")
@@ -75,7 +80,7 @@ def _explain(model: type[BaseModel], problem: dict[str, Any]) -> str:
 
 
 def _keys_at(model: type[BaseModel], location: list[str]) -> list[str]:
-    """The keys of the table at `location`. Every table is a field of the top level."""
+    """Return the keys of the table at `location`. Every table is a field of the top level."""
     if not location:
         return list(model.model_fields)
     annotation = model.model_fields[location[0]].annotation

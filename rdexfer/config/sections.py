@@ -22,7 +22,7 @@ GIB = 1024**3
 
 
 class DaemonSettings(Section):
-    """What [registry] and [agent] have in common."""
+    """The keys that [registry] and [agent] have in common."""
 
     state_dir: ConfigPath
     scratch_dir: ConfigPath | None = None
@@ -37,6 +37,8 @@ class DaemonSettings(Section):
 
 
 class RegistrySettings(DaemonSettings):
+    """The [registry] table."""
+
     export_dir: ConfigPath
     thin_dir: ConfigPath | None = None
     compression: Literal["fast", "small"] = "fast"
@@ -46,6 +48,8 @@ class RegistrySettings(DaemonSettings):
 
 
 class AgentSettings(DaemonSettings):
+    """The [agent] table."""
+
     name: Annotated[str, Field(min_length=1, max_length=255)]
     archive_dir: ConfigPath | None = None
     quarantine_bytes: Positive = 10 * GIB
@@ -56,6 +60,8 @@ class AgentSettings(DaemonSettings):
 
 
 class OpenPgp(Section):
+    """The [openpgp] table: the GnuPG home, and this side's own key."""
+
     home: ConfigPath
     key: Fingerprint
     passphrase_file: SecretPath | None = None
@@ -64,6 +70,8 @@ class OpenPgp(Section):
 
 
 class Destination(Section):
+    """A [destinations.NAME] table: an escrow agent's keys, and the SFTP server or folder to send to."""
+
     peer: Literal["generic", "rdexfer"] = "generic"
     recipients: Annotated[tuple[Fingerprint, ...], Field(min_length=1)]
     folder: ConfigPath | None = None
@@ -104,6 +112,7 @@ class Destination(Section):
         return self
 
     def _unless_set(self, setting: bool | None) -> bool:
+        """Return `setting` if it is given. The default is on for an rdexfer peer only."""
         return self.peer == "rdexfer" if setting is None else setting
 
     @property
@@ -120,7 +129,7 @@ class Destination(Section):
 
     @property
     def receipts_path(self) -> str:
-        """Where receipts are: on the server, or on this machine for a folder destination."""
+        """Return the receipts folder: on the server, or on this machine for a folder destination."""
         beside = PurePosixPath(self.folder or self.remote_dir).parent
         if self.folder is not None:
             return str(beside / (self.receipts_dir or "receipts"))
@@ -128,6 +137,8 @@ class Destination(Section):
 
 
 class Depositor(Section):
+    """A [depositors.NAME] table: a registry's inbox, signing keys and TLDs."""
+
     inbox: ConfigPath
     receipts_dir: ConfigPath | None = None
     signers: Annotated[tuple[Fingerprint, ...], Field(min_length=1)]
@@ -141,6 +152,8 @@ class Depositor(Section):
 
 
 class Listener(Section):
+    """The [listener] table: the agent's built-in SFTP server."""
+
     address: str = "127.0.0.1"
     port: Port
     host_key_file: SecretPath
@@ -153,11 +166,15 @@ class Listener(Section):
 
 
 class Metrics(Section):
+    """The [metrics] table: where the metrics and the status page are served."""
+
     address: str = "127.0.0.1"
     port: Port
 
 
 class Icann(Section):
+    """The [icann] table: the URL or the folder that reports and notifications go to."""
+
     url: str | None = None
     folder: ConfigPath | None = None
     user: str = "{tld}_ry"
@@ -175,6 +192,8 @@ class Icann(Section):
 
 
 class LedgerSettings(Section):
+    """The [ledger] table. Without `url`, the ledger is SQLite in the state folder."""
+
     url: str | None = None
     password_file: SecretPath | None = None
 
@@ -187,7 +206,7 @@ class LedgerSettings(Section):
 
 
 class StoreSettings(Section):
-    """One copy of the archive: a folder or an S3 bucket."""
+    """A [stores.NAME] table: one copy of the archive, in a folder or an S3 bucket."""
 
     folder: ConfigPath | None = None
     bucket: str | None = None
@@ -213,7 +232,7 @@ class StoreSettings(Section):
 
 
 class Limits(Section):
-    """What the receiving side refuses to unpack. The defaults are above the largest registry's needs."""
+    """The [limits] table: the most that is unpacked. The defaults are above the largest registry's needs."""
 
     max_unpacked_bytes: Positive = 1024 * GIB
     max_unpacked_ratio: Positive = 200
@@ -222,5 +241,7 @@ class Limits(Section):
 
 
 class Log(Section):
+    """The [log] table."""
+
     format: Literal["text", "json"] = "text"
     level: Literal["debug", "info", "warning", "error"] = "info"

@@ -26,6 +26,8 @@ from rdexfer.config.values import Label, Section, TldName
 
 
 class _Side(Section):
+    """The tables that both sides have."""
+
     openpgp: OpenPgp
     defaults: Tld = Field(default_factory=Tld)
     tlds: dict[TldName, Tld] = Field(default_factory=dict)
@@ -49,7 +51,7 @@ class _Side(Section):
         return self.daemon.audit_key_file or self.openpgp.home / "rdexfer-audit.key"
 
     def tld(self, name: str | None) -> Tld:
-        """The settings of a TLD, with [defaults] filled in."""
+        """Return the settings of a TLD, with [defaults] filled in."""
         own = self.tlds.get(name or "")
         if own is None:
             return self.defaults
@@ -59,6 +61,7 @@ class _Side(Section):
         )
 
     def _refuse_keys(self, keys: set[str], owner: str) -> None:
+        """Raise if a TLD's table has one of `keys`, which only the other side uses."""
         tables = {"defaults": self.defaults} | {f"tlds.{name}": tld for name, tld in self.tlds.items()}
         for table, tld in tables.items():
             if misplaced := keys & tld.model_fields_set:
@@ -66,6 +69,8 @@ class _Side(Section):
 
 
 class RegistryConfig(_Side):
+    """A registry's whole configuration."""
+
     registry: RegistrySettings
     destinations: dict[Label, Destination] = Field(default_factory=dict)
 
@@ -82,6 +87,7 @@ class RegistryConfig(_Side):
         return tuple(sorted(self.tlds))
 
     def destinations_of(self, tld: str, type: str) -> tuple[str, ...]:
+        """Return the names of the destinations that get the TLD's deposits of this type."""
         settings = self.tld(tld)
         return settings.thin_destinations if type == "thin" else settings.destinations
 
@@ -103,6 +109,8 @@ class RegistryConfig(_Side):
 
 
 class AgentConfig(_Side):
+    """An escrow agent's whole configuration."""
+
     agent: AgentSettings
     depositors: dict[Label, Depositor] = Field(default_factory=dict)
     listener: Listener | None = None
@@ -118,6 +126,7 @@ class AgentConfig(_Side):
 
     @cached_property
     def depositor_of(self) -> dict[str, str]:
+        """Map each TLD to the name of its depositor."""
         return {tld: name for name, depositor in self.depositors.items() for tld in depositor.tlds}
 
     @cached_property
@@ -125,6 +134,7 @@ class AgentConfig(_Side):
         return tuple(sorted(self.depositor_of))
 
     def signers_of(self, tld: str) -> tuple[str, ...]:
+        """Return the fingerprints of the keys that may sign the TLD's deposits."""
         return self.tld(tld).signers or self.depositors[self.depositor_of[tld]].signers
 
     @model_validator(mode="after")

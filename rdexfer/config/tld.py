@@ -25,7 +25,7 @@ from rdexfer.model.findings import Severity
 
 
 class RstInputs(Section):
-    """What the profile icann-rst needs to be told. Without a model it infers one."""
+    """The inputs of the profile icann-rst. A model that is not given is inferred from the deposit."""
 
     data_model: DataModel | None = None
     host_model: HostModel | None = None
@@ -79,9 +79,8 @@ class Tld(RstInputs):
         for name in severities:
             if name not in codes:
                 near = difflib.get_close_matches(name.upper(), codes, n=1)
-                raise ValueError(
-                    f"{name} is not a finding code" + "".join(f"; did you mean {n}?" for n in near)
-                )
+                advice = f"; did you mean {near[0]}?" if near else ""
+                raise ValueError(f"{name} is not a finding code{advice}")
             if not codes[name].adjustable:
                 raise ValueError(f"the severity of {name} cannot be changed")
         return severities

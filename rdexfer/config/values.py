@@ -12,10 +12,13 @@ from rdexfer.model.names import is_tld
 
 
 class Section(BaseModel):
+    """A table of the configuration file. It is immutable, and an unknown key is an error."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True, allow_inf_nan=False)
 
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
+    """Make a path absolute, taking a relative one from the configuration file's folder."""
     if "\0" in str(path):
         raise ValueError("a path cannot hold a NUL character")
     folder = info.context["folder"] if info.context else Path.cwd()
@@ -23,10 +26,13 @@ def _beside_config(path: Path, info: ValidationInfo) -> Path:
 
 
 def _credential_or_file(path: Path, info: ValidationInfo) -> Path:
-    # systemd's LoadCredential= copy wins, so that one config serves the unit and a root shell.
+    """Return systemd's copy of a secret file (LoadCredential=) if there is one, or else `path`.
+
+    That lets one configuration serve both the unit and a root shell.
+    """
     credentials = os.environ.get("CREDENTIALS_DIRECTORY")
     if credentials and (copy := Path(credentials, path.name)).is_file():
-        # Or one agent's password would go to another.
+        # Credentials are looked up by file name, so two secrets with one name would get the same value.
         if info.context and (other := info.context["credentials"].setdefault(copy, path)) != path:
             raise ValueError(
                 f"the credential {path.name} cannot stand for both {other} and {path}; rename one"
@@ -36,6 +42,7 @@ def _credential_or_file(path: Path, info: ValidationInfo) -> Path:
 
 
 def fingerprint(text: str) -> str:
+    """Check an OpenPGP fingerprint, and return it in upper case without spaces."""
     digits = text.replace(" ", "").upper().removeprefix("0X")
     if re.fullmatch("[0-9A-F]{64}", digits):
         raise ValueError("this is an RFC 9580 (version 6) key, which GnuPG cannot read; use a version 4 key")
@@ -45,6 +52,7 @@ def fingerprint(text: str) -> str:
 
 
 def tld(text: str) -> str:
+    """Check that `text` is a TLD in its normal form, and return it."""
     if not is_tld(text):
         raise ValueError(
             f"write the TLD {text!r} in lower case, as an A-label (xn--...), with no leading dot"
@@ -53,6 +61,7 @@ def tld(text: str) -> str:
 
 
 def label(text: str) -> str:
+    """Check the name of a destination, depositor or store, and return it."""
     if not re.fullmatch("[A-Za-z0-9][A-Za-z0-9._-]{0,63}", text):
         raise ValueError(f"the name {text!r} must be 1 to 64 letters, digits, dots, hyphens or underscores")
     return text
@@ -76,7 +85,7 @@ WEEKDAYS: tuple[Weekday, ...] = ("mon", "tue", "wed", "thu", "fri", "sat", "sun"
 
 
 def read_secret(path: Path) -> str:
-    """The first line of a password or passphrase file."""
+    """Return the first line of a password or passphrase file."""
     try:
         return path.read_text(encoding="utf-8-sig").partition("\n")[0]
     except OSError as error:

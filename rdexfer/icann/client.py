@@ -36,7 +36,7 @@ class Rejected(RdexferError):
 
 
 class Client:
-    """ICANN limits the rate of logins, so use one client for a run of documents, one at a time."""
+    """Sends documents to ICANN, one at a time. Reuse it, since ICANN limits the rate of logins."""
 
     def __init__(self, settings: config.Icann) -> None:
         self._settings = settings
@@ -61,7 +61,7 @@ class Client:
         user: str | None = None,
         password_file: Path | None = None,
     ) -> None:
-        """Returns only on result code 1000, or once the file `name` is on disk."""
+        """Send a document, and return only on result code 1000, or once the file `name` is on disk."""
         settings = self._settings
         if settings.folder is not None:
             _write(settings.folder, name, document)
@@ -74,14 +74,16 @@ class Client:
         else:
             method, path = "POST", f"escrow-agent-notification/{_segment(tld)}"
         url = f"{str(settings.url).rstrip('/')}/report/{path}"
-        _judge(*self._request(method, url, login, document))
+        _require_accepted(*self._request(method, url, login, document))
 
     def _request(self, method: str, url: str, login: tuple[str, str], document: bytes) -> tuple[int, bytes]:
         seconds = self._settings.timeout_seconds
         deadline = time.monotonic() + seconds  # httpx times each read, which a trickle would outlast
         headers = {"Content-Type": "text/xml", "Accept-Encoding": "identity"}
         try:
-            self._http = self._http or httpx.Client(verify=self._trust(), timeout=seconds, trust_env=False)
+            self._http = self._http or httpx.Client(
+                verify=self._tls_context(), timeout=seconds, trust_env=False
+            )
             with self._http.stream(method, url, content=document, headers=headers, auth=login) as response:
                 body = b""
                 for chunk in response.iter_raw():
@@ -97,7 +99,7 @@ class Client:
             cause = printable(str(error), 300) or type(error).__name__
             raise Retryable(f"no answer from ICANN at {self._settings.url}: {cause}") from error
 
-    def _trust(self) -> ssl.SSLContext:
+    def _tls_context(self) -> ssl.SSLContext:
         ca_file = self._settings.ca_file
         try:
             return ssl.create_default_context(cafile=ca_file)
@@ -106,6 +108,7 @@ class Client:
 
 
 def _segment(text: str) -> str:
+    """Quote `text` as one segment of a URL's path, even if it is "." or ".."."""
     return quote(text, safe="") if text.strip(".") else text.replace(".", "%2E")
 
 
@@ -119,8 +122,11 @@ def _write(folder: Path, name: str, document: bytes) -> None:
         raise Retryable(f"cannot write {name} in {folder}: {error.strerror}") from error
 
 
-def _judge(status: int, body: bytes) -> None:
-    """A rejection may come with 200 or 400. With any other status the document was not judged."""
+def _require_accepted(status: int, body: bytes) -> None:
+    """Raise unless ICANN accepted the document.
+
+    A rejection may come with HTTP 200 or 400. With any other status ICANN has not examined the document.
+    """
     result = _result(body)
     if result and result[0] != ACCEPTED and status in (200, 400):
         raise Rejected(*result)
@@ -132,6 +138,7 @@ def _judge(status: int, body: bytes) -> None:
 
 
 def _result(body: bytes) -> tuple[int, str] | None:
+    """Return the result code and message in ICANN's answer, or None if it has no single valid one."""
     try:
         root = etree.fromstring(body, etree.XMLParser(resolve_entities=False, remove_comments=True))
     except etree.XMLSyntaxError:

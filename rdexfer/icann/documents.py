@@ -34,6 +34,8 @@ _VALIDATING = threading.Lock()  # a schema has one error log for all its callers
 
 @dataclass(frozen=True)
 class DepositReport:
+    """The facts about a deposit that a report states, alone or inside a notification."""
+
     tld: str
     id: str
     resend: int
@@ -45,6 +47,7 @@ class DepositReport:
 
 
 def report(r: DepositReport) -> bytes:
+    """Return the XML of a registry's report."""
     root = etree.Element(_tag("rdeReport:report"), nsmap=NAMESPACES)
     _fill_report(root, r)
     return _serialize(root)
@@ -61,7 +64,10 @@ def notification(
     verified: datetime | None = None,
     last_full: date | None = None,
 ) -> bytes:
-    """Only a DVFN has results, one for each code among the errors; a DRFN has no report."""
+    """Return the XML of an agent's notification: passed (DVPN), failed (DVFN) or not received (DRFN).
+
+    Only a DVFN has results, one for each code among the errors. A DRFN has no report.
+    """
     root = etree.Element(_tag("rdeNotification:notification"), nsmap=NAMESPACES)
     _add(root, "rdeNotification:deaName", printable(agent)[:MAX_NAME_CHARACTERS])
     _add(root, "rdeNotification:version", "1")
@@ -81,14 +87,14 @@ def notification(
 
 
 def report_id(r: DepositReport) -> str:
-    """The deposit's id; if the schema would refuse that, its date and revision."""
+    """Return the deposit's id or, if the schema does not allow that id, its date and revision."""
     if r.id.isprintable() and _allows("id", token(r.id)):
         return token(r.id)
     return r.watermark.astimezone(UTC).date().isoformat().replace("-", "") + f"{_resend(r):03d}"
 
 
 def id_of(document: bytes) -> str:
-    """The id in a report that `report` made. The URL must have the same one."""
+    """Return the id in a report that `report` made. The URL must have the same one."""
     return etree.fromstring(document).findtext("{*}id", "")
 
 
@@ -124,7 +130,10 @@ def _is_valid(count: Count) -> bool:
 
 
 def _allows(name: str, text: str, **attributes: str) -> bool:
-    """Asks libxml2, since its notions of a word character and a URI are not Python's."""
+    """Tell whether the schema allows a value.
+
+    libxml2 decides, since its notions of a word character and a URI are not Python's.
+    """
     element = etree.Element(name, attributes)
     element.text = text
     with _VALIDATING:

@@ -17,6 +17,8 @@ MAX_CARD_BYTES = 4 * 1024 * 1024
 
 @dataclass(frozen=True)
 class Card:
+    """The public keys of one side, with its TLDs or the address of its server."""
+
     side: Literal["registry", "agent"] | None  # None for a bare OpenPGP key, as other programs give
     openpgp_key: str
     name: str | None = None
@@ -27,11 +29,12 @@ class Card:
 
 
 def dump(engine: Engine, card: Card) -> bytes:
+    """Return the card as a signed document."""
     return signed.attach(engine, stored.dump("card", VERSION, stored.fields_of(card)))
 
 
 def read(path: Path, program: str) -> tuple[Card, Key]:
-    """A card or a public key file. The card's key is the one key in it, and nothing else."""
+    """Read a card or a bare OpenPGP public key, and return the card with the one key that it holds."""
     with path.open("rb") as file:
         data = file.read(MAX_CARD_BYTES).removeprefix(b"\xef\xbb\xbf")
     with Keyring.temporary(None, program) as keyring:
@@ -50,6 +53,7 @@ def read(path: Path, program: str) -> tuple[Card, Key]:
 
 
 def _only_key(keyring: Keyring, data: bytes, path: Path) -> Key:
+    """Import `data` into the empty `keyring`, and return the key. There must be exactly one."""
     if key_version(data) == 6:
         raise ConfigError(
             f"{path} is an RFC 9580 (version 6) key, which GnuPG cannot read; ask for a version 4 key"
@@ -64,5 +68,5 @@ def _only_key(keyring: Keyring, data: bytes, path: Path) -> Key:
         raise ConfigError(f"{path} is not an rdexfer card: {error}") from None
     keys = list(keyring.keys().values())
     if len(keys) != 1:
-        raise ConfigError(f"{path} holds {len(keys)} keys; take them in one at a time")
+        raise ConfigError(f"{path} holds {len(keys)} keys; import them one at a time")
     return keys[0]

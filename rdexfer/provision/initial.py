@@ -22,6 +22,8 @@ HOST_KEY_FILE = "ssh_host_ed25519_key"
 
 @dataclass(frozen=True)
 class Created:
+    """The files and keys that `init` made."""
+
     config: Path
     card: Path
     public_key: Path
@@ -30,7 +32,7 @@ class Created:
 
 
 def toml_table(heading: str, values: Mapping[str, Any]) -> str:
-    """JSON's strings, numbers and lists are valid TOML."""
+    """Return a TOML table without the values that are None. JSON's strings and lists are valid TOML."""
     lines = (
         f"{key} = {json.dumps(value, ensure_ascii=False)}\n"
         for key, value in values.items()
@@ -40,10 +42,12 @@ def toml_table(heading: str, values: Mapping[str, Any]) -> str:
 
 
 def quoted(name: str) -> str:
+    """Return `name` as a TOML key, in quotes if it has a dot."""
     return f'"{name}"' if "." in name else name
 
 
 def init_registry(folder: Path, name: str, tlds: Sequence[str], algorithm: str) -> Created:
+    """Make a registry's keys, configuration and card in `folder`."""
     fingerprint = _begin(folder, "registry", name, algorithm)
     make_dirs(folder / "export")
     login_key = generate_ssh_key(folder / IDENTITY_FILE, name)
@@ -62,7 +66,10 @@ def init_agent(
     listen: str | None,
     host_key: str | None,
 ) -> Created:
-    """`listen` is the address of the built-in listener; `host_key` is the public key of an OpenSSH server."""
+    """Make an agent's keys, configuration and card in `folder`.
+
+    `listen` is the address of the built-in listener; `host_key` is the public key of an OpenSSH server.
+    """
     if host_key is not None:
         ssh_fingerprint(host_key)
     fingerprint = _begin(folder, "agent", name, algorithm)
@@ -76,12 +83,13 @@ def init_agent(
 
 
 def _template(side: str) -> str:
-    """The example, up to the heading of the tables about the other side."""
+    """Return the example configuration, up to the heading of the tables about the other side."""
     head, marker, rest = (resource_dir("config") / f"{side}.toml").read_text().partition("# --- ")
     return f"{head}{marker}{rest.splitlines()[0]}\n"
 
 
 def _begin(folder: Path, side: Literal["registry", "agent"], name: str, algorithm: str) -> str:
+    """Check that nothing would be overwritten, make the OpenPGP key, and return its fingerprint."""
     for taken in ("registry.toml", "agent.toml", IDENTITY_FILE, HOST_KEY_FILE):
         if (folder / taken).exists():
             raise ConfigError(f"{folder / taken} exists, and init overwrites nothing; choose another folder")
@@ -90,6 +98,7 @@ def _begin(folder: Path, side: Literal["registry", "agent"], name: str, algorith
 
 
 def _finish(folder: Path, public: Card, fingerprint: str, text: str) -> Created:
+    """Write the public key, the signed card and, last, the configuration."""
     engine = Engine(OpenPgp(home=folder / "gnupg", key=fingerprint))
     config, card_file, key_file = (folder / f"{public.side}.{suffix}" for suffix in ("toml", "card", "asc"))
     try:

@@ -1,11 +1,11 @@
-"""Takes in the other side's public material: its keys, and a table for it in the configuration."""
+"""Imports the other side's public keys, and adds a table for it to the configuration."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from rdexfer.config import AgentConfig, Config, loading, values
+from rdexfer.config import AgentConfig, Config, RegistryConfig, loading, values
 from rdexfer.durable import make_dirs, write_bytes
 from rdexfer.errors import ConfigError
 from rdexfer.openpgp.gnupg import Key, Keyring
@@ -31,24 +31,32 @@ class Details:
 
 @dataclass
 class _Plan:
+    """The changes that `trust` will make once the key is confirmed."""
+
     heading: str
     table: dict[str, Any] | None = None  # None if the configuration has it already
     lines: dict[Path, str] = field(default_factory=dict)  # to add to files of SSH keys
 
 
 def own_settings(path: Path) -> Config:
-    """The configuration without its TLDs, whose destination may not be there yet."""
+    """Load the configuration without its TLDs, whose destination may not be there yet."""
     document = loading.tables(loading.read_text(path), path)
     return loading.validated({key: table for key, table in document.items() if key != "tlds"}, path)
 
 
 def trust(path: Path, material: Path, details: Details, confirm: Callable[[Key, Card], None]) -> list[str]:
-    """Nothing changes unless `confirm` returns and the configuration stays valid. Gives what was done."""
+    """Import the card or key in `material`, and return a description of each step taken.
+
+    Nothing changes unless `confirm` returns and the configuration stays valid.
+    """
     config, text = own_settings(path), loading.read_text(path)
     card, key = cards.read(material, config.openpgp.program)
     if card.side == config.side:
         raise ConfigError(f"{material} is the card of another {card.side}; this needs the other side's")
-    plan = (_depositor if isinstance(config, AgentConfig) else _destination)(config, path, card, key, details)
+    if isinstance(config, AgentConfig):
+        plan = _depositor(config, path, card, key, details)
+    else:
+        plan = _destination(config, path, card, key, details)
     if plan.table is not None:
         text += toml_table(plan.heading, plan.table)
     result = loading.parse(text, path)
@@ -78,7 +86,7 @@ def trust(path: Path, material: Path, details: Details, confirm: Callable[[Key, 
 
 
 def import_confirmed(config: Config, material: Path, fingerprint: str) -> None:
-    """Add a key to the keyring, and pin it for nothing."""
+    """Add a key with this fingerprint to the keyring, without making it a signer or recipient."""
     card, key = cards.read(material, config.openpgp.program)
     if key.fingerprint != fingerprint:
         raise ConfigError(f"{material} holds the key {key.fingerprint}, not {fingerprint}")
@@ -86,6 +94,7 @@ def import_confirmed(config: Config, material: Path, fingerprint: str) -> None:
 
 
 def _pinned(config: Config) -> set[str]:
+    """Return the fingerprints of the other side's keys that the configuration names."""
     if isinstance(config, AgentConfig):
         return {signer for tld in config.tld_names for signer in config.signers_of(tld)}
     return {key for to in config.destinations.values() for key in (*to.recipients, *to.receipt_signers)}
@@ -100,8 +109,8 @@ def _label(name: str | None) -> str:
         raise ConfigError(f"{error}; choose one with --name") from None
 
 
-def _depositor(config: Config, path: Path, card: Card, key: Key, details: Details) -> _Plan:
-    assert isinstance(config, AgentConfig)
+def _depositor(config: AgentConfig, path: Path, card: Card, key: Key, details: Details) -> _Plan:
+    """Plan the changes at an agent that imports a registry's card."""
     name = _label(details.name or card.name)
     plan, known = _Plan(f"depositors.{quoted(name)}"), config.depositors.get(name)
     if known is not None and details.name is None and key.fingerprint not in known.signers:
@@ -122,8 +131,8 @@ def _depositor(config: Config, path: Path, card: Card, key: Key, details: Detail
     return plan
 
 
-def _destination(config: Config, path: Path, card: Card, key: Key, details: Details) -> _Plan:
-    assert not isinstance(config, AgentConfig)
+def _destination(config: RegistryConfig, path: Path, card: Card, key: Key, details: Details) -> _Plan:
+    """Plan the changes at a registry that imports an agent's card."""
     name = _label(details.name or DEFAULT_DESTINATION)
     plan, known = _Plan(f"destinations.{quoted(name)}"), config.destinations.get(name)
     host_key = details.ssh_key or card.ssh_key
@@ -134,10 +143,10 @@ def _destination(config: Config, path: Path, card: Card, key: Key, details: Deta
     host, port = details.host or card.host, details.port or card.port or 22
     user = details.user or _own_name(path)
     if not (host and host_key and user):
-        lacking = [
+        missing = [
             flag for flag, value in (("--host", host), ("--ssh-key", host_key), ("--user", user)) if not value
         ]
-        raise ConfigError(f"the agent's server is not fully described; give {' and '.join(lacking)}")
+        raise ConfigError(f"the agent's server is not fully described; give {' and '.join(missing)}")
     if not host.isprintable() or set(host) & set(" ,*?!|"):
         raise ConfigError(f"{host!r} is not a host name or address; give one with --host")
     plan.lines[path.parent / "known_hosts"] = known_hosts_line(host, port, host_key)
@@ -155,6 +164,6 @@ def _destination(config: Config, path: Path, card: Card, key: Key, details: Deta
 
 
 def _own_name(path: Path) -> str | None:
-    """The name on our card, under which an rdexfer agent knows us."""
+    """Return the name on our card, under which an rdexfer agent knows us."""
     own = path.with_name("registry.card")
     return cards.read(own, own_settings(path).openpgp.program)[0].name if own.is_file() else None

@@ -1,4 +1,4 @@
-"""Step 1 of Specification 2, A.8: whose pieces these are, and whether they are all there."""
+"""Step 1 of Specification 2, A.8: checks who signed the pieces, and that all of them are there."""
 
 import re
 from collections.abc import Callable, Collection, Iterable
@@ -21,7 +21,7 @@ PIECES_NOTATION = "pieces@rdexfer.invalid"
 
 
 class Incomplete(FatalFinding):
-    """What is there is in order, but more must come."""
+    """The pieces that have arrived are valid, but more must come."""
 
 
 class TruncatedMessage(FatalFinding):
@@ -55,6 +55,7 @@ class Authenticated:
 
     @property
     def signers(self) -> tuple[str, ...]:
+        """Return the fingerprints of the keys that signed the pieces."""
         return tuple(sorted({signature.signer for signature in self.signatures}))
 
     @property
@@ -70,7 +71,11 @@ def authenticate(
     *,
     archived: bool = False,
 ) -> Authenticated:
-    """Ask for pieces from S1 on and check each, until they make a whole message."""
+    """Ask for pieces from S1 on and check each signature, until they make a whole message.
+
+    `piece_numbered` returns None for a piece that is missing. For an `archived` deposit, the signing key may
+    have expired or been revoked since. Raises `FatalFinding` if the message is not whole and authentic.
+    """
     pieces: list[Piece] = []
     signatures: list[Signature] = []
     count = None
@@ -90,10 +95,12 @@ def authenticate(
             break
         pieces.append(piece)
         stated = signatures[0].notations.get(PIECES_NOTATION, "")
-        count = int(stated) or None if re.fullmatch("[0-9]{1,9}", stated) else None
+        if re.fullmatch("[0-9]{1,9}", stated) and int(stated) > 0:
+            count = int(stated)
 
-    message = _outline(engine, pieces)
-    if message.truncated if count is None else len(pieces) < count:
+    message = _summarise(engine, pieces)
+    is_incomplete = message.truncated if count is None else len(pieces) < count
+    if is_incomplete:
         raise _why_not_whole(engine, pieces, count, failed)
 
     armored = [piece.ryde for piece in pieces[:1] if message.armored]
@@ -102,7 +109,7 @@ def authenticate(
     return Authenticated(tuple(pieces), tuple(signatures), message, tuple(findings))
 
 
-def _outline(engine: Engine, pieces: Iterable[Piece]) -> MessageSummary:
+def _summarise(engine: Engine, pieces: Iterable[Piece]) -> MessageSummary:
     return summarise_message(
         read_chunks(*(piece.ryde for piece in pieces), progress=lambda _: engine.progress(0))
     )
@@ -111,6 +118,7 @@ def _outline(engine: Engine, pieces: Iterable[Piece]) -> MessageSummary:
 def _why_not_whole(
     engine: Engine, pieces: list[Piece], count: int | None, failed: tuple[Piece | None, FatalFinding] | None
 ) -> FatalFinding:
+    """Return the error that explains why `pieces` are not a whole message."""
     if failed is None:
         total = f" of {count}" if count else ""
         return Incomplete(codes.INCOMPLETE_UPLOAD.finding(f"piece S{len(pieces) + 1}{total} has not arrived"))
@@ -118,14 +126,14 @@ def _why_not_whole(
     if (
         piece
         and error.finding.code == codes.INVALID_SIGNATURE.name
-        and _outline(engine, [*pieces, piece]).truncated
+        and _summarise(engine, [*pieces, piece]).truncated
     ):
         return TruncatedMessage(error.finding)
     return error
 
 
 def require_sizes(name: str, ryde_bytes: int, sig_bytes: int, limits: Limits) -> None:
-    """Before a piece is copied: a sparse file of any size costs its sender nothing."""
+    """Reject a piece that is too large, before it is copied. A sparse file costs its sender nothing."""
     require_signature_size(sig_bytes, name)
     if ryde_bytes > limits.max_unpacked_bytes:
         message = f"the file is over {limits.max_unpacked_bytes} bytes long; see [limits]"
@@ -133,6 +141,7 @@ def require_sizes(name: str, ryde_bytes: int, sig_bytes: int, limits: Limits) ->
 
 
 def read_signature(path: Path) -> bytes:
+    """Read a signature file, up to one byte more than a signature may have."""
     with path.open("rb") as file:
         return file.read(MAX_SIGNATURE_BYTES + 1)
 

@@ -20,11 +20,12 @@ class ExportChanged(Retryable):
 
 
 def export_files(xml: Path, envelope: Envelope) -> list[Path]:
+    """Return the deposit's XML and the CSV files that it refers to, each once."""
     return list(dict.fromkeys([xml, *(xml.parent / reference for reference in envelope.csv_files)]))
 
 
 class Bundle:
-    """Iterate once for the tar's bytes; the digests are complete afterwards."""
+    """The tar of a deposit. Iterate over it once for its bytes; the digests are complete afterwards."""
 
     def __init__(self, xml: Path, envelope: Envelope, name: DepositName, checksums: bool, progress: Progress):
         self._xml = xml
@@ -38,7 +39,7 @@ class Bundle:
 
     @property
     def export_sha256(self) -> str:
-        """Stands for the export's files as they were read, before `resend` was set."""
+        """Return one digest of the export's files as they were read, before `resend` was set."""
         return combined_sha256(self._sources)
 
     def __iter__(self) -> Iterator[bytes]:
@@ -61,6 +62,7 @@ class Bundle:
             yield from self._entry(f"{self._name}.sha256", len(sums), [sums])
 
     def _file(self, path: Path, member: str, resend: int | None) -> Iterator[bytes]:
+        """Yield the tar entry of a file. With `resend`, the root's attribute is set on the way."""
         with path.open("rb") as source:
             before = os.fstat(source.fileno())
             start = source.read(MAX_PROLOG_BYTES)

@@ -11,6 +11,8 @@ from rdexfer.ryde.streams import Chunk, Malformed, Reader, decompressed, drain
 
 
 class Tag(IntEnum):
+    """The OpenPGP packet types that occur in deposits and keys (RFC 4880 section 4.3)."""
+
     PUBLIC_KEY_SESSION_KEY = 1
     SIGNATURE = 2
     SYMMETRIC_SESSION_KEY = 3
@@ -33,7 +35,7 @@ MAX_PACKETS = 1000
 
 
 def framed(tag: Tag, body: Iterable[Chunk], power: int) -> Iterator[bytes]:
-    """A packet of unknown length, in parts of 2**`power` bytes (section 4.2.2.4)."""
+    """Yield `body` as a packet of unknown length, in parts of 2**`power` bytes (section 4.2.2.4)."""
     size = 1 << power
     head = bytes([0xC0 | tag])
     parts: list[memoryview] = []
@@ -50,13 +52,13 @@ def framed(tag: Tag, body: Iterable[Chunk], power: int) -> Iterator[bytes]:
 
 
 def literal_header(name: str, mtime: int) -> bytes:
-    """Section 5.9. Some agents unpack to this name, so it matters."""
+    """Return the start of a literal data packet (section 5.9). Some agents unpack to its `name`."""
     encoded = name.encode()[:255]
     return b"b" + bytes([len(encoded)]) + encoded + min(max(mtime, 0), 2**32 - 1).to_bytes(4)
 
 
 def packets(reader: Reader) -> Iterator[tuple[int, Iterator[memoryview]]]:
-    """Each packet's tag and body. What the caller leaves of a body is skipped."""
+    """Yield each packet's tag and body. Any part of a body that the caller does not read is skipped."""
     for _ in range(MAX_PACKETS):
         if reader.at_end():
             return
@@ -73,9 +75,10 @@ def packets(reader: Reader) -> Iterator[tuple[int, Iterator[memoryview]]]:
 
 
 def _old_format_body(reader: Reader, length_type: int) -> Iterator[memoryview]:
-    yield from (
-        reader.rest() if length_type == 3 else reader.take(int.from_bytes(reader.read(1 << length_type)))
-    )
+    if length_type == 3:  # indeterminate length
+        yield from reader.rest()
+    else:
+        yield from reader.take(int.from_bytes(reader.read(1 << length_type)))
 
 
 def _new_format_body(reader: Reader) -> Iterator[memoryview]:
@@ -91,7 +94,7 @@ def _new_format_body(reader: Reader) -> Iterator[memoryview]:
 
 
 def literal_data(chunks: Iterable[Chunk], *, compressed: bool = False) -> Iterator[Chunk]:
-    """The one file in a decrypted message. An inner signature is passed over: the detached one counts."""
+    """Yield the one file in a decrypted message. An inner signature is ignored: the detached one counts."""
     found = False
     for tag, body in packets(Reader(chunks)):
         if tag in _SKIPPED:

@@ -22,6 +22,8 @@ Verdict = Literal["accepted", "superseded", "held", "rejected", "refused"]
 
 @dataclass(frozen=True)
 class Receipt:
+    """The agent's verdict on a deposit, with the digests of the files that it received."""
+
     agent: str
     deposit: str  # the first piece's name, without its extension
     verdict: Verdict
@@ -37,7 +39,7 @@ def sign_receipt(engine: Engine, receipt: Receipt) -> bytes:
 
 
 def read_receipt(engine: Engine, data: bytes, signers: Collection[str], name: str) -> Receipt:
-    """Nothing of the document is read before its signature has verified."""
+    """Check a receipt's signature, and only then parse it."""
     document, signature = signed.detach(data, name)
     engine.verify([document], signature, signers, name=name)
     return stored.from_fields(Receipt, stored.load("receipt", VERSION, document, name), name)

@@ -13,7 +13,7 @@ _ATTRIBUTE = re.compile(rf"""{_SPACE}++([^ \t\r\n=<>]++){_SPACE}*={_SPACE}*("[^"
 
 
 def with_resend(start: bytes, resend: int) -> bytes:
-    """`start`, the first bytes of a deposit, with the attribute changed or added."""
+    """Return `start`, the first bytes of a deposit, with the attribute changed or added."""
     # Latin-1 keeps every byte, and markup is ASCII in the encodings that are not UTF-16 or UTF-32.
     encoding, width = _code_unit(start)
     whole = len(start) - len(start) % width
@@ -34,6 +34,7 @@ def with_resend(start: bytes, resend: int) -> bytes:
 
 
 def _code_unit(start: bytes) -> tuple[str, int]:
+    """Return an encoding that preserves every byte of `start`, and the size of its code unit."""
     for encoding, width in (("utf-32-le", 4), ("utf-32-be", 4), ("utf-16-le", 2), ("utf-16-be", 2)):
         if start.startswith(("\ufeff".encode(encoding), "<".encode(encoding))):
             return encoding, width

@@ -29,6 +29,8 @@ COMPRESSED_PART_POWER = 18
 
 @dataclass(frozen=True)
 class Sealed:
+    """The digests of what sealing wrote, packed and read."""
+
     files: tuple[FileDigest, ...]  # in the order they are sent: each .ryde, then its .sig
     members: tuple[FileDigest, ...]
     export_sha256: str
@@ -57,6 +59,7 @@ def seal(
 def encrypt_and_sign(
     engine: Engine, packets: Iterable[bytes], name: DepositName, destination: Destination, out: Path
 ) -> tuple[FileDigest, ...]:
+    """Encrypt `packets`, split the message into pieces in `out`, and sign each piece."""
     with closing(engine.encrypt(packets, destination.recipients)) as message:
         reader = Reader(message)
         _require_integrity_packet(reader)
@@ -69,7 +72,7 @@ def encrypt_and_sign(
 
 
 def sign_file(engine: Engine, path: Path, notations: dict[str, str], armor: bool = False) -> FileDigest:
-    """Write the signature beside `path`, having checked it as the receiver will."""
+    """Write a signature beside `path`, after checking it as the receiver will."""
     signature = engine.sign(read_chunks(path), notations, armor=armor)
     try:
         engine.verify(read_chunks(path), signature, [engine.settings.key], name=path.name)

@@ -7,12 +7,12 @@ _SIGNATURE = b"-----BEGIN PGP SIGNATURE-----"
 
 
 def attach(engine: Engine, document: bytes) -> bytes:
-    """`document` ends in a newline."""
+    """Return `document`, which must end in a newline, followed by its signature."""
     return document + engine.sign([document], {}, armor=True)
 
 
 def detach(data: bytes, name: str) -> tuple[bytes, bytes]:
-    """The document and the signature, which the caller must verify."""
+    """Split `data` into the document and the signature, which the caller must verify."""
     # Mail programs and Windows editors change line endings; the document was signed with LF.
     document, marker, signature = data.replace(b"\r\n", b"\n").partition(b"\n" + _SIGNATURE)
     if not marker:

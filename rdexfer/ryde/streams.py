@@ -20,6 +20,8 @@ class Truncated(Malformed):
 
 
 class Reader:
+    """Reads chosen amounts of bytes from a stream of chunks."""
+
     def __init__(self, chunks: Iterable[Chunk]) -> None:
         self._chunks = iter(chunks)
         self._held = memoryview(b"")
@@ -32,13 +34,13 @@ class Reader:
         return False
 
     def peek(self, size: int) -> bytes:
-        """Up to `size` bytes, which stay unread."""
+        """Return up to `size` bytes, and leave them unread."""
         while len(self._held) < size and (chunk := next(self._chunks, None)) is not None:
             self._held = memoryview(bytes(self._held) + chunk)
         return bytes(self._held[:size])
 
     def up_to(self, size: int) -> Generator[memoryview, None, int]:
-        """The next `size` bytes, or as many as there are. Returns how many were lacking."""
+        """Yield the next `size` bytes, or as many as there are. Return how many were missing."""
         while size and not self.at_end():
             part, self._held = self._held[:size], self._held[size:]
             size -= len(part)
@@ -46,6 +48,7 @@ class Reader:
         return size
 
     def take(self, size: int) -> Iterator[memoryview]:
+        """Yield exactly `size` bytes, or raise `Truncated`."""
         if (yield from self.up_to(size)):
             raise Truncated("the data ends too early")
 
@@ -57,12 +60,13 @@ class Reader:
 
 
 def drain(chunks: Iterable[Chunk]) -> None:
+    """Read `chunks` to the end, and discard them."""
     for _ in chunks:
         pass
 
 
 def gathered(chunks: Iterable[Chunk], size: int = CHUNK_BYTES // 4) -> Iterator[Chunk]:
-    """The same bytes in chunks of at least `size`, so that later stages are called less often."""
+    """Yield the same bytes in chunks of at least `size`, so that later stages are called less often."""
     parts: list[Chunk] = []
     held = 0
     for chunk in chunks:
@@ -79,7 +83,7 @@ _ISAL_FLAGS = {"zip": igzip_lib.DECOMP_DEFLATE, "zlib": igzip_lib.DECOMP_ZLIB, "
 
 
 def decompressed(chunks: Iterable[Chunk], algorithm: str) -> Iterator[bytes]:
-    """Never more than a chunk at a time, however well the data was compressed."""
+    """Yield the decompressed data, never more than a chunk at a time, however well it was compressed."""
     stream = (
         bz2.BZ2Decompressor() if algorithm == "bzip2" else igzip_lib.IgzipDecompressor(_ISAL_FLAGS[algorithm])
     )

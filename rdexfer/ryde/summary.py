@@ -14,6 +14,8 @@ MAX_ARMOR_HEADER_BYTES = 16 * 1024
 
 @dataclass
 class MessageSummary:
+    """The outer structure of an OpenPGP message, and what is wrong with it, if anything."""
+
     armored: bool = False
     recipients: tuple[str, ...] = ()  # key ids
     encryption: Tag | None = None
@@ -26,10 +28,13 @@ def is_armored(start: bytes) -> bool:
 
 
 def summarise_message(message: Iterable[bytes]) -> MessageSummary:
+    """Read a message's outer packets. A malformed message is described in the result, not raised."""
     reader = Reader(message)
     found = MessageSummary(armored=is_armored(reader.peek(64)))
     try:
-        for tag, body in packets(Reader(dearmored(reader)) if found.armored else reader):
+        if found.armored:
+            reader = Reader(dearmored(reader))
+        for tag, body in packets(reader):
             if found.encryption is not None and tag != Tag.PADDING:
                 raise Malformed("more data follows the encrypted message")
             if tag == Tag.PUBLIC_KEY_SESSION_KEY:
@@ -47,13 +52,15 @@ def summarise_message(message: Iterable[bytes]) -> MessageSummary:
 
 
 def dearmored(reader: Reader) -> Iterator[Chunk]:
-    """RFC 4880 section 6.2, without the checksum, which gpg checks."""
+    """Yield the bytes inside ASCII armor (RFC 4880 section 6.2). The checksum is left to gpg."""
     start = reader.peek(MAX_ARMOR_HEADER_BYTES)
     lines = start.splitlines(keepends=True)
     begin = next(index for index, line in enumerate(lines) if line.strip())
     blank = next((index for index in range(begin, len(lines)) if not lines[index].strip()), None)
     if blank is None:
-        raise (Truncated if len(start) < MAX_ARMOR_HEADER_BYTES else Malformed)("the armor has no body")
+        if len(start) < MAX_ARMOR_HEADER_BYTES:
+            raise Truncated("the armor has no body")
+        raise Malformed("the armor has no body")
     reader.read(sum(map(len, lines[: blank + 1])))
 
     text, body_ended = b"", False
@@ -75,9 +82,11 @@ def dearmored(reader: Reader) -> Iterator[Chunk]:
 
 
 def key_version(data: bytes) -> int | None:
-    """The version of the key that `data` starts with; None if it does not start with one."""
+    """Return the version of the key that `data` starts with, or None if it starts with something else."""
     reader = Reader([data])
     with suppress(Malformed):
-        for tag, body in packets(Reader(dearmored(reader)) if is_armored(data) else reader):
+        if is_armored(data):
+            reader = Reader(dearmored(reader))
+        for tag, body in packets(reader):
             return Reader(body).read(1)[0] if tag in (Tag.PUBLIC_KEY, Tag.SECRET_KEY) else None
     return None

@@ -24,6 +24,8 @@ _CHECKSUM_LINE = re.compile(r"([0-9a-fA-F]{64}) [ *](.+)")
 
 @dataclass(frozen=True)
 class Unsealed:
+    """The files of a deposit that has been decrypted and unpacked."""
+
     xml: Path
     members: tuple[FileDigest, ...]  # named from the XML's folder
     checksums: str | None  # the member that lists the others' digests
@@ -31,19 +33,19 @@ class Unsealed:
 
     @property
     def content_sha256(self) -> str:
-        """The same for the same files, however they were packed and encrypted."""
+        """Return a digest that is the same for the same files, however they were packed and encrypted."""
         return combined_sha256(sorted(m.sha256 for m in self.members if m.name != self.checksums))
 
 
 def decrypted(engine: Engine, signed: Authenticated) -> Generator[bytes, None, None]:
-    """The packets inside the message."""
+    """Yield the OpenPGP packets inside the encrypted message."""
     message = signed.outline
     if message.encryption is None:
         raise FatalFinding(codes.NOT_ENCRYPTED.finding(f"the file is not encrypted: {message.fault}"))
     if message.fault or not message.recipients:
         reason = message.fault or "it is not encrypted to a public key"
         raise FatalFinding(codes.DECRYPTION_FAILED.finding(f"the message cannot be decrypted: {reason}"))
-    # Doing without the integrity packet is sound only because the signature covers these same bytes.
+    # Doing without the integrity packet is safe only because the signature covers these same bytes.
     return engine.decrypt(
         read_chunks(*(piece.ryde for piece in signed.pieces), progress=engine.progress),
         integrity_packet=message.encryption is not Tag.ENCRYPTED,
@@ -51,7 +53,7 @@ def decrypted(engine: Engine, signed: Authenticated) -> Generator[bytes, None, N
 
 
 def unseal(engine: Engine, signed: Authenticated, into: Path, limits: Limits) -> Unsealed:
-    """Unpack into the empty folder `into`, which the caller discards if this fails."""
+    """Decrypt and unpack into the empty folder `into`, which the caller discards if this fails."""
     findings = list(signed.findings)
     if signed.outline.encryption is Tag.ENCRYPTED:
         findings.append(codes.NO_INTEGRITY_PACKET.finding("the message has no integrity packet (MDC)"))
@@ -95,6 +97,7 @@ def _contents(packets: Iterator[bytes]) -> Iterator[Chunk]:
 
 
 def _deposit_xml(members: list[FileDigest], stem: str) -> PurePosixPath:
+    """Return the member that is the deposit: the only XML file, or the one named `stem`.xml."""
     paths = (PurePosixPath(member.name) for member in members)
     found = [path for path in paths if path.suffix.lower() == ".xml" and len(path.parts) <= 2]
     if len(found) > 1:
@@ -112,6 +115,8 @@ def _relative(name: str, folder: PurePosixPath) -> str:
 
 
 def _check_sums(folder: Path, checksums: FileDigest, members: list[FileDigest]) -> None:
+    """Raise unless the list `checksums` names exactly the other members, with their digests."""
+
     def mismatch(message: str, file: str) -> FatalFinding:
         return FatalFinding(codes.MEMBER_CHECKSUM_MISMATCH.finding(message, file=file))
 

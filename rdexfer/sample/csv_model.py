@@ -1,4 +1,4 @@
-"""Spells records in the CSV model: the tables, their columns, and the files."""
+"""Writes records in the CSV model: the tables, their columns, and the files."""
 
 import csv
 import io
@@ -79,6 +79,7 @@ TABLES = {
 
 
 def rows(record: Record) -> Iterable[Row]:
+    """Return a record's row in its parent table, and its rows in the child tables."""
     return _ROWS[type(record)](record)
 
 

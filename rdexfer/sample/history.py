@@ -49,12 +49,13 @@ class Slots:
         self.count -= 1
 
     def changed_after(self, day: int) -> Iterator[Version]:
+        """Yield the objects that exist, and were created or updated after `day`."""
         for slot, (born, changed) in enumerate(zip(self.born, self.changed, strict=True)):
             if changed > day and born != EMPTY:
                 yield Version(slot, born, changed)
 
     def removed_from(self, deposit_days: Sequence[int]) -> Iterator[Version]:
-        """The objects that were there on one of these days and have been removed since."""
+        """Yield the objects that existed on one of these days and have been removed since."""
         for day, removals in self._removals.items():
             last_seen = max((seen for seen in deposit_days if seen < day), default=-1)
             for slot, born in zip(removals[::2], removals[1::2], strict=True):
@@ -63,6 +64,8 @@ class Slots:
 
 
 class ChangeLog:
+    """Records when each object of the sample registry was created, updated and removed."""
+
     def __init__(self, domains: int, contacts: int, hosts: int) -> None:
         self.today = 0
         registrars = min(3 + domains // DOMAINS_PER_REGISTRAR, 400)
@@ -78,10 +81,11 @@ class ChangeLog:
         self._permanent_below = min(domains, max(self.host_pairs, MIN_PERMANENT_SLOTS))
 
     def is_permanent(self, domain_slot: int) -> bool:
-        """Domains that may have hosts or variants under them are never deleted."""
+        """Tell whether a domain is never deleted, because it may have hosts or variants under it."""
         return domain_slot % 4 == 0 and domain_slot < self._permanent_below
 
     def advance(self, change: float, dice: random.Random) -> None:
+        """Go to the next day, and change about the fraction `change` of each kind of object."""
         self.today += 1
         for kind, slots in self.slots.items():
             size = len(slots)
@@ -89,6 +93,7 @@ class ChangeLog:
                 self._change(kind, dice.randrange(size), dice.random())
 
     def _change(self, kind: str, slot: int, roll: float) -> None:
+        """Create, update, rename or remove an object, as the random number `roll` decides."""
         slots = self.slots[kind]
         if slots.born[slot] == EMPTY:
             slots.create(slot, self.today)
@@ -106,7 +111,7 @@ class ChangeLog:
             slots.changed[slot] = self.today
 
     def _rename(self, kind: str, slot: int) -> None:
-        """A host gets a new name, or a contact gives way to another; their domains follow."""
+        """Give a host a new name, or replace a contact, and update the domains that use it."""
         slots, domains = self.slots[kind], self.slots["domain"]
         slots.remove(slot, self.today)
         slots.create(slot, self.today)

@@ -14,6 +14,8 @@ class Custody(NamedTuple):
 
 
 class Transfer(NamedTuple):
+    """The last transfer of an object between registrars."""
+
     status: str
     re_rr: str
     re_date: str
@@ -22,6 +24,8 @@ class Transfer(NamedTuple):
 
 
 class Address(NamedTuple):
+    """A postal address."""
+
     street: str
     city: str
     sp: str
@@ -30,6 +34,8 @@ class Address(NamedTuple):
 
 
 class DsRecord(NamedTuple):
+    """A domain's DNSSEC delegation signer record."""
+
     key_tag: str
     alg: str
     digest_type: str
@@ -37,6 +43,8 @@ class DsRecord(NamedTuple):
 
 
 class Domain(NamedTuple):
+    """A domain name (section 5.1)."""
+
     name: str
     roid: str
     u_name: str
@@ -54,6 +62,8 @@ class Domain(NamedTuple):
 
 
 class Host(NamedTuple):
+    """A name server (section 5.2)."""
+
     name: str
     roid: str
     statuses: tuple[str, ...]
@@ -62,6 +72,8 @@ class Host(NamedTuple):
 
 
 class Contact(NamedTuple):
+    """A person or organisation (section 5.3)."""
+
     id: str
     roid: str
     statuses: tuple[str, ...]
@@ -77,6 +89,8 @@ class Contact(NamedTuple):
 
 
 class Registrar(NamedTuple):
+    """A registrar (section 5.4)."""
+
     id: str
     name: str
     gurid: str
@@ -89,6 +103,8 @@ class Registrar(NamedTuple):
 
 
 class Nndn(NamedTuple):
+    """A name that is reserved or is an IDN variant, and is not a domain (section 5.6)."""
+
     a_name: str
     u_name: str
     idn_table_id: str
@@ -98,6 +114,8 @@ class Nndn(NamedTuple):
 
 
 class IdnTable(NamedTuple):
+    """A reference to an IDN table (section 5.5)."""
+
     id: str
     url: str
     url_policy: str
@@ -107,5 +125,5 @@ Record = Domain | Host | Contact | Registrar | Nndn | IdnTable
 
 
 def key_of(record: Record) -> str:
-    """Hosts go by ROID, which outlives a name; every other record starts with its key."""
+    """Return a record's key: the ROID of a host, which survives a rename, or else the first field."""
     return record.roid if isinstance(record, Host) else record[0]

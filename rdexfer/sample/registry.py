@@ -92,7 +92,7 @@ class SampleRegistry:
         return path
 
     def objects(self) -> dict[tuple[str, str], str | CsvObject]:
-        """Today's objects by kind and key (for a host, its ROID), all in memory.
+        """Return today's objects by kind and key (for a host, its ROID), all in memory.
 
         An XML object is its element's text. A CSV object is the sorted list of its rows: each is
         a table's name and the sorted pairs of field and value, without the empty ones.
@@ -105,11 +105,12 @@ class SampleRegistry:
         return found
 
     def _days_covered(self, type: DepositType) -> list[int]:
-        """The day of the deposit's base, then those of the deposits it repeats (RFC 8909 section 2)."""
+        """Return the day of the base, then those of the deposits it repeats (RFC 8909 section 2)."""
         if type == "FULL":
             return []
         today = self._history.today
-        bases = [day for day in (self._full_days if type == "INCR" else self._deposit_days) if day < today]
+        candidates = self._full_days if type == "INCR" else self._deposit_days
+        bases = [day for day in candidates if day < today]
         if not bases:
             raise ConfigError(f"a {type} deposit needs a base that was written on an earlier day")
         return sorted(day for day in self._deposit_days if max(bases) <= day < today)
@@ -128,7 +129,7 @@ class SampleRegistry:
         )
 
     def _removed(self, kind: str, covered: list[int]) -> Iterator[tuple[Version, Record]]:
-        """Each removed object once, though a key can come and go several times."""
+        """Yield each removed object once, though a key can come and go several times."""
         if kind == "IDN":
             return
         seen = set()
@@ -142,6 +143,7 @@ class SampleRegistry:
                 yield version, record
 
     def _pseudo_objects(self) -> Iterator[tuple[tuple[str, str], str]]:
+        """Yield the EPP parameters and, in the XML model, the policy, each with its key."""
         mappings = [kind for kind in ("domain", "host", "contact") if kind in self._kinds]
         yield ("eppParams", ""), xml_model.epp_params(mappings)
         if self.model == "xml":
@@ -149,12 +151,11 @@ class SampleRegistry:
             yield ("policy", f"rdeDomain:{required}"), xml_model.POLICY.format(required)
 
     def _lines(self, type: DepositType, covered: list[int], stem: Path, progress: Progress) -> Iterator[str]:
-        counts = {
-            f"{URN}{self._prefix(kind)}-1.0": len(IDN_TABLES)
-            if kind == "IDN"
-            else self._history.slots[kind].count
-            for kind in self._kinds
-        } | {f"{URN}rdeEppParams-1.0": 1}
+        counts = {}
+        for kind in self._kinds:
+            count = len(IDN_TABLES) if kind == "IDN" else self._history.slots[kind].count
+            counts[f"{URN}{self._prefix(kind)}-1.0"] = count
+        counts[f"{URN}rdeEppParams-1.0"] = 1
         previous = f' prevId="{self._id(covered[0])}"' if covered else ""
         namespaces = "".join(
             f'\n  xmlns:{name.split("-")[0]}="{URN}{name}"'

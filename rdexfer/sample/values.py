@@ -1,6 +1,6 @@
 """Derives each object's values from the seed, its slot and its version. Nothing is stored.
 
-The bytes of one hash serve as dice. Names are strings of syllables; mail and name servers lie
+The bytes of one hash serve as dice. Names are strings of syllables; mail and name servers are
 under example domains, and IP addresses in the ranges kept for documentation.
 """
 
@@ -44,7 +44,7 @@ _DOMAINS_PER_IDN = 40
 
 
 def _label(slot: int, salt: int) -> str:
-    """A word that no other slot has, since an odd multiplier permutes the low 24 bits."""
+    """Return a word that no other slot has, since an odd multiplier permutes the low 24 bits."""
     mixed = (slot * 0x9E3779 + salt) & 0xFFFFFF
     return f"{_WORDS[mixed & 0xFFF]}{_WORDS[mixed >> 12]}{slot >> 24 or ''}"
 
@@ -62,7 +62,7 @@ def _a_label(u_label: str) -> str:
 
 
 def _address(dice: bytes) -> tuple[Address, str]:
-    """A postal address and a telephone number in the same country."""
+    """Return a postal address and a telephone number in the same country."""
     cc, calling_code = _COUNTRIES[dice[20] & 7]
     street = f"{dice[21] + 1} {_TITLES[dice[22]]} {_STREETS[dice[23] & 3]}"
     sp = _SYLLABLES[dice[24] & 15].upper() if calling_code == 1 else ""
@@ -71,6 +71,8 @@ def _address(dice: bytes) -> tuple[Address, str]:
 
 
 class Values:
+    """Makes the record of any version of an object, the same each time for the same seed."""
+
     def __init__(self, tld: str, seed: int, start: date, history: ChangeLog) -> None:
         self._tld = tld
         self._seed = seed
@@ -89,14 +91,14 @@ class Values:
         return blake2b(f"{self._seed} {kind} {slot} {day}".encode()).digest()
 
     def _rolls(self, kind: str, version: Version) -> tuple[bytes, bytes]:
-        """Dice for what an object keeps for life, and dice for what an update changes."""
+        """Return random bytes for the values that never change, and for those that an update changes."""
         lasting = self._dice(kind, version.slot, version.born)
         if version.changed == version.born:
             return lasting, lasting
         return lasting, self._dice(kind, version.slot, version.changed)
 
     def _moment(self, day: int, dice: bytes) -> str:
-        """A time in the 24 hours before the watermark of `day`."""
+        """Return a time in the 24 hours before the watermark of `day`."""
         return f"{self._date(day - 1)}{_HOURS[dice[0]]}{_SEXAGESIMAL[dice[1]]}:{_SEXAGESIMAL[dice[2]]}Z"
 
     def _created(self, version: Version, lasting: bytes) -> str:
@@ -123,7 +125,7 @@ class Values:
         return f"c{(slot * 0x9E3779B1 + self._salt) & 0xFFFFFFFF:08x}{_generation(born)}"
 
     def _domain_names(self, slot: int) -> tuple[str, str]:
-        """The A-label form and, for an IDN, the U-label form."""
+        """Return a domain's A-label form and, for an IDN, its U-label form."""
         label = _label(slot, self._salt)
         if slot % _DOMAINS_PER_IDN == 4:
             return f"{_a_label(label + 'ü')}.{self._tld}", f"{label}ü.{self._tld}"
@@ -232,7 +234,7 @@ class Values:
 
 
 def _anniversary(moment: str) -> str:
-    """A timestamp without its year, on a day that every year has."""
+    """Return a timestamp without its year, moved from 29 February to the 28th."""
     return moment[4:].replace("-02-29", "-02-28")
 
 

@@ -1,4 +1,4 @@
-"""Spells records in the XML model, one object on a line."""
+"""Writes records in the XML model, one object on a line."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -22,17 +22,19 @@ POLICY = '<rdePolicy:policy scope="//rde:deposit/rde:contents/rdeDomain:domain" 
 
 
 def content(record: Record) -> str:
+    """Return a record's element for `<rde:contents>`."""
     return _CONTENTS[type(record)](record)
 
 
 def delete(record: Record, *, by_roid: bool) -> str:
-    """`by_roid` matters for hosts, which RFC 9022 section 5.2.1.2 lets go by either."""
+    """Return a record's element for `<rde:deletes>`. A host may go by ROID (RFC 9022 section 5.2.1.2)."""
     prefix, key = _DELETES[type(record)]
     key, value = ("roid", record.roid) if by_roid and isinstance(record, Host) else (key, record[0])
     return _element(f"{prefix}:delete", _element(f"{prefix}:{key}", value))
 
 
 def epp_params(objects: Sequence[str]) -> str:
+    """Return the EPP parameters of a registry that has these kinds of object."""
     uris = "".join(_element("rdeEppParams:objURI", f"{URN}{name}-1.0") for name in objects)
     return (
         "<rdeEppParams:eppParams><rdeEppParams:version>1.0</rdeEppParams:version>"

@@ -21,6 +21,8 @@ def _failing_as(action: str) -> Iterator[None]:
 
 
 class FolderRemote:
+    """A `Remote` that copies files into a local folder."""
+
     def __init__(self, folder: Path, receipts: str) -> None:
         self._folder = folder
         self._receipts = Path(receipts)

@@ -33,7 +33,7 @@ def generate_ssh_key(path: Path, comment: str) -> str:
 
 
 def ssh_fingerprint(public_line: str) -> str:
-    """The `SHA256:...` form that `ssh-keygen -l` prints."""
+    """Return a public key's fingerprint in the `SHA256:...` form that `ssh-keygen -l` prints."""
     return _public_key(public_line).fingerprint
 
 
@@ -62,7 +62,7 @@ def load_private_key(path: Path, passphrase_file: Path | None = None) -> paramik
 
 
 def pinned_host_keys(known_hosts: Path, host: str, port: int) -> list[paramiko.PKey]:
-    """The keys listed for a host, by plain or hashed name, less those marked @revoked.
+    """Return the keys listed for a host, by plain or hashed name, except those marked @revoked.
 
     paramiko's own reader keeps one key of a type, which would break a key change, and fails on markers.
     """
@@ -81,7 +81,7 @@ def pinned_host_keys(known_hosts: Path, host: str, port: int) -> list[paramiko.P
 
 
 def authorized_keys(path: Path) -> list[paramiko.PKey]:
-    """The keys of an authorized_keys file. One with a condition that we cannot enforce admits nobody."""
+    """Return the keys of an authorized_keys file, except those with options that cannot be enforced."""
     keys = []
     for line in _lines(path, "authorized_keys"):
         first, _, rest = line.partition(" ")
@@ -118,6 +118,7 @@ def _host_pattern(host: str, port: int) -> str:
 
 
 def _names_host(name: str, wanted: str) -> bool:
+    """Tell whether a name in known_hosts, plain or hashed, is `wanted`."""
     if not name.startswith("|1|"):
         return name.lower() == wanted
     try:

@@ -24,6 +24,8 @@ MAX_DIGEST_BYTES = 4 * 1024**2
 
 
 class Type(IntEnum):
+    """The SFTP packet types that either end uses."""
+
     INIT = 1
     VERSION = 2
     OPEN = 3
@@ -51,6 +53,8 @@ class Type(IntEnum):
 
 
 class SftpStatus(IntEnum):
+    """The codes in a STATUS packet."""
+
     OK = 0
     EOF = 1
     NO_SUCH_FILE = 2
@@ -61,6 +65,8 @@ class SftpStatus(IntEnum):
 
 
 class OpenFlag(IntFlag):
+    """The flags of an OPEN request."""
+
     READ = 1
     WRITE = 2
     APPEND = 4
@@ -70,6 +76,8 @@ class OpenFlag(IntFlag):
 
 
 class Attribute(IntFlag):
+    """The flags that say which file attributes follow."""
+
     SIZE = 1
     OWNER = 2
     MODE = 4
@@ -89,11 +97,14 @@ class Declined(Exception):
 
     @property
     def forbidden(self) -> bool:
+        """Tell whether the server does not allow or support the request at all."""
         return self.status in (SftpStatus.PERMISSION_DENIED, SftpStatus.UNSUPPORTED)
 
 
 @dataclass(frozen=True)
 class Attributes:
+    """A file's size and mode, where the peer gave them."""
+
     size: int | None
     mode: int | None
 
@@ -107,6 +118,7 @@ def uint64(value: int) -> bytes:
 
 
 def string(value: bytes | str) -> bytes:
+    """Encode an SFTP string: its length, then its bytes."""
     data = value.encode() if isinstance(value, str) else value
     return uint32(len(data)) + data
 
@@ -142,7 +154,7 @@ class Packet:
         return self._take(self.uint32())
 
     def attributes(self) -> Attributes:
-        """The leading attributes; they are the last field wherever we read them."""
+        """Read attributes up to the mode. The rest is left, since no field that we need follows it."""
         present = self.uint32()
         size = self.uint64() if present & Attribute.SIZE else None
         if present & Attribute.OWNER:

@@ -21,13 +21,14 @@ class Remote(Protocol):
         """
 
     def fetch_receipt(self, name: str, max_bytes: int) -> bytes | None:
-        """A file of the receipts folder, or None if it is not there."""
+        """Return a file of the receipts folder, or None if it is not there."""
 
     def probe(self) -> None:
         """Check the folder without uploading. A missing one is created, as an upload would."""
 
 
 def within_limit(receipt: bytes, name: str, max_bytes: int) -> bytes:
+    """Return `receipt`, or raise if it is longer than `max_bytes`."""
     if len(receipt) > max_bytes:
         raise Retryable(f"the receipt {name} is larger than {max_bytes} bytes; ask the agent what it holds")
     return receipt

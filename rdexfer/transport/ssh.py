@@ -24,7 +24,7 @@ _MUTED.setLevel(logging.CRITICAL)
 
 
 def new_transport(sock: socket.socket, login_seconds: float, stall_seconds: float) -> paramiko.Transport:
-    """A transport whose own time-outs never come before the caller's, who ends it with `cut`."""
+    """Return a transport whose own time-outs come after the caller's, who ends it with `cut`."""
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     transport = paramiko.Transport(sock, default_window_size=WINDOW_BYTES)
     transport.set_log_channel(_MUTED.name)

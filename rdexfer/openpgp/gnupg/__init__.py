@@ -1,4 +1,4 @@
-"""All that talks to GnuPG. Another OpenPGP engine would offer the same two classes."""
+"""Runs GnuPG: `Engine` works on data, and `Keyring` manages keys."""
 
 from rdexfer.openpgp.gnupg.engine import Engine, Signature
 from rdexfer.openpgp.gnupg.keyring import Key, Keyring

@@ -39,6 +39,11 @@ class Signature:
 
 
 class Engine:
+    """Encrypts, decrypts, signs and verifies with the keys in one GnuPG home.
+
+    A fault of the data raises `FatalFinding`. A fault of the keyring or of gpg raises `Retryable`.
+    """
+
     def __init__(
         self, settings: OpenPgp, scratch: Path | None = None, progress: Progress = no_progress
     ) -> None:
@@ -59,7 +64,7 @@ class Engine:
         return Process([*command, *arguments], settings.stall_seconds, self.progress)
 
     def encrypt(self, packets: Iterable[bytes], recipients: Sequence[str]) -> Generator[bytes, None, None]:
-        """Wrap ready-made packets in AES-256. The output counts only if the iteration ends without error."""
+        """Yield `packets` encrypted with AES-256. The output is valid only if no error follows it."""
         to = [argument for recipient in recipients for argument in ("--recipient", recipient)]
         gpg = self._process("--no-literal", "-z", "0", "--cipher-algo", "AES256", *to, "--encrypt")
         yield from gpg.stream(packets)
@@ -71,13 +76,13 @@ class Engine:
             raise Retryable(f"gpg could not encrypt: {gpg.complaint}")
 
     def decrypt(self, message: Iterable[bytes], *, integrity_packet: bool) -> Generator[bytes, None, None]:
-        """The packets inside an authenticated message. They count only if no error follows them."""
+        """Yield the packets inside an authenticated message. They are valid only if no error follows."""
         tolerance = () if integrity_packet else ("--ignore-mdc-error",)
         gpg = self._process("--unwrap", *tolerance, "--decrypt", secret=True)
         yield from gpg.stream(message)
         if gpg.returncode == 0 and gpg.status("DECRYPTION_OKAY"):
             return
-        # The message is to blame only once its session key is in hand.
+        # The message is at fault only if gpg got as far as decrypting its session key.
         if gpg.status("DECRYPTION_INFO"):
             raise FatalFinding(codes.DECRYPTION_FAILED.finding(f"the message is damaged: {gpg.complaint}"))
         recipients = [words[1] for words in gpg.status("ENC_TO")]
@@ -89,10 +94,11 @@ class Engine:
         raise Retryable(f"gpg could not use a secret key; check openpgp.passphrase_file: {gpg.complaint}")
 
     def sign(self, data: Iterable[bytes], notations: Mapping[str, str], *, armor: bool = False) -> bytes:
-        """A detached SHA-256 signature by the configured key."""
+        """Return a detached SHA-256 signature by the configured key."""
         key = self.settings.key
         arguments = [a for name, value in notations.items() for a in ("--sig-notation", f"{name}={value}")]
-        arguments += ["--armor"] if armor else []
+        if armor:
+            arguments.append("--armor")
         # --default-key would let another key sign when this one is unusable.
         gpg = self._process("--local-user", key, "--digest-algo", "SHA256", *arguments, "-b", secret=True)
         signature = b"".join(gpg.stream(data))

@@ -41,12 +41,14 @@ class Part:
 
 @dataclass(frozen=True)
 class Key:
+    """An OpenPGP key with its subkeys."""
+
     fingerprint: str
     user_id: str
     parts: tuple[Part, ...]  # the primary key first
 
     def usable_until(self, usage: Usage) -> datetime | None:
-        """When the last part fit for `usage` expires: None for never, the epoch if there is none."""
+        """Return when the last part fit for `usage` expires: None for never, the epoch if none is fit."""
         primary, never = self.parts[0], datetime.max.replace(tzinfo=UTC)
         fit = [part for part in self.parts if usage in part.usage and not (part.revoked or primary.revoked)]
         ends = [min(part.expires or never, primary.expires or never) for part in fit]
@@ -55,6 +57,8 @@ class Key:
 
 
 class Keyring:
+    """Lists, makes, imports and exports the keys in one GnuPG home."""
+
     def __init__(self, home: Path, program: str = "gpg") -> None:
         self.home = home
         self._program = program
@@ -62,6 +66,7 @@ class Keyring:
     @classmethod
     @contextmanager
     def temporary(cls, scratch: Path | None, program: str = "gpg") -> Iterator["Keyring"]:
+        """Yield an empty keyring that is removed afterwards."""
         with private_dir(scratch, "keys-") as home:
             try:
                 yield cls(home, program)
@@ -75,11 +80,14 @@ class Keyring:
 
     @contextmanager
     def _gpg(self, *options: str) -> Iterator[Any]:
+        """Yield a python-gnupg client whose processes are killed after `KEY_OPERATION_SECONDS`."""
         import gnupg
 
         started: list[subprocess.Popen[bytes]] = []
 
         class Watched(gnupg.GPG):  # type: ignore[misc]
+            """Records each process that it starts, so that the timer can end it."""
+
             def _open_subprocess(self, *arguments: Any, **keywords: Any) -> Any:
                 started.append(super()._open_subprocess(*arguments, **keywords))
                 return started[-1]
@@ -104,6 +112,7 @@ class Keyring:
             raise Retryable(f"gpg was ended while it worked on {self.home}")
 
     def keys(self, *, secret: bool = False) -> dict[str, Key]:
+        """Return the public keys, or the secret keys, by fingerprint."""
         with self._gpg(*(() if secret else ("--no-autostart",))) as gpg:
             listing = gpg.list_keys(secret)
         if listing.returncode != 0:
@@ -111,7 +120,7 @@ class Keyring:
         return {entry["fingerprint"]: _key(entry, secret) for entry in listing}
 
     def why_unusable(self, fingerprint: str, usage: Usage, *, secret: bool = False) -> str | None:
-        """Why a key cannot be used, with the remedy; None if it can."""
+        """Return why a key cannot be used, with the remedy, or None if it can be."""
         key = self.keys(secret=secret).get(fingerprint)
         if key is None:
             return f"there is no such {'secret ' if secret else ''}key in {self.home}; import it"
@@ -124,7 +133,7 @@ class Keyring:
         return None
 
     def generate(self, name: str, algorithm: str = "rsa") -> str:
-        """Make a key that signs and decrypts, with no passphrase and no expiry."""
+        """Make a key that signs and decrypts, with no passphrase or expiry. Return its fingerprint."""
         recipe = (
             f"%no-protection\n{_ALGORITHMS[algorithm]}Subkey-Usage: encrypt\nName-Real: {printable(name)}\n"
             f"Expire-Date: 0\nPreferences: {_PREFERENCES}\n%commit\n"
@@ -137,6 +146,7 @@ class Keyring:
         return str(made.fingerprint)
 
     def export(self, fingerprint: str) -> bytes:
+        """Return a public key in armor."""
         with self._gpg("--no-autostart") as gpg:
             armored: str = gpg.export_keys(fingerprint, minimal=True)
         if not armored:
@@ -144,7 +154,7 @@ class Keyring:
         return armored.encode()
 
     def import_public(self, data: bytes) -> list[str]:
-        """Add public keys, and give their fingerprints."""
+        """Add public keys, and return their fingerprints."""
         with self._gpg("--no-autostart") as gpg:
             result = gpg.import_keys(data)
         if not result.fingerprints:
@@ -152,7 +162,7 @@ class Keyring:
         return list(dict.fromkeys(result.fingerprints))
 
     def sweep_lock_files(self) -> None:
-        """A gpg that is killed leaves one, named after its host and process, and no gpg removes it."""
+        """Remove the lock files that killed gpg processes of this host left. gpg never does."""
         for path in self.home.glob(".#lk*"):
             pid = path.name.rpartition(".")[2]
             if path.name.endswith(f".{os.uname().nodename}.{pid}") and pid.isdecimal():

@@ -1,7 +1,7 @@
 """Streams data through one gpg process, with a stall timer.
 
-python-gnupg manages keys, but deposits do not pass through it: it has no time-outs, and it
-reports success after a read error has cut its input short.
+python-gnupg manages keys, but deposits do not pass through it: it has no time-outs, and its
+`sign_file` reports success after a read error has cut its input short.
 """
 
 import fcntl
@@ -32,7 +32,7 @@ MAX_HOME_BYTES = 80  # a socket's path is at most 108 bytes, and gpg-agent's soc
 
 
 def short_home(home: Path) -> Path:
-    """`home`, or a link to it where its path is too long for gpg-agent's sockets."""
+    """Return `home`, or a link to it if its path is too long for gpg-agent's sockets."""
     path = os.fsencode(home.absolute())
     if len(path) <= MAX_HOME_BYTES:
         return home
@@ -50,7 +50,7 @@ def short_home(home: Path) -> Path:
 
 
 class Process:
-    """Iterate over `stream` for gpg's output; afterwards `returncode` and `status` tell how it went."""
+    """One run of gpg. Iterate over `stream`; afterwards `returncode` and `status` tell how it went."""
 
     def __init__(self, command: Sequence[str], stall_seconds: float, progress: Progress) -> None:
         self._command = command
@@ -61,12 +61,13 @@ class Process:
         self.returncode: int | None = None
 
     def status(self, *keywords: str) -> list[list[str]]:
-        """The status lines (GnuPG's doc/DETAILS) that start with one of `keywords`, as words."""
+        """Return the words of each status line (GnuPG's doc/DETAILS) that starts with one of `keywords`."""
         lines = (line.split(" ")[1:] for line in self._status.decode(errors="replace").split("\n"))
         return [words for words in lines if words and words[0] in keywords]
 
     @property
     def complaint(self) -> str:
+        """Return the last lines of gpg's standard error, as one line for an error message."""
         lines = self._stderr.decode(errors="replace").splitlines()
         said = "; ".join(
             line.removeprefix("gpg: ").strip() for line in lines[-3:] if "no-literal" not in line
@@ -74,6 +75,7 @@ class Process:
         return printable(said or f"gpg ended with status {self.returncode}", 500)
 
     def stream(self, source: Iterable[bytes]) -> Generator[bytes, None, None]:
+        """Start gpg, feed it `source`, and yield its output."""
         with ExitStack() as stack:
             status_in, status_out = os.pipe()
             stack.callback(os.close, status_in)
@@ -136,6 +138,7 @@ class Process:
                         reports[pipe] += data
 
     def _ready(self, selector: selectors.BaseSelector) -> list[int]:
+        """Wait for pipes that can be read or written, and raise if gpg stalls."""
         deadline = time.monotonic() + self._stall_seconds
         while True:
             self._progress(0)
@@ -146,7 +149,7 @@ class Process:
 
 
 def _feed(pipe: int, unsent: memoryview | None, source: Iterator[bytes]) -> memoryview | None:
-    """Write what the pipe takes. Gives the rest of the chunk, or None when there is no more to write."""
+    """Write what the pipe takes. Return the rest of the chunk, or None when there is no more to write."""
     if not unsent:
         if (chunk := next(source, None)) is None:
             return None

@@ -20,11 +20,14 @@ from rdexfer.transport.sftp_client.session import Session
 
 @contextmanager
 def connect_sftp(destination: Destination, progress: Progress) -> Iterator[Remote]:
+    """Log in to the destination's server, and yield it as a `Remote`."""
     with closing(Session(destination)) as session:
         yield SftpRemote(destination, session, progress)
 
 
 class SftpRemote:
+    """A `Remote` that uploads over one SFTP session."""
+
     def __init__(self, destination: Destination, session: Session, progress: Progress) -> None:
         self._settings = destination
         self._session = session
@@ -44,6 +47,7 @@ class SftpRemote:
 
     @contextmanager
     def _refusal(self, action: str, remedy: str) -> Iterator[None]:
+        """Turn a declined request into a `Retryable` that names the action and the remedy."""
         try:
             yield
         except Declined as declined:
@@ -76,7 +80,7 @@ class SftpRemote:
         self._confirm_size(path, size)
 
     def _resume(self, source: BinaryIO, path: str) -> bool:
-        """Finish an earlier upload; False if the server does not allow it."""
+        """Finish an earlier upload. Return False if the server does not allow that."""
         try:
             # Compare and write through one handle, since some servers empty a file on opening it to write.
             handle = self._sftp.open(path, OpenFlag.READ | OpenFlag.WRITE)
@@ -91,7 +95,10 @@ class SftpRemote:
         return True
 
     def _equal_bytes(self, source: BinaryIO, handle: bytes, there: int) -> int:
-        """How far the remote file equals ours. Its size shows neither a hole nor whose bytes they are."""
+        """Return how many leading bytes of the remote file equal ours.
+
+        Its size is not enough: the file may have a hole, or be from another upload.
+        """
         offset = 0
         while offset < there:
             block = _read(source, offset, min(packets.MAX_DIGEST_BYTES, there - offset))
@@ -120,6 +127,7 @@ class SftpRemote:
             raise Declined(SftpStatus.FAILURE, f"it holds {there} of the {size} bytes that it confirmed")
 
     def _publish(self, part: str, final: str) -> None:
+        """Rename the uploaded file to its final name, replacing any file there."""
         if self._extension(packets.POSIX_RENAME, lambda: self._sftp.posix_rename(part, final)):
             return
         try:
@@ -133,7 +141,7 @@ class SftpRemote:
             self._sftp.rename(part, final)
 
     def _extension(self, name: bytes, request: Callable[[], None]) -> bool:
-        """Make a request if the server offers and allows it."""
+        """Make a request if the server offers and allows it, and tell whether it was made."""
         if name not in self._sftp.extensions:
             return False
         try:
@@ -180,7 +188,7 @@ class SftpRemote:
 
 @contextmanager
 def _reading(local: Path | str) -> Iterator[None]:
-    """Keeps a fault of our own disk from being reported as the network's."""
+    """Report an error of the local disk as such, and not as one of the network."""
     try:
         yield
     except OSError as error:

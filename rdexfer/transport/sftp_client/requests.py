@@ -26,6 +26,8 @@ MAX_REQUESTS_IN_FLIGHT = 64
 
 
 class Requests:
+    """Makes SFTP requests on one channel, and matches the answers to them."""
+
     def __init__(self, stream: PacketStream) -> None:
         self._stream = stream
         self._last_id = 0
@@ -37,6 +39,7 @@ class Requests:
                 self._adopt_limits()
 
     def _greet(self) -> set[bytes]:
+        """Exchange versions, and return the names of the server's extensions."""
         self._stream.send(Type.INIT, uint32(packets.VERSION))
         hello = self._stream.receive()
         if hello.type != Type.VERSION or hello.uint32() != packets.VERSION:
@@ -58,7 +61,7 @@ class Requests:
 
     @contextmanager
     def closing(self, handle: bytes) -> Iterator[None]:
-        """Close afterwards. Some servers store a file only then, so a failed close is a failure."""
+        """Close `handle` after the block. A failed close raises: some servers store a file only then."""
         try:
             yield
         except Declined:
@@ -86,7 +89,7 @@ class Requests:
         return offset
 
     def read(self, handle: bytes, offset: int, length: int) -> bytes:
-        """`length` bytes, or fewer at the end of the file."""
+        """Return `length` bytes from `offset`, or fewer at the end of the file."""
         data = bytearray()
         end, batch = offset + length, 1  # most receipts fit in the first answer
         while len(data) < length:
@@ -105,6 +108,7 @@ class Requests:
         return bytes(data[:length])
 
     def range_digest(self, handle: bytes, offset: int, length: int) -> bytes:
+        """Return the SHA-256 that an rdexfer listener computes over a range of the file."""
         fields = string(packets.RANGE_DIGEST), string(handle), uint64(offset), uint32(length)
         return self._call(Type.EXTENDED, *fields, expect=Type.EXTENDED_REPLY).string()
 

@@ -25,7 +25,9 @@ UNWIND_SECONDS = 2
 
 
 class Session:
-    """paramiko can block for ever in a socket write or a subsystem request, whatever time-outs it is given.
+    """One SSH connection to a destination, on which every wait has a time limit.
+
+    paramiko can block for ever in a socket write or a subsystem request, whatever time-outs it is given.
 
     So all network work runs in a helper thread, while the caller's keeps the time and reports progress.
     """
@@ -48,17 +50,19 @@ class Session:
         self._done_bytes = 0
 
     def open(self, progress: Progress) -> Requests:
+        """Connect, log in and start SFTP, within `connect_seconds`."""
         seconds = self._settings.connect_seconds
         silence = f"no SFTP session with {self.label} after {seconds:g} s; check host, port and firewalls"
         return self._watch(self._log_in, progress, seconds, f"{silence}, or raise connect_seconds")
 
     def run(self, work: Callable[[], T], progress: Progress) -> T:
+        """Run `work` on the connection, and give up if nothing moves for `stall_seconds`."""
         seconds = self._settings.stall_seconds
         silence = f"the connection to {self.label} stalled: nothing moved for {seconds:g} s"
         return self._watch(work, progress, seconds, f"{silence}; check the network, or raise stall_seconds")
 
     def count(self, done_bytes: int) -> None:
-        """For work in the helper thread: bytes to pass on to `progress`."""
+        """Record bytes that the work has done, for the caller's thread to pass to `progress`."""
         self._done_bytes += done_bytes
 
     def close(self) -> None:
@@ -68,6 +72,7 @@ class Session:
             ssh.dispose(*link)
 
     def _watch(self, work: Callable[[], T], progress: Progress, seconds: float, silence: str) -> T:
+        """Run `work` in a thread. After `seconds` without traffic, close and raise the message `silence`."""
         if self._closed:
             raise Retryable(f"the connection to {self.label} has ended; connect again")
         outcome: Future[T] = Future()
@@ -135,7 +140,7 @@ class Session:
         return Requests(PacketStream(channel, self._moved))
 
     def _prefer_pinned_types(self, transport: paramiko.Transport) -> None:
-        """A server has a key of each type, and shows the first that we ask for."""
+        """Ask first for the types of the pinned keys: a server shows the first type it has."""
         pinned = {key.get_name() for key in self._pinned}
         options = transport.get_security_options()
         options.key_types = sorted(
@@ -151,7 +156,7 @@ class Session:
             )
 
     def _authenticate(self, transport: paramiko.Transport) -> None:
-        """The key, then the password: a server may want either or both."""
+        """Log in with the key, then the password: a server may want either or both."""
         logins: dict[str, Callable[[], object]] = {}
         if key := self._key:
             logins[f"the key {key.fingerprint}"] = lambda: transport.auth_publickey(self._user, key)

@@ -36,12 +36,14 @@ TICK_SECONDS = 0.1
 
 @dataclass(frozen=True)
 class Account:
+    """A depositor's settings and inbox."""
+
     settings: Depositor
     inbox: Inbox
 
 
 class _GuardedSocket(socket.socket):
-    """Asks before each read, since paramiko buffers any length that a peer claims or sends."""
+    """A socket that asks `may_read` before each read, since paramiko buffers whatever a peer sends."""
 
     may_read: Callable[[int], bool]
     received = 0
@@ -53,7 +55,10 @@ class _GuardedSocket(socket.socket):
 
 
 class Connection(paramiko.ServerInterface):
-    """`serve` runs in the connection's own thread; the `check_` methods are called from paramiko's."""
+    """Serves one SSH connection.
+
+    `serve` runs in the connection's own thread; the `check_` methods are called from paramiko's.
+    """
 
     def __init__(
         self, sock: socket.socket, address: str, settings: Listener, accounts: Callable[[str], Account | None]
@@ -73,6 +78,7 @@ class Connection(paramiko.ServerInterface):
         self._ended = False
 
     def end(self, reason: str, level: int = logging.WARNING) -> None:
+        """Cut the connection from any thread, and log the first reason given."""
         if not self._ended:
             self._ended = True
             log.log(level, "closing the SFTP connection of %s: %s", self._who, reason)
@@ -108,6 +114,7 @@ class Connection(paramiko.ServerInterface):
         return None
 
     def _supervise(self, account: Account) -> None:
+        """Wait until the connection ends, and end it if it is idle or its account changes."""
         self._moved()
         while self._transport.is_active():
             self._take_channel()
@@ -118,7 +125,7 @@ class Connection(paramiko.ServerInterface):
                 self.end(f"idle for {self._settings.idle_seconds:g} s", logging.INFO)
 
     def _take_channel(self) -> None:
-        """Waits a tick. paramiko forgets a channel that nobody holds."""
+        """Wait one tick for a new channel, and keep it: paramiko drops one that is not referenced."""
         if channel := self._transport.accept(TICK_SECONDS):
             self._channels[channel.get_id()] = channel
 
@@ -142,7 +149,7 @@ class Connection(paramiko.ServerInterface):
         return AUTH_FAILED
 
     def check_auth_publickey(self, username: str, key: paramiko.PKey) -> int:
-        """Says whether the key is listed. paramiko checks the signature afterwards."""
+        """Accept a key that is listed. paramiko checks the signature afterwards."""
         self._user = username
         account = self._accounts(username)
         path = account.settings.authorized_keys if account else None
@@ -176,7 +183,7 @@ class Connection(paramiko.ServerInterface):
         return OPEN_SUCCEEDED
 
     def check_channel_subsystem_request(self, channel: paramiko.Channel, name: str) -> bool:
-        """The only request that is granted: paramiko refuses shell, exec and forwarding by default."""
+        """Start an SFTP session. paramiko refuses shell, exec and forwarding by default."""
         if name != "sftp" or self._login is None or channel.get_id() in self._sessions:
             return False
         session = threading.Thread(
@@ -207,6 +214,7 @@ class Connection(paramiko.ServerInterface):
 
 
 def _access(account: Account) -> tuple[object, ...]:
+    """Return the parts of an account that decide what its connections can reach."""
     return account.inbox, account.settings.receipts_path, account.settings.authorized_keys
 
 

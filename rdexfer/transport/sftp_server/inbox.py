@@ -17,6 +17,7 @@ RECOUNT_SECONDS = 5
 
 
 def is_plain_name(name: str) -> bool:
+    """Tell whether a depositor may see and use this file name."""
     return name.isprintable() and not name.startswith(TEMPORARY_PREFIX)
 
 
@@ -36,6 +37,7 @@ def stat_regular(path: Path) -> os.stat_result:
 
 
 def open_regular(path: Path, flags: int) -> int:
+    """Open `path` only if it is a regular file or does not exist, and return the descriptor."""
     with suppress(FileNotFoundError):
         stat_regular(path)
     return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK, FILE_MODE)
@@ -51,7 +53,10 @@ class UploadFile:
 
 
 class Inbox:
-    """Shared by all sessions of a depositor. Sizes count as stated, so a sparse file pays for its holes."""
+    """Writes a depositor's inbox within its quota, for all of that depositor's sessions.
+
+    A file counts with its stated size, so the holes of a sparse file count too.
+    """
 
     def __init__(self, folder: Path, quota_bytes: int, max_files: int) -> None:
         self.folder = folder
@@ -129,6 +134,7 @@ class Inbox:
             return False
 
     def _reserve(self, size: int = 0, files: int = 0) -> None:
+        """Count more bytes or files against the quota, or raise EDQUOT."""
         if self._excess(size, files) or time.monotonic() > self._recount_at:
             self._recount()
         if excess := self._excess(size, files):
@@ -137,6 +143,7 @@ class Inbox:
         self._files += files
 
     def _excess(self, size: int, files: int) -> str | None:
+        """Return a message if this addition would exceed a limit, and None otherwise."""
         if size and self._bytes + size > self.quota_bytes:
             return f"the inbox would exceed its quota of {self.quota_bytes} bytes"
         if files and self._files + files > self._max_files:

@@ -21,6 +21,8 @@ COMPLAINT_SECONDS = 10  # a flood of connections must not become a flood of log 
 
 
 class SftpListener:
+    """Accepts SFTP connections from depositors, and serves each in its own thread."""
+
     def __init__(self, settings: Listener, depositors: Mapping[str, Depositor]) -> None:
         self._settings = settings
         self._accounts: dict[str, Account] = {}
@@ -35,7 +37,7 @@ class SftpListener:
         return self._acceptor is not None and self._acceptor.is_alive()
 
     def start(self) -> None:
-        """The port is open on return."""
+        """Open the port, and accept connections in the background."""
         address, port = self._settings.address, self._settings.port
         host_key = load_private_key(self._settings.host_key_file)
         family = socket.AF_INET6 if ":" in address else socket.AF_INET
@@ -61,7 +63,7 @@ class SftpListener:
             self._connections.popitem()[0].join()
 
     def update(self, depositors: Mapping[str, Depositor]) -> None:
-        """A new quota applies at once. A depositor that is gone, or whose paths changed, is disconnected."""
+        """Apply new depositors and quotas at once. One that is gone or has new paths is disconnected."""
         inboxes = {account.inbox.folder: account.inbox for account in self._accounts.values()}
         accounts = {}
         for name, depositor in depositors.items():
@@ -113,6 +115,7 @@ class SftpListener:
         return None
 
     def _complain(self, message: str) -> None:
+        """Log a warning, at most once in `COMPLAINT_SECONDS`."""
         if time.monotonic() >= self._quiet_until:
             self._quiet_until = time.monotonic() + COMPLAINT_SECONDS
             log.warning("%s", message)

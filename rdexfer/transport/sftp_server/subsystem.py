@@ -57,11 +57,15 @@ H = TypeVar("H")
 
 @dataclass(frozen=True)
 class ReceiptFile:
+    """A receipt that a session has open for reading."""
+
     descriptor: int
 
 
 @dataclass(frozen=True)
 class DirectoryEntry:
+    """A file or folder as a client sees it."""
+
     name: str
     mode: int
     size: int = 0
@@ -76,6 +80,7 @@ class DirectoryEntry:
         return present + uint64(self.size) + uint32(self.mode) + uint32(self.modified) * 2
 
     def listed(self) -> bytes:
+        """Encode the entry for a NAME packet."""
         when = time.strftime("%b %d %H:%M", time.gmtime(self.modified))
         long_name = f"{stat.filemode(self.mode)} 1 0 0 {self.size:>12} {when} {self.name}"
         return string(self.name) + string(long_name) + self.attributes()
@@ -83,6 +88,8 @@ class DirectoryEntry:
 
 @dataclass(frozen=True)
 class Listing:
+    """A folder that a session has open, with the entries that it has not yet read."""
+
     entries: Iterator[DirectoryEntry]
 
 
@@ -99,7 +106,7 @@ _END = _status(SftpStatus.EOF, "End of file")
 
 
 def _absolute(request: Packet) -> str:
-    """The next field as a normal path in the virtual root, which `..` cannot leave."""
+    """Read the next field as a normalised path in the virtual root, which `..` cannot leave."""
     raw = request.string()
     path = raw.decode(errors="surrogateescape")
     if len(raw) > MAX_PATH_BYTES or not path.isprintable():
@@ -170,7 +177,7 @@ class Subsystem:
             return _status(_STATUSES.get(error.errno or 0, SftpStatus.FAILURE), cause)
 
     def _locate(self, request: Packet) -> tuple[str, str]:
-        """The folder and file that the next field names; either may be empty."""
+        """Read the next field as a folder and a file name. Either may be empty."""
         folder, _, name = _absolute(request)[1:].partition("/")
         if folder not in ("", INBOX, RECEIPTS) or "/" in name or not is_plain_name(name):
             raise Declined(SftpStatus.NO_SUCH_FILE, "No such file: there are only /inbox and /receipts")
@@ -186,6 +193,7 @@ class Subsystem:
         return handle
 
     def _keep(self, opener: Callable[[], UploadFile | ReceiptFile | Listing]) -> Answer:
+        """Open something with `opener`, and answer with a new handle for it."""
         if len(self._handles) >= MAX_HANDLES:
             raise Declined(SftpStatus.FAILURE, f"a session may have {MAX_HANDLES} files open")
         key = uint64(next(self._numbers))
@@ -254,7 +262,7 @@ class Subsystem:
         return Type.ATTRS, DirectoryEntry.of("", os.fstat(handle.descriptor)).attributes()
 
     def _setstat(self, request: Packet) -> Answer:
-        """Many clients set modes and times, and fail if refused. Both are ignored."""
+        """Accept and ignore modes and times. Many clients set them, and fail if that is refused."""
         if request.type == Type.SETSTAT:
             self._inbox_name(request)
         else:
@@ -297,6 +305,7 @@ class Subsystem:
 
 
 def _writable(folder: str, name: str) -> str:
+    """Return `name` if it is a file of the inbox, and decline otherwise."""
     if folder != INBOX or not name:
         raise Declined(SftpStatus.PERMISSION_DENIED, "only the files in /inbox can be changed")
     return name
