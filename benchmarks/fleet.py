@@ -6,7 +6,7 @@ from datetime import timedelta
 from statistics import median
 
 from benchmarks.measure import cpu_seconds, resident_bytes
-from rdexfer.ledger import deposits
+from rdexfer.ledger import received_deposits
 from rdexfer.sample import SampleRegistry
 from tests.service.ledgers import days_ago, get, put, serve
 
@@ -24,7 +24,9 @@ def _history(template, tld):
         times = dict.fromkeys(("watermark", "created_at", "delivered_at"), template.watermark + shift)
         ids = {"deposit_id": f"{day:%Y%m%d}001", "prev_id": f"{day - timedelta(days=1):%Y%m%d}001"}
         identity = {"key": f"{tld}/{name}", "name": name, "tld": tld, "date": day, "type": type}
-        yield replace(template, **identity, **times, **ids, scrubbed_at=template.created_at, basis=None)
+        yield replace(
+            template, **identity, **times, **ids, scrubbed_at=template.created_at, verdict_inputs_digest=None
+        )
 
 
 def _answer_seconds(agent, route):
@@ -38,7 +40,7 @@ def fleet(world, count):
     agent, tlds = world.agent, [f"tld{number}" for number in range(count)]
     world.archived("FULL")
     with agent.context() as context, context.ledger.read() as db:
-        [template] = deposits.where(db)
+        [template] = received_deposits.of_tld(db, "example")
     for seed, tld in enumerate(tlds):
         put(agent, *_history(template, tld))
         registry = SampleRegistry(tld, domains=DOMAINS, seed=seed, start=days_ago(1))

@@ -1,19 +1,43 @@
+import json
+import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, nullcontext
+from dataclasses import replace
 from datetime import date
+from pathlib import Path
 
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
-from sqlalchemy import select, text
+from sqlalchemy import MetaData, create_engine, insert, select, text
 
+from rdexfer.archive import records
 from rdexfer.config import load
 from rdexfer.errors import Retryable
-from rdexfer.ledger import Busy, Ledger, audit, deposits, events, marks
+from rdexfer.ledger import (
+    Busy,
+    Ledger,
+    ReceivedState,
+    SentState,
+    audit,
+    deposits,
+    events,
+    marks,
+    migrations,
+    received_deposits,
+    sent_deposits,
+    tables,
+)
 from rdexfer.ledger.bulk import all_rows
+from rdexfer.ledger.sent_deposits import ResendCause
+from rdexfer.ledger.states import IllegalTransition
 from rdexfer.ledger.tables import metadata
+from rdexfer.model import codes
 from rdexfer.scratch import scratch
 from tests.service.ledgers import row
+
+VERSION_1 = Path(__file__).parent / "released" / "v1"
+DAY = date(2024, 1, 7)
 
 
 @pytest.fixture(params=["sqlite", pytest.param("postgresql", marks=pytest.mark.cluster)])
@@ -35,13 +59,97 @@ def test_the_migrations_make_the_tables_that_the_code_uses(ledger):
 
 
 def test_rows_read_in_bulk_are_those_read_singly(ledger):
-    query = select(*(deposits.column[name] for name in ("party", "date", "revision", "delivered_at")))
+    query = select(*(tables.deposits.c[name] for name in ("peer", "date", "revision", "delivered_at")))
     with ledger.write() as db:
         assert all_rows(db, query) == []
-        deposits.save(db, row(date(2024, 1, 7), revision=3, party='["\\ü", 1]', hours=1.0001))
-        deposits.save(db, row(date(2024, 1, 8), state="sealed", party="12"))
+        deposits.save(db, row(date(2024, 1, 7), revision=3, peer='["\\ü", 1]', hours=1.0001))
+        deposits.save(db, row(date(2024, 1, 8), state="sealed", peer="12"))
         assert len(singly := set(map(tuple, db.execute(query)))) == 2
         assert set(all_rows(db, query)) == singly
+
+
+def test_a_verdict_may_follow_any_other_and_expiry_is_final(ledger):
+    verdicts = [ReceivedState(state) for state in ("held", "accepted", "rejected", "superseded")]
+    with ledger.write() as db:
+        for old in verdicts:
+            for new in verdicts:
+                deposits.save(db, deposit := row(DAY, state=old))
+                deposits.save(db, deposit.with_state(new))
+                assert received_deposits.get(db, deposit.key).state is new
+        expired = received_deposits.update(db, deposit, state=ReceivedState.EXPIRED)
+        for new in verdicts:
+            with pytest.raises(IllegalTransition, match=f"is expired and cannot become {new}"):
+                expired.with_state(new)
+            # `deposit` is a copy from before the expiry: the stored state decides.
+            with pytest.raises(IllegalTransition):
+                deposits.save(db, deposit.with_state(new))
+            with pytest.raises(IllegalTransition):
+                received_deposits.update(db, deposit, state=new)
+        assert received_deposits.get(db, deposit.key) == expired
+
+
+def test_a_sent_deposit_gets_no_verdict_before_delivery_and_is_not_sealed_twice(ledger):
+    with ledger.write() as db:
+        deposits.save(db, sealed := row(DAY, state="sealed"))
+        with pytest.raises(IllegalTransition):
+            sent_deposits.update(db, sealed, state=SentState.ACCEPTED)
+        sent_deposits.update(db, sealed, state=SentState.DELIVERED, resend=ResendCause.RECEIPT)
+        for new in SentState.SEALED, SentState.INVALID:
+            with pytest.raises(IllegalTransition):
+                sent_deposits.update(db, sealed, state=new)
+        found = sent_deposits.get(db, sealed.key)
+    assert found.state is SentState.DELIVERED and found.resend is ResendCause.RECEIPT
+
+
+def version_1_rows(side):
+    """The rows of the released ledger's deposits, by column name."""
+    with closing(sqlite3.connect(":memory:")) as old:
+        old.executescript((VERSION_1 / f"{side}.sql").read_text())
+        with create_engine("sqlite://", creator=lambda: old).connect() as db:
+            (found := MetaData()).reflect(db)
+            return [dict(each) for each in db.execute(select(found.tables["deposits"])).mappings()]
+
+
+def version_1_ledger(config, monkeypatch, rows):
+    with monkeypatch.context() as patch:
+        patch.setattr(migrations, "VERSIONS", ("1",))
+        with closing(Ledger.open(config)) as ledger, ledger.write() as db:
+            (found := MetaData()).reflect(db)
+            db.execute(insert(found.tables["deposits"]), rows)
+
+
+def test_version_1_rows_and_records_get_the_same_new_fields(config, monkeypatch):
+    rows = sorted(version_1_rows("agent"), key=lambda each: each["key"])
+    old = json.loads((VERSION_1 / "documents.json").read_text())
+    documents = [json.loads(old[f"{each['key']}/record-{each['serial']:04}.json"]) for each in rows]
+    for full, diff, _, _ in rows, documents:
+        full["findings"] = [codes.DRAFT_FORMAT.finding("a draft", object="draft-2013").to_json()]
+        diff["findings"] = [codes.REVISION_SKIPPED.finding("RDE_DRAFT_FORMAT", object="draft-2011").to_json()]
+    rows[3]["basis"] = "asked for by the operator"
+    version_1_ledger(config, monkeypatch, rows)
+
+    with closing(Ledger.open(config)) as ledger, ledger.read() as db:
+        found = received_deposits.of_tld(db, "example")
+    assert [d.format for d in found] == ["draft-2013", "rfc", "rfc", "rfc"]
+    assert [d.reverify_requested for d in found] == [False, False, False, True]
+    assert [d.rules_version for d in found] == [1] * 4
+    assert [d.verdict_inputs_digest for d in found] == [each["basis"] for each in rows[:3]] + [""]
+    # A scrub by version 1 could copy the operator's request into the record.
+    requested = documents[3] | {"basis": "asked for by the operator"}
+    for deposit, document in zip([*found, found[3]], [*documents, requested], strict=True):
+        record = records.load_record(json.dumps(document).encode(), records.record_key(deposit))
+        assert records.agrees_with_ledger(record, deposit)
+        assert not records.agrees_with_ledger(replace(record, rules_version=2), deposit)
+    assert record.reverify_requested
+
+
+def test_a_registrys_pending_resends_survive_the_migration(config, monkeypatch):
+    rows = sorted(version_1_rows("registry"), key=lambda each: each["key"])
+    rows[2]["resend"], rows[3]["resend"] = "operator", "receipt"
+    version_1_ledger(config, monkeypatch, rows)
+    with closing(Ledger.open(config)) as ledger, ledger.read() as db:
+        found = sent_deposits.of_tld(db, "example")
+    assert [d.resend for d in found] == [None, None, ResendCause.OPERATOR, ResendCause.RECEIPT]
 
 
 def test_a_ledger_from_a_later_release_is_refused(ledger, world):

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from rdexfer.agent import inbox, intake, notices, quarantine, receipts, refusals, strays
 from rdexfer.agent.inbox import Upload, UploadChanged
-from rdexfer.agent.judge import Judge
 from rdexfer.agent.sftp_server import Listening
+from rdexfer.agent.verdicts import VerdictRecorder
 from rdexfer.archive import retention, trail
 from rdexfer.archive.reindex import require_matching_ledger
 from rdexfer.archive.scrub import scrub
@@ -25,13 +25,14 @@ from rdexfer.service.settling import Settling
 
 log = logging.getLogger(__name__)
 
-SECOND_LOOK_SECONDS = (
-    900  # a refusal may end without the files changing: a key is imported, a grace time ends
-)
+# A refusal may end without the files changing: a key is imported, or a grace time ends.
+SECOND_LOOK_SECONDS = 900
 NON_RECEIPT_SECONDS = 300
 
 
 class Agent:
+    """The agent's side of the daemon: it scans the inboxes and makes a job for each TLD that has work."""
+
     def __init__(self) -> None:
         self._settling = Settling()
         self._listening = Listening()
@@ -67,7 +68,8 @@ class Agent:
                 context.progress(0)
                 with failures.noted():
                     present[name] = inbox.uploads_in(name, depositor.inbox)
-                unread.update(() if name in present else depositor.tlds)
+                if name not in present:
+                    unread.update(depositor.tlds)
                 for upload in present.get(name, ()):
                     stamps.add(upload.stamp)
                     tld = upload.name.tld if upload.name and upload.name.tld in depositor.tlds else None
@@ -75,7 +77,8 @@ class Agent:
                         config.agent.settle_seconds, upload.stamp, upload.modified
                     ):
                         log.debug("%s has not settled", upload.subject)
-                        unread.update([tld] if tld else [])
+                        if tld:
+                            unread.add(tld)
                     elif tld is None:
                         stray[name].append(upload)
                     else:
@@ -120,14 +123,14 @@ class Agent:
     def _serve(self, context: AgentContext, tld: str, uploads: Sequence[Upload]) -> None:
         with context.locked(tld, 0) as locked:
             with Failures() as failures:
-                judge = cache(partial(Judge, locked, tld))  # it reads the TLD's whole history
+                recorder = cache(partial(VerdictRecorder, locked, tld))  # it reads the TLD's whole history
                 with failures.noted():
-                    self._each(locked, uploads, lambda upload: intake.ingest(locked, judge(), upload))
+                    self._each(locked, uploads, lambda upload: intake.ingest(locked, recorder(), upload))
                 with locked.ledger.read() as db:
                     requested = tlds.waiting(db).get(tld)
                 if requested is not None:
                     with failures.noted():
-                        judge().catch_up()
+                        recorder().catch_up()
                 receipts.issue_due(locked, tld)
             if requested is not None:
                 with locked.ledger.write() as db:

@@ -1,4 +1,4 @@
-"""What lies in a depositor's inbox. The sender can change any of it at any moment."""
+"""What is in a depositor's inbox. The sender can change any of it at any moment."""
 
 import os
 import re
@@ -13,6 +13,8 @@ from pathlib import Path
 
 from rdexfer import clock
 from rdexfer.files import CHUNK_BYTES, FileDigest, combined_sha256, stamp
+from rdexfer.ledger.deposits import deposit_type_of
+from rdexfer.model.envelope import DepositType
 from rdexfer.model.names import DepositName, parse_stem
 from rdexfer.progress import Progress
 from rdexfer.text import printable
@@ -115,7 +117,12 @@ def uploads_in(depositor: str, inbox: Path) -> list[Upload]:
             groups[label, name].append(InboxFile(path, status, piece, extension))
     uploads = [Upload(depositor, label, name, tuple(files)) for (label, name), files in groups.items()]
     return sorted(
-        uploads, key=lambda u: (u.name.date, u.name.type != "full", u.name.revision) if u.name else ()
+        uploads,
+        key=lambda u: (
+            (u.name.date, deposit_type_of(u.name.type) is not DepositType.FULL, u.name.revision)
+            if u.name
+            else ()
+        ),
     )
 
 

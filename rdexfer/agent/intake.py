@@ -8,11 +8,11 @@ from pathlib import Path
 from rdexfer import clock
 from rdexfer.agent import inbox, receipts, refusals
 from rdexfer.agent.inbox import InboxFile, Upload
-from rdexfer.agent.judge import Judge
+from rdexfer.agent.verdicts import VerdictRecorder
 from rdexfer.archive.records import deposit_key
 from rdexfer.context import AgentContext
 from rdexfer.files import FileDigest, private_dir
-from rdexfer.ledger import Deposit, State, deposits, events, tlds
+from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, received_deposits, tlds
 from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding, Finding
@@ -57,14 +57,17 @@ class Copies:
         return authenticate(self._context.engine, self.piece, signers, self._context.config.limits.max_pieces)
 
 
-def ingest(context: AgentContext, judge: Judge, upload: Upload) -> None:
-    """`upload` is well named, for a TLD of its depositor, and the caller has that TLD's lock."""
+def ingest(context: AgentContext, recorder: VerdictRecorder, upload: Upload) -> None:
+    """Authenticate, verify and archive one upload.
+
+    `upload` is well named, for a TLD of its depositor, and the caller has that TLD's lock.
+    """
     name = upload.name
     assert name is not None
     with private_dir(context.scratch) as wire, private_dir(context.scratch) as plain:
         copies = Copies(context, upload, wire)
         try:
-            if known := _known_bytes(judge, upload, copies):
+            if known := _known_bytes(recorder, upload, copies):
                 _replay(context, upload, known, upload.files)
                 return
             signed = copies.authenticate(context.config.signers_of(name.tld))
@@ -76,34 +79,36 @@ def ingest(context: AgentContext, judge: Judge, upload: Upload) -> None:
 
         deposit, xml = _open(context, deposit, name, upload, signed, plain)
         try:
-            if same := _same_contents(judge, deposit):
+            if same := _same_contents(recorder, deposit):
                 _replay(context, upload, same, files)
                 return
         except _Conflict as error:
             refusals.refuse(context, replace(upload, files=tuple(files)), error, IncidentKind.CONFLICT)
             return
 
-        deposit = judge.verdict(deposit, xml, signed_at=max(s.created for s in signed.signatures))
+        deposit = recorder.verdict(deposit, xml, signed_at=max(s.created for s in signed.signatures))
         # Of an upload that came in the clear, only the signatures are kept: it is personal data.
         kept = (f for f in deposit.files if signed.outline.encryption or f.name.endswith(".sig"))
         deposit = replace(deposit, files=(*kept, _signers_keys(context, signed, wire)))
 
         # Bytes before rows: archive, record, acknowledge, and only then clear the inbox.
-        judge.archive.add(deposit, wire)
-        judge.commit(deposit)
+        recorder.archive.add(deposit, wire)
+        recorder.commit(deposit)
     _acknowledge(context, upload, files)
 
 
-def _arrival(upload: Upload, name: DepositName, signed: Authenticated, files: list[FileDigest]) -> Deposit:
-    return Deposit(
+def _arrival(
+    upload: Upload, name: DepositName, signed: Authenticated, files: list[FileDigest]
+) -> ReceivedDeposit:
+    return ReceivedDeposit(
         key=deposit_key(name, files),
         tld=name.tld,
         date=name.date,
         type=name.type,
         revision=name.revision,
-        state=State.HELD,
+        state=ReceivedState.HELD,
         name=name.stem(),
-        party=upload.depositor,
+        peer=upload.depositor,
         created_at=clock.now(),
         delivered_at=upload.arrived_at,
         files=tuple(files),
@@ -114,13 +119,13 @@ def _arrival(upload: Upload, name: DepositName, signed: Authenticated, files: li
 
 def _open(
     context: AgentContext,
-    deposit: Deposit,
+    deposit: ReceivedDeposit,
     name: DepositName,
     upload: Upload,
     signed: Authenticated,
     into: Path,
-) -> tuple[Deposit, Path | None]:
-    """What the deposit says of itself, and its XML unless it cannot be read."""
+) -> tuple[ReceivedDeposit, Path | None]:
+    """Decrypt the deposit, and return it with its envelope's values and its XML, if that can be read."""
     findings: list[Finding] = list(
         naming.spelling({f.path.name: upload.standard_name(f) for f in upload.files})
     )
@@ -140,9 +145,9 @@ def _open(
     return replace(deposit, date=envelope.watermark.date(), watermark=envelope.watermark), unsealed.xml
 
 
-def _known_bytes(judge: Judge, upload: Upload, copies: Copies) -> Deposit | None:
-    """The deposit that these very files belong to: a replay, or what a crash left of an upload."""
-    for deposit in judge.deposits:
+def _known_bytes(recorder: VerdictRecorder, upload: Upload, copies: Copies) -> ReceivedDeposit | None:
+    """Return the deposit that has exactly these files: the upload is a replay, or a crash left it behind."""
+    for deposit in recorder.deposits:
         if deposit.name == str(upload.name):
             sizes = {file.name: file.size for file in deposit.files}
             if all(sizes.get(upload.standard_name(file)) == file.status.st_size for file in upload.files):
@@ -153,16 +158,19 @@ def _known_bytes(judge: Judge, upload: Upload, copies: Copies) -> Deposit | None
     return None
 
 
-def _same_contents(judge: Judge, deposit: Deposit) -> Deposit | None:
-    """The deposit that this one encrypts afresh. Only a rejected revision gives way to other contents."""
-    for other in judge.deposits:
-        same_revision = (other.slot, other.revision) == (deposit.slot, deposit.revision)
+def _same_contents(recorder: VerdictRecorder, deposit: ReceivedDeposit) -> ReceivedDeposit | None:
+    """Return the known deposit with the same revision and contents, however it was encrypted.
+
+    Raises _Conflict if the revision has other contents and was not rejected.
+    """
+    for other in recorder.deposits:
+        same_revision = (other.date_and_type, other.revision) == (deposit.date_and_type, deposit.revision)
         if other.key == deposit.key:
             return other
         if same_revision and not other.replaced:
             if deposit.content_sha256 is not None and other.content_sha256 == deposit.content_sha256:
                 return other
-            if other.state is not State.REJECTED:
+            if other.state is not ReceivedState.REJECTED:
                 message = (
                     f"{other.name} is {other.state} with other contents; send these as a higher revision"
                 )
@@ -171,7 +179,7 @@ def _same_contents(judge: Judge, deposit: Deposit) -> Deposit | None:
 
 
 def _signers_keys(context: AgentContext, signed: Authenticated, folder: Path) -> FileDigest:
-    """Archived with the deposit, so that it can be checked long after its signer has been replaced."""
+    """Write the signers' public keys to `folder`, so that the archive can check the deposit later."""
     keys = b"".join(context.engine.keyring.export(signer) for signer in signed.signers)
     digest = FileDigest.of("", [keys])
     digest = replace(digest, name=f"signer-{digest.sha256[:8]}.asc")
@@ -179,11 +187,15 @@ def _signers_keys(context: AgentContext, signed: Authenticated, folder: Path) ->
     return digest
 
 
-def _replay(context: AgentContext, upload: Upload, deposit: Deposit, files: Collection[InboxFile]) -> None:
+def _replay(
+    context: AgentContext, upload: Upload, deposit: ReceivedDeposit, files: Collection[InboxFile]
+) -> None:
     log.info("%s came again; it stays %s", deposit.name, deposit.state)
     with context.ledger.write() as db:
         events.append_for(db, "replay", deposit)
-        deposits.change(db, deposit, receipt_due=not deposit.replaced and deposit.state is not State.EXPIRED)
+        received_deposits.update(
+            db, deposit, receipt_due=not deposit.replaced and deposit.state is not ReceivedState.EXPIRED
+        )
         tlds.request_work(db, deposit.tld)  # for the receipt, should it fail while the inbox is cleared
     _acknowledge(context, upload, files)
 

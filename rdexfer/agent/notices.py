@@ -8,39 +8,42 @@ from sqlalchemy import Connection
 from rdexfer import clock
 from rdexfer.context import AgentContext
 from rdexfer.icann import documents
-from rdexfer.ledger import Deposit, State, deposits, outbox, tlds
+from rdexfer.ledger import ReceivedDeposit, ReceivedState, outbox, received_deposits, tlds
 from rdexfer.ledger.chain import History
-from rdexfer.ledger.deposits import column
-from rdexfer.model.envelope import Count
-from rdexfer.model.formats import format_in
-from rdexfer.model.names import CHAIN_TYPES
+from rdexfer.model.envelope import Count, DepositType
+from rdexfer.model.formats import FORMATS
 from rdexfer.service.schedule import Schedule
 
 NON_RECEIPT_DAYS = 14  # how far back a missed deadline is still reported, after downtime
 
 
-def _last_full(history: History) -> date | None:
-    return max((deposit.date for deposit in history.standing if deposit.type == "full"), default=None)
+def _last_full(history: History[ReceivedDeposit]) -> date | None:
+    return max(
+        (deposit.date for deposit in history.standing if deposit.deposit_type is DepositType.FULL),
+        default=None,
+    )
 
 
-def queue_verdict(context: AgentContext, db: Connection, deposit: Deposit, history: History) -> None:
-    """DVPN or DVFN, in the transaction that records the verdict."""
-    final = deposit.state in (State.ACCEPTED, State.REJECTED)
-    if context.config.icann is None or deposit.type not in CHAIN_TYPES or not final:
+def queue_verdict(
+    context: AgentContext, db: Connection, deposit: ReceivedDeposit, history: History[ReceivedDeposit]
+) -> None:
+    """Queue a pass (DVPN) or failure (DVFN) notification, in the transaction that records the verdict."""
+    final = deposit.state in (ReceivedState.ACCEPTED, ReceivedState.REJECTED)
+    if context.config.icann is None or deposit.deposit_type is None or not final:
         return
     report = documents.DepositReport(
         tld=deposit.tld,
         id=deposit.deposit_id or "",
         resend=deposit.revision,
         created=deposit.delivered_at or deposit.created_at,
-        kind=deposit.type.upper(),
+        kind=deposit.deposit_type,
         watermark=deposit.order[1],
         counts=[Count(uri, value) for uri, value in deposit.counts.items()],
-        format=format_in(deposit.findings),
+        format=FORMATS[deposit.format],
     )
     document = documents.notification(
         context.config.agent.name,
-        "DVPN" if deposit.state is State.ACCEPTED else "DVFN",
+        "DVPN" if deposit.state is ReceivedState.ACCEPTED else "DVFN",
         deposit.date,
         report=report,
         findings=deposit.findings,
@@ -53,7 +56,10 @@ def queue_verdict(context: AgentContext, db: Connection, deposit: Deposit, histo
 
 
 def queue_non_receipts(context: AgentContext, unread: Collection[str]) -> None:
-    """DRFN for each deadline that passed with nothing received. `unread` TLDs may have one waiting."""
+    """Queue a DRFN for each deadline that passed with nothing received.
+
+    The `unread` TLDs are skipped, because their deposit may be waiting in the inbox.
+    """
     config, now = context.config, clock.now()
     with context.ledger.read() as db:
         since = tlds.since(db)
@@ -63,14 +69,12 @@ def queue_non_receipts(context: AgentContext, unread: Collection[str]) -> None:
         first = now.date() - timedelta(days=NON_RECEIPT_DAYS + schedule.settings.deadline_days)
         passed = [day for day in schedule.due_days(first, now.date()) if schedule.deadline(day) < now]
         with context.ledger.read() as db:
-            received = deposits.dates(
-                db, column.tld == tld, column.date >= first, column.type.in_(CHAIN_TYPES)
-            )
+            received = received_deposits.dates_received(db, tld, first)
             missed = {day: f"{tld}_{day}_missing.xml" for day in passed if day not in received}
             missed = {day: name for day, name in missed.items() if not outbox.has(db, name)}
         if missed:
             with context.ledger.write() as db:
-                last_full = _last_full(History(deposits.of_tld(db, tld)))
+                last_full = _last_full(History(received_deposits.of_tld(db, tld)))
                 for day, name in missed.items():
                     document = documents.notification(config.agent.name, "DRFN", day, last_full=last_full)
                     outbox.queue(db, outbox.Document(name, "notification", tld, "", document))

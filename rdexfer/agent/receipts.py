@@ -10,16 +10,16 @@ from rdexfer import clock
 from rdexfer.context import AgentContext
 from rdexfer.durable import durable_write, make_dirs, sweep_temporaries
 from rdexfer.files import FileDigest
-from rdexfer.ledger import deposits, events
-from rdexfer.ledger.deposits import column
+from rdexfer.ledger import deposits, events, received_deposits
 from rdexfer.model.findings import Finding
 from rdexfer.model.names import DepositName, name_in
 from rdexfer.ryde.receipt import SUFFIX, Receipt, Verdict, sign_receipt
 
 
 def issue_due(context: AgentContext, tld: str) -> None:
+    """Write the receipts that the TLD's deposits are waiting for."""
     with context.ledger.read() as db:
-        due = deposits.where(db, column.tld == tld, column.receipt_due)
+        due = received_deposits.with_receipt_due(db, tld)
     for deposit in due:
         receipt = Receipt(
             agent=context.config.agent.name,
@@ -33,7 +33,7 @@ def issue_due(context: AgentContext, tld: str) -> None:
         )
         sha256 = _write(context, tld, receipt)
         with context.ledger.write() as db:
-            deposits.change(db, deposit, receipt_due=False)
+            received_deposits.update(db, deposit, receipt_due=False)
             events.append_for(db, "receipt", deposit, verdict=receipt.verdict, sha256=sha256)
 
 
@@ -42,7 +42,7 @@ def issue_refusal(
 ) -> None:
     """Tell the sender what arrived, so that it can tell damage from a wrong key."""
     with context.ledger.read() as db:
-        if deposits.where(db, column.tld == name.tld, column.name == str(name)):
+        if received_deposits.with_name(db, name.tld, str(name)):
             return  # what anyone could have uploaded does not displace a real deposit's receipt
     receipt = Receipt(
         context.config.agent.name, str(name), "refused", 0, clock.now(), tuple(files), (), (finding,)
@@ -68,7 +68,10 @@ def _write(context: AgentContext, tld: str, receipt: Receipt) -> str:
 
 
 def remove_old(context: AgentContext) -> None:
-    """The deposits' own dates must bear out the clock, or a jump would take receipts not yet fetched."""
+    """Delete old receipts.
+
+    The deposit's date must be old too, so that a clock that jumps ahead deletes no unfetched receipt.
+    """
     age, now = timedelta(days=context.config.agent.receipt_days), clock.now()
     with context.ledger.read() as db:
         present = deposits.trusted_now(db)

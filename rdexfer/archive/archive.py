@@ -1,4 +1,4 @@
-"""The archive as a whole: every write goes to all its stores, and a read takes any sound copy."""
+"""The archive as a whole: every write goes to all its stores, and a read takes any intact copy."""
 
 import hashlib
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,7 @@ from rdexfer.archive.stores import NotFound, Store, open_store
 from rdexfer.context import AgentContext
 from rdexfer.errors import Retryable, Stopping
 from rdexfer.files import FileDigest, private_dir
-from rdexfer.ledger import Deposit
+from rdexfer.ledger import ReceivedDeposit
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding, Finding
 from rdexfer.openpgp.gnupg import Engine, Keyring
@@ -28,16 +28,18 @@ def store_settings(agent: config.AgentConfig) -> dict[str, config.StoreSettings]
 
 
 class Archive:
+    """The deposits' files and records, kept in one or more stores."""
+
     def __init__(self, context: AgentContext) -> None:
         self._context = context
         self.stores: Sequence[Store] = [
             open_store(*named) for named in store_settings(context.config).items()
         ]
 
-    def retain_until(self, deposit: Deposit) -> datetime:
+    def retain_until(self, deposit: ReceivedDeposit) -> datetime:
         return deposit.created_at + timedelta(days=self._context.config.tld(deposit.tld).retention_days)
 
-    def add(self, deposit: Deposit, folder: Path) -> None:
+    def add(self, deposit: ReceivedDeposit, folder: Path) -> None:
         """Store the deposit's files, which are in `folder`. The caller has the TLD's lock."""
         for store in self.stores:
             store.sweep(deposit.key)
@@ -50,8 +52,8 @@ class Archive:
                     progress=self._context.progress,
                 )
 
-    def record(self, deposit: Deposit) -> Deposit:
-        """Write the deposit's next record, and give the deposit with that serial."""
+    def record(self, deposit: ReceivedDeposit) -> ReceivedDeposit:
+        """Write the deposit's next record, and return the deposit with that serial."""
         # A crash may have left a record that the ledger never heard of.
         last = max(deposit.serial, *map(records.serial_of, self.keys(deposit.key)), 0)
         deposit = replace(deposit, serial=last + 1)
@@ -59,14 +61,16 @@ class Archive:
         self.put(records.record_key(deposit), records.dump_record(deposit), self.retain_until(deposit))
         return deposit
 
-    def has_record(self, deposit: Deposit) -> bool:
-        """Whether every store has the record that the ledger's row calls for."""
+    def has_record(self, deposit: ReceivedDeposit) -> bool:
+        """Return whether every store has the record that the ledger's row calls for."""
         key = records.record_key(deposit)
         try:
-            found = [records.recorded_fields(records.load_record(data, key)) for data in self.versions(key)]
+            found = [records.load_record(data, key) for data in self.versions(key)]
         except Unreadable:
             return False
-        return found == [records.recorded_fields(deposit)] * len(self.stores)
+        return len(found) == len(self.stores) and all(
+            records.agrees_with_ledger(record, deposit) for record in found
+        )
 
     def put(self, key: str, data: bytes, retain_until: datetime | None = None) -> None:
         for store in self.stores:
@@ -76,7 +80,7 @@ class Archive:
         return sorted({key for store in self.stores for key in store.list(prefix)})
 
     def versions(self, key: str) -> Iterator[bytes]:
-        """A small file as each store that has it holds it."""
+        """Yield a small file's contents from each store that has it."""
         for store in self.stores:
             try:
                 yield b"".join(store.read(key))
@@ -84,9 +88,9 @@ class Archive:
                 continue
 
     def fault(
-        self, store: Store, deposit: Deposit, file: FileDigest, copy_to: Path | None = None
+        self, store: Store, deposit: ReceivedDeposit, file: FileDigest, copy_to: Path | None = None
     ) -> Finding | None:
-        """What is wrong with one store's copy of a file."""
+        """Return what is wrong with one store's copy of a file, or None if it is intact."""
         key = f"{deposit.key}/{file.name}"
         try:
             found = FileDigest.of(file.name, self._read(store, key, copy_to))
@@ -104,8 +108,8 @@ class Archive:
                 copy.write(chunk)
                 yield chunk
 
-    def fetch(self, deposit: Deposit, file: FileDigest, into: Path) -> Path:
-        """Copy the first sound copy of a file. Raises Refused if there is none."""
+    def fetch(self, deposit: ReceivedDeposit, file: FileDigest, into: Path) -> Path:
+        """Copy the first intact copy of a file. Raises FatalFinding if there is none."""
         problem: Exception | None = None
         for store in self.stores:
             try:
@@ -113,7 +117,7 @@ class Archive:
             except Stopping:
                 raise
             except (Retryable, OSError) as error:
-                problem = error  # that copy may be sound, so this outranks damage elsewhere
+                problem = error  # that copy may be intact, so this outranks damage elsewhere
                 continue
             if fault is None:
                 return into / file.name
@@ -122,8 +126,8 @@ class Archive:
         raise problem
 
     @contextmanager
-    def authenticated(self, deposit: Deposit) -> Iterator[Authenticated]:
-        """The deposit's pieces, checked against the keys archived with it, whatever became of them since."""
+    def authenticated(self, deposit: ReceivedDeposit) -> Iterator[Authenticated]:
+        """Check the deposit's pieces against the keys archived with it, even if those have since expired."""
         context = self._context
         settings = context.config.openpgp
         with (
@@ -140,7 +144,7 @@ class Archive:
             pieces = pieces_beside(folder / f"{deposit.name}.ryde")
             yield authenticate(engine, pieces, deposit.signers, len(deposit.files), archived=True)
 
-    def unpack(self, deposit: Deposit, into: Path) -> Unsealed:
+    def unpack(self, deposit: ReceivedDeposit, into: Path) -> Unsealed:
         """Decrypt into the empty folder `into`."""
         with self.authenticated(deposit) as signed:
             # Limits that were lowered later must not lock away what was accepted.

@@ -11,7 +11,7 @@ from rdexfer.archive.archive import Archive, store_settings
 from rdexfer.archive.retention import under_hold
 from rdexfer.context import AgentContext, operator
 from rdexfer.errors import ConfigError
-from rdexfer.ledger import Deposit, State, deposits, events, holds
+from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, holds, received_deposits
 from rdexfer.ledger.chain import History
 from rdexfer.ledger.holds import Hold
 
@@ -47,15 +47,18 @@ def _apply(context: AgentContext, hold: Hold, action: str, reason: str) -> None:
                 by=operator(),
                 dates=[hold.first, hold.last],
             )
-            history = deposits.of_tld(db, hold.tld)
+            history = received_deposits.of_tld(db, hold.tld)
         protect(locked, archive, history, history)
 
 
 def protect(
-    context: AgentContext, archive: Archive, history: Sequence[Deposit], changed: Iterable[Deposit]
+    context: AgentContext,
+    archive: Archive,
+    history: Sequence[ReceivedDeposit],
+    changed: Iterable[ReceivedDeposit],
 ) -> None:
     """Lock the files of `changed`, and those they are built on, for as long as they are needed."""
-    live = [deposit for deposit in history if deposit.state is not State.EXPIRED]
+    live = [deposit for deposit in history if deposit.state is not ReceivedState.EXPIRED]
     if not live or all(store.object_lock == "off" for store in store_settings(context.config).values()):
         return
     with context.ledger.read() as db:

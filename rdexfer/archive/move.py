@@ -1,9 +1,6 @@
 """Copies a whole installation, ledger and archive, to other back ends. The old one is left as it was."""
 
-import hashlib
 from dataclasses import dataclass
-
-from sqlalchemy import Connection, Table, insert, select
 
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.legal_holds import protect
@@ -11,22 +8,21 @@ from rdexfer.archive.stores import Store
 from rdexfer.context import AgentContext, operator
 from rdexfer.errors import ConfigError, Retryable
 from rdexfer.files import FileDigest, private_dir
-from rdexfer.ledger import State, deposits, events
-from rdexfer.ledger.tables import metadata
-
-BATCH_ROWS = 1000
+from rdexfer.ledger import ReceivedState, copying, deposits, events, received_deposits
 
 
 @dataclass
 class Moved:
+    """How many files and ledger rows were copied."""
+
     files: int = 0
     rows: int = 0
 
 
 def move(old: AgentContext, new: AgentContext) -> Moved:
-    """Bytes before rows, and all rows in one transaction, so that it can be run again after any failure."""
+    """Copy the files, then all rows in one transaction, so that it can be run again after any failure."""
     with new.ledger.read() as db:
-        if any(db.execute(select(table).limit(1)).first() for table in metadata.sorted_tables):
+        if not copying.is_empty(db):
             raise ConfigError(
                 "the ledger to move to is not empty; give the new configuration an empty database"
             )
@@ -43,19 +39,22 @@ def move(old: AgentContext, new: AgentContext) -> Moved:
     moved.files = len(copied)
 
     with old.ledger.read() as old_db, new.ledger.write() as new_db:
-        for table in metadata.sorted_tables:
-            moved.rows += _copy_table(table, old_db, new_db)
+        moved.rows = copying.copy_all(old_db, new_db)
         events.append(new_db, "move", by=operator(), **vars(moved))
     for tld in names:
         with new.ledger.read() as db:
-            history = deposits.of_tld(db, tld)
+            history = received_deposits.of_tld(db, tld)
         protect(new, target, history, history)
     return moved
 
 
 def _copy_deposits(old: AgentContext, source: Archive, target: Archive, tld: str) -> set[str]:
     with old.ledger.read() as db:
-        live = [deposit for deposit in deposits.of_tld(db, tld) if deposit.state is not State.EXPIRED]
+        live = [
+            deposit
+            for deposit in received_deposits.of_tld(db, tld)
+            if deposit.state is not ReceivedState.EXPIRED
+        ]
     for deposit in live:
         with private_dir(old.scratch) as folder:
             for file in deposit.files:
@@ -69,7 +68,7 @@ def _copy_deposits(old: AgentContext, source: Archive, target: Archive, tld: str
 
 
 def _copy_other(old: AgentContext, holder: Store, target: Archive, key: str) -> None:
-    """Records, holds, the audit trail, and whatever else is there."""
+    """Copy a file that is not one of a deposit's: a record, a hold, the audit trail or anything else."""
     with private_dir(old.scratch) as folder:
         with (folder / "copy").open("wb") as copy:
             digest = FileDigest.of(key, (chunk for chunk in holder.read(key) if copy.write(chunk)))
@@ -77,19 +76,3 @@ def _copy_other(old: AgentContext, holder: Store, target: Archive, key: str) -> 
             store.put(key, folder / "copy", digest.sha256, progress=old.progress)
             if FileDigest.of(key, store.read(key)) != digest:
                 raise Retryable(f"{key} did not read back from the store {store.name} as it was written")
-
-
-def _copy_table(table: Table, old: Connection, new: Connection) -> int:
-    count = 0
-    for rows in old.execute(select(table).execution_options(yield_per=BATCH_ROWS)).mappings().partitions():
-        new.execute(insert(table), [dict(row) for row in rows])
-        count += len(rows)
-    if _fingerprint(table, old) != _fingerprint(table, new):
-        raise Retryable(f"the table {table.name} did not read back as it was written; nothing was committed")
-    return count
-
-
-def _fingerprint(table: Table, db: Connection) -> int:
-    """The same for the same rows in any order; the back ends sort text differently."""
-    rows = db.execute(select(table).execution_options(yield_per=BATCH_ROWS))
-    return sum(int.from_bytes(hashlib.sha256(repr(tuple(row)).encode()).digest()) for row in rows)

@@ -3,57 +3,85 @@
 Nothing in the archive is rewritten. A new verdict is a new record, and the highest serial counts.
 """
 
+import json
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from rdexfer import stored
 from rdexfer.files import FileDigest, combined_sha256
-from rdexfer.ledger import Deposit
+from rdexfer.ledger import ReceivedDeposit, version1
 from rdexfer.ledger.holds import Hold
 from rdexfer.model.names import DepositName
 
-VERSION = 1
+RECORD_VERSION = 2
+HOLD_VERSION = 1
 HOLDS = "_holds"  # no TLD has an underscore
 AUDIT = "_audit"
 
 _RECORDED = (
-    *("key", "tld", "date", "type", "revision", "state", "serial", "name", "party", "replaced"),
-    *("created_at", "delivered_at", "judged_at", "deposit_id", "prev_id", "watermark", "base", "basis"),
+    *("key", "tld", "date", "type", "revision", "state", "serial", "name", "peer", "replaced"),
+    *("created_at", "delivered_at", "judged_at", "deposit_id", "prev_id", "watermark", "base"),
+    *("verdict_inputs_digest", "format", "rules_version"),
     *("signers", "recipients", "content_sha256", "files", "members", "counts", "findings"),
 )
+# The fields whose key in a record is not their name. The key "format" says what kind of document it is.
+_JSON_KEYS = {"peer": "party", "verdict_inputs_digest": "basis", "format": "deposit_format"}
 _RECORD = re.compile(r".*/record-([0-9]+)\.json")
 
 
 def deposit_key(name: DepositName, files: Iterable[FileDigest]) -> str:
-    """A deposit's folder. The digest keeps other bytes under the same name apart."""
+    """Return a deposit's folder. Its digest separates different files that were sent under one name."""
     digest = combined_sha256(file.sha256 for file in files)[:16]
     return f"{name.tld}/{name.date.isoformat()}_{name.type}_R{name.revision}_{digest}"
 
 
-def record_key(deposit: Deposit) -> str:
+def record_key(deposit: ReceivedDeposit) -> str:
     return f"{deposit.key}/record-{deposit.serial:04}.json"
 
 
 def serial_of(key: str) -> int:
-    """0 for a file that is not a record."""
+    """Return the serial in a record's file name, or 0 for a file that is not a record."""
     return int(match[1]) if (match := _RECORD.fullmatch(key)) else 0
 
 
-def recorded_fields(deposit: Deposit) -> dict[str, Any]:
+def recorded_fields(deposit: ReceivedDeposit) -> dict[str, Any]:
+    """Return the body of the deposit's record, as JSON values."""
     fields = stored.fields_of(deposit)
-    return {name: fields[name] for name in _RECORDED}
+    return {_JSON_KEYS.get(name, name): fields[name] for name in _RECORDED}
 
 
-def dump_record(deposit: Deposit) -> bytes:
-    return stored.dump("record", VERSION, recorded_fields(deposit))
+def agrees_with_ledger(record: ReceivedDeposit, row: ReceivedDeposit) -> bool:
+    """Return whether a loaded record, of any format version, says what the ledger's row says."""
+    if row.verdict_inputs_digest == version1.LOST_DIGEST:
+        record = replace(record, verdict_inputs_digest=version1.LOST_DIGEST)
+    return recorded_fields(record) == recorded_fields(row)
 
 
-def load_record(data: bytes, key: str) -> Deposit:
-    deposit = stored.from_fields(Deposit, stored.load("record", VERSION, data, key), key)
+def dump_record(deposit: ReceivedDeposit) -> bytes:
+    return stored.dump("record", RECORD_VERSION, recorded_fields(deposit))
+
+
+def load_record(data: bytes, key: str) -> ReceivedDeposit:
+    """Read a record of any format version. Raises Unreadable or NewerFormat."""
+    body = stored.load("record", RECORD_VERSION, data, key)
+    body |= {name: body[json_key] for name, json_key in _JSON_KEYS.items() if json_key in body}
+    deposit = stored.from_fields(ReceivedDeposit, body, key)
+    if json.loads(data)["version"] == 1:
+        deposit = _from_version_1(deposit)
     if record_key(deposit) != key or any("/" in file.name for file in deposit.files):
         raise stored.Unreadable(f"{key} describes files outside its own folder")
     return deposit
+
+
+def _from_version_1(deposit: ReceivedDeposit) -> ReceivedDeposit:
+    """Fill in the fields that version 1 did not have, as the ledger's migration does."""
+    if deposit.verdict_inputs_digest == version1.REVERIFY_MARKER:
+        deposit = replace(deposit, reverify_requested=True, verdict_inputs_digest=version1.LOST_DIGEST)
+    return replace(
+        deposit, format=version1.format_from(deposit.findings), rules_version=version1.RULES_VERSION
+    )
 
 
 def hold_key(hold: Hold) -> str:
@@ -61,8 +89,8 @@ def hold_key(hold: Hold) -> str:
 
 
 def dump_hold(hold: Hold) -> bytes:
-    return stored.dump("hold", VERSION, stored.fields_of(hold))
+    return stored.dump("hold", HOLD_VERSION, stored.fields_of(hold))
 
 
 def load_hold(data: bytes, key: str) -> Hold:
-    return stored.from_fields(Hold, stored.load("hold", VERSION, data, key), key)
+    return stored.from_fields(Hold, stored.load("hold", HOLD_VERSION, data, key), key)

@@ -8,7 +8,16 @@ from rdexfer.archive import records, trail
 from rdexfer.archive.archive import Archive
 from rdexfer.context import AgentContext, operator
 from rdexfer.errors import BadDeposit, ConfigError
-from rdexfer.ledger import Deposit, State, deposits, events, holds, marks, tlds
+from rdexfer.ledger import (
+    ReceivedDeposit,
+    ReceivedState,
+    deposits,
+    events,
+    holds,
+    marks,
+    received_deposits,
+    tlds,
+)
 from rdexfer.stored import Unreadable
 
 _UNFINISHED = "reindex-unfinished"
@@ -16,6 +25,8 @@ _UNFINISHED = "reindex-unfinished"
 
 @dataclass
 class Reindexed:
+    """How much a reindex restored, and what it could not read."""
+
     deposits: int = 0
     holds: int = 0
     events: int = 0
@@ -23,7 +34,7 @@ class Reindexed:
 
 
 def require_matching_ledger(context: AgentContext) -> None:
-    """A blank ledger beside a used archive would take old revisions for new ones."""
+    """Refuse a new ledger with a used archive, since it would take old revisions for new ones."""
     with context.ledger.read() as db:
         if marks.get(db, _UNFINISHED):
             raise ConfigError("a reindex was cut short; run `rdexfer archive reindex` again")
@@ -97,14 +108,14 @@ def _restore_tld(
     context: AgentContext, archive: Archive, tld: str, keys_by_folder: dict[str, list[str]], result: Reindexed
 ) -> None:
     with context.ledger.read() as db:
-        known = deposits.of_tld(db, tld)
+        known = received_deposits.of_tld(db, tld)
     unknown = keys_by_folder.keys() - {deposit.key for deposit in known}
     found = []
     for folder in sorted(unknown):
         context.progress(0)
         if deposit := _newest_record(archive, keys_by_folder[folder], result):
             has_files = any(not records.serial_of(key) for key in keys_by_folder[folder])
-            found.append(replace(deposit, stored=has_files or deposit.state is not State.EXPIRED))
+            found.append(replace(deposit, stored=has_files or deposit.state is not ReceivedState.EXPIRED))
         else:
             result.problems.append(f"{folder} has no readable record; copy its files into the inbox")
     settled = {deposit.key: deposit for deposit in _settled(known, found)}
@@ -116,11 +127,11 @@ def _restore_tld(
             deposits.save(db, settled[deposit.key])
         if found:
             tlds.enrol(db, [tld], min(deposit.created_at for deposit in found))
-            tlds.request_work(db, tld)  # the agent finishes any judging that the loss cut short
+            tlds.request_work(db, tld)  # the agent finishes any verification that the loss cut short
     result.deposits += len(found)
 
 
-def _newest_record(archive: Archive, keys: list[str], result: Reindexed) -> Deposit | None:
+def _newest_record(archive: Archive, keys: list[str], result: Reindexed) -> ReceivedDeposit | None:
     for key in sorted(filter(records.serial_of, keys), key=records.serial_of, reverse=True):
         for data in archive.versions(key):
             try:
@@ -130,19 +141,21 @@ def _newest_record(archive: Archive, keys: list[str], result: Reindexed) -> Depo
     return None
 
 
-def _settled(known: list[Deposit], found: list[Deposit]) -> list[Deposit]:
-    """One deposit for each revision, and one accepted revision, even if a crash left more records."""
-    taken = {(d.slot, d.revision) for d in known if not d.replaced}
-    accepted = {d.slot for d in known if d.state is State.ACCEPTED}
+def _settled(known: list[ReceivedDeposit], found: list[ReceivedDeposit]) -> list[ReceivedDeposit]:
+    """Return `found` with one deposit for each revision and one accepted revision. A crash can leave more."""
+    taken = {(d.date_and_type, d.revision) for d in known if not d.replaced}
+    accepted = {d.date_and_type for d in known if d.state is ReceivedState.ACCEPTED}
     settled = []
     for deposit in sorted(found, key=lambda d: (d.revision, d.created_at), reverse=True):
-        if (deposit.slot, deposit.revision) in taken:
+        if (deposit.date_and_type, deposit.revision) in taken:
             deposit = replace(deposit, replaced=True)
-        if deposit.state is State.ACCEPTED and (deposit.replaced or deposit.slot in accepted):
-            deposit = replace(deposit, state=State.SUPERSEDED)
+        if deposit.state is ReceivedState.ACCEPTED and (
+            deposit.replaced or deposit.date_and_type in accepted
+        ):
+            deposit = deposit.with_state(ReceivedState.SUPERSEDED)
         if not deposit.replaced:
-            taken.add((deposit.slot, deposit.revision))
-        if deposit.state is State.ACCEPTED:
-            accepted.add(deposit.slot)
+            taken.add((deposit.date_and_type, deposit.revision))
+        if deposit.state is ReceivedState.ACCEPTED:
+            accepted.add(deposit.date_and_type)
         settled.append(deposit)
     return settled

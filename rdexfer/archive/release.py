@@ -14,7 +14,7 @@ from rdexfer.context import AgentContext, operator
 from rdexfer.durable import make_dirs, write_bytes
 from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.files import FileDigest
-from rdexfer.ledger import Deposit, State, deposits, events
+from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, received_deposits
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.names import name_in
 from rdexfer.ryde.seal import encrypt_and_sign, sign_file
@@ -26,6 +26,8 @@ _DESCRIBED = ("name", "date", "type", "revision", "state", "deposit_id", "prev_i
 
 @dataclass
 class Released:
+    """The manifest's entries: the deposits that were released, and those that could not be."""
+
     deposits: list[dict[str, Any]] = field(default_factory=list)
     not_released: list[dict[str, str]] = field(default_factory=list)
 
@@ -47,8 +49,10 @@ def release(
     archive, released = Archive(context), Released()
     make_dirs(out)
     for deposit in chosen:
-        # What the agent does not stand behind is kept apart, so that nobody restores from it by mistake.
-        folder = Path() if deposit.state is State.ACCEPTED else Path(deposit.state, Path(deposit.key).name)
+        # A deposit that is not accepted is kept apart, so that nobody restores from it by mistake.
+        folder = (
+            Path() if deposit.state is ReceivedState.ACCEPTED else Path(deposit.state, Path(deposit.key).name)
+        )
         try:
             files = _reencrypt(context, archive, deposit, beneficiary, out / folder)
         except FatalFinding as error:
@@ -66,10 +70,10 @@ def release(
     return released
 
 
-def _chosen(context: AgentContext, tld: str, first: date | None, last: date | None) -> list[Deposit]:
+def _chosen(context: AgentContext, tld: str, first: date | None, last: date | None) -> list[ReceivedDeposit]:
     with context.ledger.read() as db:
-        history = deposits.of_tld(db, tld)
-    live = [deposit for deposit in history if deposit.state is not State.EXPIRED]
+        history = received_deposits.of_tld(db, tld)
+    live = [deposit for deposit in history if deposit.state is not ReceivedState.EXPIRED]
     keys = with_bases((d for d in live if (first or date.min) <= d.date <= (last or date.max)), history)
     if not keys:
         raise BadDeposit(f"the archive has no deposit of {tld}" + (" on those dates" if live else ""))
@@ -77,7 +81,7 @@ def _chosen(context: AgentContext, tld: str, first: date | None, last: date | No
 
 
 def _reencrypt(
-    context: AgentContext, archive: Archive, deposit: Deposit, beneficiary: str, folder: Path
+    context: AgentContext, archive: Archive, deposit: ReceivedDeposit, beneficiary: str, folder: Path
 ) -> tuple[FileDigest, ...]:
     name = name_in(deposit.name)
     assert name is not None

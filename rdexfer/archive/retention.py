@@ -8,65 +8,77 @@ from rdexfer import clock
 from rdexfer.archive.archive import Archive
 from rdexfer.context import AgentContext
 from rdexfer.errors import Failures
-from rdexfer.ledger import Deposit, State, deposits, events, holds, incidents
+from rdexfer.ledger import (
+    ReceivedDeposit,
+    ReceivedState,
+    deposits,
+    events,
+    holds,
+    incidents,
+    received_deposits,
+)
 from rdexfer.ledger.chain import History
 from rdexfer.ledger.holds import Hold
 from rdexfer.ledger.incidents import IncidentKind
+from rdexfer.model.envelope import DepositType
 
 log = logging.getLogger(__name__)
 
 
-def with_bases(wanted: Iterable[Deposit], history: Sequence[Deposit]) -> set[str]:
-    """The keys of `wanted`, and of all that they are built on or wait to be built on."""
-    by_key = {deposit.key: deposit for deposit in history if deposit.state is not State.EXPIRED}
-    histories = History(history), History(history, sound=(State.ACCEPTED, State.HELD))
+def with_bases(wanted: Iterable[ReceivedDeposit], history: Sequence[ReceivedDeposit]) -> set[str]:
+    """Return the keys of `wanted`, and of all that they are built on or wait to be built on."""
+    by_key = {deposit.key: deposit for deposit in history if deposit.state is not ReceivedState.EXPIRED}
+    histories = History(history), History(history, sound=(ReceivedState.ACCEPTED, ReceivedState.HELD))
     keys: set[str] = set()
     queue = list(wanted)
     while queue:
         deposit = queue.pop()
         if deposit.key not in keys:
             keys.add(deposit.key)
-            if deposit.type != "full":
+            if deposit.deposit_type is not DepositType.FULL:
                 bases = [by_key.get(deposit.base or ""), *(each.base(deposit) for each in histories)]
                 queue += filter(None, bases)
     return keys
 
 
-def under_hold(history: Sequence[Deposit], in_force: Collection[Hold]) -> set[str]:
+def under_hold(history: Sequence[ReceivedDeposit], in_force: Collection[Hold]) -> set[str]:
+    """Return the keys of the deposits that a legal hold keeps, with their bases."""
     return with_bases((d for d in history if any(hold.covers(d.date) for hold in in_force)), history)
 
 
 def expendable(
-    history: Sequence[Deposit],
+    history: Sequence[ReceivedDeposit],
     cutoff: datetime,
     in_force: Collection[Hold] = (),
     damaged: Collection[str] = (),
-) -> list[Deposit]:
-    """The deposits of one TLD that retention no longer needs, each before what it is built on."""
-    live = [deposit for deposit in history if deposit.state is not State.EXPIRED]
+) -> list[ReceivedDeposit]:
+    """Return the deposits of one TLD that retention no longer needs, each before its bases."""
+    live = [deposit for deposit in history if deposit.state is not ReceivedState.EXPIRED]
     kept = [deposit for deposit in live if _age_from(deposit) >= cutoff]
-    # The newest chain stays however old it is; if scrub found it damaged, so does the newest sound one.
+    # The newest chain stays however old it is; if scrub found it damaged, so does the newest intact one.
     for chains in History(history), History(history, damaged=damaged):
         kept += next(([d] for d in reversed(chains.standing) if chains.bases(d) is not None), [])
     needed = with_bases(kept, history) | under_hold(history, in_force)
     return sorted((d for d in live if d.key not in needed), key=lambda d: d.order, reverse=True)
 
 
-def _age_from(deposit: Deposit) -> datetime:
+def _age_from(deposit: ReceivedDeposit) -> datetime:
     # Nothing is received before its watermark, so an earlier time of receipt came from a wrong clock.
-    if deposit.watermark is not None and deposit.state is not State.REJECTED:
+    if deposit.watermark is not None and deposit.state is not ReceivedState.REJECTED:
         return max(deposit.created_at, deposit.watermark)
     return deposit.created_at
 
 
-def prune(context: AgentContext, *, dry_run: bool = False, trust_clock: bool = False) -> list[Deposit]:
-    """Remove what retention no longer needs, in every TLD. Gives what was, or would be, removed."""
+def prune(
+    context: AgentContext, *, dry_run: bool = False, trust_clock: bool = False
+) -> list[ReceivedDeposit]:
+    """Remove what retention no longer needs, in every TLD. Returns what was, or would be, removed."""
     with context.ledger.read() as db:
         present = clock.now() if trust_clock else deposits.trusted_now(db)
         oldest = deposits.oldest_stored(db)
     if present is None:
         return []
-    removed: list[Deposit] = []
+    removed: list[ReceivedDeposit] = []
     with Failures() as failures:
         for tld, received in oldest.items():
             cutoff = present - timedelta(days=context.config.tld(tld).retention_days)
@@ -77,16 +89,16 @@ def prune(context: AgentContext, *, dry_run: bool = False, trust_clock: bool = F
     return removed
 
 
-def _due(context: AgentContext, tld: str, cutoff: datetime) -> list[Deposit]:
+def _due(context: AgentContext, tld: str, cutoff: datetime) -> list[ReceivedDeposit]:
     with context.ledger.read() as db:
-        history, in_force = deposits.of_tld(db, tld), holds.in_force(db, tld)
+        history, in_force = received_deposits.of_tld(db, tld), holds.in_force(db, tld)
         damaged = {incident.subject for incident in incidents.list_all(db, IncidentKind.SCRUB, tld=tld)}
-    half_removed = [d for d in history if d.state is State.EXPIRED and d.stored]
+    half_removed = [d for d in history if d.state is ReceivedState.EXPIRED and d.stored]
     held = under_hold(history, in_force)
     return [d for d in half_removed if d.key not in held] + expendable(history, cutoff, in_force, damaged)
 
 
-def _prune_tld(context: AgentContext, tld: str, cutoff: datetime) -> list[Deposit]:
+def _prune_tld(context: AgentContext, tld: str, cutoff: datetime) -> list[ReceivedDeposit]:
     if not _due(context, tld, cutoff):
         return []
     with context.locked(f"the files of {tld}") as outer, outer.locked(tld) as locked:
@@ -94,23 +106,23 @@ def _prune_tld(context: AgentContext, tld: str, cutoff: datetime) -> list[Deposi
         return [_remove(locked, archive, deposit) for deposit in _due(locked, tld, cutoff)]
 
 
-def _remove(context: AgentContext, archive: Archive, deposit: Deposit) -> Deposit:
+def _remove(context: AgentContext, archive: Archive, deposit: ReceivedDeposit) -> ReceivedDeposit:
     # Rows before bytes: a deposit that the ledger offers is always whole.
-    if deposit.state is not State.EXPIRED:
+    if deposit.state is not ReceivedState.EXPIRED:
         with context.ledger.write() as db:
             events.append_for(
                 db, "expired", deposit, was=deposit.state, files=[vars(f) for f in deposit.files]
             )
-            deposit = deposits.change(db, deposit, state=State.EXPIRED, receipt_due=False)
+            deposit = received_deposits.update(db, deposit, state=ReceivedState.EXPIRED, receipt_due=False)
             incidents.clear(db, IncidentKind.SCRUB, deposit.key)
     if not archive.has_record(deposit):
         deposit = archive.record(deposit)
         with context.ledger.write() as db:
-            deposits.change(db, deposit, serial=deposit.serial)
+            received_deposits.update(db, deposit, serial=deposit.serial)
     for store in archive.stores:
         for file in deposit.files:
             context.progress(0)
             store.delete(f"{deposit.key}/{file.name}")
     with context.ledger.write() as db:
         log.info("%s has expired and is removed", deposit.name)
-        return deposits.change(db, deposit, stored=False)
+        return received_deposits.update(db, deposit, stored=False)

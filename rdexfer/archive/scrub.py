@@ -1,12 +1,10 @@
-"""Finds damage while another copy, or the registry, can still make it good."""
+"""Finds damage while another copy, or the registry, can still repair it."""
 
 import hashlib
 import logging
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from datetime import timedelta
-
-from sqlalchemy import func
 
 from rdexfer import clock
 from rdexfer.archive import records
@@ -15,8 +13,7 @@ from rdexfer.archive.legal_holds import protect
 from rdexfer.context import AgentContext
 from rdexfer.errors import Failures, Retryable, Stopping
 from rdexfer.files import FileDigest, private_dir
-from rdexfer.ledger import Deposit, State, deposits, events, incidents
-from rdexfer.ledger.deposits import column
+from rdexfer.ledger import ReceivedDeposit, events, incidents, received_deposits
 from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding, Finding
@@ -27,9 +24,11 @@ _HIDDEN_RECIPIENT = "0" * 16  # RFC 4880 section 5.1
 
 @dataclass
 class Scrubbed:
-    deposit: Deposit
+    """The damage that a scrub found in one deposit: what remains, and what it repaired."""
+
+    deposit: ReceivedDeposit
     faults: list[Finding] = field(default_factory=list)
-    mended: list[Finding] = field(default_factory=list)
+    repaired: list[Finding] = field(default_factory=list)
 
 
 def secret_key_ids(context: AgentContext) -> set[str]:
@@ -44,14 +43,13 @@ def can_decrypt(recipients: Collection[str], key_ids: Collection[str]) -> bool:
 def scrub(
     context: AgentContext, *, tlds: Collection[str] = (), deep: bool = False, only_due: bool = False
 ) -> Iterator[Scrubbed]:
-    """Check every deposit in every store, and mend a copy where another is sound."""
-    conditions = [column.state != State.EXPIRED, *([column.tld.in_(tlds)] if tlds else [])]
+    """Check every deposit in every store, and repair a copy where another is intact."""
+    recent = None
+    if only_due:
+        now, period = clock.now(), timedelta(days=context.config.agent.scrub_days)
+        recent = now - period, now + period
     with context.ledger.read() as db:
-        if only_due:
-            last = func.coalesce(column.scrubbed_at, column.created_at)
-            period = timedelta(days=context.config.agent.scrub_days)
-            conditions.append(~last.between(clock.now() - period, clock.now() + period))
-        names = deposits.tlds(db, *conditions)
+        names = received_deposits.tlds_to_scrub(db, recent, tlds)
     archive = Archive(context)
     if len(archive.stores) > 1 and names:
         _mirror(archive)
@@ -59,18 +57,18 @@ def scrub(
     with Failures() as failures:
         for tld in names:
             with context.ledger.read() as db:
-                due = deposits.where(db, column.tld == tld, *conditions)
+                due = received_deposits.to_scrub(db, tld, recent)
             for key in (deposit.key for deposit in due):
                 with failures.noted(), context.locked(f"the files of {tld}") as locked:
                     # Read again under the lock: prune, or another node's scrub, may have come first.
                     with locked.ledger.read() as db:
-                        still_due = deposits.where(db, column.key == key, *conditions)
-                    for deposit in still_due:
-                        yield _scrub_deposit(locked, archive, deposit, key_ids, deep)
+                        still_due = received_deposits.get_to_scrub(db, key, recent)
+                    if still_due is not None:
+                        yield _scrub_deposit(locked, archive, still_due, key_ids, deep)
 
 
 def _scrub_deposit(
-    context: AgentContext, archive: Archive, deposit: Deposit, key_ids: Collection[str], deep: bool
+    context: AgentContext, archive: Archive, deposit: ReceivedDeposit, key_ids: Collection[str], deep: bool
 ) -> Scrubbed:
     result = Scrubbed(deposit)
     for file in deposit.files:
@@ -84,10 +82,10 @@ def _scrub_deposit(
         and (reason := _why_unopenable(context, archive, deposit, key_ids, deep))
     ):
         result.faults.append(codes.ARCHIVE_CANNOT_BE_OPENED.finding(reason, file=deposit.key))
-    if result.mended and not result.faults:
+    if result.repaired and not result.faults:
         with context.locked(deposit.tld) as locked:
             with locked.ledger.read() as db:
-                history = deposits.of_tld(db, deposit.tld)
+                history = received_deposits.of_tld(db, deposit.tld)
             protect(locked, archive, history, [deposit])
     _note(context, result)
     return result
@@ -100,33 +98,33 @@ def _check_file(context: AgentContext, archive: Archive, result: Scrubbed, file:
         result.faults += (fault for _, fault in faulty)
     elif faulty:
         with private_dir(context.scratch) as folder:
-            sound = archive.fetch(deposit, file, folder)
+            intact = archive.fetch(deposit, file, folder)
             for store, fault in faulty:
                 key, until = f"{deposit.key}/{file.name}", archive.retain_until(deposit)
                 store.put(
-                    key, sound, file.sha256, retain_until=until, replace=True, progress=context.progress
+                    key, intact, file.sha256, retain_until=until, replace=True, progress=context.progress
                 )
-                result.mended.append(fault)
+                result.repaired.append(fault)
 
 
 def _renew_record(context: AgentContext, result: Scrubbed) -> None:
-    """The ledger's row is the other copy of a record."""
+    """Write a missing or damaged record again from the ledger's row."""
     with context.locked(result.deposit.tld) as locked:
         with locked.ledger.read() as db:
-            deposit = deposits.get(db, result.deposit.key) or result.deposit
+            deposit = received_deposits.get(db, result.deposit.key) or result.deposit
         archive = Archive(locked)
         if not archive.has_record(deposit):
             message = "the record is absent from a store, or differs from the ledger"
-            result.mended.append(
+            result.repaired.append(
                 codes.ARCHIVE_FILE_DAMAGED.finding(message, file=records.record_key(deposit))
             )
             serial = archive.record(deposit).serial
             with locked.ledger.write() as db:
-                deposits.change(db, deposit, serial=serial)
+                received_deposits.update(db, deposit, serial=serial)
 
 
 def _why_unopenable(
-    context: AgentContext, archive: Archive, deposit: Deposit, key_ids: Collection[str], deep: bool
+    context: AgentContext, archive: Archive, deposit: ReceivedDeposit, key_ids: Collection[str], deep: bool
 ) -> str | None:
     if not can_decrypt(deposit.recipients, key_ids):
         return (
@@ -147,7 +145,7 @@ def _why_unopenable(
 def _note(context: AgentContext, result: Scrubbed) -> None:
     deposit = result.deposit
     with context.ledger.write() as db:
-        for fault in result.mended:
+        for fault in result.repaired:
             log.warning("mended %s", fault)
             events.append_for(db, "mended", deposit, fault=str(fault))
         if result.faults:
@@ -159,7 +157,7 @@ def _note(context: AgentContext, result: Scrubbed) -> None:
                 events.append_for(db, "damaged", deposit, fault=incident.message)
         else:
             incidents.clear(db, IncidentKind.SCRUB, deposit.key)
-        deposits.change(db, deposit, scrubbed_at=clock.now())
+        received_deposits.update(db, deposit, scrubbed_at=clock.now())
 
 
 def _mirror(archive: Archive) -> None:

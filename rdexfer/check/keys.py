@@ -1,6 +1,5 @@
 """Trials of the OpenPGP keys."""
 
-import json
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
@@ -8,16 +7,13 @@ from datetime import UTC, datetime
 from functools import cache, partial
 from pathlib import Path
 
-from sqlalchemy import Text, cast, func, select
-
 from rdexfer import clock
 from rdexfer.archive.scrub import can_decrypt, secret_key_ids
 from rdexfer.check.running import Check, CheckWarning
 from rdexfer.config import AgentConfig, Config
 from rdexfer.context import opened
 from rdexfer.errors import Retryable
-from rdexfer.ledger import State
-from rdexfer.ledger.deposits import column
+from rdexfer.ledger import received_deposits
 from rdexfer.openpgp.gnupg import Engine, Key, Keyring
 from rdexfer.progress import Progress
 from rdexfer.ryde.packets import Tag, framed, literal_header
@@ -99,23 +95,18 @@ def _encrypt_and_decrypt(config: Config, progress: Progress) -> str:
 
 
 def _archive_keys(config: AgentConfig, progress: Progress) -> str:
-    as_text = cast(column.recipients, Text)  # PostgreSQL cannot group by JSON
-    query = (
-        select(as_text, func.count(), func.min(column.name))
-        .where(column.state != State.EXPIRED, column.content_sha256.is_not(None))
-        .group_by(as_text)
-    )
+    """Check that the keyring can decrypt every archived deposit."""
     with opened(config, progress) as context:
         key_ids = secret_key_ids(context)
         with context.ledger.read() as db:
-            groups = [(json.loads(text), count, name) for text, count, name in db.execute(query)]
-    lacking = [
+            groups = received_deposits.recipient_groups(db)
+    missing = [
         f"{' or '.join(recipients)} (for {count:,}, such as {name})"
         for recipients, count, name in groups
         if not can_decrypt(recipients, key_ids)
     ]
-    if lacking:
+    if missing:
         raise Retryable(
-            f"archived deposits need the secret key {', '.join(lacking)}; import it from your backup"
+            f"archived deposits need the secret key {', '.join(missing)}; import it from your backup"
         )
     return f"the keyring has a secret key for each of {sum(count for _, count, _ in groups):,} deposits"

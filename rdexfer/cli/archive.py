@@ -47,12 +47,14 @@ def archive() -> None:
 def list_(tlds: tuple[str, ...], path: Path, as_json: bool) -> None:
     """List the archived deposits and the legal holds."""
     from rdexfer.cli import output
-    from rdexfer.ledger import deposits, holds
+    from rdexfer.ledger import deposits, holds, received_deposits
     from rdexfer.service.status import deposit_json
     from rdexfer.stored import fields_of
 
     with _agent(path, None, *tlds) as context, context.ledger.read() as db:
-        found = [deposit for tld in tlds or deposits.tlds(db) for deposit in deposits.of_tld(db, tld)]
+        found = [
+            deposit for tld in tlds or deposits.tlds(db) for deposit in received_deposits.of_tld(db, tld)
+        ]
         in_force = [hold for hold in holds.in_force(db) if not tlds or hold.tld in tlds]
     if as_json:
         listed = [deposit_json(deposit, "agent") | {"folder": deposit.key} for deposit in found]
@@ -64,12 +66,12 @@ def list_(tlds: tuple[str, ...], path: Path, as_json: bool) -> None:
             d.type,
             f"R{d.revision}",
             d.state,
-            f"{sum(f.size for f in d.files) * d.stored:,}",
+            f"{sum(f.size for f in d.files):,}" if d.stored else "0",
             d.key,
         )
         for d in found
     )
-    output.print_table(("TLD", "Date", "Type", "Rev", "State", "Bytes", "Folder"), rows)
+    output.print_table(("TLD", "Date", "Type", "Rev", "ReceivedState", "Bytes", "Folder"), rows)
     if in_force:
         output.say()
         held = ((h.id, h.tld, h.first or "first", h.last or "last", h.reason) for h in in_force)
@@ -91,9 +93,10 @@ def scrub(tlds: tuple[str, ...], path: Path, deep: bool, as_json: bool) -> int:
     with _agent(path, "Scrubbing", *tlds) as context:
         for result in scrubbing.scrub(context, tlds=tlds, deep=deep):
             checked += 1
-            noted += [result] if result.faults or result.mended else []
+            if result.faults or result.repaired:
+                noted.append(result)
     faults = [fault for result in noted for fault in result.faults]
-    mended = [fault for result in noted for fault in result.mended]
+    mended = [fault for result in noted for fault in result.repaired]
     if as_json:
         listed = {"faults": [f.to_json() for f in faults], "mended": [f.to_json() for f in mended]}
         output.print_json({"ok": not faults, "checked": checked, **listed})

@@ -45,7 +45,7 @@ def resend(tld: str, day: date, path: Path, type: str | None, destination: str |
 
     with options.working(load_registry(path)) as context:
         for deposit in requests.resend(context, tld, day, type, destination):
-            click.echo(f"{deposit.name} will be followed by a new revision at {deposit.party}")
+            click.echo(f"{deposit.name} will be followed by a new revision at {deposit.peer}")
 
 
 @registry.command("send-anyway")
@@ -85,14 +85,14 @@ def verdict(
 ) -> None:
     """Record the verdict of an agent that gives no signed receipts."""
     from rdexfer.config import load_registry
-    from rdexfer.ledger import State
+    from rdexfer.ledger import SentState
     from rdexfer.registry import requests
 
     with options.working(load_registry(path)) as context:
         deposit = requests.record_verdict(
-            context, tld, day, State(state), note or "", type, destination, revision
+            context, tld, day, SentState(state), note or "", type, destination, revision
         )
-    click.echo(f"{deposit.name} is {deposit.state} at {deposit.party}")
+    click.echo(f"{deposit.name} is {deposit.state} at {deposit.peer}")
 
 
 @click.group()
@@ -120,11 +120,11 @@ def run_agent(path: Path, once: bool) -> int:
 @click.option("--reason", type=options.TEXT, required=True, help="For the audit trail.")
 def rejudge(tld: str, day: date, path: Path, reason: str) -> None:
     """Queue a rejected deposit to be verified again, after a change of schemas or severities."""
-    from rdexfer.agent.requests import judge_again
+    from rdexfer.agent.requests import verify_again
     from rdexfer.config import load_agent
 
     with options.working(load_agent(path)) as context:
-        for deposit in judge_again(context, tld, day, reason):
+        for deposit in verify_again(context, tld, day, reason):
             click.echo(f"{deposit.name} will be judged again")
 
 

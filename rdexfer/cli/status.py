@@ -36,7 +36,7 @@ def status(path: Path, tlds: tuple[str, ...], days: int | None, as_json: bool) -
     config = load(path)
     with options.working(config) as context, context.ledger.read() as db:
         for tld in set(tlds) - set(config.tld_names):
-            if not deposits.tlds(db, deposits.column.tld == tld):
+            if not deposits.has_tld(db, tld):
                 raise ConfigError(f"neither {path} nor the ledger has the TLD {tld}")
         found = read_status(db, config, tlds, days, None if as_json or days else DEFAULT_LINES)
     if as_json:
@@ -74,13 +74,13 @@ def _print_revisions(found: Status, side: str) -> None:
             d.type,
             f"R{d.revision}",
             d.state,
-            d.party,
+            d.peer,
             " ".join(sorted({f.code for f in d.findings})),
         )
         for d in found.revisions
     )
-    party = "Destination" if side == "registry" else "Depositor"
-    output.print_table(("TLD", "Date", "Type", "Rev", "State", party, "Findings"), rows)
+    peer = "Destination" if side == "registry" else "Depositor"
+    output.print_table(("TLD", "Date", "Type", "Rev", "State", peer, "Findings"), rows)
     if found.has_older:
         click.echo("These are the newest; --days shows more.")
     click.echo()

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from rdexfer.config import load
 from rdexfer.errors import Retryable
-from rdexfer.ledger import Deposit, Ledger, deposits, incidents
+from rdexfer.ledger import Deposit, Ledger, incidents, summaries
 from rdexfer.ledger.incidents import Incident
 from rdexfer.openpgp.gnupg import Keyring
 from rdexfer.provision.initial import Created, init_agent, init_registry, toml_table
@@ -42,8 +42,10 @@ class DemoSide:
         return done.stdout.rstrip()
 
     def state(self) -> tuple[list[Deposit], list[Incident]]:
-        with closing(Ledger.open(load(self.config))) as ledger, ledger.read() as db:
-            return deposits.where(db), incidents.list_all(db)
+        """Read this side's deposits and incidents from its ledger."""
+        config = load(self.config)
+        with closing(Ledger.open(config)) as ledger, ledger.read() as db:
+            return summaries.revisions(db, config.side), incidents.list_all(db)
 
     @contextmanager
     def running(self) -> Iterator[None]:

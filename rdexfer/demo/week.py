@@ -14,7 +14,7 @@ from rdexfer.demo.pair import DemoSide, Pair, set_up
 from rdexfer.durable import write_bytes
 from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.files import private_dir
-from rdexfer.ledger import Deposit, State
+from rdexfer.ledger import Deposit, SentState
 from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.model.findings import Finding, Severity
 from rdexfer.transport import connect
@@ -57,7 +57,7 @@ def run_demo(folder: Path | None, serve: bool, say: Say) -> None:
     say("Both daemons are stopped." + (f" Their files and logs are in {folder}." if folder else ""))
 
 
-def _in_state(side: DemoSide, state: State) -> list[Deposit]:
+def _in_state(side: DemoSide, state: SentState) -> list[Deposit]:
     return [deposit for deposit in side.state()[0] if deposit.state is state]
 
 
@@ -73,7 +73,7 @@ def _a_week_arrives(pair: Pair, work: Path, start: date, say: Say) -> Path:
     for xml in earlier:
         xml.rename(export / xml.name)
     count = len(earlier) + len(list(sample_days(CSV_TLD, export, DOMAINS, DAYS, "csv", start)))
-    pair.wait("the receipts", lambda: len(_in_state(pair.registry, State.ACCEPTED)) == count)
+    pair.wait("the receipts", lambda: len(_in_state(pair.registry, SentState.ACCEPTED)) == count)
     say(f"   {count} deposits were verified, sealed, sent, verified again, archived and receipted")
     return last
 
@@ -82,29 +82,29 @@ def _a_bad_export_is_corrected(pair: Pair, sound: Path, today: date, say: Say) -
     say(f"3. Today's export of .{XML_TLD} names a registrant that does not exist")
     target = load_registry(pair.registry.config).registry.export_dir / sound.name
     write_bytes(target, re.sub(rb"(?<=<rdeDomain:registrant>)[^<]+", b"nobody", sound.read_bytes(), count=1))
-    pair.wait("the registry's own check", lambda: _in_state(pair.registry, State.INVALID))
-    say(f"   The registry holds it back: {_first_error(_in_state(pair.registry, State.INVALID)[0])}")
+    pair.wait("the registry's own check", lambda: _in_state(pair.registry, SentState.INVALID))
+    say(f"   The registry holds it back: {_first_error(_in_state(pair.registry, SentState.INVALID)[0])}")
 
     pair.registry.run("registry", "send-anyway", XML_TLD, str(today), "--reason", "to show a rejection")
-    pair.wait("the rejection", lambda: _in_state(pair.registry, State.REJECTED))
-    [rejected] = _in_state(pair.registry, State.REJECTED)
+    pair.wait("the rejection", lambda: _in_state(pair.registry, SentState.REJECTED))
+    [rejected] = _in_state(pair.registry, SentState.REJECTED)
     say(f"   Sent anyway, the agent rejects {rejected.name}: {_first_error(rejected).code}")
 
     sound.rename(target)
     sound.parent.rmdir()
-    pair.wait("the resend", lambda: any(d.revision for d in _in_state(pair.registry, State.ACCEPTED)))
-    resent = max(_in_state(pair.registry, State.ACCEPTED), key=lambda deposit: deposit.revision)
+    pair.wait("the resend", lambda: any(d.revision for d in _in_state(pair.registry, SentState.ACCEPTED)))
+    resent = max(_in_state(pair.registry, SentState.ACCEPTED), key=lambda deposit: deposit.revision)
     say(f"   Corrected, it goes out as {resent.name} and is accepted")
 
 
 def _a_tampered_upload_is_refused(pair: Pair, work: Path, say: Say) -> None:
     say("4. Uploading a deposit again, with one byte changed after it was signed")
     config = load_registry(pair.registry.config)
-    deposit = _in_state(pair.registry, State.ACCEPTED)[0]
+    deposit = _in_state(pair.registry, SentState.ACCEPTED)[0]
     ryde, sig = (config.registry.state_dir / "spool" / deposit.key / file.name for file in deposit.files)
     data = bytearray(ryde.read_bytes())
     data[len(data) // 3] ^= 1
-    with private_dir(work) as folder, connect(config.destinations[deposit.party]) as remote:
+    with private_dir(work) as folder, connect(config.destinations[deposit.peer]) as remote:
         (folder / ryde.name).write_bytes(data)
         remote.upload(folder / ryde.name, ryde.name)
         remote.upload(sig, sig.name)

@@ -2,12 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable
+from typing import Generic
 
-from rdexfer.ledger.deposits import Deposit, State
-from rdexfer.model.names import CHAIN_TYPES
+from rdexfer.ledger.deposits import D
+from rdexfer.ledger.states import ReceivedState, State
+from rdexfer.model.envelope import DepositType
 
 
-class History:
+class History(Generic[D]):
     """All the deposits of one TLD, expired ones too: an INCR may reach its FULL through their ids.
 
     A deposit can be built on when its state is one of `sound` and its key is not among `damaged`.
@@ -15,57 +17,67 @@ class History:
 
     def __init__(
         self,
-        deposits: Iterable[Deposit],
-        sound: Collection[State] = (State.ACCEPTED,),
+        deposits: Iterable[D],
+        sound: Collection[State] = (ReceivedState.ACCEPTED,),
         damaged: Collection[str] = (),
     ) -> None:
-        self._by_id: defaultdict[str | None, list[Deposit]] = defaultdict(list)
-        self._standing: dict[object, Deposit] = {}
+        self._by_id: defaultdict[str | None, list[D]] = defaultdict(list)
+        self._standing: dict[object, D] = {}
         for deposit in sorted(deposits, key=lambda deposit: deposit.revision):
-            if deposit.type in CHAIN_TYPES and deposit.deposit_id is not None:
+            if deposit.deposit_type is not None and deposit.deposit_id is not None:
                 self._by_id[deposit.deposit_id].append(deposit)
                 if deposit.state in sound and deposit.key not in damaged:
-                    self._standing[deposit.slot] = deposit
+                    self._standing[deposit.date_and_type] = deposit
 
     @property
-    def standing(self) -> list[Deposit]:
+    def standing(self) -> list[D]:
         """The highest sound revision of each deposit, oldest first."""
         return sorted(self._standing.values(), key=lambda deposit: deposit.order)
 
-    def bases(self, deposit: Deposit) -> list[Deposit] | None:
-        """What `deposit` is applied to, its FULL first. None if a link is lacking."""
-        chain: list[Deposit] = []
-        seen = {deposit.slot}
-        link: Deposit | None = deposit
-        while link is not None and link.type in ("diff", "incr"):
+    def bases(self, deposit: D) -> list[D] | None:
+        """What `deposit` is applied to, its FULL first. None if a link is missing."""
+        chain: list[D] = []
+        seen = {deposit.date_and_type}
+        link: D | None = deposit
+        while link is not None and link.deposit_type in (DepositType.DIFF, DepositType.INCR):
             link = self.base(link)
-            if link is None or link.slot in seen:
+            if link is None or link.date_and_type in seen:
                 return None
-            seen.add(link.slot)
+            seen.add(link.date_and_type)
             chain.append(link)
         return chain[::-1]
 
-    def base(self, deposit: Deposit) -> Deposit | None:
-        if deposit.type == "incr" and deposit.prev_id is None:
-            fulls = (d for d in reversed(self.standing) if d.type == "full" and d.order < deposit.order)
+    def base(self, deposit: D) -> D | None:
+        if deposit.deposit_type is DepositType.INCR and deposit.prev_id is None:
+            fulls = (
+                d
+                for d in reversed(self.standing)
+                if d.deposit_type is DepositType.FULL and d.order < deposit.order
+            )
             return next(fulls, None)
         named = self._named_by(deposit)
-        if deposit.type == "incr":
+        if deposit.deposit_type is DepositType.INCR:
             # Its prevId may name its FULL or the deposit just before it, which need not be sound.
-            seen = {deposit.slot}
-            while named is not None and named.type != "full":
-                if named.slot in seen:
+            seen = {deposit.date_and_type}
+            while named is not None and named.deposit_type is not DepositType.FULL:
+                if named.date_and_type in seen:
                     return None
-                seen.add(named.slot)
+                seen.add(named.date_and_type)
                 named = (
-                    self.base(named) if named.type == "incr" and not named.prev_id else self._named_by(named)
+                    self.base(named)
+                    if named.deposit_type is DepositType.INCR and not named.prev_id
+                    else self._named_by(named)
                 )
         # A resend may have a new id, and still stands in for the revision that was named.
-        return self._standing.get(named.slot) if named else None
+        return self._standing.get(named.date_and_type) if named else None
 
-    def _named_by(self, deposit: Deposit) -> Deposit | None:
+    def _named_by(self, deposit: D) -> D | None:
         """Ids get reused, so the nearest earlier deposit with that id is taken."""
-        named = [other for other in self._by_id.get(deposit.prev_id, ()) if other.slot != deposit.slot]
+        named = [
+            other
+            for other in self._by_id.get(deposit.prev_id, ())
+            if other.date_and_type != deposit.date_and_type
+        ]
         earlier = [other for other in named if other.order < deposit.order]
         if earlier:
             return max(earlier, key=lambda other: other.order)

@@ -1,157 +1,143 @@
-"""One row for each revision of a deposit; at the registry, for each destination."""
+"""What the two sides' records of a deposit share, and the queries that work on either.
+
+The table has one row for each revision of a deposit; at the registry, one for each destination too.
+"""
 
 import datetime as dt
-from collections import defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from enum import StrEnum
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self, TypeVar
 
 from sqlalchemy import ColumnElement, Connection, delete, func, insert, select, update
 
 from rdexfer import clock
 from rdexfer.files import FileDigest
+from rdexfer.ledger.states import ReceivedState, State, require_legal
 from rdexfer.ledger.tables import deposits as table
+from rdexfer.model.envelope import DepositType, FormatName
 from rdexfer.model.findings import Finding
 
-column = table.c  # for the conditions of `where` and `tlds`
-_NAMES = table.c.keys()
+_DEPOSIT_TYPES = {member.lower(): member for member in DepositType}
 
 
-class State(StrEnum):
-    INVALID = "invalid"
-    SEALED = "sealed"
-    DELIVERED = "delivered"
-    INCOMPLETE = "incomplete"  # shown for an upload that is not yet a deposit; never stored
-    HELD = "held"
-    ACCEPTED = "accepted"
-    REJECTED = "rejected"
-    SUPERSEDED = "superseded"
-    EXPIRED = "expired"
+def deposit_type_of(type: str) -> DepositType | None:
+    """Return the RFC 8909 type for the type in a file name, or None for a thin or thick file."""
+    return _DEPOSIT_TYPES.get(type)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Deposit:
+    """The fields that `ReceivedDeposit` and `SentDeposit` have in common."""
+
     key: str  # its folder in the agent's archive or the registry's spool
     tld: str
-    date: dt.date  # of the watermark, which the name's may miss by a day
-    type: str
+    date: dt.date  # the watermark's date, which may differ by a day from the date in the name
+    type: str  # as in the file name: full, diff, incr, thin or thick-N
     revision: int
     state: State
-    name: str  # of the first piece, without the extension
-    party: str  # the destination, or the depositor
-    created_at: dt.datetime  # when it was sealed, or taken in
+    name: str  # the name of the first piece, without the extension
+    peer: str  # the destination at the registry, the depositor at the agent
+    created_at: dt.datetime  # when it was sealed or received
     delivered_at: dt.datetime | None = None  # when its last file reached the agent
-    judged_at: dt.datetime | None = None
+    judged_at: dt.datetime | None = None  # when it got its latest verdict
     deposit_id: str | None = None
     prev_id: str | None = None
     watermark: dt.datetime | None = None
+    format: FormatName = "rfc"  # the format in which it was verified
     content_sha256: str | None = None
     files: tuple[FileDigest, ...] = ()  # pieces and signatures
-    members: tuple[FileDigest, ...] = ()  # of the tar
+    members: tuple[FileDigest, ...] = ()  # the files in the tar
     counts: dict[str, int] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
-    serial: int = 0  # of the agent's latest record and receipt
-    base: str | None = None  # the key of the deposit it is built on
-    basis: str | None = None  # stands for all that its verdict depended on; None if nothing can change it
+    serial: int = 0  # the number of the agent's latest record and receipt
+    # Changes when anything that the verdict depended on does. None if nothing can change the verdict.
+    verdict_inputs_digest: str | None = None
     stored: bool = True  # its files may still be in the archive or the spool
 
-    # At the agent
-    signers: tuple[str, ...] = ()
-    recipients: tuple[str, ...] = ()  # the ids of the keys that can decrypt it
-    replaced: bool = False  # rejected, and then sent again with other contents under the same revision
-    receipt_due: bool = False
-    scrubbed_at: dt.datetime | None = None
-
-    # At the registry
-    export_number: int = 0
-    files_started: int = 0  # how many of `files` have begun to upload; all but the last of them arrived
-    resend: str | None = None  # who asked for the next revision: "operator" or "receipt"
-    automatic_resends: int = 0
-    watch_until: dt.datetime | None = None  # its receipt is fetched until then
-    report: bytes | None = None  # for ICANN, once it is delivered
+    @property
+    def deposit_type(self) -> DepositType | None:
+        """The RFC 8909 type, or None for a thin or thick file, which belongs to no chain."""
+        return deposit_type_of(self.type)
 
     @property
-    def slot(self) -> tuple[dt.date, str]:
-        """What the revisions of one deposit have in common."""
+    def date_and_type(self) -> tuple[dt.date, str]:
+        """The pair that all revisions of one deposit have in common."""
         return self.date, self.type
 
     @property
     def order(self) -> tuple[dt.date, dt.datetime, bool, int]:
-        """Oldest first, and a FULL before a DIFF with the same watermark."""
-        start = dt.datetime.combine(self.date, dt.time(), dt.UTC)
-        return self.date, self.watermark or start, self.type != "full", self.revision
+        """A sort key: oldest first, and a FULL before a DIFF with the same watermark."""
+        watermark = self.watermark or dt.datetime.combine(self.date, dt.time(), dt.UTC)
+        return self.date, watermark, self.deposit_type is not DepositType.FULL, self.revision
+
+    def _with_state(self, state: State) -> Self:
+        require_legal(self.name, self.state, state)
+        return replace(self, state=state)
+
+    @classmethod
+    def from_row(cls, row: dict[str, Any]) -> Self:
+        """Build the record from the values of its columns."""
+        return cls(**row)
 
 
-def _deposit(row: dict[str, Any]) -> Deposit:
-    row.update(state=State(row["state"]), signers=tuple(row["signers"]), recipients=tuple(row["recipients"]))
-    return Deposit(**row)
+D = TypeVar("D", bound=Deposit)
 
 
-def where(db: Connection, *conditions: ColumnElement[bool]) -> list[Deposit]:
-    """Matching deposits, oldest first."""
-    rows = db.execute(select(table).where(*conditions)).all()
-    found = (_deposit(dict(zip(_NAMES, row, strict=True))) for row in rows)
+def select_records(db: Connection, record: type[D], *conditions: ColumnElement[bool]) -> list[D]:
+    """Return the matching rows as `record`s, oldest first. Only this package calls it."""
+    names = [each.name for each in fields(record)]
+    rows = db.execute(select(*(table.c[name] for name in names)).where(*conditions)).all()
+    found = (record.from_row(dict(zip(names, row, strict=True))) for row in rows)
     return sorted(found, key=lambda deposit: (deposit.order, deposit.tld, deposit.created_at))
 
 
-def of_tld(db: Connection, tld: str) -> list[Deposit]:
-    return where(db, table.c.tld == tld)
-
-
-def of_day(db: Connection, tld: str, day: dt.date) -> list[Deposit]:
-    return where(db, table.c.tld == tld, table.c.date == day)
-
-
-def get(db: Connection, key: str) -> Deposit | None:
-    return next(iter(where(db, table.c.key == key)), None)
-
-
-def tlds(db: Connection, *conditions: ColumnElement[bool]) -> list[str]:
-    return list(db.scalars(select(table.c.tld).where(*conditions).distinct().order_by(table.c.tld)))
-
-
-def dates(db: Connection, *conditions: ColumnElement[bool]) -> set[dt.date]:
-    return set(db.scalars(select(table.c.date).where(*conditions)))
-
-
-def last_delivery(db: Connection, *conditions: ColumnElement[bool]) -> dt.datetime | None:
-    last: dt.datetime | None = db.scalar(select(func.max(table.c.delivered_at)).where(*conditions))
-    return last
-
-
-def routes(db: Connection, *conditions: ColumnElement[bool]) -> dict[tuple[str, str], frozenset[str]]:
-    """The keys of matching deposits, by party and TLD."""
-    keys: defaultdict[tuple[str, str], set[str]] = defaultdict(set)
-    for party, tld, key in db.execute(select(table.c.party, table.c.tld, table.c.key).where(*conditions)):
-        keys[party, tld].add(key)
-    return {route: frozenset(found) for route, found in keys.items()}
-
-
-def trusted_now(db: Connection) -> dt.datetime | None:
-    """Now, as far as an accepted watermark bears out this machine's clock. Removals count age from it."""
-    newest: dt.datetime | None = db.scalar(
-        select(func.max(table.c.watermark)).where(table.c.state == State.ACCEPTED)
-    )
-    return newest and min(clock.now(), newest)
-
-
-def oldest_stored(db: Connection) -> dict[str, dt.datetime]:
-    """For each TLD, when the oldest deposit that still has its files was created."""
-    query = select(table.c.tld, func.min(table.c.created_at)).where(table.c.stored).group_by(table.c.tld)
-    return dict(db.execute(query).all())
+def update_columns(db: Connection, deposit: D, values: Mapping[str, Any]) -> D:
+    """Write only these columns. Callers use each side's `update`, whose arguments are typed."""
+    changed = replace(deposit, **values)
+    if "state" in values:
+        _require_legal_for_row(db, changed)
+    db.execute(update(table).where(table.c.key == deposit.key).values(dict(values)))
+    return changed
 
 
 def save(db: Connection, deposit: Deposit) -> None:
+    """Insert the deposit's row, or replace all of it. Raises IllegalTransition."""
+    _require_legal_for_row(db, deposit)
     remove(db, [deposit])
     db.execute(insert(table), vars(deposit))
 
 
-def change(db: Connection, deposit: Deposit, **values: Any) -> Deposit:
-    """Set only these columns, so that what others have set since `deposit` was read stays."""
-    db.execute(update(table).where(table.c.key == deposit.key).values(values))
-    return replace(deposit, **values)
+def _require_legal_for_row(db: Connection, deposit: Deposit) -> None:
+    """Check the change against the stored state, since the caller's copy may be out of date."""
+    old = db.scalar(select(table.c.state).where(table.c.key == deposit.key))
+    if old is not None:
+        require_legal(deposit.name, type(deposit.state)(old), deposit.state)
 
 
 def remove(db: Connection, deposits: Iterable[Deposit]) -> None:
     db.execute(delete(table).where(table.c.key.in_([deposit.key for deposit in deposits])))
+
+
+def tlds(db: Connection) -> list[str]:
+    """Return the TLDs that have a deposit, in alphabetical order."""
+    return list(db.scalars(select(table.c.tld).distinct().order_by(table.c.tld)))
+
+
+def has_tld(db: Connection, tld: str) -> bool:
+    return db.scalar(select(table.c.key).where(table.c.tld == tld).limit(1)) is not None
+
+
+def trusted_now(db: Connection) -> dt.datetime | None:
+    """Return the earlier of the clock and the newest accepted watermark, or None if nothing is accepted.
+
+    Removals measure age up to this time, so a clock that jumps ahead deletes nothing.
+    """
+    accepted = table.c.state == ReceivedState.ACCEPTED  # the registry stores the same string
+    newest: dt.datetime | None = db.scalar(select(func.max(table.c.watermark)).where(accepted))
+    return None if newest is None else min(clock.now(), newest)
+
+
+def oldest_stored(db: Connection) -> dict[str, dt.datetime]:
+    """Return, for each TLD, when the oldest deposit that still has its files was created."""
+    query = select(table.c.tld, func.min(table.c.created_at)).where(table.c.stored).group_by(table.c.tld)
+    return dict(db.execute(query).all())

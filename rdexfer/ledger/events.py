@@ -45,7 +45,7 @@ def append(
 
 
 def append_for(db: Connection, action: str, deposit: Deposit, **details: Any) -> int:
-    return append(db, action, tld=deposit.tld, deposit=deposit.name, party=deposit.party, **details)
+    return append(db, action, tld=deposit.tld, deposit=deposit.name, party=deposit.peer, **details)
 
 
 def put(db: Connection, lines: Iterable[str]) -> None:

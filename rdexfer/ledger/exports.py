@@ -1,21 +1,23 @@
-"""The deposits that lie in the registry's export folder now."""
+"""The deposits that are in the registry's export folder now."""
 
 import datetime as dt
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
 
 from sqlalchemy import Connection, delete, insert, select, update
 
 from rdexfer import stored
+from rdexfer.ledger.deposits import deposit_type_of
 from rdexfer.ledger.tables import exports as table
-from rdexfer.model.envelope import Envelope
+from rdexfer.model.envelope import DepositType, Envelope
 
 
 @dataclass(frozen=True)
 class Export:
+    """An unsealed deposit in the export folder, as the last scan found it."""
+
     path: str
-    stamp: str  # of its files when they had settled
+    stamp: str  # identifies the state of its files when they had settled
     tld: str
     type: str
     envelope: Envelope
@@ -25,12 +27,21 @@ class Export:
     override: str | None = None  # the operator's reason for sending it although it is invalid
 
     @property
-    def slot(self) -> tuple[dt.date, str]:
+    def deposit_type(self) -> DepositType | None:
+        """The RFC 8909 type, or None for a thin file."""
+        return deposit_type_of(self.type)
+
+    @property
+    def date_and_type(self) -> tuple[dt.date, str]:
+        """The pair that all exports of one deposit have in common."""
         return self.envelope.watermark.date(), self.type
 
 
 def list_all(db: Connection, tld: str | None = None) -> list[Export]:
-    rows = db.execute(select(table).where(*([table.c.tld == tld] if tld else []))).mappings()
+    query = select(table)
+    if tld:
+        query = query.where(table.c.tld == tld)
+    rows = db.execute(query).mappings()
     return [
         Export(**{**row, "envelope": stored.from_fields(Envelope, row["envelope"], "the ledger")})
         for row in rows
@@ -49,8 +60,22 @@ def note(db: Connection, export: Export) -> None:
         db.execute(insert(table), vars(export) | seen)
 
 
-def change(db: Connection, export: Export, **values: Any) -> None:
-    db.execute(update(table).where(table.c.path == export.path).values(values))
+def record_hash(db: Connection, export: Export) -> None:
+    """Store the export's digest, and the number and override that go with those contents."""
+    query = update(table).where(table.c.path == export.path)
+    db.execute(
+        query.values(
+            sha256=export.sha256,
+            hashed_stamp=export.hashed_stamp,
+            number=export.number,
+            override=export.override,
+        )
+    )
+
+
+def set_override(db: Connection, export: Export, reason: str) -> None:
+    """Store the operator's reason for sending the export although it is invalid."""
+    db.execute(update(table).where(table.c.path == export.path).values(override=reason))
 
 
 def forget(db: Connection, paths: Collection[str]) -> None:

@@ -18,6 +18,7 @@ from sqlalchemy import (
     Table,
     Text,
     TypeDecorator,
+    false,
 )
 
 from rdexfer.files import FileDigest
@@ -25,7 +26,7 @@ from rdexfer.model.findings import Finding
 
 
 class Utc(TypeDecorator[datetime]):
-    """SQLite has no time zones, so both back ends hold naive UTC."""
+    """A time, stored as naive UTC on both back ends because SQLite has no time zones."""
 
     impl = DateTime
     cache_ok = True
@@ -38,6 +39,8 @@ class Utc(TypeDecorator[datetime]):
 
 
 class FindingList(TypeDecorator[tuple[Finding, ...]]):
+    """Findings, stored as a JSON array."""
+
     impl = JSON
     cache_ok = True
 
@@ -49,6 +52,8 @@ class FindingList(TypeDecorator[tuple[Finding, ...]]):
 
 
 class DigestList(TypeDecorator[tuple[FileDigest, ...]]):
+    """File digests, stored as a JSON array."""
+
     impl = JSON
     cache_ok = True
 
@@ -59,13 +64,14 @@ class DigestList(TypeDecorator[tuple[FileDigest, ...]]):
         return tuple(FileDigest(**file) for file in value)
 
 
-def _required(name: str, kind: Any) -> Column[Any]:
-    return Column(name, kind, nullable=False)
+def _required(name: str, kind: Any, **options: Any) -> Column[Any]:
+    return Column(name, kind, nullable=False, **options)
 
 
 metadata = MetaData()
 
-# The dataclasses beside each table's queries say what the columns mean.
+# The dataclasses next to each table's queries say what the columns mean. A `key` is the field's name where
+# that differs from the column's. A `default` fills a column that only the other side's record has.
 deposits = Table(
     "deposits",
     metadata,
@@ -76,7 +82,7 @@ deposits = Table(
     _required("revision", Integer),
     _required("state", Text),
     _required("name", Text),
-    _required("party", Text),
+    _required("party", Text, key="peer"),
     _required("created_at", Utc),
     Column("delivered_at", Utc),
     Column("judged_at", Utc),
@@ -90,21 +96,24 @@ deposits = Table(
     _required("findings", FindingList),
     _required("serial", Integer),
     Column("base", Text),
-    Column("basis", Text),
-    _required("signers", JSON),
-    _required("recipients", JSON),
-    _required("replaced", Boolean),
-    _required("receipt_due", Boolean),
+    Column("basis", Text, key="verdict_inputs_digest"),
+    _required("signers", JSON, default=()),
+    _required("recipients", JSON, default=()),
+    _required("replaced", Boolean, default=False),
+    _required("receipt_due", Boolean, default=False),
     Column("scrubbed_at", Utc),
     _required("stored", Boolean),
-    _required("export_number", BigInteger),
-    _required("files_started", Integer),
+    _required("export_number", BigInteger, default=0),
+    _required("files_started", Integer, default=0),
     Column("resend", Text),
-    _required("automatic_resends", Integer),
+    _required("automatic_resends", Integer, default=0),
     Column("watch_until", Utc),
     Column("report", LargeBinary),
+    _required("format", Text, server_default="rfc"),
+    _required("rules_version", Integer, server_default="1"),
+    _required("reverify_requested", Boolean, server_default=false()),
     Index("deposits_by_tld", "tld", "date", "type", "revision"),
-    Index("deposits_by_state", "state", "type", "tld", "party", "date"),
+    Index("deposits_by_state", "state", "type", "tld", "peer", "date"),
     Index("deposits_by_date", "date"),
     Index("deposits_by_watch", "watch_until"),
 )

@@ -7,8 +7,7 @@ from pathlib import Path
 
 from rdexfer import clock
 from rdexfer.context import RegistryContext
-from rdexfer.ledger import State, audit, deposits, tlds
-from rdexfer.ledger.deposits import column
+from rdexfer.ledger import SentState, audit, sent_deposits, tlds
 from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.registry import delivery, spool, verdicts
 from rdexfer.registry.preparing import Preparation
@@ -20,6 +19,8 @@ SECOND_LOOK_SECONDS = 300  # an export whose watermark was in the future becomes
 
 
 class Registry:
+    """The registry's side of the daemon: it scans the exports and makes jobs to seal, upload and poll."""
+
     _scanner: Scanner | None = None
 
     def configure(self, context: RegistryContext, *, once: bool) -> list[Path]:
@@ -37,10 +38,10 @@ class Registry:
         config = context.config
         with context.ledger.read() as db:
             waiting = tlds.waiting(db)
-            invalid = {tld for _, tld in deposits.routes(db, column.state == State.INVALID)}
-            sealed = deposits.routes(db, column.state == State.SEALED)
+            invalid = {tld for _, tld in sent_deposits.keys_in_state(db, SentState.INVALID)}
+            sealed = sent_deposits.keys_in_state(db, SentState.SEALED)
             watched: defaultdict[str, frozenset[str]] = defaultdict(frozenset)
-            for (name, _), keys in deposits.routes(db, column.watch_until > clock.now()).items():
+            for (name, _), keys in sent_deposits.keys_awaiting_receipt(db, clock.now()).items():
                 watched[name] |= keys
 
         for tld in sorted((waiting.keys() | invalid) & config.tlds.keys()):

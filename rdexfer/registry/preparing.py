@@ -13,14 +13,15 @@ from rdexfer.context import RegistryContext
 from rdexfer.errors import Failures, Retryable
 from rdexfer.files import FileDigest, combined_sha256, read_chunks
 from rdexfer.icann import documents
-from rdexfer.ledger import Busy, Deposit, State, deposits, events, exports
+from rdexfer.ledger import Busy, SentDeposit, SentState, deposits, events, exports, sent_deposits
 from rdexfer.ledger.chain import History
 from rdexfer.ledger.exports import Export
+from rdexfer.ledger.sent_deposits import ResendCause
 from rdexfer.model import codes
 from rdexfer.model.envelope import Count
 from rdexfer.model.findings import Finding, Severity
-from rdexfer.model.formats import format_in
-from rdexfer.model.names import CHAIN_TYPES, MAX_REVISION, DepositName
+from rdexfer.model.formats import FORMATS
+from rdexfer.model.names import MAX_REVISION, DepositName
 from rdexfer.pipeline.layers import LayerCache
 from rdexfer.registry import revisions, spool
 from rdexfer.registry.scanning import export_stamp
@@ -36,12 +37,12 @@ class Preparation:
     def __init__(self, context: RegistryContext, tld: str) -> None:
         self._context = context
         self._tld = tld
-        self._dataset = LayerCache(context, tld, self._export_of)
+        self._layers = LayerCache(context, tld, self._export_of)
         self._refresh()
 
     def _refresh(self) -> None:
         with self._context.ledger.read() as db:
-            self._history = deposits.of_tld(db, self._tld)
+            self._history = sent_deposits.of_tld(db, self._tld)
             self._exports = exports.list_all(db, self._tld)
 
     def run(self) -> None:
@@ -51,13 +52,15 @@ class Preparation:
             for export in sorted(filter(_is_unhashed, self._exports), key=_as_written):
                 with failures.noted(), suppress(ExportChanged):
                     self._hash(export)
-            unready = {export.slot for export in self._exports if _is_unhashed(export)}
-            current = revisions.current(export for export in self._exports if export.slot not in unready)
+            unready = {export.date_and_type for export in self._exports if _is_unhashed(export)}
+            current = revisions.current(
+                export for export in self._exports if export.date_and_type not in unready
+            )
             self._drop_outdated_verdicts(current, unready)
             for export in current:
                 with failures.noted(), suppress(ExportChanged):
                     self._prepare(export)
-        self._dataset.tidy(History(self._history, revisions.SENT_OR_SENDING))
+        self._layers.tidy(History(self._history, revisions.SENT_OR_SENDING))
 
     def _hash(self, export: Export) -> None:
         with _unchanged(export):
@@ -74,21 +77,19 @@ class Preparation:
             hashed = replace(
                 export, sha256=sha256, hashed_stamp=export.stamp, number=number, override=override
             )
-            exports.change(
-                db, export, sha256=sha256, hashed_stamp=export.stamp, number=number, override=override
-            )
+            exports.record_hash(db, hashed)
         self._exports[self._exports.index(export)] = hashed
 
     def _drop_outdated_verdicts(self, current: list[Export], unready: set[tuple[date, str]]) -> None:
-        """An export that was corrected or taken away is no longer invalid."""
+        """Remove the `invalid` rows of exports that were corrected or taken away."""
         standing = {(export.sha256, to) for export in current for to in self._destinations_due(export)}
         outdated = [
             deposit
             for deposit in self._history
-            if deposit.state is State.INVALID
-            and deposit.basis is not None
-            and deposit.slot not in unready
-            and (deposit.content_sha256, deposit.party) not in standing
+            if deposit.state is SentState.INVALID
+            and deposit.verdict_inputs_digest is not None
+            and deposit.date_and_type not in unready
+            and (deposit.content_sha256, deposit.peer) not in standing
         ]
         if outdated:
             with self._context.ledger.write() as db:
@@ -100,7 +101,7 @@ class Preparation:
         return [
             to
             for to in destinations
-            if revisions.is_due(export, revisions.latest(self._history, export.slot, to))
+            if revisions.is_due(export, revisions.latest(self._history, export.date_and_type, to))
         ]
 
     def _prepare(self, export: Export) -> None:
@@ -109,17 +110,24 @@ class Preparation:
             return
         draft = self._draft(export, destinations[0])
         history = History(self._history, revisions.SENT_OR_SENDING)
-        basis = self._basis(export, history.bases(draft))
-        judged = {d.party for d in self._invalid(export) if d.basis == basis}
-        if judged.issuperset(destinations):
+        digest = self._inputs_digest(export, history.bases(draft))
+        verified = {d.peer for d in self._invalid(export) if d.verdict_inputs_digest == digest}
+        if verified.issuperset(destinations):
             return
 
         with _unchanged(export):
-            report = self._dataset.verify(Path(export.path), draft, history)
+            report = self._layers.verify(Path(export.path), draft, history)
+        format = (report.envelope or export.envelope).format
         with Failures() as failures:
             for destination in destinations:
                 draft = self._draft(export, destination)
-                draft = replace(draft, findings=tuple(report.findings), counts=report.counts, basis=basis)
+                draft = replace(
+                    draft,
+                    findings=tuple(report.findings),
+                    counts=report.counts,
+                    verdict_inputs_digest=digest,
+                    format=format,
+                )
                 with failures.noted():
                     if draft.revision > MAX_REVISION:
                         self._hold_back(export, replace(draft, findings=(_no_revision_left(),)))
@@ -129,16 +137,16 @@ class Preparation:
                         self._hold_back(export, draft)
                 self._refresh()
 
-    def _draft(self, export: Export, destination: str) -> Deposit:
-        last = revisions.latest(self._history, export.slot, destination)
-        name = DepositName(self._tld, *export.slot, revisions.next_revision(export, last))
-        automatic = last.automatic_resends + 1 if last and last.resend == "receipt" else 0
-        return Deposit(
+    def _draft(self, export: Export, destination: str) -> SentDeposit:
+        last = revisions.latest(self._history, export.date_and_type, destination)
+        name = DepositName(self._tld, *export.date_and_type, revisions.next_revision(export, last))
+        automatic = last.automatic_resends + 1 if last and last.resend is ResendCause.RECEIPT else 0
+        return SentDeposit(
             key=f"{self._tld}/{name}_{destination}_{secrets.token_hex(4)}",
             **vars(name),
-            state=State.INVALID,
+            state=SentState.INVALID,
             name=name.stem(),
-            party=destination,
+            peer=destination,
             created_at=clock.now(),
             deposit_id=export.envelope.id,
             prev_id=export.envelope.prev_id,
@@ -149,34 +157,38 @@ class Preparation:
             automatic_resends=automatic,
         )
 
-    def _basis(self, export: Export, bases: list[Deposit] | None) -> str:
-        """All that a verdict depends on, so that an invalid export is verified again only if that changes."""
-        criteria = self._dataset.criteria(export.type)
+    def _inputs_digest(self, export: Export, bases: list[SentDeposit] | None) -> str:
+        """Digest all that a verdict depends on. An invalid export is verified again only if this changes."""
+        criteria = self._layers.criteria(export.type)
         chain = None if bases is None else [base.content_sha256 for base in bases]
         in_future = export.envelope.watermark > clock.now()
         return combined_sha256(
             [repr((__version__, export.sha256, export.override, criteria, chain, in_future))]
         )
 
-    def _invalid(self, export: Export) -> list[Deposit]:
-        return [d for d in self._history if d.state is State.INVALID and d.slot == export.slot]
+    def _invalid(self, export: Export) -> list[SentDeposit]:
+        return [
+            d
+            for d in self._history
+            if d.state is SentState.INVALID and d.date_and_type == export.date_and_type
+        ]
 
-    def _hold_back(self, export: Export, deposit: Deposit) -> None:
+    def _hold_back(self, export: Export, deposit: SentDeposit) -> None:
         with self._context.ledger.write() as db:
-            deposits.remove(db, (d for d in self._invalid(export) if d.party == deposit.party))
+            deposits.remove(db, (d for d in self._invalid(export) if d.peer == deposit.peer))
             deposits.save(db, deposit)
             events.append_for(
                 db, "invalid", deposit, path=export.path, findings=sorted({f.code for f in deposit.findings})
             )
         error = next(finding for finding in deposit.findings if finding.severity is Severity.ERROR)
-        log.error("%s is invalid and is held back from %s: %s", export.path, deposit.party, error)
+        log.error("%s is invalid and is held back from %s: %s", export.path, deposit.peer, error)
 
-    def _seal(self, export: Export, deposit: Deposit) -> None:
+    def _seal(self, export: Export, deposit: SentDeposit) -> None:
         context, config = self._context, self._context.config
         name = DepositName(deposit.tld, deposit.date, deposit.type, deposit.revision)
-        last = revisions.latest(self._history, export.slot, deposit.party)
+        last = revisions.latest(self._history, export.date_and_type, deposit.peer)
         with spool.new_folder(context, deposit) as folder:
-            destination = config.destinations[deposit.party]
+            destination = config.destinations[deposit.peer]
             with _unchanged(export):
                 xml, compression = Path(export.path), config.registry.compression
                 sealed = seal(context.engine, xml, export.envelope, name, destination, folder, compression)
@@ -185,26 +197,26 @@ class Preparation:
                     f"{export.path} read differently when sealed than when verified; check its disk"
                 )
             deposit = replace(
-                deposit, state=State.SEALED, files=sealed.files, members=sealed.members, stored=True
+                deposit.with_state(SentState.SEALED), files=sealed.files, members=sealed.members, stored=True
             )
             deposit = replace(deposit, report=_report(export, deposit))
 
         with context.ledger.write() as db:
             if last is not None and revisions.is_withdrawable(last):
-                if not revisions.is_withdrawable(deposits.get(db, last.key)):
+                if not revisions.is_withdrawable(sent_deposits.get(db, last.key)):
                     raise Busy(f"{last.name} began to upload while its replacement was being sealed")
                 deposits.remove(db, [last])
             elif last is not None:
-                deposits.change(db, last, resend=None)
+                sent_deposits.update(db, last, resend=None)
                 events.append_for(db, "resend", deposit, asked_by=last.resend or "a changed export")
-            deposits.remove(db, (d for d in self._invalid(export) if d.party == deposit.party))
+            deposits.remove(db, (d for d in self._invalid(export) if d.peer == deposit.peer))
             deposits.save(db, deposit)
             digests = [vars(file) for file in (*sealed.members, *sealed.files)]
             events.append_for(db, "sealed", deposit, path=export.path, files=digests)
-        log.info("%s is sealed for %s", deposit.name, deposit.party)
+        log.info("%s is sealed for %s", deposit.name, deposit.peer)
 
-    def _export_of(self, base: Deposit, _folder: Path) -> Path | None:
-        """A base's files, if they are still in the export folder."""
+    def _export_of(self, base: SentDeposit, _folder: Path) -> Path | None:
+        """Return the XML file of a base, if it is still in the export folder and unchanged."""
         for export in self._exports:
             xml = Path(export.path)
             if (
@@ -220,7 +232,7 @@ def _is_unhashed(export: Export) -> bool:
 
 
 def _as_written(export: Export) -> tuple[int, float]:
-    """The order in which exports that turn up together are taken to have been made."""
+    """Return a sort key for exports that appear together: their `resend`, then their file's time."""
     with suppress(OSError):
         return export.envelope.resend or 0, Path(export.path).stat().st_mtime
     return 0, 0
@@ -228,7 +240,7 @@ def _as_written(export: Export) -> tuple[int, float]:
 
 @contextmanager
 def _unchanged(export: Export) -> Iterator[None]:
-    """What was read counts, and so does a failure to read it, only if the export stood still."""
+    """Raise ExportChanged, in place of any result or error, if the export changes during the block."""
 
     def check() -> None:
         if export_stamp(Path(export.path), export.envelope) != export.stamp:
@@ -247,9 +259,9 @@ def _no_revision_left() -> Finding:
     )
 
 
-def _report(export: Export, deposit: Deposit) -> bytes | None:
-    """Specification 2, A.7. Bulk data files are not reported."""
-    if deposit.type not in CHAIN_TYPES:
+def _report(export: Export, deposit: SentDeposit) -> bytes | None:
+    """Return the report to ICANN (Specification 2, A.7), or None for a bulk data file."""
+    if deposit.deposit_type is None:
         return None
     envelope = export.envelope
     return documents.report(
@@ -262,6 +274,6 @@ def _report(export: Export, deposit: Deposit) -> bytes | None:
             watermark=envelope.watermark,
             # A draft has no header, so our own counts stand in.
             counts=envelope.counts or [Count(uri, value) for uri, value in deposit.counts.items()],
-            format=format_in(deposit.findings),
+            format=FORMATS[deposit.format],
         )
     )

@@ -10,16 +10,15 @@ from rdexfer import clock
 from rdexfer.context import RegistryContext
 from rdexfer.durable import make_dirs
 from rdexfer.files import FileDigest, read_chunks
-from rdexfer.ledger import Deposit, State, deposits
-from rdexfer.ledger.deposits import column
+from rdexfer.ledger import SentDeposit, sent_deposits
 
 
-def folder_of(context: RegistryContext, deposit: Deposit) -> Path:
+def folder_of(context: RegistryContext, deposit: SentDeposit) -> Path:
     return context.state_dir / "spool" / deposit.key
 
 
 @contextmanager
-def new_folder(context: RegistryContext, deposit: Deposit) -> Iterator[Path]:
+def new_folder(context: RegistryContext, deposit: SentDeposit) -> Iterator[Path]:
     folder = folder_of(context, deposit)
     make_dirs(folder)
     try:
@@ -29,25 +28,25 @@ def new_folder(context: RegistryContext, deposit: Deposit) -> Iterator[Path]:
         raise
 
 
-def sweep(context: RegistryContext, tld: str, history: Iterable[Deposit]) -> None:
+def sweep(context: RegistryContext, tld: str, history: Iterable[SentDeposit]) -> None:
     """Remove the folders that no row owns: cut short, withdrawn or expired. The caller has the TLD's lock."""
     owned = {folder_of(context, deposit) for deposit in history if deposit.stored}
     for folder in set((context.state_dir / "spool" / tld).glob("*")) - owned:
         shutil.rmtree(folder)
 
 
-def is_intact(context: RegistryContext, deposit: Deposit, file: FileDigest) -> bool:
+def is_intact(context: RegistryContext, deposit: SentDeposit, file: FileDigest) -> bool:
     path = folder_of(context, deposit) / file.name
     return path.is_file() and FileDigest.of(file.name, read_chunks(path, progress=context.progress)) == file
 
 
 def remove_old(context: RegistryContext) -> None:
-    """What has not been delivered stays, however old it is."""
+    """Delete the files of deposits delivered over `spool_days` ago. Undelivered ones always stay."""
     cutoff = clock.now() - timedelta(days=context.config.registry.spool_days)
     with context.ledger.read() as db:
-        old = deposits.where(db, column.stored, column.state != State.SEALED, column.delivered_at < cutoff)
+        old = sent_deposits.spooled_and_delivered_before(db, cutoff)
     for deposit in old:
         context.progress(0)
         shutil.rmtree(folder_of(context, deposit), ignore_errors=True)
         with context.ledger.write() as db:
-            deposits.change(db, deposit, stored=False, report=None)
+            sent_deposits.update(db, deposit, stored=False, report=None)

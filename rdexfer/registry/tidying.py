@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 
 from rdexfer.context import RegistryContext
-from rdexfer.ledger import State, deposits, events, exports
+from rdexfer.ledger import SentState, events, exports, sent_deposits
 from rdexfer.ledger.exports import Export
 from rdexfer.registry import revisions
 from rdexfer.registry.scanning import export_stamp
@@ -16,15 +16,18 @@ log = logging.getLogger(__name__)
 def tidy_exports(context: RegistryContext, tld: str) -> None:
     """Delete each export that all its destinations have accepted as it is now."""
     with context.ledger.read() as db:
-        history, candidates = deposits.of_tld(db, tld), exports.list_all(db, tld)
+        history, candidates = sent_deposits.of_tld(db, tld), exports.list_all(db, tld)
 
     def is_accepted(export: Export) -> bool:
         sent = [
-            revisions.latest(history, export.slot, to)
+            revisions.latest(history, export.date_and_type, to)
             for to in context.config.destinations_of(tld, export.type)
         ]
         return bool(sent) and all(
-            last and last.state is State.ACCEPTED and last.content_sha256 == export.sha256 and not last.resend
+            last
+            and last.state is SentState.ACCEPTED
+            and last.content_sha256 == export.sha256
+            and not last.resend
             for last in sent
         )
 
@@ -36,9 +39,8 @@ def tidy_exports(context: RegistryContext, tld: str) -> None:
             others = (other for other in exports.list_all(db) if other.path != export.path)
             shared = {path for other in others for path in export_files(Path(other.path), other.envelope)}
             events.append(db, "export-removed", tld=tld, path=export.path, sha256=export.sha256)
-            for path in export_files(
-                xml, export.envelope
-            ):  # the XML first: without it, the rest is no export
+            # The XML goes first: without it, the other files are not an export.
+            for path in export_files(xml, export.envelope):
                 if path not in shared:
                     path.unlink(missing_ok=True)
             exports.forget(db, [export.path])

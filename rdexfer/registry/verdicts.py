@@ -2,7 +2,6 @@
 
 import logging
 from datetime import timedelta
-from typing import Any
 
 from sqlalchemy import Connection
 
@@ -12,9 +11,10 @@ from rdexfer.context import RegistryContext
 from rdexfer.durable import make_dirs, sweep_temporaries, write_bytes
 from rdexfer.errors import BadDeposit, Failures
 from rdexfer.files import FileDigest
-from rdexfer.ledger import Deposit, State, deposits, events, tlds
-from rdexfer.ledger.deposits import column
+from rdexfer.ledger import SentDeposit, SentState, deposits, events, sent_deposits, tlds
+from rdexfer.ledger.sent_deposits import ResendCause, SentChanges
 from rdexfer.model import codes
+from rdexfer.model.envelope import DepositType
 from rdexfer.model.findings import Findings, Severity
 from rdexfer.registry.delivery import UNTIL_ANSWERED
 from rdexfer.ryde.receipt import MAX_RECEIPT_BYTES, SUFFIX, Receipt, read_receipt
@@ -22,16 +22,17 @@ from rdexfer.transport import connect
 
 log = logging.getLogger(__name__)
 
-# A rejection can be lifted at the agent, and a resent base has those built on it judged again.
+# A rejection can be lifted at the agent, and a resent base has those built on it verified again.
 SECOND_VERDICT_WAIT = timedelta(days=2)
-_JUDGED = (State.ACCEPTED, State.REJECTED)
-_STATES = {"accepted": State.ACCEPTED, "superseded": State.ACCEPTED, "held": State.DELIVERED}
+_WITH_VERDICT = (SentState.ACCEPTED, SentState.REJECTED)
+_STATES = {"accepted": SentState.ACCEPTED, "superseded": SentState.ACCEPTED, "held": SentState.DELIVERED}
 
 
 def fetch(context: RegistryContext, destination: str) -> None:
+    """Fetch and record the receipts that are awaited from `destination`."""
     settings = context.config.destinations[destination]
     with context.ledger.read() as db:
-        watched = deposits.where(db, column.party == destination, column.watch_until > clock.now())
+        watched = sent_deposits.awaiting_receipt(db, destination, clock.now())
     with connect(settings, context.progress) as remote, Failures() as failures:
         for deposit in watched:
             context.progress(0)
@@ -41,9 +42,9 @@ def fetch(context: RegistryContext, destination: str) -> None:
                     _take(context, settings, deposit, data)
 
 
-def _take(context: RegistryContext, settings: Destination, deposit: Deposit, data: bytes) -> None:
+def _take(context: RegistryContext, settings: Destination, deposit: SentDeposit, data: bytes) -> None:
     name = deposit.name + SUFFIX
-    kept = context.state_dir / "receipts" / deposit.party / deposit.tld / name
+    kept = context.state_dir / "receipts" / deposit.peer / deposit.tld / name
     if deposit.judged_at is not None and kept.is_file() and kept.read_bytes() == data:
         return
     receipt = read_receipt(context.engine, data, settings.receipt_signers or settings.recipients, name)
@@ -61,43 +62,54 @@ def _take(context: RegistryContext, settings: Destination, deposit: Deposit, dat
         _record(db, settings, deposit, receipt, FileDigest.of(name, [data]).sha256)
 
 
-def _record(db: Connection, settings: Destination, deposit: Deposit, receipt: Receipt, sha256: str) -> None:
+def _record(
+    db: Connection, settings: Destination, deposit: SentDeposit, receipt: Receipt, sha256: str
+) -> None:
     now = clock.now()
-    state = _STATES.get(receipt.verdict, State.REJECTED)
+    state = _STATES.get(receipt.verdict, SentState.REJECTED)
     findings = Findings()
-    values: dict[str, Any] = {"state": state, "serial": receipt.serial, "judged_at": now}
-    second_verdict = {State.DELIVERED: UNTIL_ANSWERED, State.REJECTED: now + SECOND_VERDICT_WAIT}
-    values["watch_until"] = second_verdict.get(state)
-    beside = deposits.where(
-        db, column.tld == deposit.tld, column.party == deposit.party, column.date >= deposit.date
+    second_verdict = {SentState.DELIVERED: UNTIL_ANSWERED, SentState.REJECTED: now + SECOND_VERDICT_WAIT}
+    changes = SentChanges(
+        state=state, serial=receipt.serial, judged_at=now, watch_until=second_verdict.get(state)
     )
-    revisions = [other for other in beside if other.slot == deposit.slot and other.state is not State.INVALID]
+    this_and_later = sent_deposits.on_or_after(db, deposit.tld, deposit.peer, deposit.date)
+    revisions = [
+        other
+        for other in this_and_later
+        if other.date_and_type == deposit.date_and_type and other.state is not SentState.INVALID
+    ]
 
     if receipt.verdict == "refused" and set(receipt.files) != set(deposit.files):
         findings.add(codes.DAMAGED_IN_TRANSIT.finding("the agent received other bytes than we sent"))
         is_latest = deposit.revision == max(other.revision for other in revisions)
         if is_latest and deposit.automatic_resends < settings.max_automatic_resends:
-            values["resend"] = "receipt"
+            changes["resend"] = ResendCause.RECEIPT
     findings.extend(receipt.findings)
-    deposits.change(db, deposit, findings=tuple(findings), **values)
+    changes["findings"] = tuple(findings)
+    sent_deposits.update(db, deposit, **changes)
     events.append_for(db, "receipt", deposit, verdict=receipt.verdict, sha256=sha256)
-    if state is not State.DELIVERED:
+    if state is not SentState.DELIVERED:
         events.append_for(db, state, deposit, findings=sorted({finding.code for finding in findings}))
     tlds.request_work(db, deposit.tld)
 
-    if state is State.ACCEPTED and deposit.revision:
-        for other in beside:
-            if other.slot == deposit.slot and other.revision < deposit.revision:
-                deposits.change(db, other, watch_until=None)
-            elif other.type in ("diff", "incr") and other.slot != deposit.slot and other.state in _JUDGED:
-                deposits.change(db, other, watch_until=now + SECOND_VERDICT_WAIT)
+    if state is SentState.ACCEPTED and deposit.revision:
+        for other in this_and_later:
+            if other.date_and_type == deposit.date_and_type and other.revision < deposit.revision:
+                sent_deposits.update(db, other, watch_until=None)
+            elif (
+                other.deposit_type in (DepositType.DIFF, DepositType.INCR)
+                and other.date_and_type != deposit.date_and_type
+                and other.state in _WITH_VERDICT
+            ):
+                sent_deposits.update(db, other, watch_until=now + SECOND_VERDICT_WAIT)
     errors = [finding for finding in findings if finding.severity is Severity.ERROR]
-    level = logging.ERROR if state is State.REJECTED else logging.INFO
-    cause = "".join(f": {finding}" for finding in errors[:1])
-    log.log(level, "%s says that %s is %s%s", deposit.party, deposit.name, receipt.verdict, cause)
+    level = logging.ERROR if state is SentState.REJECTED else logging.INFO
+    cause = f": {errors[0]}" if errors else ""
+    log.log(level, "%s says that %s is %s%s", deposit.peer, deposit.name, receipt.verdict, cause)
 
 
 def remove_old(context: RegistryContext) -> None:
+    """Delete the kept receipts that are older than `receipt_days`."""
     for folder in context.state_dir.glob("receipts/*/*"):
         context.progress(0)
         sweep_temporaries(folder)

@@ -8,28 +8,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 from enum import StrEnum
-from typing import NamedTuple
 
-from rdexfer.ledger import State
-from rdexfer.model.names import CHAIN_TYPES
+from rdexfer.ledger import ReceivedState, SentState
+from rdexfer.ledger.summaries import FAULTY, GOOD, DepositSummary
+from rdexfer.model.envelope import DepositType
 from rdexfer.service.schedule import Schedule
 
-GOOD = (State.DELIVERED, State.ACCEPTED, State.SUPERSEDED)
-FAULTY = (State.INVALID, State.REJECTED, State.HELD)
 NEAR = timedelta(hours=6)  # as RdexferDeadlineNear
 _WEEK = timedelta(days=7)
-
-
-class DepositSummary(NamedTuple):
-    """The few columns of a deposit that deadlines depend on."""
-
-    tld: str
-    party: str
-    date: date
-    type: str
-    revision: int
-    state: str
-    delivered_at: datetime | None
 
 
 @dataclass(frozen=True)
@@ -67,6 +53,8 @@ class DayStatus(StrEnum):
 
 @dataclass(frozen=True)
 class Day:
+    """One cell of the calendar."""
+
     date: date
     mark: DayStatus
     has_full: bool
@@ -74,6 +62,8 @@ class Day:
 
 @dataclass(frozen=True)
 class Problem:
+    """Something that an operator should look at, for the status and the web page."""
+
     kind: str
     subject: str
     message: str
@@ -84,6 +74,8 @@ class Problem:
 
 @dataclass
 class DeadlineStatus:
+    """What one route has delivered, what it owes, and which of its deposits are faulty."""
+
     route: Route
     last_full: date | None = None
     last_delivery: datetime | None = None
@@ -114,7 +106,7 @@ class DeadlineStatus:
         for state in FAULTY:
             if found := [entry for entry in self.faulty if entry.state == state]:
                 first, more = found[0], f", and {len(found) - 1} more" if found[1:] else ""
-                fate = "waits for its base" if state is State.HELD else f"is {state}"
+                fate = "waits for its base" if state is ReceivedState.HELD else f"is {state}"
                 yield problem(state, f"The {first.type.upper()} for {first.date} {fate}{more}", first.date)
         if self.receipt_deadline and self.receipt_deadline < now:
             message = f"A verdict was due by {self.receipt_deadline:%Y-%m-%d %H:%M} UTC"
@@ -122,17 +114,17 @@ class DeadlineStatus:
 
 
 def deadline_status(route: Route, entries: Sequence[DepositSummary], today: date) -> DeadlineStatus:
-    """`entries` must reach back to the day of the last good FULL."""
-    chain = [entry for entry in entries if entry.type in CHAIN_TYPES]
+    """Work out what `route` owes. `entries` must reach back to the day of the last good FULL."""
+    chain = [entry for entry in entries if entry.deposit_type is not None]
     good = [entry for entry in chain if entry.state in GOOD]
     good_days = {entry.date for entry in good}
-    last_full = max((entry.date for entry in good if entry.type == "full"), default=None)
+    last_full = max((entry.date for entry in good if entry.deposit_type is DepositType.FULL), default=None)
     schedule = route.schedule
     first = last_full + timedelta(days=1) if last_full else date.min
     horizon = max(today, first, min(schedule.start, date.max - _WEEK)) + _WEEK
 
     def is_open(entry: DepositSummary) -> bool:
-        if entry.state == State.INVALID:  # also a correction of a good day; its row goes with the export
+        if entry.state == SentState.INVALID:  # also a correction of a good day; its row goes with the export
             return entry.date >= (last_full or date.min)
         return entry.state in FAULTY and entry.date >= first and entry.date not in good_days
 
@@ -154,10 +146,10 @@ def _age(entry: DepositSummary) -> tuple[date, int]:
 
 
 def day_of(schedule: Schedule, day: date, entries: Sequence[DepositSummary], now: datetime) -> Day:
-    """`entries` are those of `day`."""
-    chain = [entry for entry in entries if entry.type in CHAIN_TYPES]
+    """Return the calendar's cell for `day`, whose deposits are `entries`."""
+    chain = [entry for entry in entries if entry.deposit_type is not None]
     good = [entry for entry in chain if entry.state in GOOD]
-    fulls = [entry for entry in good if entry.type == "full"]
+    fulls = [entry for entry in good if entry.deposit_type is DepositType.FULL]
     past = schedule.is_due(day) and schedule.deadline(day) < now
     if good:
         owed = fulls if schedule.needs_full(day) else good
@@ -168,11 +160,15 @@ def day_of(schedule: Schedule, day: date, entries: Sequence[DepositSummary], now
             mark = DayStatus.LATE
         else:
             mark = (
-                DayStatus.DELIVERED if all(e.state == State.DELIVERED for e in good) else DayStatus.ACCEPTED
+                DayStatus.DELIVERED
+                if all(e.state == SentState.DELIVERED for e in good)
+                else DayStatus.ACCEPTED
             )
     elif chain:
         mark = DayStatus(max(chain, key=_age).state)
         mark = DayStatus.MISSED if past and mark is DayStatus.SEALED else mark
+    elif past:
+        mark = DayStatus.MISSED
     else:
-        mark = DayStatus.MISSED if past else DayStatus.DUE if schedule.is_due(day) else DayStatus.NONE
+        mark = DayStatus.DUE if schedule.is_due(day) else DayStatus.NONE
     return Day(day, mark, bool(fulls))

@@ -14,8 +14,9 @@ from rdexfer import __version__, clock
 from rdexfer.config import Config
 from rdexfer.context import Context
 from rdexfer.errors import Retryable
-from rdexfer.ledger import State
+from rdexfer.ledger import ReceivedState, SentState
 from rdexfer.ledger.incidents import IncidentKind
+from rdexfer.ledger.states import State
 from rdexfer.openpgp.gnupg import Key
 from rdexfer.service import keys_and_disks
 from rdexfer.service.deadlines import DeadlineStatus
@@ -24,7 +25,10 @@ from rdexfer.service.overview import Overview, overview
 log = logging.getLogger(__name__)
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-_FAULTY = {"registry": (State.INVALID, State.REJECTED), "agent": (State.REJECTED, State.HELD)}
+_FAULTY: dict[str, tuple[State, ...]] = {
+    "registry": (SentState.INVALID, SentState.REJECTED),
+    "agent": (ReceivedState.REJECTED, ReceivedState.HELD),
+}
 
 
 def _gauge(
@@ -37,6 +41,8 @@ def _gauge(
 
 
 class Scrape(Collector):
+    """Collects the metrics for one request from Prometheus."""
+
     def __init__(self, context: Context[Config], keys: dict[str, Key], healthy: bool) -> None:
         self._context = context
         self._keys = keys

@@ -116,7 +116,7 @@ def day_page(context: Context[Config], query: Mapping[str, str]) -> str:
     with context.ledger.read() as db:
         standings = overview(db, config, now, [tld]).standings
         marks = [row[0].mark for row in calendar(db, config, standings, [day], now)]
-        found = revisions(db, [tld], day, day)
+        found = revisions(db, config.side, [tld], day, day)
         timeline = events.timeline(db, {deposit.name for deposit in found})
     routes = list(zip((standing.route for standing in standings), marks, strict=True))
     return _render(

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection
 
 from rdexfer.clock import now, rfc3339
 from rdexfer.config import Config
-from rdexfer.ledger import Deposit, State, deposits, incidents
-from rdexfer.ledger.deposits import column
+from rdexfer.ledger import Deposit, ReceivedDeposit, ReceivedState, incidents, summaries
 from rdexfer.ledger.incidents import Incident, IncidentKind
+from rdexfer.model.envelope import DepositType
 from rdexfer.model.names import name_in
 from rdexfer.service.deadlines import Day, DeadlineStatus
 from rdexfer.service.overview import Overview, calendar, days_until, overview
@@ -21,10 +21,12 @@ CALENDAR_DAYS = 14
 
 @dataclass(frozen=True)
 class Status:
+    """Everything that `rdexfer status` prints."""
+
     overview: Overview
     calendar: list[list[Day]]  # a row for each of the overview's standings
     revisions: list[Deposit]
-    has_older: bool  # than `revisions`
+    has_older: bool  # older revisions were left out
     incidents: list[Incident]  # also those that do not alert yet
 
     def to_json(self, side: str) -> dict[str, Any]:
@@ -57,9 +59,8 @@ def read_status(
     window = days_until(seen.now.date(), days or CALENDAR_DAYS)
     since = window[0] if days else date.min
     if max_revisions:
-        newest = select(column.date).where(~column.replaced, *([column.tld.in_(tlds)] if tlds else []))
-        since = db.scalar(newest.order_by(column.date.desc()).offset(max_revisions).limit(1)) or since
-    found = revisions(db, tlds, since)
+        since = summaries.date_after_newest(db, tlds, max_revisions) or since
+    found = revisions(db, config.side, tlds, since)
     kept = {d.key for d in sorted(found, key=lambda d: d.date, reverse=True)[:max_revisions]}
     return Status(
         seen,
@@ -71,12 +72,10 @@ def read_status(
 
 
 def revisions(
-    db: Connection, tlds: Collection[str] = (), since: date = date.min, until: date = date.max
+    db: Connection, side: str, tlds: Collection[str] = (), since: date = date.min, until: date = date.max
 ) -> list[Deposit]:
-    """One for each revision. An incomplete upload shows as one only where no deposit has its name."""
-    found = deposits.where(
-        db, ~column.replaced, column.date.between(since, until), *([column.tld.in_(tlds)] if tlds else [])
-    )
+    """List each revision, and each incomplete upload whose name no deposit has."""
+    found = summaries.revisions(db, side, tlds, since, until)
     names = {deposit.name for deposit in found}
     for incident in incidents.list_all(db, IncidentKind.INCOMPLETE):
         name = name_in(incident.deposit or "")
@@ -88,17 +87,20 @@ def revisions(
             and (not tlds or name.tld in tlds)
         ):
             names.add(str(name))
-            waiting = Deposit(
+            waiting = ReceivedDeposit(
                 key=incident.subject,
                 **vars(name),
-                state=State.INCOMPLETE,
+                state=ReceivedState.INCOMPLETE,
                 name=str(name),
-                party=incident.subject.partition("/")[0],
+                peer=incident.subject.partition("/")[0],
                 created_at=incident.since,
                 findings=incident.findings,
             )
             found.append(waiting)
-    return sorted(found, key=lambda d: (d.tld, d.date, d.type != "full", d.type, d.party, d.revision))
+    return sorted(
+        found,
+        key=lambda d: (d.tld, d.date, d.deposit_type is not DepositType.FULL, d.type, d.peer, d.revision),
+    )
 
 
 def deposit_json(deposit: Deposit, side: str) -> dict[str, Any]:
@@ -112,7 +114,7 @@ def deposit_json(deposit: Deposit, side: str) -> dict[str, Any]:
         "revision": deposit.revision,
         "state": deposit.state.value,
         "name": deposit.name,
-        "destination" if side == "registry" else "depositor": deposit.party,
+        "destination" if side == "registry" else "depositor": deposit.peer,
         "id": deposit.deposit_id,
         "prev_id": deposit.prev_id,
         **{name: moment and rfc3339(moment) for name, moment in moments.items()},

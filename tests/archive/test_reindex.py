@@ -68,7 +68,7 @@ def test_a_damaged_record_is_named_and_the_rest_is_indexed(world, request):
 
 def test_a_record_from_a_later_release_is_refused(world, request):
     world.archived("FULL")
-    edit(next(world.archive.glob("example/*/record*")), '"version": 1', '"version": 2')
+    edit(next(world.archive.glob("example/*/record*")), '"version": 2', '"version": 3')
     lose_ledger(world, request)
     assert "Upgrade rdexfer" in world.agent.command("archive", "reindex", expect=2).err
     assert "cut short" in world.agent.run(expect=2).err

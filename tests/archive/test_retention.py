@@ -10,7 +10,7 @@ from rdexfer.archive.archive import Archive
 from rdexfer.archive.retention import expendable
 from rdexfer.archive.stores import Locked
 from rdexfer.errors import Retryable
-from rdexfer.ledger import Deposit, State
+from rdexfer.ledger import ReceivedDeposit, ReceivedState
 from rdexfer.ledger.chain import History
 from rdexfer.ledger.holds import Hold
 
@@ -22,7 +22,7 @@ def made_up(days):
     history, previous = [], None
     for number, (type, state, late, resent) in enumerate(days):
         moment = START + timedelta(days=number)
-        deposit = Deposit(
+        deposit = ReceivedDeposit(
             key=f"{number}",
             tld="example",
             date=moment.date(),
@@ -30,7 +30,7 @@ def made_up(days):
             revision=int(resent),
             state=state,
             name="",
-            party="",
+            peer="",
             created_at=moment + timedelta(days=late),
             watermark=moment,
             deposit_id=f"id{number}",
@@ -38,11 +38,13 @@ def made_up(days):
         )
         bases = History(history).bases(deposit)
         deposit = replace(deposit, base=bases[-1].key if bases else None)
-        if bases is None and state is State.ACCEPTED:
-            deposit = replace(deposit, state=State.HELD)
+        if bases is None and state is ReceivedState.ACCEPTED:
+            deposit = replace(deposit, state=ReceivedState.HELD)
         if resent:
             history.append(
-                replace(deposit, key=f"{number}-R0", revision=0, state=State.SUPERSEDED, created_at=moment)
+                replace(
+                    deposit, key=f"{number}-R0", revision=0, state=ReceivedState.SUPERSEDED, created_at=moment
+                )
             )
         history.append(deposit)
         previous = deposit.deposit_id
@@ -51,7 +53,7 @@ def made_up(days):
 
 days = st.tuples(
     st.sampled_from(["full", "diff", "diff", "diff", "incr"]),
-    st.sampled_from([State.ACCEPTED] * 6 + [State.REJECTED]),
+    st.sampled_from([ReceivedState.ACCEPTED] * 6 + [ReceivedState.REJECTED]),
     st.sampled_from([0, 0, 0, 3, 20]),
     st.booleans(),
 )
@@ -81,7 +83,7 @@ def test_no_sequence_of_prunes_makes_a_retained_deposit_unrestorable(days, prune
         doomed = expendable(history, cutoff, holds)
         assert all(d.created_at < cutoff and not any(h.covers(d.date) for h in holds) for d in doomed)
         done = doomed[: dice.choice([len(doomed), dice.randint(0, len(doomed))])]  # it may be killed part way
-        history = [replace(d, state=State.EXPIRED) if d in done else d for d in history]
+        history = [replace(d, state=ReceivedState.EXPIRED) if d in done else d for d in history]
 
         after = History(history)
         for deposit in after.standing:
@@ -91,7 +93,10 @@ def test_no_sequence_of_prunes_makes_a_retained_deposit_unrestorable(days, prune
 
 def test_what_is_old_and_needed_by_nothing_goes_dependents_first():
     history = made_up(
-        [(type, State.ACCEPTED, 0, False) for type in ("full", "diff", "full", "diff", "full", "diff")]
+        [
+            (type, ReceivedState.ACCEPTED, 0, False)
+            for type in ("full", "diff", "full", "diff", "full", "diff")
+        ]
     )
     assert [d.key for d in expendable(history, START + timedelta(days=3))] == ["1", "0"]
     assert [d.key for d in expendable(history, START + timedelta(days=999))] == ["3", "2", "1", "0"]

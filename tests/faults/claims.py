@@ -5,7 +5,7 @@ import json
 import re
 from collections import Counter
 
-from rdexfer.ledger import State
+from rdexfer.ledger import ReceivedState, SentState
 from rdexfer.model.names import DepositName
 from tests.rebuild.readback import read_objects
 from tests.support.world import rdexfer
@@ -41,7 +41,7 @@ def each_revision_is_there_once(rig, trails):
     expected = sorted(
         (
             str(DepositName("example", *slot, revision)),
-            State.ACCEPTED if revision == last else State.SUPERSEDED,
+            ReceivedState.ACCEPTED if revision == last else ReceivedState.SUPERSEDED,
         )
         for slot, last in rig.revisions.items()
         for revision in range(last + 1)
@@ -49,7 +49,7 @@ def each_revision_is_there_once(rig, trails):
     names = [name for name, _ in expected]
     sent, received = rig.rows(rig.registry), rig.rows(rig.agent)
     assert sorted((d.name, d.state) for d in received) == expected, "the agent has other revisions"
-    assert sorted((d.name, d.state) for d in sent) == [(name, State.ACCEPTED) for name in names]
+    assert sorted((d.name, d.state) for d in sent) == [(name, SentState.ACCEPTED) for name in names]
     for side, action in (rig.registry, "delivered"), (rig.agent, "received"):
         assert Counter(e["deposit"] for e in trails[side] if e["action"] == action) == Counter(names)
         assert len(list((side.folder / "icann").iterdir())) == len(names), "ICANN was not told once of each"

@@ -10,7 +10,7 @@ from datetime import date
 from pathlib import Path
 
 from rdexfer.config import load
-from rdexfer.ledger import Ledger, State, deposits
+from rdexfer.ledger import Ledger, SentState, received_deposits, sent_deposits
 from rdexfer.sample import SampleRegistry
 from tests.faults.launcher import launch
 from tests.support.openpgp import Keys
@@ -99,12 +99,15 @@ class Rig:
 
     def rows(self, side):
         """Without opening a context, which would sweep scratch on the daemon's behalf."""
-        with closing(Ledger.open(load(side.config))) as ledger, ledger.read() as db:
-            return deposits.where(db)
+        config = load(side.config)
+        with closing(Ledger.open(config)) as ledger, ledger.read() as db:
+            return (sent_deposits if config.side == "registry" else received_deposits).of_tld(db, "example")
 
     def is_carried(self):
         """Whether the registry holds a receipt that accepts everything it was to send."""
-        accepted = {(d.slot, d.revision) for d in self.rows(self.registry) if d.state is State.ACCEPTED}
+        accepted = {
+            (d.date_and_type, d.revision) for d in self.rows(self.registry) if d.state is SentState.ACCEPTED
+        }
         return accepted >= set(self.revisions.items())
 
     def recover(self):

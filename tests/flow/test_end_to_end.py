@@ -79,7 +79,8 @@ def test_the_archive_holds_what_was_sent_and_stock_tools_open_it(world, keys, tm
 
     [folder] = (world.archive / "example").iterdir()
     record = json.loads((folder / "record-0001.json").read_text())
-    assert (record["version"], record["state"]) == (1, "accepted")
+    assert (record["version"], record["state"]) == (2, "accepted")
+    assert (record["party"], record["deposit_format"], record["rules_version"]) == ("acme", "rfc", 2)
     for file in record["files"]:
         assert hashlib.sha256((folder / file["name"]).read_bytes()).hexdigest() == file["sha256"]
     [sent] = world.registry.status()["deposits"]

@@ -11,7 +11,7 @@ import pytest
 
 from rdexfer.config import load
 from rdexfer.demo.pair import set_up
-from rdexfer.ledger import State
+from rdexfer.ledger import SentState
 from rdexfer.sample import SampleRegistry
 from tests.service.ledgers import days_ago
 from tests.support import ROOT, need, wait_for
@@ -53,7 +53,7 @@ class Operators:
         self.sent += 1
         registry = self.pair.registry
         self.pair.wait(
-            "a receipt", lambda: [d.state for d in registry.state()[0]] == [State.ACCEPTED] * self.sent
+            "a receipt", lambda: [d.state for d in registry.state()[0]] == [SentState.ACCEPTED] * self.sent
         )
         return self.pair.agent.state()[0][-1]
 

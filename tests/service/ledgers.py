@@ -6,7 +6,7 @@ import httpx
 from prometheus_client.parser import text_string_to_metric_families
 
 from rdexfer import clock
-from rdexfer.ledger import Deposit, State, deposits
+from rdexfer.ledger import ReceivedDeposit, ReceivedState, SentDeposit, SentState, deposits
 from tests.support import free_port
 
 
@@ -14,13 +14,15 @@ def days_ago(count):
     return clock.now().date() - timedelta(days=count)
 
 
-def row(day, type="diff", state="accepted", revision=0, *, tld="example", party="acme", hours=1, **more):
-    """A deposit that arrived `hours` into its day."""
+def row(day, type="diff", state="accepted", revision=0, *, tld="example", peer="acme", hours=1, **more):
+    """A deposit that arrived `hours` into its day. It is the agent's, unless only a registry has `state`."""
     name = f"{tld}_{day}_{type}_S1_R{revision}"
     at = datetime.combine(day, time(), UTC) + timedelta(hours=hours)
-    identity = {"key": f"{tld}/{name}_{party}", "name": name, "tld": tld, "date": day, "type": type}
+    identity = {"key": f"{tld}/{name}_{peer}", "name": name, "tld": tld, "date": day, "type": type}
     arrival = {"created_at": at, "delivered_at": None if state in ("invalid", "sealed") else at}
-    return Deposit(**identity, **arrival, revision=revision, state=State(state), party=party, **more)
+    at_registry = state in ("invalid", "sealed", "delivered")
+    record, states = (SentDeposit, SentState) if at_registry else (ReceivedDeposit, ReceivedState)
+    return record(**identity, **arrival, revision=revision, state=states(state), peer=peer, **more)
 
 
 def put(side, *rows):

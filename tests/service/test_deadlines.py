@@ -52,7 +52,7 @@ CASES = {
         ["missed", "rejected"],
     ),
     "thin, mended": ([row(MON, "thin", "rejected"), row(TUE, "thin"), row(TUE, "full")], "MM✓○", WED, []),
-    "another depositor": ([row(SUN, "full", party="old"), row(MON), row(TUE)], "✓✓✓○", WED, []),
+    "another depositor": ([row(SUN, "full", peer="old"), row(MON), row(TUE)], "✓✓✓○", WED, []),
 }
 
 
@@ -95,13 +95,13 @@ def test_each_destination_stands_alone(world):
     )
     put(
         world.registry,
-        row(SUN, "full", party="escrow"),
-        row(MON, state="delivered", party="escrow", watch_until=NOON),
-        row(TUE, state="delivered", party="escrow", watch_until=NOON),
-        row(SUN, "full", "delivered", party="second"),
-        row(MON, state="sealed", party="second"),
-        row(TUE, state="invalid", party="second"),
-        row(WED, state="sealed", party="second"),
+        row(SUN, "full", peer="escrow"),
+        row(MON, state="delivered", peer="escrow", watch_until=NOON),
+        row(TUE, state="delivered", peer="escrow", watch_until=NOON),
+        row(SUN, "full", "delivered", peer="second"),
+        row(MON, state="sealed", peer="second"),
+        row(TUE, state="invalid", peer="second"),
+        row(WED, state="sealed", peer="second"),
     )
     found, shown = seen(world.registry)
     assert shown == ["✓↑↑○", "↑M!S", "····"]

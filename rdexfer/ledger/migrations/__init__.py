@@ -7,7 +7,7 @@ from sqlalchemy import Connection, inspect, text
 
 from rdexfer.stored import NewerFormat
 
-VERSIONS = ("1",)
+VERSIONS = ("1", "2")
 _one_at_a_time = threading.Lock()  # Alembic keeps the running migration in module globals
 
 
@@ -23,7 +23,7 @@ def is_current(db: Connection) -> bool:
 
 
 def upgrade(db: Connection) -> None:
-    """Run the migrations that are lacking, in the caller's transaction."""
+    """Run the migrations that are missing, in the caller's transaction."""
     from alembic import command
     from alembic.config import Config
 

@@ -1,0 +1,38 @@
+"""Format version 2: columns for a deposit's format, its verdict's rules, and a request to verify it again."""
+
+import sqlalchemy as sa
+from alembic import op
+
+from rdexfer.ledger import version1
+from rdexfer.model.findings import Finding
+
+revision = "2"
+down_revision = "1"
+
+
+def upgrade() -> None:
+    for column in (
+        sa.Column("format", sa.Text, nullable=False, server_default="rfc"),
+        sa.Column("rules_version", sa.Integer, nullable=False, server_default=str(version1.RULES_VERSION)),
+        sa.Column("reverify_requested", sa.Boolean, nullable=False, server_default=sa.false()),
+    ):
+        op.add_column("deposits", column)
+
+    deposits = sa.table(
+        "deposits",
+        sa.column("key", sa.Text),
+        sa.column("findings", sa.JSON),
+        sa.column("basis", sa.Text),
+        sa.column("format", sa.Text),
+        sa.column("reverify_requested", sa.Boolean),
+    )
+    db = op.get_bind()
+    db.execute(
+        deposits.update()
+        .where(deposits.c.basis == version1.REVERIFY_MARKER)
+        .values(reverify_requested=True, basis=version1.LOST_DIGEST)
+    )
+    may_be_draft = sa.cast(deposits.c.findings, sa.Text).contains(version1.DRAFT_FINDING)
+    for key, findings in db.execute(sa.select(deposits.c.key, deposits.c.findings).where(may_be_draft)).all():
+        format = version1.format_from(map(Finding.from_json, findings))
+        db.execute(deposits.update().where(deposits.c.key == key).values(format=format))

@@ -1,0 +1,141 @@
+"""The agent's record of a deposit, and its queries. Lists of deposits are oldest first."""
+
+import datetime as dt
+import json
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self, TypedDict, Unpack
+
+from sqlalchemy import ColumnElement, Connection, Text, cast, func, select
+
+from rdexfer.ledger.deposits import Deposit, select_records, update_columns
+from rdexfer.ledger.states import ReceivedState
+from rdexfer.ledger.tables import deposits as table
+from rdexfer.model.names import CHAIN_TYPES
+
+# The rules under which new verdicts are given. Every verdict of ledger format version 1 has rules version 1.
+RULES_VERSION = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReceivedDeposit(Deposit):
+    """One revision of a deposit at the escrow agent."""
+
+    state: ReceivedState
+    base: str | None = None  # the key of the deposit it is built on
+    rules_version: int = RULES_VERSION  # the rules under which it was last verified
+    reverify_requested: bool = False  # an operator has asked for a new verdict
+    signers: tuple[str, ...] = ()
+    recipients: tuple[str, ...] = ()  # the ids of the keys that can decrypt it
+    replaced: bool = False  # rejected, and then sent again with other contents under the same revision
+    receipt_due: bool = False
+    scrubbed_at: dt.datetime | None = None
+
+    def with_state(self, state: ReceivedState) -> Self:
+        """Return a copy in `state`. Raises IllegalTransition."""
+        return self._with_state(state)
+
+    @classmethod
+    def from_row(cls, row: dict[str, Any]) -> Self:
+        row.update(
+            state=ReceivedState(row["state"]),
+            signers=tuple(row["signers"]),
+            recipients=tuple(row["recipients"]),
+        )
+        return cls(**row)
+
+
+class ReceivedChanges(TypedDict, total=False):
+    """The fields that `update` can set. A verdict replaces the whole row, with `deposits.save`."""
+
+    state: ReceivedState
+    serial: int
+    stored: bool
+    reverify_requested: bool
+    receipt_due: bool
+    scrubbed_at: dt.datetime
+
+
+def update(db: Connection, deposit: ReceivedDeposit, **changes: Unpack[ReceivedChanges]) -> ReceivedDeposit:
+    """Set only these fields, keeping what others wrote since `deposit` was read. Raises IllegalTransition."""
+    return update_columns(db, deposit, changes)
+
+
+def _where(db: Connection, *conditions: ColumnElement[bool]) -> list[ReceivedDeposit]:
+    return select_records(db, ReceivedDeposit, *conditions)
+
+
+def get(db: Connection, key: str) -> ReceivedDeposit | None:
+    return next(iter(_where(db, table.c.key == key)), None)
+
+
+def of_tld(db: Connection, tld: str) -> list[ReceivedDeposit]:
+    return _where(db, table.c.tld == tld)
+
+
+def of_day(db: Connection, tld: str, day: dt.date) -> list[ReceivedDeposit]:
+    return _where(db, table.c.tld == tld, table.c.date == day)
+
+
+def with_name(db: Connection, tld: str, name: str) -> list[ReceivedDeposit]:
+    return _where(db, table.c.tld == tld, table.c.name == name)
+
+
+def with_receipt_due(db: Connection, tld: str) -> list[ReceivedDeposit]:
+    return _where(db, table.c.tld == tld, table.c.receipt_due)
+
+
+def dates_received(db: Connection, tld: str, since: dt.date) -> set[dt.date]:
+    """Return the dates from `since` on that have a FULL, DIFF or INCR, in any state."""
+    query = select(table.c.date).where(
+        table.c.tld == tld, table.c.date >= since, table.c.type.in_(CHAIN_TYPES)
+    )
+    return set(db.scalars(query))
+
+
+# A deposit that was last scrubbed, or else received, between these two times needs no scrub.
+Recent = tuple[dt.datetime, dt.datetime]
+
+
+def _needs_scrub(recent: Recent | None) -> ColumnElement[bool]:
+    live = table.c.state != ReceivedState.EXPIRED
+    if recent is None:
+        return live
+    return live & ~func.coalesce(table.c.scrubbed_at, table.c.created_at).between(*recent)
+
+
+def tlds_to_scrub(db: Connection, recent: Recent | None, only: Collection[str] = ()) -> list[str]:
+    """Return the TLDs that have a deposit to scrub. If `only` names any, the others are left out."""
+    query = select(table.c.tld).where(_needs_scrub(recent)).distinct().order_by(table.c.tld)
+    if only:
+        query = query.where(table.c.tld.in_(only))
+    return list(db.scalars(query))
+
+
+def to_scrub(db: Connection, tld: str, recent: Recent | None) -> list[ReceivedDeposit]:
+    """Return the TLD's deposits that have not expired and were not scrubbed recently."""
+    return _where(db, table.c.tld == tld, _needs_scrub(recent))
+
+
+def get_to_scrub(db: Connection, key: str, recent: Recent | None) -> ReceivedDeposit | None:
+    """Return the deposit with `key` if it still needs a scrub."""
+    return next(iter(_where(db, table.c.key == key, _needs_scrub(recent))), None)
+
+
+class RecipientGroup(NamedTuple):
+    """The archived deposits that are encrypted to the same keys."""
+
+    recipients: list[str]
+    size: int
+    example: str  # the name of one of them
+
+
+def recipient_groups(db: Connection) -> list[RecipientGroup]:
+    """Group the deposits that could be opened and have not expired by the keys that decrypt them."""
+    as_text = cast(table.c.recipients, Text)  # PostgreSQL cannot group by JSON
+    query = (
+        select(as_text, func.count(), func.min(table.c.name))
+        .where(table.c.state != ReceivedState.EXPIRED, table.c.content_sha256.is_not(None))
+        .group_by(as_text)
+    )
+    return [RecipientGroup(json.loads(text), size, name) for text, size, name in db.execute(query)]
