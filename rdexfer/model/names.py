@@ -21,12 +21,12 @@ CHAIN_TYPES = ("full", "diff", "incr")
 
 
 def is_tld(text: str) -> bool:
-    """Whether `text` is a lower-case A-label, or several for a registry below the top level."""
+    """Return whether `text` is a lower-case A-label, or several for a registry below the top level."""
     return _TLD.fullmatch(text) is not None
 
 
 def tld_in(file_name: str) -> str | None:
-    """For a deposit without a header: the TLD in a name that starts with `{tld}_{date}_{type}`."""
+    """Return the TLD in a file name that starts with `{tld}_{date}_{type}`, or None."""
     named = _NAMED.match(file_name.lower())
     return named[1] if named and named[1] != NO_TLD else None
 
@@ -41,6 +41,7 @@ class DepositName:
     revision: int
 
     def stem(self, piece: int = 1) -> str:
+        """Return the file name, without extension, of one piece (Specification 2's S{n})."""
         return f"{self.tld}_{self.date.isoformat()}_{self.type}_S{piece}_R{self.revision}"
 
     def __str__(self) -> str:
@@ -48,7 +49,7 @@ class DepositName:
 
 
 def parse_stem(stem: str) -> tuple[DepositName, int] | None:
-    """The deposit and piece number that a file name without its extension stands for."""
+    """Return the deposit and piece number in a file name without its extension, or None."""
     match = _STEM.fullmatch(stem)
     if match is None or not stem.isascii() or not is_tld(match["tld"].lower()):
         return None
@@ -63,6 +64,6 @@ def parse_stem(stem: str) -> tuple[DepositName, int] | None:
 
 
 def name_in(stem: str) -> DepositName | None:
-    """`parse_stem`, for a caller to whom the piece does not matter."""
+    """Return the deposit in a file name without its extension, or None."""
     parsed = parse_stem(stem)
     return parsed[0] if parsed else None

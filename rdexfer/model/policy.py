@@ -13,6 +13,8 @@ _CONVENTIONAL = URIS | {"rdeDom": URIS["rdeDomain"]}
 
 @dataclass(frozen=True)
 class Policy:
+    """A policy object: each element that the XPath `scope` selects must have `element`."""
+
     scope: str
     element: str
     namespaces: tuple[tuple[str, str], ...]  # the known prefixes among those that the two paths use
@@ -20,6 +22,7 @@ class Policy:
 
 
 def read_policy(policy: etree._Element) -> Policy:
+    """Read a policy element, with the namespaces that its paths need."""
     scope, element = token(policy.get("scope")), token(policy.get("element"))
     declared = {prefix: uri for prefix, uri in policy.nsmap.items() if prefix}
     known = _CONVENTIONAL | declared

@@ -15,7 +15,7 @@ _POSIX_FORM = re.compile(r"0*([0-9]+)(?: 0*([0-9]+))?")
 
 
 class Checksum:
-    """POSIX's CRC has the polynomial of CRC32, but takes each byte's bits in the other order."""
+    """The running checksum of a CSV file, by the algorithm that its definition names."""
 
     def __init__(self, file: CsvFile) -> None:
         self.algorithm = (file.cksum_alg or "CRC32").upper().replace("-", "")
@@ -27,6 +27,7 @@ class Checksum:
     def update(self, chunk: bytes) -> None:
         self._size += len(chunk)
         if self._posix:
+            # POSIX's CRC has the polynomial of CRC32, but takes each byte's bits in the other order.
             self._crc = crc32(chunk.translate(_BITS_REVERSED), self._crc)
         elif self.algorithm == "SHA256":
             self._sha256.update(chunk)
@@ -34,6 +35,7 @@ class Checksum:
             self._crc = crc32(chunk, self._crc)
 
     def over(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
+        """Yield `chunks` unchanged, adding each to the checksum."""
         for chunk in chunks:
             self.update(chunk)
             yield chunk
@@ -47,6 +49,7 @@ class Checksum:
 
 
 def checksum_findings(file: CsvFile, found: list[Checksum]) -> list[Finding]:
+    """Return a finding unless the checksum in the deposit is one of those `found`."""
     algorithm, actual = found[0].algorithm, [str(checksum) for checksum in found]
     if file.cksum is None:
         # Section 4.6.2.1.
@@ -65,7 +68,7 @@ def checksum_findings(file: CsvFile, found: list[Checksum]) -> list[Finding]:
 
 
 def _posix_problem(written: str, actual: list[str]) -> str | None:
-    """The draft's text asks for the CRC, and its examples add the size."""
+    """Compare a POSIX `cksum`. The draft's text asks for the CRC, and its examples add the size."""
     if not (parts := _POSIX_FORM.fullmatch(written)):
         return _mismatch("cksum", written, actual) + "; it must be the CRC and the size, in decimal"
     given = [part for part in parts.groups() if part]

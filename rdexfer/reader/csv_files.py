@@ -10,51 +10,57 @@ from pathlib import Path
 
 from rdexfer.model import codes
 from rdexfer.model.csv_definitions import CsvFile, Definition
-from rdexfer.model.findings import Code, FatalFinding
-from rdexfer.reader.encoding import Undecodable, to_utf8
+from rdexfer.model.findings import Code, FatalFinding, Finding
+from rdexfer.reader.encoding import Undecodable, misdeclaration, to_utf8
 from rdexfer.reader.unpacking import COMPRESSIONS, unpack
 
 MAX_ROW_CHARACTERS = 128 * 1024  # also the csv module's limit for one field
 CHUNK_BYTES = 256 * 1024
 
 _USUAL_SEPARATORS = ",;\t|"
+_HOW_TO_WRITE_A_TAB = 'write a tab as sep="&#9;"'
 
 
 def stored_chunks(folder: Path, file: CsvFile) -> Iterator[bytes]:
-    """The file's bytes as they lie on disk. `survey` has made sure that it is inside `folder`."""
+    """Yield the file's bytes as stored. `read_manifest` has made sure that it is inside `folder`."""
     if not (folder / file.reference).is_file():
-        raise _refusal(codes.MISSING_FILES, "the deposit names this CSV file, but it is not there", file)
+        raise _fatal(codes.MISSING_FILES, "the deposit names this CSV file, but it is not there", file)
     with open(folder / file.reference, "rb") as stored:
         yield from iter(partial(stored.read, CHUNK_BYTES), b"")
 
 
 def plain_chunks(folder: Path, file: CsvFile) -> Iterator[bytes]:
-    """The file's bytes, decompressed."""
+    """Yield the file's bytes, decompressed."""
     stored = stored_chunks(folder, file)
     head = next(stored, b"")
     found = next((name for name, known in COMPRESSIONS.items() if head.startswith(known.magic)), None)
     if file.compression is None:
         if found:
-            raise _refusal(
-                codes.INVALID_CSV, f'the file is {found}, but it has no compression="{found}"', file
-            )
+            raise _fatal(codes.INVALID_CSV, f'the file is {found}, but it has no compression="{found}"', file)
         yield from chain([head], stored)
     elif (declared := file.compression.lower()) not in COMPRESSIONS:
         message = f"the compression is {file.compression!r}; only gzip and zip are supported"
-        raise _refusal(codes.INVALID_CSV_DEFINITION, message, file)
+        raise _fatal(codes.INVALID_CSV_DEFINITION, message, file)
     elif head and found != declared:
-        raise _refusal(codes.INVALID_CSV, f"the compression is {declared}, but the file is not", file)
+        raise _fatal(codes.INVALID_CSV, f"the compression is {declared}, but the file is not", file)
     elif head:
         yield from unpack(folder / file.reference, declared, file.reference, CHUNK_BYTES)
 
 
 def utf8_chunks(plain: Iterable[bytes], file: CsvFile) -> Iterator[bytes]:
+    """Transcode the file's decompressed bytes to UTF-8. Raises `FatalFinding` if they do not decode."""
     try:
         yield from to_utf8(plain, file.encoding)
     except Undecodable as error:
-        raise _refusal(
+        raise _fatal(
             codes.INVALID_CSV, f"{error}; the file's encoding attribute must match it", file
         ) from None
+
+
+def encoding_findings(folder: Path, file: CsvFile) -> list[Finding]:
+    """Return a warning if the file is declared in a legacy encoding and seems to be UTF-8."""
+    warning = misdeclaration(plain_chunks(folder, file), file.encoding)
+    return [codes.ENCODING_SUSPECT.finding(warning, file=file.reference)] if warning else []
 
 
 def read_rows(folder: Path, definition: Definition, file: CsvFile) -> Iterator[list[str]]:
@@ -63,13 +69,17 @@ def read_rows(folder: Path, definition: Definition, file: CsvFile) -> Iterator[l
 
 
 def parse_rows(utf8: Iterable[bytes], definition: Definition, file: CsvFile) -> Iterator[list[str]]:
+    """Yield the rows in `utf8`, as `read_rows` does."""
     if len(definition.sep) != 1 or definition.sep in '"\r\n':
-        raise _refusal(codes.INVALID_CSV_DEFINITION, f"{definition.sep[:10]!r} cannot be a separator", file)
+        message = f"{definition.sep[:10]!r} cannot be a separator"
+        if definition.sep.lower() in ("\\t", "tab"):
+            message += f"; {_HOW_TO_WRITE_A_TAB}"
+        raise _fatal(codes.INVALID_CSV_DEFINITION, message, file)
     number, characters, last_line = 1, 0, ""
 
     def too_long() -> FatalFinding:
         message = f"the row is longer than {MAX_ROW_CHARACTERS} characters; is a quote left open?"
-        return _refusal(codes.CONTENT_LIMIT_EXCEEDED, message, file, number)
+        return _fatal(codes.CONTENT_LIMIT_EXCEEDED, message, file, number)
 
     def counted() -> Iterator[str]:
         nonlocal characters, last_line
@@ -88,14 +98,14 @@ def parse_rows(utf8: Iterable[bytes], definition: Definition, file: CsvFile) -> 
                 found = f"the row has {len(row)} fields, and the definition {len(definition.fields)}"
                 if len(row) > len(definition.fields) and not any(row[len(definition.fields) :]):
                     found += "; it ends in a separator too many"
-                raise _refusal(
+                raise _fatal(
                     codes.INVALID_CSV, _other_separator(last_line, definition) or found, file, number
                 )
             yield row
             number += 1
     except csv.Error as error:
         found = "a quote is never closed" if "end of data" in str(error) else "text follows a closing quote"
-        raise _refusal(
+        raise _fatal(
             codes.INVALID_CSV, _other_separator(last_line, definition) or found, file, number
         ) from None
 
@@ -111,16 +121,21 @@ def _lines(utf8: Iterable[bytes], too_long: Callable[[], FatalFinding]) -> Itera
 
 
 def _other_separator(line: str, definition: Definition) -> str | None:
+    """Return a message if `line` shows that the file has another separator than its definition."""
+
     def shown(sep: str) -> str:
-        return "a tab" if sep == "\t" else sep
+        return {"\t": "a tab", " ": "a space"}.get(sep, sep)
 
     if line.lower().startswith("sep="):
         return 'the file starts with a spreadsheet\'s "sep=" line, which is not a row'
     for sep in _USUAL_SEPARATORS.replace(definition.sep, ""):
         if 1 < len(next(csv.reader([line], delimiter=sep), [])) == len(definition.fields):
-            return f"the file uses {shown(sep)} but sep is {shown(definition.sep)}"
+            message = f"the file uses {shown(sep)} but sep is {shown(definition.sep)}"
+            if (sep, definition.sep) == ("\t", " "):
+                message += f"; XML reads a tab in an attribute as a space, so {_HOW_TO_WRITE_A_TAB}"
+            return message
     return None
 
 
-def _refusal(code: Code, message: str, file: CsvFile, row: int | None = None) -> FatalFinding:
+def _fatal(code: Code, message: str, file: CsvFile, row: int | None = None) -> FatalFinding:
     return FatalFinding(code.finding(message, file=file.reference, line=row))

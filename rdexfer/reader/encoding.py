@@ -29,7 +29,7 @@ class Undecodable(ValueError):
 
 
 def xml_encoding(head: bytes) -> str:
-    """The encoding of an XML file that starts with `head` and has no byte-order mark."""
+    """Return the encoding of an XML file that starts with `head` and has no byte-order mark."""
     for opening, encoding in _XML_OPENINGS:
         if head.startswith(opening):
             return encoding
@@ -40,13 +40,36 @@ def xml_encoding(head: bytes) -> str:
 
 
 def marked_encoding(head: bytes, otherwise: str) -> tuple[str, int]:
-    """The encoding that a byte-order mark gives, and the length of the mark."""
+    """Return the encoding that a byte-order mark gives, and the length of the mark."""
     marks = ((name, len(mark)) for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark))
     return next(marks, (otherwise, 0))
 
 
 def is_utf8(encoding: str) -> bool:
     return _codec(encoding) == "utf-8"
+
+
+def misdeclaration(chunks: Iterable[bytes], encoding: str) -> str | None:
+    """Return a warning if a file that is declared in a legacy `encoding` seems to be UTF-8.
+
+    Text in such an encoding is very seldom valid UTF-8 by chance, unless it is all ASCII.
+    """
+    try:
+        if _codec(encoding).startswith("utf"):
+            return None
+        rest = iter(chunks)
+        head = next(rest, b"")
+        if marked_encoding(head, encoding)[1]:
+            return None
+        ascii_only = {chunk.isascii() for chunk in to_utf8(chain([head], rest), "UTF-8")}
+    except Undecodable:
+        return None
+    if all(ascii_only):
+        return None
+    return (
+        f"the file is declared as {encoding} and is read so, but it looks like UTF-8;"
+        " if it is, declare that, or its characters outside ASCII are garbled"
+    )
 
 
 def to_utf8(chunks: Iterable[bytes], encoding: str, *, check: bool = True) -> Iterator[bytes]:
@@ -81,6 +104,7 @@ def _transcode(
 
 
 def _codec(encoding: str) -> str:
+    """Return Python's name for `encoding`, or raise `Undecodable`."""
     try:
         "".encode(encoding)  # refuses base64, zlib and their like
         name = codecs.lookup(encoding).name

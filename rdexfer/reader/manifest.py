@@ -1,4 +1,4 @@
-"""Reads a deposit's envelope without parsing its objects: only the pieces that can hold a part of it."""
+"""Reads a deposit's envelope without its objects, by parsing only the fragments that can hold a part."""
 
 import ctypes
 import os
@@ -42,9 +42,10 @@ class Manifest:
     written_tld: str | None
     menu: tuple[str, ...]
     definitions: tuple[Definition, ...]
-    likely_policies: tuple[Policy, ...]  # those near the file's ends; others may lie between objects
+    likely_policies: tuple[Policy, ...]  # those near the file's ends; others may be between objects
     formats: tuple[FormatName, ...]  # all that it may be in; the envelope has the first
     sign: FormatMarker | None  # what shows its format, whichever it is read in
+    xml: Path
 
     @property
     def format(self) -> Format:
@@ -52,94 +53,96 @@ class Manifest:
 
     @property
     def misread(self) -> str | None:
-        """Why the deposit cannot be in the format that the caller named."""
+        """Return why the deposit cannot be in the format that the caller named, or None if it can."""
         if self.sign is None or self.sign.format in self.formats:
             return None
         found = f"it has {self.sign.what}, as in {self.sign.format}"
         return f"the deposit is to be read in the format {self.envelope.format}, but {found}"
 
     def in_chain(self, formats: Collection[FormatName]) -> "Manifest":
-        """A deposit that could be in several formats is in that of its neighbours."""
+        """Narrow the formats that this deposit could be in to those of its neighbours in a chain."""
         shared = tuple(name for name in self.formats if name in formats) or self.formats
         return replace(self, formats=shared, envelope=replace(self.envelope, format=shared[0]))
 
 
 def read_envelope(xml: Path, progress: Progress = no_progress, format: FormatName | None = None) -> Envelope:
-    """The envelope of `xml`, unvalidated. Raises `Unfinished`, `NotADeposit` or another `FatalFinding`."""
+    """Read the envelope, unvalidated. Raises `Unfinished`, `NotADeposit` or another `FatalFinding`."""
     return read_manifest(xml, progress, format).envelope
 
 
 def read_manifest(xml: Path, progress: Progress = no_progress, format: FormatName | None = None) -> Manifest:
-    """Without a `format`, it is recognised from the deposit."""
+    """Read the manifest of `xml`. Without a `format`, that is recognised from the deposit."""
     parts = _search(xml, (b"files",), progress)
-    sign = deciding(parts.signs)
-    if parts.header is None and parts.pieces > 2 and (sign is None or FORMATS[sign.format].has_header):
+    sign = deciding(parts.markers)
+    if parts.header is None and parts.fragments > 2 and (sign is None or FORMATS[sign.format].has_header):
         # Searching costs time, and the header is nearly always at one end.
         parts = _search(xml, (b"files", b"header"), lambda _done: progress(0))
-    return _outline(xml, parts, format)
+    return _manifest(xml, parts, format)
 
 
 @dataclass
 class _Parts:
-    pieces: int = 0
+    """What the fragments parsed so far have shown."""
+
+    fragments: int = 0
     root: etree._Element | None = None
     header: etree._Element | None = None
     definitions: list[Definition] = field(default_factory=list)
     files: int = 0
     policies: dict[Policy, None] = field(default_factory=dict)
-    signs: set[FormatMarker] = field(default_factory=set)
+    markers: set[FormatMarker] = field(default_factory=set)
 
-    def take(self, piece: XmlFragment) -> None:
-        root = piece.parse()
-        if piece.first:
+    def take(self, fragment: XmlFragment) -> None:
+        root = fragment.parse()
+        if fragment.first:
             self.root = root
         if self.header is None:
-            self.signs |= markers_in(root)
+            self.markers |= markers_in(root)
             self.header = root.find(f"{CONTENTS}/{HEADER}")
-        if piece.first or piece.last:
+        if fragment.first or fragment.last:
             self.policies |= dict.fromkeys(map(read_policy, root.iterfind(f"{CONTENTS}/{POLICY}")))
         for element in root.iter(CSV, CSV_DELETE):
             self.definitions.append(read_definition(element))
             self.files += len(self.definitions[-1].files) or 1
         if self.files > MAX_CSV_FILES:
             message = f"the deposit names more than {MAX_CSV_FILES} CSV files"
-            raise FatalFinding(codes.CONTENT_LIMIT_EXCEEDED.finding(message, file=piece.file))
+            raise FatalFinding(codes.CONTENT_LIMIT_EXCEEDED.finding(message, file=fragment.file))
 
 
 def _search(xml: Path, names: tuple[bytes, ...], progress: Progress) -> _Parts:
-    """Parse the first and last pieces, and each that has a tag with one of the local `names`."""
+    """Parse the first and last fragments, and each that has a tag with one of the local `names`."""
 
     def attempt(parts: _Parts, exact_from: int | None) -> _Parts:
-        for piece in split_xml(xml, exact_from=exact_from, count_lines=exact_from is not None):
-            if piece.first or piece.last or any(_has_tag(piece.data, name) for name in names):
-                parts.take(piece)
-            parts.pieces += 1
-            progress(piece.size if exact_from is None else 0)
+        for fragment in split_xml(xml, exact_from=exact_from, count_lines=exact_from is not None):
+            if fragment.first or fragment.last or any(_has_tag(fragment.data, name) for name in names):
+                parts.take(fragment)
+            parts.fragments += 1
+            progress(fragment.size if exact_from is None else 0)
         return parts
 
     quick = _Parts()
     with suppress(FatalFinding):
         return attempt(quick, None)
     try:
-        return attempt(_Parts(), quick.pieces)
-    except FatalFinding as refusal:
-        if isinstance(refusal, Unfinished) or quick.pieces == 0:
+        return attempt(_Parts(), quick.fragments)
+    except FatalFinding as fatal:
+        if isinstance(fatal, Unfinished) or quick.fragments == 0:
             raise
-    # The piece that failed may have started at a wrong guess, since those before it were not parsed.
+    # The fragment that failed may have started at a wrong guess, since those before it were not parsed.
     return attempt(_Parts(), 0)
 
 
 def _has_tag(data: bytes, name: bytes) -> bool:
-    """Never false when `data` has such an element: XML has no way to escape a tag's name."""
+    """Return whether `data` may have such an element. It misses none: XML cannot escape a name."""
     # strstr stops at a NUL, which the parser will refuse.
     if b"\0" in data:
         return True
     return bool(_strstr(data, name) and (_strstr(data, b":" + name) or _strstr(data, b"<" + name)))
 
 
-def _outline(xml: Path, parts: _Parts, format: FormatName | None) -> Manifest:
+def _manifest(xml: Path, parts: _Parts, format: FormatName | None) -> Manifest:
     root, header = parts.root, parts.header
-    assert root is not None, "the first piece is always parsed"
+    assert root is not None, "the first fragment is always parsed"
 
     def unreadable(message: str) -> FatalFinding:
         return FatalFinding(codes.SCHEMA_VALIDATION_ERROR.finding(message, object="deposit", file=xml.name))
@@ -161,7 +164,7 @@ def _outline(xml: Path, parts: _Parts, format: FormatName | None) -> Manifest:
     files = dict.fromkeys(file.reference for definition in parts.definitions for file in definition.files)
     for reference in files:
         _check_reference(xml, reference)
-    sign = deciding(parts.signs)
+    sign = deciding(parts.markers)
     formats = (format,) if format else recognise(root, sign, has_csv=bool(parts.definitions))
     envelope = Envelope(
         type=DepositType(type_),
@@ -178,7 +181,7 @@ def _outline(xml: Path, parts: _Parts, format: FormatName | None) -> Manifest:
     menu = tuple(token(uri.text) for uri in root.iterfind(f"{tag('rde:rdeMenu')}/{tag('rde:objURI')}"))
     definitions = tuple(definition.in_format(FORMATS[formats[0]]) for definition in parts.definitions)
     policies = tuple(parts.policies)
-    return Manifest(envelope, written_watermark, written_tld, menu, definitions, policies, formats, sign)
+    return Manifest(envelope, written_watermark, written_tld, menu, definitions, policies, formats, sign, xml)
 
 
 def _repository(header: etree._Element) -> str | None:
@@ -195,7 +198,7 @@ def _repository(header: etree._Element) -> str | None:
 
 
 def _counts(header: etree._Element) -> tuple[Count, ...]:
-    """A count that is not a number is left to schema validation."""
+    """Return the header's counts. One that is not a number is left to schema validation."""
     return tuple(
         Count(
             token(count.get("uri")),
@@ -217,6 +220,7 @@ def _name(written: str | None) -> str | None:
 
 
 def _check_reference(xml: Path, reference: str) -> None:
+    """Reject a CSV file name that is not a usable path inside the deposit's folder."""
     path, folder = PurePosixPath(reference), os.path.realpath(xml.parent)
     if not path.parts:
         cause = "names no file"

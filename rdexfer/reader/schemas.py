@@ -22,6 +22,7 @@ from rdexfer.resources import resource_dir
 VALUES = "values"
 
 _DATE_TYPES = {tag(f"xs:{name}") for name in ("dateTime", "date", "time", "duration")}
+_URI_TYPES = {tag("xs:anyURI")}
 # XML Schema part 2, section 3, without those that only mean something inside a document (ID, QName).
 _BUILT_IN_TYPES = re.compile(
     "string|normalizedString|token|language|Name|NCName|NMTOKENS?|anyURI|boolean|hexBinary|base64Binary"
@@ -55,14 +56,14 @@ class _QuickRoids(etree.Resolver):
 
 
 def load_schemas(schemas: Sequence[Path] = (), format: Format = RFC) -> "SchemaSet":
-    """Cached until one of `schemas` changes. A bad schema is a `ConfigError`.
+    """Return the schemas in force, cached until one of `schemas` changes. Raises `ConfigError`.
 
     Schemas that extend another format are left out, which shows in `SchemaSet.schemas`.
     """
     try:
         return _cached(tuple((path.resolve(), path.stat().st_mtime_ns) for path in schemas), format)
     except OSError as error:
-        raise ConfigError(f"cannot read a profile schema: {error}") from None
+        raise ConfigError(f"cannot read the profile schema {error.filename}: {error.strerror}") from None
     except etree.LxmlError as error:
         raise ConfigError(f"cannot use the profile schemas {', '.join(map(str, schemas))}: {error}") from None
 
@@ -72,7 +73,7 @@ def _cached(schemas: tuple[tuple[Path, int], ...], format: Format) -> "SchemaSet
     paths = [path for path, _ in schemas]
     try:
         return SchemaSet(paths, format)
-    except etree.XMLSchemaParseError:
+    except (etree.XMLSchemaParseError, ConfigError):
         for other in FORMATS.values():
             with suppress(etree.XMLSchemaParseError, ConfigError):
                 SchemaSet(paths, other)
@@ -81,22 +82,34 @@ def _cached(schemas: tuple[tuple[Path, int], ...], format: Format) -> "SchemaSet
 
 
 class SchemaSet:
+    """A format's schemas and a registry's own: a validator, and what they declare."""
+
     def __init__(self, schemas: Sequence[Path], format: Format = RFC) -> None:
         self.schemas = schemas
         self.format = format
         self._elements: dict[str, etree._Element] = {}
         self._types: dict[str, etree._Element] = {}
         self._typed: list[tuple[str, etree._Element]] = []  # local elements too
-        self._files: dict[Path, str | None] = {}
+        self._attributes: list[etree._Element] = []
+        self._files: dict[Path, str | None] = {}  # each with its target namespace
+        self._unlocated: dict[str | None, Path] = {}  # namespaces imported without a local file, and by whom
         parser = etree.XMLParser()
         parser.resolvers.add(_QuickRoids())
         self._entry = parser.makeelement(tag("xs:schema"))
-        for path in (resource_dir("schemas") / format.schemas / "all.xsd", *schemas):
-            self._add(path.resolve())
+        self._add((resource_dir("schemas") / format.schemas / "all.xsd").resolve())
+        self._add_profile([path.resolve() for path in schemas])
+        self.namespaces = frozenset(filter(None, self._files.values()))
         values = etree.SubElement(self._entry, tag("xs:element"), name=VALUES)
         sequence = etree.SubElement(etree.SubElement(values, tag("xs:complexType")), tag("xs:sequence"))
         etree.SubElement(sequence, tag("xs:element"), name="v", minOccurs="0", maxOccurs="unbounded")
-        self._idle = [self._compile()]
+        try:
+            self._idle = [self._compile()]
+        except etree.XMLSchemaParseError as error:
+            for uri, path in self._unlocated.items():
+                if uri and uri not in self.namespaces and uri in str(error):
+                    message = f"the profile schema {path} imports {uri}, whose schema is missing; give it too"
+                    raise ConfigError(message) from None
+            raise
 
         self.content_tags = self._substitutes(tag("rde:content"))
         self.wrapper_tags = self._substitutes(CONTENTS)
@@ -105,11 +118,15 @@ class SchemaSet:
         self.deleted_kinds = self._by_kind(
             {kind.xml_delete: kind for kind in format.kinds if kind.deleted_by}
         )
-        self.date_tags = frozenset(name for name, element in self._typed if self._is_date(element))
+        self.date_tags = frozenset(name for name, each in self._typed if self._has_type(each, _DATE_TYPES))
+        self.uri_tags = frozenset(name for name, each in self._typed if self._has_type(each, _URI_TYPES))
+        self.uri_attributes = frozenset(
+            each.get("name") for each in self._attributes if self._has_type(each, _URI_TYPES)
+        )
 
     @contextmanager
     def validator(self) -> Iterator[etree.XMLSchema]:
-        """A compiled schema for one thread's use, since each has a single error log."""
+        """Lend a compiled schema to one thread, since each has a single error log."""
         try:
             schema = self._idle.pop()
         except IndexError:
@@ -120,7 +137,7 @@ class SchemaSet:
             self._idle.append(schema)
 
     def with_defaults(self, field: CsvField) -> CsvField:
-        """`field` with what its schema says wherever the deposit says nothing."""
+        """Return `field` with its schema's defaults wherever the deposit says nothing."""
         found: dict[str, etree._Element] = {}
         for definition in self._lineage(self._type_of(self._elements.get(field.tag))):
             for attribute in definition.iter(tag("xs:attribute")):
@@ -138,7 +155,7 @@ class SchemaSet:
         return field
 
     def simple_type(self, name: str) -> SimpleType | None:
-        """None if no schema defines `name`, or if it is not a type of text."""
+        """Trace the type `name` to a built-in one. Return None if it is unknown, or not a type of text."""
         steps = []
         for definition in self._lineage(name):
             derivation = _derivation(definition)
@@ -158,12 +175,28 @@ class SchemaSet:
         with _compiling:
             return etree.XMLSchema(self._entry)
 
+    def _add_profile(self, paths: Sequence[Path]) -> None:
+        """Add the registry's schemas. They may come with copies of the standard's, which give way to ours."""
+        standard = {uri: path for path, uri in reversed(self._files.items()) if uri}
+        included = {part for path in paths for part in _included(path)}
+        for path in paths:
+            if path in self._files or path in included:
+                continue
+            root = _parse(path)
+            uri = root.get("targetNamespace")
+            if uri in standard:
+                if added := sorted(_declared(root) - _declared(_parse(standard[uri]))):
+                    raise ConfigError(
+                        f"the profile schema {path} adds {added[0]} to the standard's namespace {uri};"
+                        " it needs a targetNamespace of its own"
+                    )
+            elif uri and (other := next((file for file, its in self._files.items() if its == uri), None)):
+                raise ConfigError(f"the profile schemas {other} and {path} both define {uri}; give only one")
+            else:
+                self._add(path)
+
     def _add(self, path: Path) -> None:
-        first = not self._files
-        if not first and path not in self._files:
-            uri = _parse(path).get("targetNamespace")
-            if uri is None or uri in self._files.values():
-                raise ConfigError(f"the profile schema {path} needs a targetNamespace of its own")
+        """Read a schema and what it refers to, and make it part of the schema to compile."""
         self._read(path)
         if (uri := self._files[path]) is None:
             etree.SubElement(self._entry, tag("xs:include"), schemaLocation=path.as_uri())
@@ -177,12 +210,18 @@ class SchemaSet:
         uri = self._files[path] = root.get("targetNamespace", including)
         qualifier = f"{{{uri}}}" if uri else ""
         for child in root.iterchildren(tag("xs:import"), tag("xs:include")):
-            location = urlsplit(child.get("schemaLocation", ""))
             is_new = child.tag == tag("xs:include") or child.get("namespace") not in self._files.values()
-            if is_new and location.path and not location.netloc:
-                self._read((path.parent / unquote(location.path)).resolve(), uri)
+            if not is_new:
+                continue
+            if (linked := _location(path, child)) is None:
+                self._unlocated.setdefault(child.get("namespace"), path)
+            elif linked.exists():
+                self._read(linked, uri)
+            else:
+                raise ConfigError(f"the profile schema {path} refers to {linked}, which is missing")
         for child in root.iterchildren(tag("xs:simpleType"), tag("xs:complexType")):
             self._types[qualifier + child.get("name", "")] = child
+        self._attributes += root.iterfind(f".//{tag('xs:attribute')}[@name]")
         for element in root.iterfind(f".//{tag('xs:element')}[@name]"):
             name, is_global = element.get("name", ""), element.getparent() is root
             if is_global:
@@ -191,7 +230,7 @@ class SchemaSet:
             self._typed.append((qualifier + name if qualified else name, element))
 
     def _substitutes(self, head: str) -> frozenset[str]:
-        """The elements that may stand where `head` is expected."""
+        """Return the elements that may stand where `head` is expected."""
 
         def leads_to_head(name: str) -> bool:
             element = self._elements.get(name)
@@ -206,6 +245,7 @@ class SchemaSet:
         return {name: kind for head, kind in heads.items() for name in self._substitutes(head)}
 
     def _type_of(self, element: etree._Element | None) -> str | etree._Element:
+        """Return the name of a declaration's type, or its definition if that is anonymous."""
         if element is None:
             return ""
         for inline in element.iterchildren(tag("xs:simpleType"), tag("xs:complexType")):
@@ -215,18 +255,19 @@ class SchemaSet:
         return _resolve(element, "type")
 
     def _lineage(self, start: str | etree._Element) -> Iterator[etree._Element]:
-        """A type's definition, then that of its base, and so on."""
+        """Yield a type's definition, then that of its base, and so on."""
         definition = self._types.get(start) if isinstance(start, str) else start
         while definition is not None:
             yield definition
             derivation = _derivation(definition)
             definition = None if derivation is None else self._types.get(_resolve(derivation, "base"))
 
-    def _is_date(self, element: etree._Element) -> bool:
+    def _has_type(self, element: etree._Element, types: set[str]) -> bool:
+        """Return whether an element or attribute is declared with one of `types`, or one derived from it."""
         start = self._type_of(element)
         derivations = (_derivation(definition) for definition in self._lineage(start))
         bases = [_resolve(derivation, "base") for derivation in derivations if derivation is not None]
-        return not _DATE_TYPES.isdisjoint([start, *bases])
+        return not types.isdisjoint([start, *bases])
 
 
 def _parse(path: Path) -> etree._Element:
@@ -236,13 +277,30 @@ def _parse(path: Path) -> etree._Element:
     return root
 
 
+def _location(path: Path, link: etree._Element) -> Path | None:
+    """Return the local file that an import or include in the schema at `path` names, if any."""
+    location = urlsplit(link.get("schemaLocation", ""))
+    return (path.parent / unquote(location.path)).resolve() if location.path and not location.netloc else None
+
+
+def _included(path: Path) -> set[Path | None]:
+    """Return the files that the schema at `path` includes."""
+    return {_location(path, link) for link in _parse(path).iterchildren(tag("xs:include"))}
+
+
+def _declared(schema: etree._Element) -> set[str]:
+    """Return the names of the elements and attributes that a schema declares, at any depth."""
+    return {each.get("name", "") for each in schema.iter(tag("xs:element"), tag("xs:attribute"))} - {""}
+
+
 def _derivation(definition: etree._Element) -> etree._Element | None:
+    """Return the restriction or extension in a type's definition, if it has one."""
     holder = next(definition.iterchildren(*_CONTENT_MODELS), definition)
     return next(holder.iterchildren(*_DERIVATIONS), None)
 
 
 def _resolve(element: etree._Element, attribute: str) -> str:
-    """The qualified name in an attribute, or "" without one."""
+    """Return the qualified name in an attribute, or "" without one."""
     prefix, _, local = token(element.get(attribute)).rpartition(":")
     uri = element.nsmap.get(prefix or None)
     return f"{{{uri}}}{local}" if uri and local else local

@@ -21,18 +21,20 @@ _DAMAGE = (igzip.BadGzipFile, isal_zlib.error, zipfile.BadZipFile, zlib.error, E
 
 
 class _Unusable(Exception):
-    """A sound zip archive that does not hold one plain file."""
+    """An intact zip archive that does not hold one plain file."""
 
 
 @dataclass(frozen=True)
 class Compression:
+    """A compression format: the bytes that its files start with, and how to open one."""
+
     magic: bytes
     open: Callable[[Path], AbstractContextManager[IO[bytes]]]
 
 
 @contextmanager
 def _sole_member(path: Path) -> Iterator[IO[bytes]]:
-    """Its name is never used, so it cannot lead anywhere."""
+    """Open the only file in a zip archive. Its name is never used as a path."""
     with open(path, "rb") as file:
         # There is no public way to learn the directory's size before it is read.
         end = zipfile._EndRecData(file)  # type: ignore[attr-defined]
@@ -64,6 +66,7 @@ COMPRESSIONS = {
 
 
 def unpack(path: Path, compression: str, reference: str, chunk_bytes: int) -> Iterator[bytes]:
+    """Yield the decompressed bytes. Raises `FatalFinding` if they are damaged or over the limit."""
     allowed = max(BYTES_ALWAYS_ALLOWED, MAX_RATIO * path.stat().st_size)
     try:
         with COMPRESSIONS[compression].open(path) as plain:

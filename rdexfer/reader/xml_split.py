@@ -1,26 +1,26 @@
-"""Cuts a deposit's XML between objects into small documents, so that memory stays flat and cores share work.
+"""Splits a deposit's XML between objects into small documents, for flat memory and work on several cores.
 
-There are two ways to find a cut. The exact one walks every tag with expat. The quick one searches for the
-start tag of a standard object, or of one that the exact way has met. A wrong guess leaves its piece
-ill-formed, so a reader that parses each piece cannot miss it, and goes on from there with exact cuts.
+There are two ways to find a split. The exact one scans every tag with expat. The quick one searches for the
+start tag of a standard object, or of one that the exact way has met. A wrong guess leaves its fragment
+ill-formed, so a reader that parses each fragment cannot miss it, and goes on from there with exact splits.
 """
 
 import re
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
-from typing import TypeVar
+from typing import BinaryIO, TypeVar
 
 from lxml import etree
 
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.namespaces import local_name
-from rdexfer.model.objects import CONTENTS, DELETES, OBJECT_TYPES
-from rdexfer.reader.encoding import Undecodable, to_utf8, xml_encoding
-from rdexfer.reader.xml_boundaries import STEP_BYTES, BoundaryScanner, OpenElement
+from rdexfer.model.objects import DELETES, OBJECT_TYPES
+from rdexfer.reader.encoding import Undecodable, misdeclaration, to_utf8, xml_encoding
+from rdexfer.reader.xml_boundaries import STEP_BYTES, BoundaryScanner, SplitState
 
 FRAGMENT_BYTES = 512 * 1024
 _READ_BYTES = 512 * 1024  # each read may have to wait for the interpreter's lock
@@ -35,7 +35,7 @@ T = TypeVar("T")
 class XmlFragment:
     """Some objects in UTF-8, inside the deposit's own root and section tags.
 
-    Only the first piece has the real watermark and menu; the others have stand-ins.
+    Only the first fragment has the real watermark and menu; the others have stand-ins.
     """
 
     data: bytes
@@ -46,7 +46,7 @@ class XmlFragment:
     last: bool
 
     def parse(self, *, keep_blanks: bool = True) -> etree._Element:
-        """The root element, without comments, which would split an element's text."""
+        """Return the root element, without comments, which would divide an element's text."""
         parser = etree.XMLParser(
             encoding="utf-8",
             remove_comments=True,
@@ -66,19 +66,19 @@ class XmlFragment:
             raise FatalFinding(codes.XML_PARSE_ERROR.finding(message, file=self.file, line=line)) from None
 
     def line_of(self, element: etree._Element) -> int:
+        """Return the line of the file on which `element` starts."""
         return self.line + (element.sourceline or 1) - 1  # type: ignore[operator]
 
 
 def split_xml(
     xml: Path, *, exact_from: int | None = None, piece_bytes: int = FRAGMENT_BYTES, count_lines: bool = True
 ) -> Iterator[XmlFragment]:
-    """The pieces of `xml`. Those from number `exact_from` on are not guessed. See `read_pieces`."""
+    """Yield the fragments of `xml`, split exactly from number `exact_from` on. See `read_fragments`."""
     with open(xml, "rb", buffering=0) as file:
-        head = file.read(_READ_BYTES)
-        chunks = chain([head], iter(lambda: file.read(_READ_BYTES), b""))
+        chunks, encoding = _stored_chunks(file)
         try:
-            cutter = XmlSplitter(to_utf8(chunks, xml_encoding(head), check=False), xml.name, piece_bytes)
-            yield from cutter.pieces(exact_from, count_lines)
+            state = SplitState(to_utf8(chunks, encoding, check=False), xml.name, piece_bytes)
+            yield from XmlSplitter(state).fragments(exact_from, count_lines)
         except Undecodable as error:
             raise FatalFinding(codes.XML_PARSE_ERROR.finding(str(error), file=xml.name)) from None
 
@@ -91,7 +91,7 @@ def read_fragments(
     piece_bytes: int = FRAGMENT_BYTES,
     exact: bool = False,
 ) -> Generator[T, None, None]:
-    """`read(piece)` for every piece, in order. `read` must parse its piece before all else."""
+    """Yield `read(fragment)` for each fragment, in order. `read` must first parse the fragment."""
     done = 0
     if not exact:
         with suppress(FatalFinding):
@@ -99,94 +99,100 @@ def read_fragments(
                 yield result
                 done += 1
             return
-    # The pieces so far were well-formed, so the next starts between objects.
+    # The fragments so far were well-formed, so the next starts between objects.
     yield from mapper(read, islice(split_xml(xml, exact_from=done, piece_bytes=piece_bytes), done, None))
 
 
+def xml_misdeclaration(xml: Path) -> str | None:
+    """Return a warning if `xml` declares a legacy encoding and seems to be UTF-8."""
+    with open(xml, "rb", buffering=0) as file:
+        return misdeclaration(*_stored_chunks(file))
+
+
+def _stored_chunks(file: BinaryIO) -> tuple[Iterator[bytes], str]:
+    """Return the bytes of an XML file, and the encoding that it declares."""
+    head = file.read(_READ_BYTES)
+    return chain([head], iter(lambda: file.read(_READ_BYTES), b"")), xml_encoding(head)
+
+
 class XmlSplitter:
-    def __init__(self, chunks: Iterator[bytes], file: str, piece_bytes: int) -> None:
-        self._chunks = chunks
-        self.file = file
-        self.piece_bytes = piece_bytes
-        self.buffer = bytearray()  # starts at the last cut
-        self.line = 1
-        self.open: list[OpenElement] = []
-        self.object_names: set[bytes] = set()
-        self.has_menu = False
-        self.wrapped = False
+    """Makes fragments of a deposit, closing the open elements at each split and opening them again."""
 
-    def fill(self, size: int) -> bool:
-        """Read until the buffer holds `size` bytes. False if the file ends first."""
-        while len(self.buffer) < size:
-            if (chunk := next(self._chunks, None)) is None:
-                return False
-            self.buffer += chunk
-        return True
+    def __init__(self, state: SplitState) -> None:
+        self._state = state
 
-    def pieces(self, exact_from: int | None, count_lines: bool) -> Iterator[XmlFragment]:
-        number, end = 0, None
+    def fragments(self, exact_from: int | None, count_lines: bool) -> Iterator[XmlFragment]:
+        """Yield the fragments. See `split_xml`."""
+        state, number, end = self._state, 0, None
         while number == 0 or end is not None:
             opening = self._opening()
             may_guess = exact_from is None or number < exact_from
-            if may_guess and not self.fill(self.piece_bytes + STEP_BYTES) and self._is_short():
+            if may_guess and self._rest_fits():
                 end = None
                 if number == 0:
-                    BoundaryScanner(self, opening, only_prolog=True).run()
+                    BoundaryScanner(state, opening, only_prolog=True).run()
             else:
-                end = (may_guess and self._guess()) or BoundaryScanner(self, opening).run()
-            with memoryview(self.buffer)[:end] as body:
+                end = (may_guess and self._guess()) or BoundaryScanner(state, opening).run()
+            with memoryview(state.buffer)[:end] as body:
                 data, size = b"".join((opening, body, self._closing() if end else b"")), len(body)
-            yield XmlFragment(data, self.file, self.line, size, first=number == 0, last=end is None)
+            yield XmlFragment(data, state.file, state.line, size, first=number == 0, last=end is None)
             if count_lines:
-                self.line += len(data) - len(data.replace(b"\n", b""))  # several times faster than count
-            del self.buffer[:size]
+                state.line += len(data) - len(data.replace(b"\n", b""))  # several times faster than count
+            del state.buffer[:size]
             number += 1
 
-    def _is_short(self) -> bool:
-        return len(self.buffer) <= self.piece_bytes
+    def _rest_fits(self) -> bool:
+        """Read far enough for a guess, and return whether the rest of the file fits in one fragment."""
+        state = self._state
+        return not state.fill(state.fragment_bytes + STEP_BYTES) and len(state.buffer) <= state.fragment_bytes
 
     def _opening(self) -> bytes:
-        """What makes the buffer a valid deposit again. It has no line breaks, so lines stay countable."""
-        if not self.open:
+        """Return the tags that make the buffer a deposit again, on one line so that lines stay countable."""
+        if not self._state.open:
             return b""
-        root, *inner = self.open
-        menu = b"<_rdeMenu><_version>1.0</_version><_objURI>urn:x</_objURI></_rdeMenu>"
-        stand_ins = self._prefixed(b"<_watermark>2000-01-01T00:00:00Z</_watermark>" + menu * self.has_menu)
+        root, *inner = self._state.open
+        stand_ins = self._rde_element(b"watermark", b"2000-01-01T00:00:00Z")
+        if self._state.has_menu:
+            menu = self._rde_element(b"version", b"1.0") + self._rde_element(b"objURI", b"urn:x")
+            stand_ins += self._rde_element(b"rdeMenu", menu)
         tags = b"".join((root.start_tag, stand_ins, *(element.start_tag for element in inner)))
         return tags.replace(b"\r", b" ").replace(b"\n", b" ")
 
     def _closing(self) -> bytes:
-        *inner, root = (b"</%s>" % element.written_name for element in reversed(self.open))
-        required = b"<_contents/>" if self.wrapped and self.open[1].tag == DELETES else b""
-        return b"".join((*inner, self._prefixed(required), root))
+        """Return the tags that end a fragment."""
+        state = self._state
+        *inner, root = (b"</%s>" % element.written_name for element in reversed(state.open))
+        if state.wrapped and state.open[1].tag == DELETES:
+            inner.append(self._rde_element(b"contents", b""))  # the drafts require it
+        return b"".join((*inner, root))
 
-    def _prefixed(self, tags: bytes) -> bytes:
-        return tags.replace(b"_", self.open[0].written_name.removesuffix(b"deposit"))
-
-    def holds_objects(self, path: Sequence[OpenElement | None]) -> bool:
-        """Whether the children of the last of these nested elements are objects."""
-        return len(path) == 2 + self.wrapped and all(path) and path[1] is not None and path[1].tag == CONTENTS
+    def _rde_element(self, name: bytes, content: bytes) -> bytes:
+        """Return an element in the root's namespace, with the prefix that the deposit gives the root."""
+        written = self._state.open[0].written_name.removesuffix(b"deposit") + name
+        return b"<%s>%s</%s>" % (written, content, written)
 
     def _guess(self) -> int | None:
-        """Where an object seems to start, just past a piece's length."""
-        if not self.holds_objects(self.open):
+        """Return where an object seems to start, just past a fragment's length."""
+        state = self._state
+        if not state.holds_objects(state.open):
             return None
-        names = b"|".join([_OBJECT_NAMES, *map(re.escape, sorted(self.object_names))])
+        names = b"|".join([_OBJECT_NAMES, *map(re.escape, sorted(state.object_names))])
         # An object has children, which tells <contact> the object from <contact> in a domain.
         start_tag = re.compile(rb"<(?:%s)(?:\s[^<>]*)?(?<!/)>\s*<[^/!]" % names)
-        found = start_tag.search(self.buffer, self.piece_bytes, self.piece_bytes + STEP_BYTES)
+        found = start_tag.search(state.buffer, state.fragment_bytes, state.fragment_bytes + STEP_BYTES)
         # The next wrapper may be written like this one, so a guess past its start could go unnoticed.
-        if not found or (self.wrapped and self.buffer.find(b"contents", 0, found.start()) >= 0):
+        if not found or (state.wrapped and state.buffer.find(b"contents", 0, found.start()) >= 0):
             return None
-        return found.start() if self._surely_markup(found.start()) else None
+        return found.start() if _is_surely_markup(state.buffer, found.start()) else None
 
-    def _surely_markup(self, position: int) -> bool:
-        """False if `position` may lie in a comment, a CDATA section or a processing instruction."""
-        for rare_byte, opener, closer in _NOT_MARKUP:
-            # A search for one byte is many times faster, and mostly settles it.
-            if (rare := self.buffer.rfind(rare_byte, 0, position)) < 0:
-                continue
-            opened = self.buffer.rfind(opener, 0, min(rare + len(opener), position))
-            if opened >= 0 and self.buffer.find(closer, opened + len(opener), position) < 0:
-                return False
-        return True
+
+def _is_surely_markup(buffer: bytearray, position: int) -> bool:
+    """Return False if `position` may be in a comment, a CDATA section or a processing instruction."""
+    for rare_byte, opener, closer in _NOT_MARKUP:
+        # A search for one byte is many times faster, and mostly settles it.
+        if (rare := buffer.rfind(rare_byte, 0, position)) < 0:
+            continue
+        opened = buffer.rfind(opener, 0, min(rare + len(opener), position))
+        if opened >= 0 and buffer.find(closer, opened + len(opener), position) < 0:
+            return False
+    return True

@@ -1,13 +1,13 @@
 """One deflate stream, made on several cores."""
 
-import os
 import zlib
-from collections import deque
 from collections.abc import Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Literal
 
 from isal import isal_zlib
+
+from rdexfer.parallel import ordered_map, usable_cores
 
 Compression = Literal["fast", "small"]
 MAX_THREADS = 8  # each holds two blocks, so this bounds memory
@@ -21,14 +21,8 @@ def _deflate(block: bytes, compression: Compression) -> bytes:
 
 
 def deflated(blocks: Iterable[bytes], compression: Compression) -> Generator[bytes, None, None]:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    threads = min(cores, MAX_THREADS)
-    with ThreadPoolExecutor(threads, "deflate") as pool:
-        running: deque[Future[bytes]] = deque()
-        for block in blocks:
-            running.append(pool.submit(_deflate, block, compression))
-            if len(running) > 2 * threads:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
+    """Yield a raw deflate stream of the blocks, each compressed by itself."""
+    threads = min(usable_cores(), MAX_THREADS)
+    deflate = partial(_deflate, compression=compression)
+    yield from ordered_map(deflate, blocks, threads=threads, ahead=2 * threads, name="deflate")
     yield _FINAL_BLOCK

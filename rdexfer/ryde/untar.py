@@ -7,14 +7,13 @@ the archive, and reads an extended header of any size into memory.
 import hashlib
 import os
 import tarfile
-from collections import deque
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path, PurePosixPath
 
 from rdexfer.files import FileDigest
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding
+from rdexfer.parallel import ordered_map
 from rdexfer.ryde.streams import Chunk, Malformed, Reader, gathered
 
 MAX_EXTENDED_HEADER_BYTES = 64 * 1024
@@ -34,15 +33,14 @@ _KINDS = {
 def untar(tar: Reader, into: Path, max_members: int) -> list[FileDigest]:
     """Write each member below the empty folder `into`."""
     members = []
-    with ThreadPoolExecutor(1, "untar") as writer:
-        for header in _headers(tar, max_members):
-            if not header.isdir() and header.type not in (tarfile.REGTYPE, tarfile.AREGTYPE):
-                raise _unsafe(header.name, f"is {_KINDS.get(header.type, 'not a plain file')}")
-            name = _safe_name(header.name)
-            if not header.isdir():
-                sha256 = _write(into, name, tar.take(header.size), writer)
-                members.append(FileDigest(str(name), header.size, sha256))
-                tar.read(-header.size % tarfile.BLOCKSIZE)
+    for header in _headers(tar, max_members):
+        if not header.isdir() and header.type not in (tarfile.REGTYPE, tarfile.AREGTYPE):
+            raise _unsafe(header.name, f"is {_KINDS.get(header.type, 'not a plain file')}")
+        name = _safe_name(header.name)
+        if not header.isdir():
+            sha256 = _write(into, name, tar.take(header.size))
+            members.append(FileDigest(str(name), header.size, sha256))
+            tar.read(-header.size % tarfile.BLOCKSIZE)
     if any(bytes(chunk).strip(b"\0") for chunk in tar.rest()):
         raise Malformed("data follows the end of the tar")
     return members
@@ -114,8 +112,8 @@ def _safe_name(name: str) -> PurePosixPath:
     return path
 
 
-def _write(into: Path, name: PurePosixPath, chunks: Iterable[Chunk], writer: ThreadPoolExecutor) -> str:
-    """Hash and write on another core, while this one inflates."""
+def _write(into: Path, name: PurePosixPath, chunks: Iterable[Chunk]) -> str:
+    """Write one member and return its SHA-256. Another thread does both, while this one inflates."""
     try:
         (into / name).parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         descriptor = os.open(into / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
@@ -128,13 +126,6 @@ def _write(into: Path, name: PurePosixPath, chunks: Iterable[Chunk], writer: Thr
             digest.update(chunk)
             out.write(chunk)
 
-        queued: deque[Future[None]] = deque()
-        try:
-            for chunk in gathered(chunks):
-                queued.append(writer.submit(consume, chunk))
-                if len(queued) > _QUEUED_CHUNKS:
-                    queued.popleft().result()
-        finally:
-            for write in queued:
-                write.result()
+        for _ in ordered_map(consume, gathered(chunks), threads=1, ahead=_QUEUED_CHUNKS, name="untar"):
+            pass
     return digest.hexdigest()

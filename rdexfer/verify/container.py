@@ -11,6 +11,7 @@ from rdexfer.model.findings import Code, Severity
 from rdexfer.model.namespaces import uri_of
 from rdexfer.model.objects import HEADER, POLICY
 from rdexfer.reader.manifest import Manifest
+from rdexfer.reader.xml_split import xml_misdeclaration
 from rdexfer.verify.layer import LayerMetadata
 from rdexfer.verify.xml_fragment import NOT_UTC
 from rdexfer.verify.xml_load import XmlContents
@@ -19,9 +20,11 @@ Problems = Iterator[tuple[Code, str]]
 
 
 def envelope_problems(manifest: Manifest) -> Problems:
-    """Yield what is wrong with the deposit's type, prevId and watermark."""
+    """Yield what is wrong with the deposit's encoding, type, prevId and watermark."""
     envelope = manifest.envelope
     watermark = clock.rfc3339(envelope.watermark)
+    if warning := xml_misdeclaration(manifest.xml):
+        yield codes.ENCODING_SUSPECT, warning
     if envelope.watermark > clock.now():
         yield codes.WATERMARK_IN_FUTURE, f"the watermark {watermark} is in the future"
     if not manifest.written_watermark.endswith("Z"):

@@ -1,6 +1,6 @@
 """Checks CSV values against their XML Schema types.
 
-SQL passes the values that are surely valid, which is nearly all. libxml2 judges the rest, so the verdict
+SQL passes the values that are surely valid, which is nearly all. libxml2 validates the rest, so the verdict
 is always the one that the same value would get in the XML model.
 """
 
@@ -12,7 +12,7 @@ from lxml import etree
 from rdexfer.model.namespaces import local_name, uri_of
 from rdexfer.reader.schemas import VALUES, SchemaSet, SimpleType
 from rdexfer.verify.sql import quoted
-from rdexfer.verify.validation import error_log, explain
+from rdexfer.verify.validation import error_log, explain, uri_for_libxml2
 
 _XSI_TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"
 _TEXT_TYPES = ("string", "normalizedString", "token")
@@ -42,7 +42,7 @@ def collapses_whitespace(simple: SimpleType) -> bool:
 
 
 def surely_valid(simple: SimpleType, value: str) -> str:
-    """SQL that is true only if `value`, neither empty nor with a control character, is of the type."""
+    """Return SQL that is true only for a valid `value`, given that it is not empty and has no controls."""
     tests = [_built_in(simple.built_in, value)]
     tests += [_facet(simple, name, given, value) for step in simple.steps for name, given in step.items()]
     return " AND ".join(f"({test})" for test in tests)
@@ -89,18 +89,23 @@ def _matches(value: str, pattern: str) -> str:
 
 
 def faults(profile: SchemaSet, type_name: str, values: Iterable[str]) -> dict[str, str]:
-    """What is wrong with each of `values` that is not of the type. At most 65,535 at a time."""
-    found, judged = {}, []
+    """Return what is wrong with each of `values` that is not of the type. At most 65,535 at a time."""
+    found, validated = {}, []
+    simple = profile.simple_type(type_name)
+    is_uri = simple is not None and simple.built_in == "anyURI"
     root = etree.Element(VALUES, nsmap={"t": uri_of(type_name)})
     for value in values:
         if re.search(r"[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", value):
             found[value] = "the value has a control character"
             continue
         element = etree.SubElement(root, "v", {_XSI_TYPE: f"t:{local_name(type_name)}"})
-        judged.append(value)
+        validated.append(value)
+        element.text = uri_for_libxml2(value) if is_uri else value
         # libxml2 tells where an error is only by its line.
-        element.text, element.sourceline = value, len(judged)  # type: ignore[assignment]
+        element.sourceline = len(validated)  # type: ignore[assignment]
     with profile.validator() as schema:
-        for error in () if schema.validate(root) else error_log(schema):
-            found.setdefault(judged[error.line - 1], explain(error.message)[1])
+        if schema.validate(root):
+            return found
+        for error in error_log(schema):
+            found.setdefault(validated[error.line - 1], explain(error.message)[1])
     return found

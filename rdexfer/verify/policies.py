@@ -1,7 +1,7 @@
-"""Evaluates policy objects (RFC 9022 section 5.8) on the pieces of a deposit.
+"""Evaluates policy objects (RFC 9022 section 5.8) on the fragments of a deposit.
 
 A deposit's XPath is never run as written. Only plain paths are taken, which cost little and mean the same
-in a piece as in the whole file.
+in a fragment as in the whole file.
 """
 
 import re
@@ -31,10 +31,12 @@ class Unsupported(ValueError):
 
 @dataclass(frozen=True)
 class Rule:
+    """A policy, compiled to XPath that is safe to run on each fragment."""
+
     policy: Policy
     code: Code
     lacking: str  # XPath for the elements in scope that lack the required one
-    having: str | None  # XPath for those that have it, if the scope is a container that spans pieces
+    having: str | None  # XPath for those that have it, if the scope is a container that spans fragments
     field: tuple[ObjectType, Field] | None  # if the dataset too can answer it
 
     @property
@@ -42,11 +44,12 @@ class Rule:
         return f"a policy requires {self.policy.element} in {self.policy.scope}"
 
     def find(self, root: etree._Element, path: str) -> list[etree._Element]:
+        """Return the elements that `path` selects, with the policy's namespaces."""
         return root.xpath(path, namespaces=dict(self.policy.namespaces))  # type: ignore[return-value]
 
 
 def compile_policy(policy: Policy, profile: SchemaSet, *, thin: bool) -> Rule:
-    """`thin` says that the registry has no contact objects at all."""
+    """Compile a policy, or raise `Unsupported`. `thin` says that the registry has no contacts."""
     namespaces = dict(policy.namespaces)
     scope, element = _steps(policy.scope), _steps(policy.element)
     if element[0][0] or scope[-1][1].startswith("@"):
@@ -98,6 +101,7 @@ def compile_policy(policy: Policy, profile: SchemaSet, *, thin: bool) -> Rule:
 
 
 def _steps(path: str) -> list[tuple[str, str, str]]:
+    """Return the slashes, name and predicates of each step of `path`."""
     found = list(_STEP.finditer(path[:MAX_PATH_CHARACTERS]))
     if not found or "".join(step[0] for step in found) != path or not all(step[1] for step in found[1:]):
         raise Unsupported("it is not a plain path of names, with predicates such as [@type='admin']")
@@ -109,6 +113,7 @@ def _local(name: str) -> str:
 
 
 def _field(object_tag: str, element_tag: str) -> tuple[ObjectType, Field] | None:
+    """Return the dataset's field that holds this element of this object, if there is one."""
     for kind in OBJECT_TYPES:
         for field in kind.fields:
             is_child = field.table is None or local_name(element_tag) == "contact"

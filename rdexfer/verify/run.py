@@ -1,11 +1,10 @@
-"""One verification's threads and scratch, and the watch that the caller's thread keeps over them."""
+"""The state of one verification: its options, schemas, findings, scratch folder and threads."""
 
-import os
 import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
@@ -17,6 +16,7 @@ from rdexfer.model import codes
 from rdexfer.model.codes import all_codes
 from rdexfer.model.findings import Findings
 from rdexfer.model.formats import FORMATS, Format
+from rdexfer.parallel import ordered_map, usable_cores
 from rdexfer.progress import Progress
 from rdexfer.reader.schemas import load_schemas
 from rdexfer.verify.report import CheckType, Options, SkippedCheck
@@ -30,17 +30,20 @@ T = TypeVar("T")
 
 @contextmanager
 def private_folder(options: Options) -> Iterator[Path]:
+    """Create a scratch folder that only this user can read, and delete it afterwards."""
     with tempfile.TemporaryDirectory(prefix="rdexfer-verify-", dir=options.scratch) as folder:
         yield Path(folder).absolute()
 
 
 class VerifyRun:
+    """What the steps of one verification share. `run` reports their progress and can cancel them."""
+
     def __init__(self, xml: Path, options: Options, scratch: Path) -> None:
         self.xml = xml
         self.options = options
         self.scratch = scratch
         self.profile = load_schemas(options.schemas, FORMATS[options.format or "rfc"])
-        self.workers = options.workers or min(_usable_cores(), MAX_DEFAULT_WORKERS)
+        self.workers = options.workers or min(usable_cores(), MAX_DEFAULT_WORKERS)
         self.findings = self.new_findings()
         self.skipped: list[SkippedCheck] = []
         self.interrupt: Callable[[], None] = lambda: None  # stops the query that is running
@@ -52,6 +55,7 @@ class VerifyRun:
         return self.profile.format
 
     def read_as(self, format: Format) -> None:
+        """Switch to the schemas of `format`."""
         self.profile = load_schemas(self.options.schemas, format)
         if self.options.schemas and not self.profile.schemas:
             self.not_run(
@@ -59,6 +63,7 @@ class VerifyRun:
             )
 
     def new_findings(self) -> Findings:
+        """Return an empty collection that applies the caller's severities."""
         known = all_codes() if self.options.severities else {}
         given = self.options.severities.items()
         return Findings({name: level for name, level in given if name in known and known[name].adjustable})
@@ -76,22 +81,13 @@ class VerifyRun:
             self._done.append(done)
 
     def map(self, function: Callable[[A], T], items: Iterable[A]) -> Generator[T, None, None]:
-        """`map` on the workers, in order, and only a few items ahead of the reader."""
+        """Apply `function` on the workers, in order, and only a few items ahead of the caller."""
         if self.workers == 1:
             yield from map(function, items)
             return
-        # One thread more than cores, so that none idles while a worker waits for its next piece.
-        pool = ThreadPoolExecutor(self.workers + 1, "verify-worker")
-        ahead: deque[Future[T]] = deque()
-        try:
-            for item in items:
-                ahead.append(pool.submit(function, item))
-                if len(ahead) > 2 * self.workers + 1:
-                    yield ahead.popleft().result()
-            while ahead:
-                yield ahead.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        # One thread more than cores, so that none idles while a worker waits for its next fragment.
+        threads, ahead = self.workers + 1, 2 * self.workers + 1
+        yield from ordered_map(function, items, threads=threads, ahead=ahead, name="verify-worker")
 
     def run(self, work: Callable[[], T], progress: Progress) -> T:
         """Do `work` in another thread, since a query blocks, and call `progress` from this one."""
@@ -109,7 +105,3 @@ class VerifyRun:
                         self.interrupt()
                     wait([future], PROGRESS_SECONDS)
             return future.result()
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

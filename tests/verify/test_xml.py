@@ -222,7 +222,7 @@ def test_a_profiles_own_csv_object_is_counted_and_checked(tmp_path, schemas):
         PROFILE.replace("urn:acme", URN.format("host")),
     ],
 )
-def test_a_bad_profile_schema_is_the_operators_to_mend(tmp_path, text):
+def test_a_bad_profile_schema_is_the_operators_to_repair(tmp_path, text):
     if text:
         (tmp_path / "bad.xsd").write_text(text)
     with pytest.raises(ConfigError, match=r"bad\.xsd"):

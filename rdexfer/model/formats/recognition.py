@@ -1,4 +1,4 @@
-"""Tells a deposit's format. A draft takes something that the RFCs forbid; an absence proves nothing."""
+"""Recognises a deposit's format. It is read as a draft only if it has something that the RFCs forbid."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ def _members(names: str) -> str:
 _CSV = "rde:contents/*/rdeCsv:csv"
 _HEADER = FormatMarker("rfc", "a header", _members("rdeHeader:header"))
 # The first that a deposit shows decides.
-_SIGNS = (
+_MARKERS = (
     _HEADER,
     FormatMarker("draft-2013", "a csvDelete element", "rde:deletes/rdeCsv:csvDelete"),
     FormatMarker("draft-2013", "a sep element", f"{_CSV}/rdeCsv:sep"),
@@ -55,18 +55,19 @@ _SIGNS = (
 
 
 def markers_in(root: etree._Element) -> set[FormatMarker]:
-    """Those that one piece of a deposit shows."""
-    return {sign for sign in _SIGNS if root.xpath(f"boolean({sign.path})", namespaces=URIS)}
+    """Return the markers that one fragment of a deposit has."""
+    return {marker for marker in _MARKERS if root.xpath(f"boolean({marker.path})", namespaces=URIS)}
 
 
-def deciding(signs: Collection[FormatMarker]) -> FormatMarker | None:
-    return next((sign for sign in _SIGNS if sign in signs), None)
+def deciding(markers: Collection[FormatMarker]) -> FormatMarker | None:
+    """Return the marker that decides the format, among those that a deposit has."""
+    return next((marker for marker in _MARKERS if marker in markers), None)
 
 
-def recognise(root: etree._Element, sign: FormatMarker | None, has_csv: bool) -> tuple[FormatName, ...]:
-    """The formats that the deposit may be in. Only one without objects can be in both drafts."""
-    if sign:
-        return (sign.format,)
+def recognise(root: etree._Element, marker: FormatMarker | None, has_csv: bool) -> tuple[FormatName, ...]:
+    """Return the formats that the deposit may be in. Only one without objects can be in both drafts."""
+    if marker:
+        return (marker.format,)
     if not ID_PREFIX.match(root.get("id", "")):
         return ("rfc",)
     if root.find(f"{tag('rde:deletes')}/*") is not None:

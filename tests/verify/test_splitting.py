@@ -61,7 +61,7 @@ def file(tmp_path_factory):
 
 @pytest.fixture
 def small_steps(monkeypatch):
-    """A guess needs a full step beyond its piece."""
+    """A guess needs a full step beyond its fragment."""
     for module in xml_split, xml_boundaries:
         monkeypatch.setattr(module, "STEP_BYTES", 256)
 
@@ -73,15 +73,15 @@ def objects_of(root, first_line=1):
     ]
 
 
-def read_in_pieces(file, size):
+def read_in_fragments(file, size):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(xml_split, "_READ_BYTES", 63)
         for module in xml_split, xml_boundaries:
             patch.setattr(module, "STEP_BYTES", 64)
-        pieces = xml_split.read_fragments(
-            file, lambda piece: objects_of(piece.parse(), piece.line), piece_bytes=size
+        fragments = xml_split.read_fragments(
+            file, lambda fragment: objects_of(fragment.parse(), fragment.line), piece_bytes=size
         )
-        return [found for piece in pieces for found in piece]
+        return [found for fragment in fragments for found in fragment]
 
 
 def read_whole(data):
@@ -90,9 +90,9 @@ def read_whole(data):
 
 @seeded
 @given(documents, st.integers(1, 400), st.sampled_from(["utf-8", "utf-16"]))
-def test_pieces_hold_the_objects_of_the_whole_on_their_lines(file, document, size, encoding):
+def test_fragments_hold_the_objects_of_the_whole_on_their_lines(file, document, size, encoding):
     file.write_bytes(document.encode(encoding))
-    assert read_in_pieces(file, size) == read_whole(document.encode())
+    assert read_in_fragments(file, size) == read_whole(document.encode())
 
 
 @seeded
@@ -108,10 +108,10 @@ def test_a_damaged_file_is_refused_or_read_rightly(file, document, size, data):
         expected = read_whole(damaged)
     except etree.XMLSyntaxError:
         with pytest.raises(FatalFinding):
-            read_in_pieces(file, size)
+            read_in_fragments(file, size)
     else:
         if damaged.startswith(OPENING.encode()):
-            assert read_in_pieces(file, size) == expected
+            assert read_in_fragments(file, size) == expected
 
 
 def test_the_findings_are_the_same_wherever_the_cuts_fall(tmp_path, small_steps, monkeypatch):
@@ -159,7 +159,7 @@ def test_a_reading_process_refuses_as_a_thread_does_and_its_death_is_our_fault(t
 
 
 def large(folder, middle=""):
-    """A deposit of several pieces, with `middle` far from both its ends."""
+    """A deposit of several fragments, with `middle` far from both its ends."""
     filler = m.xml_object(domain("profiles.test")) * 4000
     return write(folder, [m.registrar()], extra=filler + middle + filler)
 
@@ -170,7 +170,7 @@ def csv_object(reference, prefix="rdeCsv:", declaration=""):
     return f"<csvHost:contents><{p}csv {declaration} name='host'>{files}</{p}csv></csvHost:contents>"
 
 
-def test_the_survey_reads_the_envelope(tmp_path):
+def test_the_manifest_reader_reads_the_envelope(tmp_path):
     counts = '<rdeHeader:count uri="u" rcdn="Co.Test" registrarId="5">\n 07 </rdeHeader:count>'
     deposit = write(tmp_path, [m.registrar()], "csv", type="DIFF", day=1, counts=counts)
     edit(edit(deposit, "T00:00:00Z", "T24:00:00+02:00"), ">test<", "> .Тест. <")
@@ -183,7 +183,7 @@ def test_the_survey_reads_the_envelope(tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
-def test_the_survey_finds_what_lies_between_objects_and_is_not_fooled(tmp_path, encoding):
+def test_the_manifest_reader_finds_what_lies_between_objects_and_is_not_fooled(tmp_path, encoding):
     real = csv_object("a<!-- b -->&#46;csv") + csv_object(
         " <![CDATA[b.csv]]> ", "", f'xmlns="{URN.format("rdeCsv")}"'
     )
