@@ -103,3 +103,31 @@ def test_the_manual_lists_every_column():
             f"| `{each.name}` | {', '.join(name for name in each.names if name not in ('extra', 'xml'))} |"
             in manual
         )
+
+
+def test_an_empty_string_is_not_null_where_it_is_a_value(tmp_path):
+    fields = ["csvRegistrar:fId", "csvRegistrar:fGurid", "csvContact:fFax", "csvContact:fSp"]
+    fields += ['rdeCsv:fCustom name="a"', 'rdeCsv:fCustom name="b"']
+    rows = table(tmp_path, "registrar", fields, 'one,"","",,"",\n"t""wo",,,"",,""\n')
+    contents = element("rdeRegistrar:registrar", id="xml", gurid="", fax="") + element(
+        "csvRegistrar:contents", rows
+    )
+    query = exported(tmp_path, [deposit(tmp_path, 1, contents)])
+    assert query("SELECT id, gurid, fax, sp, extra FROM registrar ORDER BY id") == [
+        ("one", None, "", None, '{"a": ""}'),
+        ('t"wo', None, None, "", '{"b": ""}'),
+        ("xml", None, "", None, None),
+    ]
+
+
+def test_a_column_takes_the_first_address_or_a_field_of_the_same_name(tmp_path):
+    addresses = "".join(
+        f'<rdeRegistrar:postalInfo type="{type}">{element("rdeRegistrar:addr", city=city)}'
+        "</rdeRegistrar:postalInfo>"
+        for type, city in (("loc", "Köln"), ("int", "Cologne"))
+    )
+    names = table(tmp_path, "NNDN", ["csvNNDN:fAName", "csvDomain:fOriginalName"], "a.example,b.example\n")
+    contents = element("rdeRegistrar:registrar", addresses, id="one") + element("csvNNDN:contents", names)
+    query = exported(tmp_path, [deposit(tmp_path, 1, contents)])
+    assert query("SELECT city FROM registrar") == [("Köln",)]
+    assert query("SELECT originalName, extra FROM NNDN") == [("b.example", None)]
