@@ -26,7 +26,7 @@ _AFTER_THE_VALUE = re.compile(
 )
 # RFC 2396 with RFC 2732, which define xs:anyURI, allow brackets in an opaque part, a query and a fragment.
 # This matches what comes before those.
-_BEFORE_BRACKETS = re.compile(r"\s*[A-Za-z][A-Za-z0-9+.-]*:[^/\[\]]|[^?#]*")
+_BEFORE_BRACKETS = re.compile(r"\s*[A-Za-z][A-Za-z0-9+.-]*:(?!/)|[^?#]*")
 _BRACKETS_TO_PARENTHESES = str.maketrans("[]", "()")
 
 

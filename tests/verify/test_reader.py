@@ -85,6 +85,7 @@ def test_an_unknown_namespace_inside_an_object_suggests_the_schema(tmp_path):
         ("https://r.test/?x[1]=2", True),
         ("https://[2001:db8::1]/?x[]=2#a[", True),
         ("urn:x[1]", True),
+        ("urn:[1]", True),
         ("https://r.test/x[1]", False),
         ("https://r.test/?x[1]=%zz", False),
     ],
