@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 sqlite_file = click.option(
     "--sqlite", type=options.NEW_FILE, help="Also write a SQLite database of the objects."
 )
+force = click.option(
+    "--force", is_flag=True, help="In an emergency: rebuild what can be rebuilt, and warn of each fault."
+)
 
 
 @click.command()
@@ -83,15 +86,39 @@ def open_(ryde: Path, path: Path, out: Path) -> None:
 @sqlite_file
 @click.option("--tld", type=options.TLD, help="For deposits that name none.")
 @options.deposit_format
+@options.schemas
+@options.object_keys
+@force
 def rebuild(
-    files: tuple[Path, ...], out: Path, sqlite: Path | None, tld: str | None, format: "FormatName | None"
+    files: tuple[Path, ...],
+    out: Path,
+    sqlite: Path | None,
+    tld: str | None,
+    format: "FormatName | None",
+    schemas: tuple[Path, ...],
+    object_keys: dict[str, str],
+    force: bool,
 ) -> None:
-    """Replay a FULL and its DIFFs or INCR into one FULL."""
+    """Verify a FULL and its DIFFs or INCR, and replay them into one FULL."""
     from rdexfer import rebuild as rebuilding
     from rdexfer.cli import output
 
     with output.progress_bar("Rebuilding") as progress:
-        rebuilt = rebuilding.rebuild(files, out, sqlite=sqlite, tld=tld, format=format, progress=progress)
+        rebuilt = rebuilding.rebuild(
+            files,
+            out,
+            sqlite=sqlite,
+            tld=tld,
+            format=format,
+            schemas=schemas,
+            object_keys=object_keys,
+            force=force,
+            progress=progress,
+        )
+    for file in rebuilt.chain:
+        output.warn(f"used {file}")
+    for file, reason in rebuilt.left_out:
+        output.warn(f"left out {file}: {reason}")
     print_rebuilt(rebuilt)
 
 
@@ -99,7 +126,7 @@ def print_rebuilt(rebuilt: "Rebuilt") -> None:
     from rdexfer.cli import output
 
     for warning in rebuilt.warnings:
-        output.warn(warning)
+        output.warn(f"warning: {warning}")
     format = "" if rebuilt.envelope.format == "rfc" else f" (format {rebuilt.envelope.format})"
     output.say(f"{rebuilt.xml}: {output.counts_text(rebuilt.counts)}{format}")
 

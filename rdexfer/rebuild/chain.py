@@ -1,126 +1,132 @@
-"""Picks, from deposits in any order, those that lead up to the newest (RFC 8909 section 2)."""
+"""Selects the files to replay, and says why each of the others is left out."""
 
-import filecmp
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
-from pathlib import Path
 
 from rdexfer.errors import BadDeposit
-from rdexfer.model.envelope import DepositType, Envelope
-from rdexfer.reader.manifest import Manifest
-from rdexfer.text import printable
+from rdexfer.model.chain import Chain, Gap, Outcome, order
+from rdexfer.model.envelope import DepositType
+from rdexfer.model.findings import Severity
+from rdexfer.progress import Progress
+from rdexfer.reader.deposit_file import DepositFile
+from rdexfer.verify import Options, Report
+from rdexfer.verify.chain import ChainVerification
 
-
-@dataclass(frozen=True, eq=False)
-class DepositFile:
-    xml: Path
-    outline: Manifest
-
-    @property
-    def envelope(self) -> Envelope:
-        return self.outline.envelope
-
-    def __str__(self) -> str:
-        return printable(f"{self.envelope.type} {self.envelope.id} of {self.envelope.watermark.date()}", 100)
-
-
-class _Gap(Exception):
-    """A deposit's base is not among those given."""
+__all__ = ["DepositFile", "Selection", "select"]
 
 
 @dataclass(frozen=True)
-class Plan:
-    chain: list[DepositFile]  # a FULL, and the deposits to apply to it in order
-    # Why the chain is broken, if an INCR's absent predecessor was a newer FULL. Only the counts can tell.
-    doubt: str | None
+class Selection:
+    """The deposits to replay, a FULL first, and what the operator should know about the choice."""
+
+    chain: list[DepositFile]
+    left_out: dict[DepositFile, str]  # with the reason
+    warnings: list[str]
 
 
-def plan(deposits: Sequence[DepositFile]) -> Plan:
-    chain = _chain(_Links(deposits, trust_incr=True))
-    try:
-        _chain(_Links(deposits, trust_incr=False))
-    except BadDeposit as error:
-        return Plan(chain, str(error))
-    return Plan(chain, None)
+def select(deposits: Sequence[DepositFile], options: Options, force: bool, progress: Progress) -> Selection:
+    """Return the verified chain that leads to the newest deposit, or raise `BadDeposit` with the cause.
+
+    With `force`, take the newest chain that is complete, whether or not its deposits pass.
+    """
+    unverified = Chain(deposits, lambda _deposit: Outcome.PASSED)
+    newest = unverified.newest()
+    guessed = Chain(deposits, lambda _deposit: Outcome.PASSED, _likely_fulls(unverified) if force else None)
+    best = next(guessed.restorable(), None)
+    gap = unverified.resolve(newest[0]).gap
+    if gap and (best is None or (best[-1] not in newest and not force)):
+        raise _broken(_describe(gap), best, deposits)
+    assert best is not None
+    # What is older than every way to the newest state cannot affect it, and may be years of files.
+    start = min(link.date for end in (best[-1], *newest) for link in (*guessed.bases(end), end))
+    verification = ChainVerification([d for d in deposits if d.date >= start], options, progress)
+    verified, reports = verification.chain, verification.reports
+    passing = next((chain for chain in verified.restorable() if chain[-1] in newest), None)
+    if passing is None and not force:
+        raise _broken(_why_not_passed(newest[0], verification), next(verified.restorable(), None), deposits)
+    chain = passing or best
+    warnings = [_failure(deposit, reports[deposit]) for deposit in chain if not reports[deposit].ok]
+    if passing is None:
+        warnings += _doubts(chain, newest, gap)
+    left_out = {
+        deposit: _why_left_out(deposit, chain, reports.get(deposit))
+        for deposit in unverified.links
+        if deposit not in chain
+    }
+    return Selection(chain, left_out, warnings)
 
 
-def _chain(links: "_Links") -> list[DepositFile]:
-    first_gap = None
-    for candidate in links.newest_first():
-        try:
-            chain = links.chain_to(candidate)
-        except _Gap as gap:
-            first_gap = first_gap or gap
-            continue
-        if first_gap is None:
-            return chain
-        latest = candidate.envelope.watermark.date()
-        raise BadDeposit(
-            f"the chain is broken: {first_gap}. The latest date that can be restored is {latest}"
+def _likely_fulls(chain: Chain[DepositFile]) -> dict[str, str]:
+    """Give each INCR whose prevId leads nowhere the newest FULL before it."""
+    likely = {}
+    full = None
+    for deposit in chain.links:
+        if deposit.deposit_type is DepositType.FULL:
+            full = deposit
+        elif deposit.deposit_type is DepositType.INCR and full and chain.resolve(deposit).gap:
+            likely[deposit.key] = full.key
+    return likely
+
+
+def _doubts(
+    chain: list[DepositFile], newest: list[DepositFile], gap: Gap[DepositFile] | None
+) -> Iterator[str]:
+    if gap:
+        fate = (
+            f"it was applied to {chain[0].name}"
+            if chain[-1] in newest
+            else f"the result is of {chain[-1].date}"
         )
-    raise BadDeposit(f"the chain is broken: {first_gap}. No date can be restored")
+        yield f"{_describe(gap)}; {fate}"
+    yield "the rebuild was forced, so the result may be a state that the registry never had"
 
 
-class _Links:
-    def __init__(self, deposits: Sequence[DepositFile], *, trust_incr: bool) -> None:
-        self._trust_incr = trust_incr
-        revisions: dict[tuple[datetime, str, str | None], list[DepositFile]] = {}
-        for deposit in deposits:
-            envelope = deposit.envelope
-            base = envelope.prev_id if envelope.type == DepositType.DIFF else None
-            revisions.setdefault((envelope.watermark, envelope.type, base), []).append(deposit)
-        # Some senders give a resend a new id, so a deposit answers to the ids of all its revisions.
-        self._ids = {_highest(same): {each.envelope.id for each in same} for same in revisions.values()}
-
-    def newest_first(self) -> list[DepositFile]:
-        return sorted(self._ids, key=self._age, reverse=True)
-
-    def chain_to(self, deposit: DepositFile) -> list[DepositFile]:
-        chain = [deposit]
-        while chain[-1].envelope.type != DepositType.FULL:
-            chain.append(self._base(chain))
-        return chain[::-1]
-
-    def _age(self, deposit: DepositFile) -> tuple[datetime, bool, bool, str]:
-        """Of deposits with one watermark, the newest is the one that no other builds on."""
-        watermark = deposit.envelope.watermark
-        built_on = any(
-            other is not deposit
-            and other.envelope.watermark == watermark
-            and other.envelope.type != DepositType.FULL
-            and other.envelope.prev_id in self._ids[deposit]
-            for other in self._ids
-        )
-        return watermark, not built_on, deposit.envelope.type == DepositType.FULL, deposit.envelope.type
-
-    def _base(self, chain: list[DepositFile]) -> DepositFile:
-        deposit = chain[-1]
-        envelope = deposit.envelope
-        earlier = [d for d in self._ids if d.envelope.watermark <= envelope.watermark and d not in chain]
-        earlier.sort(key=lambda d: (d.envelope.watermark, d.envelope.type == DepositType.FULL), reverse=True)
-        named = next((d for d in earlier if envelope.prev_id in self._ids[d]), None)
-        if named and (envelope.type == DepositType.DIFF or named.envelope.type == DepositType.FULL):
-            return named
-        if envelope.type == DepositType.INCR:
-            # Its prevId is optional, and may name the deposit just before it rather than its FULL.
-            until = (named or deposit).envelope.watermark
-            fulls = (
-                d for d in earlier if d.envelope.type == DepositType.FULL and d.envelope.watermark <= until
-            )
-            if (full := next(fulls, None)) and (named or envelope.prev_id is None or self._trust_incr):
-                return full
-            if named or envelope.prev_id is None:
-                raise _Gap(f"the FULL deposit that {deposit} builds on is missing")
-        if envelope.prev_id is None:
-            raise _Gap(f"{deposit} has no prevId, so its base is unknown")
-        raise _Gap(f"deposit {printable(envelope.prev_id, 100)}, which {deposit} builds on, is missing")
+def _describe(gap: Gap[DepositFile]) -> str:
+    fate = "has not passed" if gap.obstacle else "is missing"
+    return f"{gap.deposit.name} ({gap.deposit}) builds on {gap.needs}, which {fate}"
 
 
-def _highest(revisions: list[DepositFile]) -> DepositFile:
-    top = max(deposit.envelope.resend or 0 for deposit in revisions)
-    chosen, *rivals = (deposit for deposit in revisions if (deposit.envelope.resend or 0) == top)
-    for rival in rivals:
-        if not filecmp.cmp(chosen.xml, rival.xml, shallow=False):
-            raise BadDeposit(f"{chosen.xml} and {rival.xml} differ, yet both are revision {top} of {chosen}")
-    return chosen
+def _why_not_passed(deposit: DepositFile, verification: ChainVerification) -> str:
+    """Describe the oldest fault on the way from `deposit` back to its FULL."""
+    chain, way = verification.chain, [deposit]
+    while (gap := chain.resolve(way[-1]).gap) and gap.obstacle and gap.obstacle not in way:
+        way.append(gap.obstacle)
+    failed = [each for each in reversed(way) if not verification.reports[each].ok]
+    if failed:
+        return _failure(failed[0], verification.reports[failed[0]])
+    return _describe(gap) if gap else f"{deposit.name} is superseded by a revision of an earlier moment"
+
+
+def _failure(deposit: DepositFile, report: Report) -> str:
+    errors = [finding for finding in report.findings if finding.severity is Severity.ERROR]
+    total = sum({finding.code: finding.total for finding in errors}.values())
+    more = f", and {total - 1} more that `rdexfer verify` lists" if total > 1 else ""
+    return f"{deposit.name} fails verification: {errors[0]}{more}"
+
+
+def _why_left_out(deposit: DepositFile, chain: list[DepositFile], report: Report | None) -> str:
+    if report and not report.ok:
+        return _failure(deposit, report).replace(deposit.name, "it", 1)
+    for used in chain:
+        if order(used) == order(deposit) and used.is_copy_of(deposit):
+            return f"it is a copy of {used.xml}"
+        if (used.date, used.deposit_type) == (
+            deposit.date,
+            deposit.deposit_type,
+        ) and used.revision != deposit.revision:
+            return f"it is revision {deposit.revision}, and revision {used.revision} ({used.name}) was used"
+    if deposit.watermark > chain[-1].watermark:
+        return "it builds on a deposit that is missing"
+    successor = next(used for used in chain if used.watermark >= deposit.watermark)
+    return f"{successor.name} takes its place"
+
+
+def _broken(cause: str, best: list[DepositFile] | None, deposits: Sequence[DepositFile]) -> BadDeposit:
+    names = ", ".join(deposit.name for deposit in best or ())
+    if best is None:
+        advice = "No date can be restored from these files"
+    else:
+        advice = f"The latest date that can be restored is {best[-1].date}, from {names}"
+    if any(deposit.deposit_type is DepositType.FULL for deposit in deposits):
+        advice += ". In an emergency, --force rebuilds what it can"
+    return BadDeposit(f"nothing was rebuilt, because {cause}. {advice}")

@@ -1,27 +1,29 @@
-"""A rebuild from start to end: pick the chain, replay it, export it, put the files in place."""
+"""A rebuild from start to end: select and verify the chain, replay it, export it, put the files in place."""
 
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rdexfer.errors import BadDeposit, ConfigError, Retryable
 from rdexfer.files import private_dir
-from rdexfer.model.envelope import DepositType, Envelope, FormatName, normal_name
+from rdexfer.model.envelope import Envelope, FormatName, normal_name
 from rdexfer.model.names import NO_TLD, is_tld, tld_in
 from rdexfer.progress import Progress, no_progress
+from rdexfer.reader.deposit_file import DepositFile
 from rdexfer.reader.manifest import read_manifest
-from rdexfer.rebuild.chain import DepositFile, Plan, plan
-from rdexfer.rebuild.csv_reader import check_checksum
+from rdexfer.reader.schemas import load_schemas
+from rdexfer.rebuild.chain import select
 from rdexfer.rebuild.csv_writer import CsvWriter
 from rdexfer.rebuild.database import export
-from rdexfer.rebuild.format_resolution import in_one_format, read_deposit
+from rdexfer.rebuild.format_resolution import in_one_format, read_accepted, read_deposit
 from rdexfer.rebuild.header import set_counts
 from rdexfer.rebuild.output import publish, refuse_existing, staging
 from rdexfer.rebuild.replay import Replay
 from rdexfer.rebuild.xml_writer import XmlWriter
 from rdexfer.text import printable
+from rdexfer.verify import Options
 
 CACHE_KIB = 64 * 1024
 MAX_TLD_CHARACTERS = 180  # leaves room in a file name for the date and a table's name
@@ -29,11 +31,14 @@ MAX_TLD_CHARACTERS = 180  # leaves room in a file name for the date and a table'
 
 @dataclass(frozen=True)
 class Rebuilt:
+    """The FULL deposit that a rebuild wrote, and what it was made from."""
+
     xml: Path
     envelope: Envelope
     counts: dict[str, int]  # the objects of each namespace that the header counts
     chain: tuple[Path, ...]  # the files that were replayed, the FULL first
-    warnings: tuple[str, ...]  # counts that the last header got wrong, and whatever had to be guessed
+    warnings: tuple[str, ...]  # faults that were let through, and whatever had to be guessed
+    left_out: tuple[tuple[Path, str], ...] = ()  # each file that was not replayed, with the reason
 
 
 def rebuild(
@@ -46,38 +51,97 @@ def rebuild(
     scratch: Path | None = None,
     accepted: bool = False,
     progress: Progress = no_progress,
+    schemas: Sequence[Path] = (),
+    object_keys: Mapping[str, str] | None = None,
+    force: bool = False,
 ) -> Rebuilt:
     """Write into `out` the registry as of the newest of `files`, and a database of it to `sqlite`.
 
+    The files are verified first. Unless the newest passes with its whole chain, `BadDeposit` is raised and
+    nothing is written. With `force`, the newest complete chain is rebuilt anyway, with warnings.
+
     `tld` is the TLD the deposits must be of, and names the result where they have no header.
     `format` is the one to read them in; without it, each is recognised. The result has the chain's.
-    `scratch` holds identifiers while the work lasts; without it they lie inside `out`.
-    `accepted` says that `files` are a chain, in order, as an agent judged it. Its word then stands, even
-    where it let a wrong CSV checksum pass, or took a resend with a new id for the base that was named.
+    `schemas` and `object_keys` describe the registry's profile, as in `Options`.
+    `scratch` holds identifiers while the work lasts; without it they are kept inside `out`.
+    `accepted` says that the caller has verified `files`, and that they are one chain in its order.
     `progress` gets each byte of the chain's files once.
     """
     if not files:
         raise ConfigError("a rebuild needs at least one deposit")
+    options = Options(
+        tld=tld, format=format, schemas=tuple(schemas), scratch=scratch, object_keys=object_keys or {}
+    )
+    if accepted:
+        return replay_accepted(files, out, sqlite, options, progress, lenient=True)
+    deposits, unreadable = _read_deposits(files, format, force, _only_alive(progress))
+    _sole_tld(deposits, tld)
+    if sqlite:
+        refuse_existing(sqlite)
+    with staging(out) as stage:
+        selection = select(deposits, replace(options, scratch=scratch or stage), force, _only_alive(progress))
+        rebuilt = _write(selection.chain, out, sqlite, options, progress, lenient=force)
+    left_out = (*((deposit.xml, reason) for deposit, reason in selection.left_out.items()), *unreadable)
+    return replace(rebuilt, warnings=(*selection.warnings, *rebuilt.warnings), left_out=left_out)
 
-    def alive(_done: int) -> None:
-        progress(0)
 
-    deposits = [read_deposit(xml, format, accepted, alive) for xml in files]
-    tld = _sole_tld(deposits, tld)
+def replay_accepted(
+    files: Sequence[Path],
+    out: Path,
+    sqlite: Path | None,
+    options: Options,
+    progress: Progress,
+    *,
+    lenient: bool,
+) -> Rebuilt:
+    """Rebuild from a chain that an agent has verified. With `lenient`, a doubt is a warning and no error."""
+    chain = [read_accepted(xml, options.format, _only_alive(progress)) for xml in files]
+    return _write(chain, out, sqlite, options, progress, lenient)
+
+
+def _only_alive(progress: Progress) -> Progress:
+    """Return a callback that reports no bytes, for the passes that would otherwise count a file twice."""
+    return lambda _done: progress(0)
+
+
+def _read_deposits(
+    files: Sequence[Path], format: FormatName | None, force: bool, progress: Progress
+) -> tuple[list[DepositFile], list[tuple[Path, str]]]:
+    """Read each file's envelope. With `force`, also return the unreadable ones instead of raising."""
+    deposits, unreadable = [], []
+    for xml in {file.resolve(): file for file in files}.values():
+        try:
+            deposits.append(read_deposit(xml, format, progress))
+        except BadDeposit as error:
+            if not force:
+                raise
+            unreadable.append((xml, f"it cannot be read: {error}"))
+    if not deposits:
+        raise BadDeposit(f"{unreadable[0][0]}: {unreadable[0][1]}")
+    return deposits, unreadable
+
+
+def _write(
+    chain: list[DepositFile],
+    out: Path,
+    sqlite: Path | None,
+    options: Options,
+    progress: Progress,
+    lenient: bool,
+) -> Rebuilt:
+    tld, alive = _sole_tld(chain, options.tld), _only_alive(progress)
     name = tld if tld and is_tld(tld) and len(tld) <= MAX_TLD_CHARACTERS else NO_TLD
-    planned = Plan(deposits, None) if accepted else plan(deposits)
-    chain = in_one_format(planned.chain)
-    xml = out / f"{name}_{chain[-1].envelope.watermark.date()}_full.xml"
+    chain = in_one_format(chain)
+    xml = out / f"{name}_{chain[-1].date}_full.xml"
     for target in filter(None, (xml, sqlite)):
         refuse_existing(target)
-    for deposit in () if accepted else chain:
-        _check_checksums(deposit, alive)
-
     with ExitStack() as stack:
         stage = stack.enter_context(staging(out))
-        work = stack.enter_context(private_dir(scratch or stage))
-        with _database(work / "endings.sqlite") as connection:
-            counts, warnings = _replay(replace(planned, chain=chain), stage / xml.name, connection, progress)
+        work = stack.enter_context(private_dir(options.scratch or stage))
+        with _database(work / "tombstones.sqlite") as connection:
+            schemas = load_schemas(options.schemas, chain[0].outline.format)
+            replay = Replay(chain, connection, progress, schemas, options.object_keys, lenient)
+            counts, warnings = _replay(chain, replay, stage / xml.name, lenient)
         result = read_manifest(stage / xml.name, alive, chain[0].envelope.format)
         moves = [(stage / file, out / file) for file in (*result.envelope.csv_files, xml.name)]
         if sqlite:
@@ -91,7 +155,7 @@ def rebuild(
 
 
 def _sole_tld(deposits: list[DepositFile], expected: str | None) -> str | None:
-    """What the result's files are named after. Ids repeat across TLDs, so a mix could pass for a chain."""
+    """Return the one TLD of the deposits. Ids repeat across TLDs, so a mix could pass for a chain."""
     tlds = {deposit.envelope.tld for deposit in deposits} | {expected and normal_name(expected)}
     if not expected:
         tlds |= {tld_in(deposit.xml.name) for deposit in deposits if not deposit.outline.format.has_header}
@@ -101,20 +165,12 @@ def _sole_tld(deposits: list[DepositFile], expected: str | None) -> str | None:
     return found[0] if found else None
 
 
-def _check_checksums(deposit: DepositFile, progress: Progress) -> None:
-    for definition in deposit.outline.definitions:
-        if not (definition.deletes and deposit.envelope.type == DepositType.FULL):
-            for file in definition.files:
-                check_checksum(deposit.xml.parent, file, progress)
-
-
 def _replay(
-    planned: Plan, xml: Path, database: sqlite3.Connection, progress: Progress
+    chain: list[DepositFile], replay: Replay, xml: Path, lenient: bool
 ) -> tuple[dict[str, int], tuple[str, ...]]:
-    chain = planned.chain
+    """Write the result to `xml`, and return its counts and the warnings."""
     counted = list(dict.fromkeys(count.uri for deposit in chain for count in deposit.envelope.counts))
     menu = dict.fromkeys([*(uri for deposit in chain for uri in deposit.outline.menu), *counted])
-    replay = Replay(chain, database, progress)
     with xml.open("xb") as file:
         last = chain[-1].outline
         writer, tables = XmlWriter(file, last, menu), CsvWriter(xml.with_suffix(""), last.format)
@@ -127,12 +183,9 @@ def _replay(
             writer.write(replay.header)
         writer.close(element for same in replay.extensions.values() for element in same)
     warnings = list(replay.tally.differences())
-    # Without a header, nothing shows that the INCR was applied to the right FULL.
-    if planned.doubt and (warnings or not last.format.has_header):
-        raise BadDeposit(planned.doubt)
-    if planned.doubt:
-        warnings.append(
-            f"an INCR's prevId names none of the files; it was applied to {chain[0]}, and its counts fit"
+    if warnings and not lenient:
+        raise BadDeposit(
+            f"nothing was rebuilt, because {warnings[0]}. In an emergency, --force rebuilds it anyway"
         )
     counts = {uri: replay.tally.totals[uri] for uri in counted or replay.tally.totals}
     return counts, (*warnings, *replay.guesses)

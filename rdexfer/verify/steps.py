@@ -1,4 +1,11 @@
-"""The verification of one deposit, step by step."""
+"""The verification of one deposit.
+
+1. Read the envelope, and choose the format and the schemas.
+2. Check the envelope, by itself and against the deposit before it.
+3. Validate the XML and the CSV files, and load their identifiers into the dataset.
+4. Put the layers of the base underneath, and test the objects against each other and against the header.
+5. Write this deposit's own layer, for those that will build on it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,17 +13,18 @@ from pathlib import Path
 
 from rdexfer.model import codes
 from rdexfer.model.envelope import DepositType, Envelope, normal_name
-from rdexfer.model.findings import FatalFinding, Severity
+from rdexfer.model.findings import FatalFinding, Finding, Severity
 from rdexfer.model.formats import RFC
 from rdexfer.model.names import tld_in
 from rdexfer.model.objects import EPP_PARAMS, HEADER
 from rdexfer.progress import Progress, no_progress
 from rdexfer.reader.manifest import Manifest, read_manifest
-from rdexfer.verify.container import Problems, envelope_problems, header_problems, link_problems
+from rdexfer.verify.container import Problems, envelope_problems, header_problems
 from rdexfer.verify.counts import check_counts, count_objects, reported
 from rdexfer.verify.csv_load import load_csv
 from rdexfer.verify.dataset import Dataset, open_dataset
 from rdexfer.verify.layer import Layer, LayerMetadata, read_layer, write_layer
+from rdexfer.verify.links import check_covered_changes, link_problems
 from rdexfer.verify.objects import check_new_policies, check_objects
 from rdexfer.verify.report import Options, Report
 from rdexfer.verify.run import VerifyRun, private_folder
@@ -30,38 +38,46 @@ def verify(
     xml: Path,
     options: Options = DEFAULT_OPTIONS,
     *,
-    base: Sequence[Path] | None = None,
-    layer: Path | None = None,
+    base: Sequence[Path] | None = (),
+    linked: bool = True,
+    covered: Sequence[Path] = (),
     previous: Path | None = None,
-    linked: bool = False,
+    layer: Path | None = None,
+    known: Sequence[Finding] = (),
     progress: Progress = no_progress,
 ) -> Report:
     """Check a deposit. What is wrong with it is in the findings; only faults of the surroundings raise.
 
-    `base` is the layers that a DIFF or INCR builds on, oldest first, or None if they are unknown.
+    `base` and `covered` are the layers of the deposits that `model.chain` gives for a DIFF or INCR.
     `previous` is, for a FULL, the layer of the deposit before it. This deposit's own layer is written
-    to `layer` whenever its contents can be read, even if it fails. `linked` says that the caller has
-    followed prevId itself, which may name an earlier revision of the last base.
+    to `layer` whenever its contents can be read, even if it fails. `known` has findings of the caller's
+    that belong in the report.
     """
     with private_folder(options) as scratch:
         job = VerifyRun(xml, options, scratch)
-        return job.run(lambda: _verify(job, base or (), layer, previous, linked), progress)
+        job.findings.extend(known)
+        return job.run(lambda: _verify(job, base or (), covered, previous, layer), progress)
 
 
 @dataclass(frozen=True)
-class _History:
-    before: LayerMetadata | None  # the deposit before this one
-    base: Sequence[Layer]  # empty for a FULL, or if unknown
+class _Past:
+    """What is known of the deposits before this one."""
+
+    before: LayerMetadata | None  # its base or, for a FULL, the deposit before it
     whole_registry: bool  # whether this deposit and its base hold every object
+    base: Sequence[Layer] = ()  # empty for a FULL, or if unknown
+    covered: Sequence[Layer] = ()
 
 
 def _verify(
-    job: VerifyRun, base: Sequence[Path], layer: Path | None, previous: Path | None, linked: bool
+    job: VerifyRun, base: Sequence[Path], covered: Sequence[Path], previous: Path | None, layer: Path | None
 ) -> Report:
     envelope, counts = None, {}
     try:
         surveyed = read_manifest(job.xml, lambda _done: job.advance(), job.options.format)
-        layers = _layers(job, surveyed.envelope, base, previous)
+        if surveyed.envelope.type is DepositType.FULL:
+            base, covered = [previous] if previous else [], ()
+        layers = _read_layers(job, base)
         surveyed = _settle_format(job, surveyed, layers)
         envelope = surveyed.envelope
         if surveyed.misread:
@@ -69,26 +85,19 @@ def _verify(
                 codes.FORMAT_UNEXPECTED.finding(surveyed.misread, object="deposit", file=job.xml.name)
             )
         _add(job, envelope_problems(surveyed))
-        history = _history(job, envelope, layers, linked)
+        past = _check_link(job, envelope, layers, _read_layers(job, covered))
         with open_dataset(job) as dataset:
-            counts = _check_contents(dataset, surveyed, history, layer)
+            counts = _check_contents(dataset, surveyed, past, layer)
     except FatalFinding as refusal:
         job.findings.add(refusal.finding)
         job.not_run("the remaining checks", "the deposit cannot be read")
-    return Report(
-        job.xml,
-        envelope,
-        counts,
-        sorted(job.findings, key=lambda finding: (_RANK[finding.severity], finding.code)),
-    )
+    findings = sorted(job.findings, key=lambda finding: (_RANK[finding.severity], finding.code))
+    return Report(job.xml, envelope, counts, findings)
 
 
-def _layers(job: VerifyRun, envelope: Envelope, paths: Sequence[Path], previous: Path | None) -> list[Layer]:
-    if envelope.type == DepositType.FULL:
-        paths = [previous] if previous else []
+def _read_layers(job: VerifyRun, paths: Sequence[Path]) -> list[Layer]:
     layers = []
-    # RFC 8909 section 2: an INCR repeats everything since its FULL.
-    for path in paths[:1] if envelope.type == DepositType.INCR else paths:
+    for path in paths:
         job.advance()
         layers.append(read_layer(path))
     return layers
@@ -109,29 +118,30 @@ def _settle_format(job: VerifyRun, surveyed: Manifest, layers: Sequence[Layer]) 
     return replace(surveyed, envelope=replace(surveyed.envelope, tld=tld))
 
 
-def _history(job: VerifyRun, envelope: Envelope, layers: Sequence[Layer], linked: bool) -> _History:
-    is_full = envelope.type == DepositType.FULL
+def _check_link(
+    job: VerifyRun, envelope: Envelope, layers: Sequence[Layer], covered: Sequence[Layer]
+) -> _Past:
+    """Check the deposit against the last of `layers`, and say how much of the past can be relied on."""
     before = layers[-1].facts if layers else None
-    problems = list(link_problems(envelope, before, linked=linked)) if before else []
+    problems = list(link_problems(envelope, before)) if before else []
     _add(job, iter(problems))
     broken = any(code is codes.CHAIN_BROKEN for code, _ in problems)
-    if is_full:
-        return _History(None if broken else before, (), True)
-    if layers and layers[0].facts.type == DepositType.FULL and not broken:
-        return _History(before, layers, True)
+    if envelope.type is DepositType.FULL:
+        return _Past(None if broken else before, whole_registry=True)
+    if layers and layers[0].facts.type is DepositType.FULL and not broken:
+        comparable = [other for other in covered if envelope.format in other.facts.formats]
+        return _Past(before, whole_registry=True, base=layers, covered=comparable)
     reason = "the deposits that it builds on are not all known"
     if before is None:
         job.not_run("the comparison of prevId and the watermark with the deposit before", reason)
     if job.format.has_header:
         job.not_run("the comparison of the header's counts with the registry's totals", reason)
     job.not_run("the tests of references, names and policies against earlier deposits", reason)
-    return _History(None if broken else before, (), False)
+    return _Past(None if broken else before, whole_registry=False)
 
 
-def _check_contents(
-    dataset: Dataset, surveyed: Manifest, history: _History, layer: Path | None
-) -> dict[str, int]:
-    job, envelope, before = dataset.job, surveyed.envelope, history.before
+def _check_contents(dataset: Dataset, surveyed: Manifest, past: _Past, layer: Path | None) -> dict[str, int]:
+    job, envelope, before = dataset.job, surveyed.envelope, past.before
     is_full = envelope.type == DepositType.FULL
     tld = (
         envelope.tld or (job.options.tld and normal_name(job.options.tld)) or (before and before.tld) or None
@@ -146,15 +156,16 @@ def _check_contents(
         job.not_run("the tests of counts, references and duplicates", "some CSV files cannot be read")
         return {}
 
-    if history.base:
-        dataset.build_on(history.base)
+    if past.base:
+        dataset.build_on(past.base)
         check_new_policies(dataset, (rule for rule in contents.rules if rule.policy not in inherited))
-    check_objects(dataset, tld, whole_registry=history.whole_registry)
+        check_covered_changes(dataset, past.covered)
+    check_objects(dataset, tld, whole_registry=past.whole_registry)
     counts = count_objects(dataset, contents.tags)
     if not job.format.has_header:
         job.not_run("the comparison of the objects with the registry's counts", "this format has no header")
     elif contents.tags[HEADER]:
-        check_counts(dataset, envelope, counts, tld, whole_registry=history.whole_registry)
+        check_counts(dataset, envelope, counts, tld, whole_registry=past.whole_registry)
     has_epp_params = counts[EPP_PARAMS.xml_uri] > 0
     # The rule is RFC 9022's (section 5.7). The drafts leave the object optional.
     if is_full and not has_epp_params and job.format is RFC:

@@ -10,6 +10,7 @@ from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.rebuild import rebuild
 from rdexfer.sample import SampleRegistry
 from tests.rebuild.deposits import deposit, element, table
+from tests.support.world import rdexfer
 
 FULL, INCR = {"type": "FULL"}, {"type": "INCR"}
 
@@ -53,18 +54,21 @@ def test_the_chain_leads_to_the_newest_deposit(tmp_path, days, replayed):
     [
         (
             [1, 2, 4, 5],
-            "deposit d3, which DIFF d4 of 2024-01-04 builds on, is missing.*restored is 2024-01-02",
+            "DIFF d4 of 2024-01-04. builds on the deposit with id d3, which is missing.*restored is 2024-01-02",
         ),
-        ([2, 3], "deposit d1, which DIFF d2 .* No date can be restored"),
-        ([1, (2, {"prevId": None})], "has no prevId.*restored is 2024-01-01"),
-        ([(2, INCR)], "the FULL deposit that INCR d2 of 2024-01-02 builds on is missing"),
+        ([2, 3], "DIFF d2 .* id d1, which is missing. No date can be restored"),
+        ([1, (2, {"prevId": None})], "that no prevId names.*restored is 2024-01-01"),
+        ([(2, INCR)], "INCR d2 of 2024-01-02. builds on a FULL, which is missing"),
         (
-            [1, (9, INCR | {"prevId": "d8", "counts": [("rdeDomain", 1)]})],
-            "deposit d8, which INCR d9 .*restored is 2024-01-01",
+            [1, (9, INCR | {"prevId": "d8"})],
+            "INCR d9 .* prevId d8 .*restored is 2024-01-01",
         ),
-        ([(2, {"prevId": "d2"})], "deposit d2, which DIFF d2"),
+        ([(2, {"prevId": "d2"})], "DIFF d2 .* id d2"),
+        ([1, 2, (3, {"counts": [("rdeDomain", 1)]})], "COUNT_MISMATCH.*restored is 2024-01-02"),
+        ([(1, {"counts": [("rdeDomain", 1)]}), 2], "COUNT_MISMATCH.*No date"),
+        ([1, (1, {"resend": 1, "counts": [("rdeDomain", 1)]})], "COUNT_MISMATCH"),
         ([1, (2, {"tld": "other"})], "one TLD, not of example and other"),
-        ([1, (1, {"id": "other"})], "differ, yet both are revision 0"),
+        ([1, (1, {"id": "other"})], "differs from it, yet both are revision 0"),
     ],
 )
 def test_a_broken_chain_names_the_cause(tmp_path, days, message):
@@ -73,9 +77,51 @@ def test_a_broken_chain_names_the_cause(tmp_path, days, message):
     assert not (tmp_path / "out").exists()
 
 
-def test_an_incr_may_name_an_absent_deposit_if_its_counts_fit_the_full(tmp_path):
-    (warning,) = rebuild(write(tmp_path, [1, (3, INCR | {"prevId": "d2"})]), tmp_path / "out").warnings
-    assert "applied to FULL d1 of 2024-01-01" in warning
+@pytest.mark.parametrize(
+    ("days", "replayed", "warning"),
+    [
+        (
+            [1, (3, INCR | {"prevId": "d2"})],
+            [0, 1],
+            "prevId d2 leads to, which is missing; it was applied to",
+        ),
+        ([1, 2, 4], [0, 1], "id d3, which is missing; the result is of 2024-01-02"),
+        (
+            [1, (2, {"counts": [("rdeDomain", 1)]}), 3],
+            [0, 1, 2],
+            "fails verification: RDE_OBJECT_COUNT_MISMATCH",
+        ),
+    ],
+)
+def test_force_rebuilds_what_can_be_rebuilt_and_says_what_is_wrong(tmp_path, days, replayed, warning):
+    files = write(tmp_path, days)
+    rdexfer("rebuild", *files, "--out", tmp_path / "out", expect=1)
+    said = rdexfer("rebuild", *files, "--out", tmp_path / "out", "--force").err
+    assert warning in said
+    assert "never had" in said
+    assert [index for index, file in enumerate(files) if f"used {file}\n" in said] == replayed
+
+
+def test_each_file_is_named_as_used_or_left_out(tmp_path):
+    files = write(
+        tmp_path, [1, (2, FULL), (3, {"counts": [("rdeDomain", 1)]}), (3, {"resend": 1}), 4, (5, INCR)]
+    )
+    said = rdexfer("rebuild", *files, "--out", tmp_path / "out").err.splitlines()
+    assert [line.removeprefix("rdexfer: ").split(": RDE")[0] for line in said] == [
+        f"used {files[1]}",
+        f"used {files[5]}",
+        f"left out {files[0]}: {files[1].name} takes its place",
+        f"left out {files[2]}: it fails verification",
+        f"left out {files[3]}: {files[5].name} takes its place",
+        f"left out {files[4]}: {files[5].name} takes its place",
+    ]
+
+
+def test_force_leaves_out_a_file_that_cannot_be_read(tmp_path):
+    full, diff = write(tmp_path, [1, 2])
+    diff.write_bytes(diff.read_bytes()[:-20])
+    [(file, reason)] = rebuild([full, diff], tmp_path / "out", force=True).left_out
+    assert (file, "ends before" in reason) == (diff, True)
 
 
 def test_a_wrong_checksum_can_be_let_through(tmp_path, csv_chain):
@@ -83,12 +129,13 @@ def test_a_wrong_checksum_can_be_let_through(tmp_path, csv_chain):
     with pytest.raises(BadDeposit, match="CHECKSUM"):
         rebuild(csv_chain, tmp_path / "out")
     assert rebuild(csv_chain, tmp_path / "out", accepted=True).xml.exists()
+    assert "CHECKSUM" in rebuild(csv_chain, tmp_path / "forced", force=True).warnings[0]
 
 
 def test_a_misplaced_csv_definition_is_named(tmp_path):
     nested = element("ext:outer", inner=element("ext:inner", table(tmp_path, "odd", ["ext:fId"], "a")))
     with pytest.raises(BadDeposit, match="definition odd is not directly inside"):
-        rebuild([deposit(tmp_path, 1, nested)], tmp_path / "out")
+        rebuild([deposit(tmp_path, 1, nested)], tmp_path / "out", accepted=True)
 
 
 def test_the_tld_asked_for_must_be_the_deposits(tmp_path):
@@ -130,7 +177,11 @@ def test_out_must_be_a_folder(csv_chain):
     ("name", "damage", "message"),
     [
         ("07_full_domain.csv", Path.unlink, "MISSING_FILES"),
-        ("07_full_contact.csv", lambda path: path.write_bytes(path.read_bytes().upper()), "CHECKSUM"),
+        (
+            "07_full_contact.csv",
+            lambda path: path.write_bytes(path.read_bytes().replace(b"@", b"x@")),
+            "CHECKSUM",
+        ),
         ("08_diff_domain.csv", lambda path: path.write_bytes(path.read_bytes()[:-9]), "CHECKSUM"),
         ("08_diff.xml", lambda path: path.write_bytes(path.read_bytes()[:-30]), "ends before"),
     ],

@@ -26,10 +26,10 @@ import click
 import httpx
 from prometheus_client.parser import text_string_to_metric_families
 from pydantic import BaseModel
-from rdexfer.deposit.codes import all_codes
 
 from rdexfer import api, cli
 from rdexfer.config import AgentConfig, RegistryConfig
+from rdexfer.model.codes import all_codes
 from tests.support import free_port
 from tests.support.openpgp import Keys
 from tests.support.world import World, flip_byte, rdexfer, spoil

@@ -10,7 +10,9 @@ from contextlib import contextmanager
 from functools import partial
 from unittest import mock
 
-from tests.support import ROOT, missing, need
+import pytest
+
+from tests.support import ROOT, need
 from tests.support.world import Outcome
 
 COMMIT = "0c58b4b"
@@ -40,7 +42,7 @@ for line in requests:
 def _extract(commit, folder):
     git = need("git"), "-C", ROOT
     if subprocess.run([*git, "cat-file", "-e", f"{commit}^{{commit}}"], capture_output=True).returncode:
-        missing(f"the git history with commit {commit}")
+        pytest.skip(f"this copy of the project has no git history with commit {commit}")
     archive = subprocess.run([*git, "archive", commit], capture_output=True, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")

@@ -1,0 +1,86 @@
+"""Checks a deposit against its base, and against the deposits that it covers (RFC 8909 section 2)."""
+
+from collections.abc import Iterator, Sequence
+
+from rdexfer import clock
+from rdexfer.model import codes
+from rdexfer.model.envelope import DepositType, Envelope
+from rdexfer.model.findings import Code
+from rdexfer.model.objects import ObjectType
+from rdexfer.verify.dataset import Dataset
+from rdexfer.verify.layer import Layer, LayerMetadata
+from rdexfer.verify.sql import path_literal, quoted
+
+
+def link_problems(envelope: Envelope, before: LayerMetadata) -> Iterator[tuple[Code, str]]:
+    """Compare a deposit with its base or, for a FULL, with the deposit before it."""
+    if envelope.tld and before.tld and envelope.tld != before.tld:
+        yield (
+            codes.CHAIN_BROKEN,
+            f"the TLD is {envelope.tld}, and that of the deposit before it is {before.tld}",
+        )
+    elif envelope.type is DepositType.FULL:
+        return
+    elif envelope.format not in before.formats:
+        formats = f"the format is {envelope.format}, and that of its base is {before.formats[0]}"
+        yield codes.CHAIN_BROKEN, f"{formats}; a change of format starts with a FULL"
+    elif envelope.watermark <= before.watermark:
+        ours, theirs = clock.rfc3339(envelope.watermark), clock.rfc3339(before.watermark)
+        if envelope.watermark < before.watermark:
+            yield codes.WATERMARK_BEFORE_BASE, f"the watermark {ours} is before that of its base, {theirs}"
+        else:
+            yield codes.WATERMARK_EQUALS_BASE, f"the watermark {ours} is also that of its base"
+
+
+def check_covered_changes(dataset: Dataset, covered: Sequence[Layer]) -> None:
+    """Report each object of the base that a covered deposit changed or deleted, and this one leaves alone.
+
+    An object that is not in the base needs no test: if it is left out it has gone again, and if that is
+    untrue the header's counts show it.
+    """
+    if not covered:
+        return
+    for kind in filter(dataset.has, dataset.job.format.kinds):
+        names = _identifiers(kind)
+        inherited = f"(FROM {dataset.objects(kind, *names)} WHERE origin IS NULL)"
+        changes = " UNION ALL ".join(
+            f"SELECT key, {number} AS number FROM ({_changed_by(layer, kind, inherited)})"
+            for number, layer in enumerate(covered)
+        )
+        omitted = (
+            f"{inherited} JOIN (SELECT key, max(number) AS number FROM ({changes}) GROUP BY key) USING (key)"
+        )
+        messages = ", ".join(quoted(_omission(layer.facts)) for layer in covered)
+        dataset.report(codes.CHANGE_OMITTED, kind.name, omitted, f"[{messages}][number + 1]")
+
+
+def _identifiers(kind: ObjectType) -> list[str]:
+    return [field.name for field in kind.fields]
+
+
+def _changed_by(layer: Layer, kind: ObjectType, inherited: str) -> str:
+    """Return SQL for the keys of the `inherited` objects that the layer's deposit shows a change to."""
+    source = f"read_parquet({path_literal(layer.path)}, hive_partitioning = false)"
+    rows = f"FROM {source} WHERE kind = {quoted(kind.name)}"
+    if layer.facts.type is DepositType.FULL:
+        # A FULL repeats every object, so it shows a change only by an absence or by other identifiers.
+        # The two models do not have the same identifiers, so only objects of one model are compared.
+        same = " AND ".join(
+            ["true", *(f"o.{name} IS NOT DISTINCT FROM f.{name}" for name in _identifiers(kind))]
+        )
+        return f"""SELECT o.key FROM {inherited} o LEFT JOIN ({rows} AND role = 'object') f ON f.key = o.key
+            WHERE f.key IS NULL OR (f.model = o.model AND NOT ({same}))"""
+    selects = [f"SELECT key FROM ({rows} AND role IN ('object', 'delete'))"]
+    selects += (
+        f"SELECT key FROM {inherited} SEMI JOIN ({rows} AND role = 'delete') USING ({name})"
+        for name in kind.deleted_by
+        if name != kind.key[0]
+    )
+    return " UNION ALL ".join(selects)
+
+
+def _omission(covered: LayerMetadata) -> str:
+    return (
+        f"{covered.type} {covered.id} of {covered.watermark.date()} shows that it was changed or deleted"
+        " after the base of this deposit, which neither contains nor deletes it"
+    )
