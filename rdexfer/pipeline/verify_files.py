@@ -118,9 +118,16 @@ def _verified(
     xmls = [*(file for file in files if not _is_sealed(file)), *of_xml]
     # A link that stayed closed would look like a break in the chain.
     chains = [[xml] for xml in xmls] if closed else [xmls]
-    outcomes = [(r, of_xml.get(r.file)) for chain in chains for r in verify_chain(chain, chosen, progress)]
-    outcomes += ((Report(opening.ryde, None, {}, []), opening) for opening in closed)
-    return [(_for_sealed(r, opening, chosen) if opening else r, opening) for r, opening in outcomes]
+    # Some senders leave `resend` out of the XML, so the name gives the revision, as it does at the agent.
+    revisions = {xml: opening.name.revision for xml, opening in of_xml.items() if opening.name}
+    outcomes: list[tuple[Report, Opening | None]] = []
+    for chain in chains:
+        for report in verify_chain(chain, chosen, progress, revisions=revisions):
+            opening = of_xml.get(report.file)
+            outcomes.append((_for_sealed(report, opening, chosen) if opening else report, opening))
+    for opening in closed:
+        outcomes.append((_for_sealed(Report(opening.ryde, None, {}, []), opening, chosen), opening))
+    return outcomes
 
 
 def _for_sealed(report: Report, opening: Opening, chosen: Options) -> Report:

@@ -98,3 +98,11 @@ def test_verify_reads_the_file_it_is_given_and_not_another_spelling_of_it(world)
     empty, _ = world.send_as_others_do(xml, stem=CAPITALS, tar=tar_of({"a.txt": b"a"}))
     world.agent.command("verify", intact)
     assert "RDE_NO_DEPOSIT_XML" in world.agent.command("verify", empty, expect=1).out
+
+
+def test_a_sealed_deposit_has_the_revision_in_its_name(world):
+    [xml] = world.staged("FULL")
+    first, _ = world.send_as_others_do(xml)
+    xml.write_bytes(xml.read_bytes() + b"<!-- sent again, with no resend attribute -->")
+    second, _ = world.send_as_others_do(xml, stem=STEM.replace("R0", "R1"))
+    assert "RDE_REVISION_CONFLICT" not in world.agent.command("verify", first, second).out
