@@ -103,6 +103,6 @@ def test_verify_reads_the_file_it_is_given_and_not_another_spelling_of_it(world)
 def test_a_sealed_deposit_has_the_revision_in_its_name(world):
     [xml] = world.staged("FULL")
     first, _ = world.send_as_others_do(xml)
-    xml.write_bytes(xml.read_bytes() + b"<!-- sent again, with no resend attribute -->")
-    second, _ = world.send_as_others_do(xml, stem=STEM.replace("R0", "R1"))
+    xml.write_bytes(xml.read_bytes() + b"<!-- sent again, with no revision in the XML or its name -->")
+    second, _ = world.send_as_others_do(xml, stem=STEM.replace("R0", "R1"), tar=tar_of(members_of(xml)))
     assert "RDE_REVISION_CONFLICT" not in world.agent.command("verify", first, second).out
