@@ -1,7 +1,6 @@
 """What is in a depositor's inbox. The sender can change any of it at any moment."""
 
 import os
-import re
 import stat
 from collections import defaultdict
 from collections.abc import Generator, Iterable
@@ -15,11 +14,10 @@ from rdexfer import clock
 from rdexfer.files import CHUNK_BYTES, FileDigest, combined_sha256, stamp
 from rdexfer.ledger.deposits import deposit_type_of
 from rdexfer.model.envelope import DepositType
-from rdexfer.model.names import DepositName, parse_stem
+from rdexfer.model.names import DepositName
 from rdexfer.progress import Progress
+from rdexfer.ryde.file_names import parse_file_name
 from rdexfer.text import printable
-
-_PROCESSED_FILE = re.compile(r"(?P<stem>.+?)\.(?P<extension>ryde|sig|ryde\.sig)", re.IGNORECASE | re.DOTALL)
 
 
 class UploadChanged(Exception):
@@ -105,16 +103,11 @@ def uploads_in(depositor: str, inbox: Path) -> list[Upload]:
     for path in sorted(inbox.iterdir()):
         with suppress(FileNotFoundError):
             status = path.lstat()
-            match = _PROCESSED_FILE.fullmatch(path.name) if stat.S_ISREG(status.st_mode) else None
-            if match is None:
+            name = parse_file_name(path.name) if stat.S_ISREG(status.st_mode) else None
+            if name is None:
                 groups[path.name, None].append(InboxFile(path, status, 1, None))
-                continue
-            name, piece = parse_stem(match["stem"]) or (None, 1)
-            label = (
-                re.sub(r"(?i)(_S)[0-9]+(_R[0-9]+)$", r"\g<1>1\2", match["stem"]) if name else match["stem"]
-            )
-            extension = match["extension"].lower().removeprefix("ryde.")
-            groups[label, name].append(InboxFile(path, status, piece, extension))
+            else:
+                groups[name.label, name.deposit].append(InboxFile(path, status, name.piece, name.extension))
     uploads = [Upload(depositor, label, name, tuple(files)) for (label, name), files in groups.items()]
     return sorted(
         uploads,

@@ -15,12 +15,10 @@ from rdexfer.files import FileDigest, private_dir
 from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, received_deposits, tlds
 from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.model import codes
-from rdexfer.model.findings import FatalFinding, Finding
+from rdexfer.model.findings import FatalFinding
 from rdexfer.model.names import DepositName
-from rdexfer.pipeline import naming
-from rdexfer.reader.manifest import read_envelope
+from rdexfer.pipeline.sealed import OpenedDeposit, open_sealed
 from rdexfer.ryde.authenticate import Authenticated, Incomplete, Piece, authenticate, require_sizes
-from rdexfer.ryde.unseal import unseal
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +75,10 @@ def ingest(context: AgentContext, recorder: VerdictRecorder, upload: Upload) -> 
         files = [file for file in copies.digests if file.piece <= len(signed.pieces)]
         deposit = _arrival(upload, name, signed, [copies.digests[file] for file in files])
 
-        deposit, xml = _open(context, deposit, name, upload, signed, plain)
+        names = [file.path.name for file in files]
+        deposit, xml = _with_contents(
+            deposit, open_sealed(context.engine, signed, names, plain, context.config.limits)
+        )
         try:
             if same := _same_contents(recorder, deposit):
                 _replay(context, upload, same, files)
@@ -117,32 +118,16 @@ def _arrival(
     )
 
 
-def _open(
-    context: AgentContext,
-    deposit: ReceivedDeposit,
-    name: DepositName,
-    upload: Upload,
-    signed: Authenticated,
-    into: Path,
-) -> tuple[ReceivedDeposit, Path | None]:
-    """Decrypt the deposit, and return it with its envelope's values and its XML, if that can be read."""
-    findings: list[Finding] = list(
-        naming.spelling({f.path.name: upload.standard_name(f) for f in upload.files})
+def _with_contents(deposit: ReceivedDeposit, opened: OpenedDeposit) -> tuple[ReceivedDeposit, Path | None]:
+    """Return the deposit with what opening it showed, and its XML if that can be verified."""
+    deposit = replace(
+        deposit, members=opened.members, content_sha256=opened.content_sha256, findings=opened.findings
     )
-    try:
-        unsealed = unseal(context.engine, signed, into, context.config.limits)
-        findings += unsealed.findings
-        deposit = replace(deposit, members=unsealed.members, content_sha256=unsealed.content_sha256)
-        envelope = read_envelope(unsealed.xml, context.progress)
-    except FatalFinding as error:
-        return replace(deposit, findings=(*findings, error.finding)), None
-    findings += naming.against_contents(name, envelope, unsealed.xml.name)
-    findings += naming.unexpected_members(unsealed, envelope)
-    deposit = replace(deposit, findings=tuple(findings))
-    if any(finding.code == codes.NAME_CONTRADICTS_CONTENTS.name for finding in findings):
+    envelope = opened.envelope
+    if envelope is None or opened.name_contradicts_contents:
         return deposit, None
     deposit = replace(deposit, deposit_id=envelope.id, prev_id=envelope.prev_id)
-    return replace(deposit, date=envelope.watermark.date(), watermark=envelope.watermark), unsealed.xml
+    return replace(deposit, date=envelope.watermark.date(), watermark=envelope.watermark), opened.xml
 
 
 def _known_bytes(recorder: VerdictRecorder, upload: Upload, copies: Copies) -> ReceivedDeposit | None:

@@ -1,6 +1,6 @@
 """The agent's notifications to ICANN (Specification 2, B.7)."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from datetime import date, timedelta
 
 from sqlalchemy import Connection
@@ -9,7 +9,6 @@ from rdexfer import clock
 from rdexfer.context import AgentContext
 from rdexfer.icann import documents
 from rdexfer.ledger import ReceivedDeposit, ReceivedState, outbox, received_deposits, tlds
-from rdexfer.ledger.chain import History
 from rdexfer.model.envelope import Count, DepositType
 from rdexfer.model.formats import FORMATS
 from rdexfer.service.schedule import Schedule
@@ -17,15 +16,14 @@ from rdexfer.service.schedule import Schedule
 NON_RECEIPT_DAYS = 14  # how far back a missed deadline is still reported, after downtime
 
 
-def _last_full(history: History[ReceivedDeposit]) -> date | None:
-    return max(
-        (deposit.date for deposit in history.standing if deposit.deposit_type is DepositType.FULL),
-        default=None,
-    )
+def last_full(history: Iterable[ReceivedDeposit]) -> date | None:
+    """Return the date of the newest accepted FULL."""
+    accepted = (deposit for deposit in history if deposit.state is ReceivedState.ACCEPTED)
+    return max((d.date for d in accepted if d.deposit_type is DepositType.FULL), default=None)
 
 
 def queue_verdict(
-    context: AgentContext, db: Connection, deposit: ReceivedDeposit, history: History[ReceivedDeposit]
+    context: AgentContext, db: Connection, deposit: ReceivedDeposit, history: Iterable[ReceivedDeposit]
 ) -> None:
     """Queue a pass (DVPN) or failure (DVFN) notification, in the transaction that records the verdict."""
     final = deposit.state in (ReceivedState.ACCEPTED, ReceivedState.REJECTED)
@@ -49,7 +47,7 @@ def queue_verdict(
         findings=deposit.findings,
         received=deposit.delivered_at,
         verified=deposit.judged_at,
-        last_full=_last_full(history),
+        last_full=last_full(history),
     )
     name = f"{deposit.name}_{deposit.key[-8:]}_{deposit.serial}_{deposit.state}.xml"
     outbox.queue(db, outbox.Document(name, "notification", deposit.tld, "", document), deposit.name)
@@ -74,7 +72,7 @@ def queue_non_receipts(context: AgentContext, unread: Collection[str]) -> None:
             missed = {day: name for day, name in missed.items() if not outbox.has(db, name)}
         if missed:
             with context.ledger.write() as db:
-                last_full = _last_full(History(received_deposits.of_tld(db, tld)))
+                newest = last_full(received_deposits.of_tld(db, tld))
                 for day, name in missed.items():
-                    document = documents.notification(config.agent.name, "DRFN", day, last_full=last_full)
+                    document = documents.notification(config.agent.name, "DRFN", day, last_full=newest)
                     outbox.queue(db, outbox.Document(name, "notification", tld, "", document))

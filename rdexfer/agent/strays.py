@@ -12,14 +12,12 @@ from rdexfer.errors import Retryable, Stopping
 from rdexfer.files import private_dir
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding
-from rdexfer.model.names import DepositName, is_tld, tld_in
-from rdexfer.reader.manifest import read_envelope
+from rdexfer.model.names import DepositName
+from rdexfer.pipeline.sealed import NAME_PATTERN, misnamed, open_sealed
 from rdexfer.ryde.authenticate import Incomplete, Renamed
-from rdexfer.ryde.unseal import unseal
 
 log = logging.getLogger(__name__)
 
-PATTERN = "{tld}_{YYYY-MM-DD}_{type}_S{n}_R{rev}"
 _TEMPORARY = re.compile(r"\..*|.*\.(part|partial|filepart|tmp|temp)", re.IGNORECASE | re.DOTALL)
 
 
@@ -41,7 +39,7 @@ def look_at(context: AgentContext, upload: Upload) -> None:
         inbox.clear(upload.files)
         log.info("%s is a report; it is set aside in the quarantine", upload.subject)
     else:
-        message = f"expected a plain file named {PATTERN}.ryde or .sig"
+        message = f"expected a plain file named {NAME_PATTERN}.ryde or .sig"
         refusals.refuse(
             context, upload, FatalFinding(codes.INVALID_FILENAME.finding(message, file=upload.label))
         )
@@ -49,8 +47,7 @@ def look_at(context: AgentContext, upload: Upload) -> None:
 
 def _misnamed(context: AgentContext, upload: Upload) -> None:
     proper = _name_from_contents(context, upload)
-    message = f"it should be named {proper or PATTERN}.ryde, with its .sig"
-    finding = codes.INVALID_FILENAME.finding(message, file=upload.files[0].path.name)
+    finding = misnamed(upload.files[0].path.name, proper)
     refusals.refuse(context, upload, FatalFinding(finding), name=proper)
 
 
@@ -61,16 +58,11 @@ def _name_from_contents(context: AgentContext, upload: Upload) -> DepositName | 
     with private_dir(context.scratch) as wire, private_dir(context.scratch) as plain:
         try:
             signed = Copies(context, upload, wire).authenticate(signers)
-            xml = unseal(context.engine, signed, plain, config.limits).xml
-            envelope = read_envelope(xml, context.progress)
+            names, only_tld = [file.path.name for file in upload.files], tlds[0] if len(tlds) == 1 else None
+            return open_sealed(context.engine, signed, names, plain, config.limits, only_tld).proper_name
         except Renamed as renamed:
             return renamed.signed_as
         except Stopping:
             raise
         except (FatalFinding, Retryable):
             return None  # the name is wrong either way; only the advice is less exact
-    # The drafts have no header.
-    tld = envelope.tld or tld_in(xml.name) or (tlds[0] if len(tlds) == 1 else None)
-    if tld is None or not is_tld(tld):
-        return None
-    return DepositName(tld, envelope.watermark.date(), envelope.type.lower(), envelope.resend or 0)

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
 
@@ -13,27 +13,24 @@ from rdexfer.archive.archive import Archive
 from rdexfer.archive.legal_holds import protect
 from rdexfer.context import AgentContext
 from rdexfer.errors import Failures, Retryable
-from rdexfer.files import combined_sha256, private_dir
+from rdexfer.files import private_dir
 from rdexfer.ledger import ReceivedDeposit, ReceivedState, deposits, events, received_deposits, tlds
-from rdexfer.ledger.chain import History
+from rdexfer.ledger.chain import inputs_digest, is_outdated, received_chain, resettled
 from rdexfer.ledger.received_deposits import RULES_VERSION
 from rdexfer.model import codes
+from rdexfer.model.chain import Chain
 from rdexfer.model.findings import FatalFinding, Finding, Findings, Severity, Stage
+from rdexfer.pipeline.earlier_rules import objections
 from rdexfer.pipeline.layers import LayerCache
 
 log = logging.getLogger(__name__)
 
-NO_BASE = "no base"
 CLOCK_TOLERANCE = timedelta(minutes=10)
 # These findings are made on arrival, and stay true whichever bases the deposit has.
 _ON_ARRIVAL = {code.name for code in codes.all_codes().values() if code.stage is Stage.DELIVERY} - {
-    codes.BASE_NOT_ACCEPTED.name
+    codes.BASE_NOT_ACCEPTED.name,
+    codes.ACCEPTED_UNDER_EARLIER_RULES.name,
 }
-
-
-def _inputs_digest(bases: Sequence[ReceivedDeposit] | None) -> str:
-    """Return a value that changes whenever a deposit's bases do."""
-    return NO_BASE if bases is None else combined_sha256(base.key for base in bases)
 
 
 class VerdictRecorder:
@@ -57,68 +54,93 @@ class VerdictRecorder:
         self, deposit: ReceivedDeposit, xml: Path | None, signed_at: datetime | None = None
     ) -> ReceivedDeposit:
         """Verify the deposit and return it with its state and findings. Without `xml` it is rejected."""
-        deposit = replace(deposit, rules_version=RULES_VERSION, reverify_requested=False)
         findings = Findings(self._layers.options.severities)
         if xml is None or deposit.content_sha256 is None:
             findings.extend(deposit.findings)
             return replace(
                 deposit.with_state(ReceivedState.REJECTED), findings=tuple(findings), judged_at=clock.now()
             )
-
-        history = History(self.deposits)
-        bases = history.bases(deposit)
-        report = self._layers.verify(xml, deposit, history)
+        chain = received_chain(self.deposits)
+        place = chain.resolve(deposit, afresh=True)
+        report = self._layers.verify(xml, deposit, chain)
         self._wait_if_clock_is_behind(report.findings, signed_at or deposit.created_at)
         findings.extend(finding for finding in deposit.findings if finding.code in _ON_ARRIVAL)
         findings.extend(report.findings)
         if deposit.judged_at is None:
             findings.extend(self._skipped_revision(deposit))
-
-        if not findings.ok:
-            state = ReceivedState.REJECTED
-        elif bases is None:
+        passes = findings.ok and place.gap is None
+        deposit = replace(deposit, verdict_inputs_digest=inputs_digest(place), reverify_requested=False)
+        if not passes and _keeps_earlier_verdict(deposit, chain):
+            warnings = Findings()
+            warnings.extend(f for f in deposit.findings if f.code != codes.ACCEPTED_UNDER_EARLIER_RULES.name)
+            warnings.extend(objections(findings, place))
+            return replace(deposit, findings=tuple(warnings))
+        if passes:
+            state = ReceivedState.ACCEPTED  # `commit` decides whether it is superseded
+        elif deposit.state is ReceivedState.SUPERSEDED and self._has_higher_revision(deposit):
+            state = ReceivedState.SUPERSEDED  # nobody needs it, so nobody is alarmed that it no longer fits
+        elif place.gap and findings.ok:
             state = ReceivedState.HELD
-            base = f"the deposit with id {deposit.prev_id}" if deposit.prev_id else "a FULL"
-            findings.add(codes.BASE_NOT_ACCEPTED.finding(f"it is judged once {base} has been accepted"))
+            message = f"it is verified in full once {place.gap.needs} has been accepted"
+            findings.add(codes.BASE_NOT_ACCEPTED.finding(message))
         else:
-            state = ReceivedState.SUPERSEDED if self._outranked(deposit) else ReceivedState.ACCEPTED
+            state = ReceivedState.REJECTED
+        was_applied = place.bases and not place.gap and (passes or state is ReceivedState.REJECTED)
         return replace(
             deposit.with_state(state),
+            rules_version=RULES_VERSION,
             format=report.envelope.format if report.envelope else deposit.format,
             findings=tuple(findings),
             counts=report.counts,
-            base=bases[-1].key if bases else None,
-            verdict_inputs_digest=_inputs_digest(bases),
+            base=place.bases[-1].key if was_applied else None,
             judged_at=clock.now(),
         )
 
     def commit(self, deposit: ReceivedDeposit) -> None:
-        """Record a verdict, with what it does to the deposit's other revisions."""
-        before = next((other.state for other in self.deposits if other.key == deposit.key), None)
-        deposit = self.archive.record(replace(deposit, receipt_due=True))
-        displaced = [self.archive.record(other) for other in self._displaced_by(deposit)]
-        changed = {other.key: other for other in (deposit, *displaced)}
-        history = [*(other for other in self.deposits if other.key not in changed), *changed.values()]
-        protect(self._context, self.archive, history, [deposit])
-        with self._context.ledger.write() as db:
-            if before is None:
-                files = [vars(file) for file in deposit.files]
-                events.append_for(db, "received", deposit, signers=deposit.signers, files=files)
-            for other in changed.values():
-                deposits.save(db, other)
-                codes_found = sorted({finding.code for finding in other.findings})
-                events.append_for(
-                    db, "replaced" if other.replaced else other.state, other, findings=codes_found
-                )
-            if deposit.state is not before:
-                notices.queue_verdict(self._context, db, deposit, History(history))
-            tlds.request_work(db, self._tld)  # those built on it are verified again, even after a crash
-        self.deposits = sorted(history, key=lambda other: other.order)
+        """Record a verdict, with what it does to other revisions."""
+        before = {other.key: other for other in self.deposits}
+        after = before | {deposit.key: deposit}
+        for other in self._other_revisions(deposit):
+            if other.revision == deposit.revision:
+                after[other.key] = replace(other, replaced=True, receipt_due=False)
+        after |= {other.key: other for other in resettled(list(after.values()))}
+        changed = [
+            after[deposit.key],
+            *(d for d in after.values() if d.key != deposit.key and d is not before[d.key]),
+        ]
+        self._record(changed)
         errors = [finding for finding in deposit.findings if finding.severity is Severity.ERROR]
-        if errors:
-            log.error("%s is %s: %s", deposit.name, deposit.state, errors[0])
+        if changed[0].state is ReceivedState.REJECTED:
+            log.error("%s is rejected: %s", deposit.name, errors[0])
         else:
-            log.info("%s is %s", deposit.name, deposit.state)
+            log.info("%s is %s", deposit.name, changed[0].state)
+        for finding in deposit.findings:
+            if finding.code == codes.ACCEPTED_UNDER_EARLIER_RULES.name:
+                log.warning("%s: %s", deposit.name, finding)
+
+    def _record(self, changed: Sequence[ReceivedDeposit]) -> None:
+        """Write each deposit's record to the archive, and then its row, events and notice to the ledger."""
+        before = {other.key: other for other in self.deposits}
+        changed = [
+            self.archive.record(_with_receipt(deposit, before.get(deposit.key))) for deposit in changed
+        ]
+        history = sorted((before | {d.key: d for d in changed}).values(), key=lambda other: other.order)
+        protect(self._context, self.archive, history, changed[:1])
+        with self._context.ledger.write() as db:
+            for deposit in changed:
+                old = before.get(deposit.key)
+                if old is None:
+                    files = [vars(file) for file in deposit.files]
+                    events.append_for(db, "received", deposit, signers=deposit.signers, files=files)
+                deposits.save(db, deposit)
+                codes_found = sorted({finding.code for finding in deposit.findings})
+                events.append_for(
+                    db, "replaced" if deposit.replaced else deposit.state, deposit, findings=codes_found
+                )
+                if old is None or deposit.state is not old.state:
+                    notices.queue_verdict(self._context, db, deposit, history)
+            tlds.request_work(db, self._tld)  # those built on it are verified again, even after a crash
+        self.deposits = history
 
     def catch_up(self) -> None:
         """Verify again, oldest first, each deposit whose bases have changed or that an operator asked for."""
@@ -129,11 +151,14 @@ class VerdictRecorder:
                 deposit = next(deposit for deposit in self.deposits if deposit.key == stale[0])
                 with failures.noted(), private_dir(self._context.scratch) as folder:
                     self.commit(self.verdict(deposit, self._unpack(deposit, folder)))
-        self._layers.tidy(History(self.deposits))
+            if changed := resettled(self.deposits):  # only after a reindex, or an upgrade
+                self._record(changed)
+        self._layers.tidy(received_chain(self.deposits))
 
     def _stale(self) -> Iterator[tuple[str, str]]:
         """Yield the key and the current inputs digest of each deposit that needs a new verdict."""
-        history = History(self.deposits)
+        chain = received_chain(self.deposits)
+        last_full = notices.last_full(self.deposits) or date.min
         for deposit in self.deposits:
             if (
                 deposit.verdict_inputs_digest is None
@@ -141,12 +166,22 @@ class VerdictRecorder:
                 or deposit.state is ReceivedState.EXPIRED
             ):
                 continue
-            digest = _inputs_digest(history.bases(deposit))
-            if deposit.state is ReceivedState.SUPERSEDED:
-                # It counts again if the revision that superseded it is no longer accepted.
-                if not self._outranked(deposit, (ReceivedState.ACCEPTED, ReceivedState.EXPIRED)):
-                    yield deposit.key, digest
-            elif deposit.reverify_requested or digest != deposit.verdict_inputs_digest:
+            digest = inputs_digest(chain.resolve(deposit, afresh=True))
+            # The next deposits will build on these, so an upgrade checks them once under its own rules.
+            to_review = (
+                deposit.accepted_under_earlier_rules and deposit.date >= last_full and deposit.deposit_type
+            )
+            is_orphaned = (
+                deposit.state is ReceivedState.SUPERSEDED
+                and not chain.passed(deposit)
+                and not self._has_higher_revision(deposit)
+            )
+            if (
+                deposit.reverify_requested
+                or is_orphaned
+                or is_outdated(deposit, chain)
+                or (to_review and digest != deposit.verdict_inputs_digest)
+            ):
                 yield deposit.key, digest
 
     def _other_revisions(self, deposit: ReceivedDeposit) -> list[ReceivedDeposit]:
@@ -156,21 +191,10 @@ class VerdictRecorder:
             if d.date_and_type == deposit.date_and_type and d.key != deposit.key and not d.replaced
         ]
 
-    def _outranked(
-        self, deposit: ReceivedDeposit, by: Sequence[ReceivedState] = (ReceivedState.ACCEPTED,)
-    ) -> bool:
-        return any(d.state in by and d.revision > deposit.revision for d in self._other_revisions(deposit))
-
-    def _displaced_by(self, deposit: ReceivedDeposit) -> Iterator[ReceivedDeposit]:
-        for other in self._other_revisions(deposit):
-            if other.revision == deposit.revision:
-                yield replace(other, replaced=True, receipt_due=False)
-            elif (
-                deposit.state is ReceivedState.ACCEPTED
-                and other.revision < deposit.revision
-                and other.state in (ReceivedState.ACCEPTED, ReceivedState.HELD)
-            ):
-                yield replace(other.with_state(ReceivedState.SUPERSEDED), receipt_due=True)
+    def _has_higher_revision(self, deposit: ReceivedDeposit) -> bool:
+        """Tell whether a higher revision is accepted, or was until it expired."""
+        good = (ReceivedState.ACCEPTED, ReceivedState.EXPIRED)
+        return any(d.state in good and d.revision > deposit.revision for d in self._other_revisions(deposit))
 
     def _skipped_revision(self, deposit: ReceivedDeposit) -> Iterator[Finding]:
         if deposit.revision and deposit.revision - 1 not in {
@@ -190,5 +214,26 @@ class VerdictRecorder:
         if in_future and signed_at > clock.now() + CLOCK_TOLERANCE:
             raise Retryable(
                 f"the deposit was signed at {clock.rfc3339(signed_at)}, which this machine's clock has not "
-                "reached; it is judged once the two clocks agree"
+                "reached; it is verified once the two clocks agree"
             )
+
+
+def _keeps_earlier_verdict(deposit: ReceivedDeposit, chain: Chain[ReceivedDeposit]) -> bool:
+    """Tell whether an earlier release accepted the deposit, on bases that nothing has replaced since."""
+    if not deposit.accepted_under_earlier_rules or deposit.judged_at is None:
+        return False
+    place = chain.resolve(deposit)
+    is_new = (
+        base.rules_version == RULES_VERSION and base.created_at > deposit.judged_at for base in place.bases
+    )
+    return place.gap is None and not any(is_new)
+
+
+def _with_receipt(deposit: ReceivedDeposit, old: ReceivedDeposit | None) -> ReceivedDeposit:
+    """Mark a receipt as due, unless the depositor would learn nothing from it."""
+    is_only_reviewed = (
+        old
+        and old.accepted_under_earlier_rules
+        and (old.state, old.findings) == (deposit.state, deposit.findings)
+    )
+    return deposit if deposit.replaced or is_only_reviewed else replace(deposit, receipt_due=True)

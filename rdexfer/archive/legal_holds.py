@@ -12,7 +12,7 @@ from rdexfer.archive.retention import under_hold
 from rdexfer.context import AgentContext, operator
 from rdexfer.errors import ConfigError
 from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, holds, received_deposits
-from rdexfer.ledger.chain import History
+from rdexfer.ledger.chain import received_chain
 from rdexfer.ledger.holds import Hold
 
 
@@ -63,10 +63,10 @@ def protect(
         return
     with context.ledger.read() as db:
         held = under_hold(history, holds.in_force(db, live[0].tld))
-    chains, by_key = History(history), {deposit.key: deposit for deposit in live}
+    chain, by_key = received_chain(history), {deposit.key: deposit for deposit in live}
     until = {}
     for deposit in sorted((d for d in changed if d.key in by_key), key=archive.retain_until):
-        for link in deposit, *(chains.bases(deposit) or ()):
+        for link in deposit, *chain.bases(deposit):
             until[link.key] = archive.retain_until(deposit)
     for key, moment in until.items():
         for file in by_key[key].files:

@@ -18,6 +18,7 @@ from rdexfer.ledger import (
     received_deposits,
     tlds,
 )
+from rdexfer.ledger.chain import resettled
 from rdexfer.stored import Unreadable
 
 _UNFINISHED = "reindex-unfinished"
@@ -142,20 +143,19 @@ def _newest_record(archive: Archive, keys: list[str], result: Reindexed) -> Rece
 
 
 def _settled(known: list[ReceivedDeposit], found: list[ReceivedDeposit]) -> list[ReceivedDeposit]:
-    """Return `found` with one deposit for each revision and one accepted revision. A crash can leave more."""
+    """Return `found` with one deposit for each revision, and without superseded ones among the accepted.
+
+    A crash can leave the records of more.
+    """
     taken = {(d.date_and_type, d.revision) for d in known if not d.replaced}
-    accepted = {d.date_and_type for d in known if d.state is ReceivedState.ACCEPTED}
     settled = []
     for deposit in sorted(found, key=lambda d: (d.revision, d.created_at), reverse=True):
         if (deposit.date_and_type, deposit.revision) in taken:
             deposit = replace(deposit, replaced=True)
-        if deposit.state is ReceivedState.ACCEPTED and (
-            deposit.replaced or deposit.date_and_type in accepted
-        ):
-            deposit = deposit.with_state(ReceivedState.SUPERSEDED)
+            if deposit.state is ReceivedState.ACCEPTED:
+                deposit = deposit.with_state(ReceivedState.SUPERSEDED)
         if not deposit.replaced:
             taken.add((deposit.date_and_type, deposit.revision))
-        if deposit.state is ReceivedState.ACCEPTED:
-            accepted.add(deposit.date_and_type)
         settled.append(deposit)
-    return settled
+    changed = {deposit.key: deposit for deposit in resettled([*known, *settled])}
+    return [changed.get(deposit.key, deposit) for deposit in settled]

@@ -17,27 +17,33 @@ from rdexfer.ledger import (
     incidents,
     received_deposits,
 )
-from rdexfer.ledger.chain import History
+from rdexfer.ledger.chain import received_chain
 from rdexfer.ledger.holds import Hold
 from rdexfer.ledger.incidents import IncidentKind
-from rdexfer.model.envelope import DepositType
 
 log = logging.getLogger(__name__)
 
 
-def with_bases(wanted: Iterable[ReceivedDeposit], history: Sequence[ReceivedDeposit]) -> set[str]:
-    """Return the keys of `wanted`, and of all that they are built on or wait to be built on."""
+def with_bases(
+    wanted: Iterable[ReceivedDeposit], history: Sequence[ReceivedDeposit], *, evidence: bool = False
+) -> set[str]:
+    """Return the keys of `wanted`, and of all that they are built on or wait to be built on.
+
+    With `evidence`, add the deposits that they cover, without which their verdicts could not be repeated.
+    """
     by_key = {deposit.key: deposit for deposit in history if deposit.state is not ReceivedState.EXPIRED}
-    histories = History(history), History(history, sound=(ReceivedState.ACCEPTED, ReceivedState.HELD))
+    chains = received_chain(history), received_chain(history, held_pass=True)
     keys: set[str] = set()
     queue = list(wanted)
     while queue:
         deposit = queue.pop()
         if deposit.key not in keys:
             keys.add(deposit.key)
-            if deposit.deposit_type is not DepositType.FULL:
-                bases = [by_key.get(deposit.base or ""), *(each.base(deposit) for each in histories)]
-                queue += filter(None, bases)
+            queue += (base for chain in chains for base in chain.bases(deposit))
+            if deposit.base in by_key:
+                queue.append(by_key[deposit.base])
+            if evidence:
+                queue += chains[0].resolve(deposit).covered
     return keys
 
 
@@ -56,9 +62,10 @@ def expendable(
     live = [deposit for deposit in history if deposit.state is not ReceivedState.EXPIRED]
     kept = [deposit for deposit in live if _age_from(deposit) >= cutoff]
     # The newest chain stays however old it is; if scrub found it damaged, so does the newest intact one.
-    for chains in History(history), History(history, damaged=damaged):
-        kept += next(([d] for d in reversed(chains.standing) if chains.bases(d) is not None), [])
-    needed = with_bases(kept, history) | under_hold(history, in_force)
+    for chain in received_chain(history), received_chain(history, damaged=damaged):
+        kept += next(chain.restorable(), [])
+    held = [deposit for deposit in history if any(hold.covers(deposit.date) for hold in in_force)]
+    needed = with_bases((*kept, *held), history, evidence=True)
     return sorted((d for d in live if d.key not in needed), key=lambda d: d.order, reverse=True)
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import click
 
 from rdexfer.cli import options
-from rdexfer.cli.files import print_rebuilt, sqlite_file
+from rdexfer.cli.files import force, print_rebuilt, sqlite_file
 from rdexfer.errors import BadDeposit, ConfigError
 
 if TYPE_CHECKING:
@@ -155,14 +155,15 @@ def hold(
 @click.option("--at", type=options.DATE, help="The watermark date.  [default: the latest]")
 @options.out_folder
 @sqlite_file
+@force
 @options.config
-def restore(tld: str, at: date | None, out: Path, sqlite: Path | None, path: Path) -> None:
+def restore(tld: str, at: date | None, out: Path, sqlite: Path | None, force: bool, path: Path) -> None:
     """Write the registry's state on a day as one FULL deposit."""
     from rdexfer.archive import restore as restoring
     from rdexfer.cli import output
 
     with _agent(path, "Restoring", tld) as context:
-        rebuilt, chain = restoring.restore(context, tld, at, out, sqlite)
+        rebuilt, chain = restoring.restore(context, tld, at, out, sqlite, force)
     if at is not None and chain[-1].date != at:
         output.warn(f"there is no deposit for {at}; this is the state on {chain[-1].date}")
     output.say(f"{tld} on {chain[-1].date}, from {', '.join(deposit.name for deposit in chain)}")

@@ -1,84 +1,105 @@
-"""Which deposits a DIFF or INCR is built on (RFC 8909 section 5.1). No I/O."""
+"""Presents the ledger's records to `model.chain`, which decides what each deposit builds on. No I/O."""
 
-from collections import defaultdict
-from collections.abc import Collection, Iterable
-from typing import Generic
+from collections.abc import Collection, Iterable, Sequence
+from datetime import date
 
-from rdexfer.ledger.deposits import D
-from rdexfer.ledger.states import ReceivedState, State
+from rdexfer.files import combined_sha256
+from rdexfer.ledger.received_deposits import RULES_VERSION, ReceivedDeposit
+from rdexfer.ledger.sent_deposits import SentDeposit
+from rdexfer.ledger.states import ReceivedState, SentState
+from rdexfer.model.chain import Chain, Outcome, Resolution
 from rdexfer.model.envelope import DepositType
+from rdexfer.model.findings import Severity
+
+NO_BASE = "no base"
 
 
-class History(Generic[D]):
-    """All the deposits of one TLD, expired ones too: an INCR may reach its FULL through their ids.
+def received_chain(
+    history: Sequence[ReceivedDeposit], *, damaged: Collection[str] = (), held_pass: bool = False
+) -> Chain[ReceivedDeposit]:
+    """Return the chain of all of one TLD's deposits. Expired ones count too, since ids may lead through them.
 
-    A deposit can be built on when its state is one of `sound` and its key is not among `damaged`.
+    The deposits whose keys are in `damaged` cannot be built on. With `held_pass`, the chain is the one that
+    would result if every held deposit were accepted.
     """
+    expired = {
+        d.date_and_type: d.revision for d in sorted(history, key=_revision) if _was_accepted_and_expired(d)
+    }
 
-    def __init__(
-        self,
-        deposits: Iterable[D],
-        sound: Collection[State] = (ReceivedState.ACCEPTED,),
-        damaged: Collection[str] = (),
-    ) -> None:
-        self._by_id: defaultdict[str | None, list[D]] = defaultdict(list)
-        self._standing: dict[object, D] = {}
-        for deposit in sorted(deposits, key=lambda deposit: deposit.revision):
-            if deposit.deposit_type is not None and deposit.deposit_id is not None:
-                self._by_id[deposit.deposit_id].append(deposit)
-                if deposit.state in sound and deposit.key not in damaged:
-                    self._standing[deposit.date_and_type] = deposit
+    def outcome(deposit: ReceivedDeposit) -> Outcome:
+        if deposit.key in damaged:
+            return Outcome.UNAVAILABLE
+        match deposit.state:
+            case ReceivedState.ACCEPTED:
+                return Outcome.PASSED
+            case ReceivedState.HELD if held_pass:
+                return Outcome.PASSED
+            case ReceivedState.SUPERSEDED if not deposit.replaced:
+                # A held deposit can be superseded too. It has then never been verified on a base.
+                verified = deposit.base is not None or deposit.deposit_type is DepositType.FULL
+                if verified and deposit.revision >= expired.get(deposit.date_and_type, 0):
+                    return Outcome.PASSED
+            case ReceivedState.REJECTED:
+                return Outcome.FAILED
+            case ReceivedState.EXPIRED if not _was_accepted_and_expired(deposit):
+                return Outcome.FAILED
+        return Outcome.UNAVAILABLE
 
-    @property
-    def standing(self) -> list[D]:
-        """The highest sound revision of each deposit, oldest first."""
-        return sorted(self._standing.values(), key=lambda deposit: deposit.order)
+    # What an earlier release accepted keeps the base that it was accepted on.
+    fixed = {d.key: d.base for d in history if d.base and d.accepted_under_earlier_rules}
+    return Chain(history, outcome, fixed)
 
-    def bases(self, deposit: D) -> list[D] | None:
-        """What `deposit` is applied to, its FULL first. None if a link is missing."""
-        chain: list[D] = []
-        seen = {deposit.date_and_type}
-        link: D | None = deposit
-        while link is not None and link.deposit_type in (DepositType.DIFF, DepositType.INCR):
-            link = self.base(link)
-            if link is None or link.date_and_type in seen:
-                return None
-            seen.add(link.date_and_type)
-            chain.append(link)
-        return chain[::-1]
 
-    def base(self, deposit: D) -> D | None:
-        if deposit.deposit_type is DepositType.INCR and deposit.prev_id is None:
-            fulls = (
-                d
-                for d in reversed(self.standing)
-                if d.deposit_type is DepositType.FULL and d.order < deposit.order
-            )
-            return next(fulls, None)
-        named = self._named_by(deposit)
-        if deposit.deposit_type is DepositType.INCR:
-            # Its prevId may name its FULL or the deposit just before it, which need not be sound.
-            seen = {deposit.date_and_type}
-            while named is not None and named.deposit_type is not DepositType.FULL:
-                if named.date_and_type in seen:
-                    return None
-                seen.add(named.date_and_type)
-                named = (
-                    self.base(named)
-                    if named.deposit_type is DepositType.INCR and not named.prev_id
-                    else self._named_by(named)
-                )
-        # A resend may have a new id, and still stands in for the revision that was named.
-        return self._standing.get(named.date_and_type) if named else None
+def _revision(deposit: ReceivedDeposit) -> int:
+    return deposit.revision
 
-    def _named_by(self, deposit: D) -> D | None:
-        """Ids get reused, so the nearest earlier deposit with that id is taken."""
-        named = [
-            other
-            for other in self._by_id.get(deposit.prev_id, ())
-            if other.date_and_type != deposit.date_and_type
-        ]
-        earlier = [other for other in named if other.order < deposit.order]
-        if earlier:
-            return max(earlier, key=lambda other: other.order)
-        return min(named, key=lambda other: other.order, default=None)
+
+def _was_accepted_and_expired(deposit: ReceivedDeposit) -> bool:
+    has_errors = any(finding.severity is Severity.ERROR for finding in deposit.findings)
+    return deposit.state is ReceivedState.EXPIRED and not has_errors
+
+
+def resettled(history: Sequence[ReceivedDeposit]) -> list[ReceivedDeposit]:
+    """Return the deposits that become superseded, or accepted again, because of their other revisions."""
+    chain = received_chain(history)
+    standing = {deposit.key for deposit in chain.standing}
+    highest: dict[tuple[date, str], int] = {}
+    for deposit in history:
+        if deposit.state is ReceivedState.ACCEPTED:
+            highest[deposit.date_and_type] = max(deposit.revision, highest.get(deposit.date_and_type, 0))
+    changed = []
+    for deposit in history:
+        if deposit.key in standing:
+            state = ReceivedState.ACCEPTED
+        elif deposit.state in (ReceivedState.ACCEPTED, ReceivedState.HELD):
+            outranked = deposit.revision < highest.get(deposit.date_and_type, 0)
+            state = ReceivedState.SUPERSEDED if outranked else deposit.state
+        else:
+            continue
+        if state is not deposit.state:
+            changed.append(deposit.with_state(state))
+    return changed
+
+
+def inputs_digest(place: Resolution[ReceivedDeposit], rules_version: int = RULES_VERSION) -> str:
+    """Return a value that changes whenever the deposits change that a verdict was based on."""
+    if place.gap:
+        return NO_BASE
+    keys = [base.key for base in place.bases]
+    if rules_version > 1:
+        keys += ["covering", *(other.key for other in place.covered)]
+    return combined_sha256(keys)
+
+
+def is_outdated(deposit: ReceivedDeposit, chain: Chain[ReceivedDeposit]) -> bool:
+    """Tell whether a deposit now builds on or covers other deposits than when it was verified."""
+    place = chain.resolve(deposit, afresh=True)
+    return deposit.verdict_inputs_digest not in (
+        inputs_digest(place),
+        inputs_digest(place, deposit.rules_version),
+    )
+
+
+def sent_chain(history: Iterable[SentDeposit]) -> Chain[SentDeposit]:
+    """Return the chain as the registry knows it: what it has sealed has passed, and the rest failed."""
+    return Chain(history, lambda d: Outcome.FAILED if d.state is SentState.INVALID else Outcome.PASSED)

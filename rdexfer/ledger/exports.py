@@ -31,6 +31,36 @@ class Export:
         """The RFC 8909 type, or None for a thin file."""
         return deposit_type_of(self.type)
 
+    # These make an export a `model.chain.Link`, in which a later export is a higher revision.
+
+    @property
+    def key(self) -> str:
+        return self.path
+
+    @property
+    def name(self) -> str:
+        return self.path
+
+    @property
+    def date(self) -> dt.date:
+        return self.watermark.date()
+
+    @property
+    def revision(self) -> int:
+        return self.number
+
+    @property
+    def deposit_id(self) -> str:
+        return self.envelope.id
+
+    @property
+    def prev_id(self) -> str | None:
+        return self.envelope.prev_id
+
+    @property
+    def watermark(self) -> dt.datetime:
+        return self.envelope.watermark
+
     @property
     def date_and_type(self) -> tuple[dt.date, str]:
         """The pair that all exports of one deposit have in common."""

@@ -23,13 +23,19 @@ class ReceivedDeposit(Deposit):
 
     state: ReceivedState
     base: str | None = None  # the key of the deposit it is built on
-    rules_version: int = RULES_VERSION  # the rules under which it was last verified
+    rules_version: int = RULES_VERSION  # the rules under which it got its state
     reverify_requested: bool = False  # an operator has asked for a new verdict
     signers: tuple[str, ...] = ()
     recipients: tuple[str, ...] = ()  # the ids of the keys that can decrypt it
     replaced: bool = False  # rejected, and then sent again with other contents under the same revision
     receipt_due: bool = False
     scrubbed_at: dt.datetime | None = None
+
+    @property
+    def accepted_under_earlier_rules(self) -> bool:
+        """Whether it owes its place in the chain to the verdict of an earlier release."""
+        passed = self.state in (ReceivedState.ACCEPTED, ReceivedState.SUPERSEDED)
+        return passed and self.rules_version < RULES_VERSION
 
     def with_state(self, state: ReceivedState) -> Self:
         """Return a copy in `state`. Raises IllegalTransition."""

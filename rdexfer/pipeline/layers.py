@@ -3,7 +3,7 @@
 A layer is named after the contents it came from. It is never stale, and can always be made again.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Generic
@@ -11,10 +11,14 @@ from typing import Generic
 from rdexfer.config import Config, RstInputs
 from rdexfer.context import Context
 from rdexfer.durable import make_dirs
-from rdexfer.files import private_dir, stamp
-from rdexfer.ledger.chain import History
+from rdexfer.errors import Retryable
+from rdexfer.files import combined_sha256, private_dir, stamp
+from rdexfer.ledger import Deposit
 from rdexfer.ledger.deposits import D, deposit_type_of
+from rdexfer.model import codes
+from rdexfer.model.chain import Chain
 from rdexfer.model.envelope import DepositType, FormatName
+from rdexfer.model.findings import Finding
 from rdexfer.model.names import DepositName
 from rdexfer.progress import Progress
 from rdexfer.rst import Suite, list_files
@@ -33,6 +37,7 @@ def options_for(config: Config, tld: str | None, scratch: Path | None) -> Option
         format=settings.format,
         schemas=settings.schemas,
         severities=settings.severities,
+        object_keys=settings.object_keys,
         memory_mb=config.daemon.verify_memory_mb,
         scratch=scratch,
     )
@@ -54,24 +59,41 @@ def verify_alone(
 
 
 class LayerCache(Generic[D]):
-    """Verifies the deposits of one TLD against their bases, and keeps the layer that each leaves."""
+    """Verifies one TLD's deposits on the layers of earlier ones, and makes a missing layer again."""
 
-    def __init__(self, context: Context[Config], tld: str, source: Source[D]) -> None:
+    def __init__(
+        self, context: Context[Config], tld: str, source: Source[D], folder: Path | None = None
+    ) -> None:
         self._context = context
-        self._folder = context.state_dir / "dataset" / tld
+        self._folder = folder or context.state_dir / "dataset" / tld
         self._source = source
         self.options = options_for(context.config, tld, context.scratch)
 
-    def verify(self, xml: Path, deposit: D, history: History[D]) -> Report:
+    def verify(self, xml: Path, deposit: D, chain: Chain[D], *, partial: bool = False) -> Report:
+        """Verify a deposit in the place that `chain` gives it today.
+
+        If a layer cannot be made again, this raises `Retryable`. With `partial` it goes on instead, and
+        reports the checks that need the layer as not run.
+        """
         make_dirs(self._folder, 0o700)
-        bases, previous = history.bases(deposit), self._previous_layer(deposit, history)
+        place = chain.resolve(deposit, afresh=True)
+        bases, covered = () if place.gap else place.bases, place.covered
+        # The layer of the deposit before a FULL serves one small check, and is not worth making again.
+        previous = chain.before(deposit) if deposit.deposit_type is DepositType.FULL else None
         try:
             # `verify` checks each layer as it reads it, and they are nearly always intact.
-            layers = [self._layer(base.content_sha256) for base in bases or ()]
-            report = self._verify(xml, deposit, layers or None, previous)
+            report = self._verify(xml, deposit, bases, covered, previous)
         except DamagedLayer as error:
             error.path.unlink(missing_ok=True)
-            report = self._verify(xml, deposit, self._layers(bases))
+            lost = [other for other in (*bases, *covered) if not self._make_again(other, chain)]
+            if lost and not partial:
+                raise Retryable(
+                    f"{deposit.name} cannot be checked against {lost[0].name}, which cannot be read"
+                ) from None
+            if any(base in lost for base in bases):
+                bases = covered = ()
+            skipped = [_not_compared(other) for other in covered if other in lost]
+            report = self._verify(xml, deposit, bases, [d for d in covered if d not in lost], known=skipped)
         return with_profile(self._context.config, self.options, report, deposit.type, self._context.progress)
 
     def criteria(self, type: str) -> tuple[object, ...]:
@@ -84,49 +106,58 @@ class LayerCache(Generic[D]):
         stamps = [stamp(path.stat()) for path in files]
         return replace(self.options, scratch=None), settings.profile, inputs, stamps
 
-    def _verify(self, xml: Path, deposit: D, base: list[Path] | None, previous: Path | None = None) -> Report:
-        layer, progress = self._layer(deposit.content_sha256), self._context.progress
+    def _verify(
+        self,
+        xml: Path,
+        deposit: D,
+        bases: Sequence[D],
+        covered: Sequence[D] = (),
+        previous: D | None = None,
+        known: Sequence[Finding] = (),
+    ) -> Report:
         return verify(
-            xml, self.options, base=base, layer=layer, previous=previous, linked=True, progress=progress
+            xml,
+            self.options,
+            base=[self._layer(base) for base in bases],
+            covered=[self._layer(other) for other in covered],
+            previous=self._layer(previous) if previous else None,
+            layer=self._layer(deposit),
+            known=known,
+            progress=self._context.progress,
         )
 
-    def _previous_layer(self, deposit: D, history: History[D]) -> Path | None:
-        """Return the layer before a FULL, which tells whether EPP parameters were ever escrowed.
+    def _layer(self, deposit: D) -> Path:
+        """Return where a deposit's layer is kept. The profile is in the name, as it decides what a key is."""
+        name = str(deposit.content_sha256)
+        if self.options.schemas:
+            profile = [*(stamp(path.stat()) for path in self.options.schemas), repr(self.options.object_keys)]
+            name += "-" + combined_sha256(profile)[:16]
+        return self._folder / f"{name}.layer"
 
-        If that layer is gone it is not made again: the check is not worth unpacking a deposit for.
-        """
-        if deposit.deposit_type is not DepositType.FULL:
-            return None
-        for other in reversed(history.standing):
-            if other.order < deposit.order and other.date_and_type != deposit.date_and_type:
-                return self._layer(other.content_sha256)
-        return None
+    def _make_again(self, deposit: D, chain: Chain[D]) -> bool:
+        """Make a deposit's layer, and those below it, unless it is there. Return whether it now is."""
+        if layer_is_usable(self._layer(deposit)):
+            return True
+        bases = chain.bases(deposit)
+        if not all(self._make_again(base, chain) for base in bases):
+            return False
+        with private_dir(self._context.scratch) as folder:
+            if xml := self._source(deposit, folder):
+                self._verify(xml, deposit, bases)
+        return layer_is_usable(self._layer(deposit))
 
-    def _layer(self, content_sha256: str | None) -> Path:
-        return self._folder / f"{content_sha256}.layer"
-
-    def _layers(self, bases: Sequence[D] | None) -> list[Path] | None:
-        if bases is None:
-            return None
-        layers: list[Path] = []
-        for base in bases:
-            layer = self._layer(base.content_sha256)
-            if not layer_is_usable(layer):
-                with private_dir(self._context.scratch) as folder:
-                    if xml := self._source(base, folder):
-                        self._verify(xml, base, layers or None)
-                if not layer_is_usable(layer):
-                    return None
-            layers.append(layer)
-        return layers
-
-    def tidy(self, history: History[D]) -> None:
-        """Drop the layers that no recent deposit is built on. The caller has the TLD's lock."""
-        fulls = [deposit for deposit in history.standing if deposit.deposit_type is DepositType.FULL]
-        recent: Iterable[D] = history.standing
+    def tidy(self, chain: Chain[D]) -> None:
+        """Remove the layers that no recent deposit needs. The caller has the TLD's lock."""
+        fulls = [deposit for deposit in chain.standing if deposit.deposit_type is DepositType.FULL]
+        recent = chain.standing
         if len(fulls) >= KEPT_FULLS:
-            recent = (deposit for deposit in recent if deposit.order >= fulls[-KEPT_FULLS].order)
-        kept = {self._layer(deposit.content_sha256) for deposit in recent}
+            recent = [deposit for deposit in recent if deposit.order >= fulls[-KEPT_FULLS].order]
+        kept = {self._layer(deposit) for deposit in recent}
         for path in set(self._folder.glob("*")) - kept:
             if path.is_file():
                 path.unlink(missing_ok=True)
+
+
+def _not_compared(covered: Deposit) -> Finding:
+    check = f"the test that it repeats the changes of {covered.name}"
+    return codes.CHECK_NOT_RUN.finding(f"not run: {check}, because that deposit's files are gone")

@@ -14,10 +14,11 @@ from rdexfer.errors import Failures, Retryable
 from rdexfer.files import FileDigest, combined_sha256, read_chunks
 from rdexfer.icann import documents
 from rdexfer.ledger import Busy, SentDeposit, SentState, deposits, events, exports, sent_deposits
-from rdexfer.ledger.chain import History
+from rdexfer.ledger.chain import sent_chain
 from rdexfer.ledger.exports import Export
 from rdexfer.ledger.sent_deposits import ResendCause
 from rdexfer.model import codes
+from rdexfer.model.chain import Resolution
 from rdexfer.model.envelope import Count
 from rdexfer.model.findings import Finding, Severity
 from rdexfer.model.formats import FORMATS
@@ -38,6 +39,7 @@ class Preparation:
         self._context = context
         self._tld = tld
         self._layers = LayerCache(context, tld, self._export_of)
+        self._current: list[Export] = []
         self._refresh()
 
     def _refresh(self) -> None:
@@ -53,14 +55,14 @@ class Preparation:
                 with failures.noted(), suppress(ExportChanged):
                     self._hash(export)
             unready = {export.date_and_type for export in self._exports if _is_unhashed(export)}
-            current = revisions.current(
+            self._current = revisions.current(
                 export for export in self._exports if export.date_and_type not in unready
             )
-            self._drop_outdated_verdicts(current, unready)
-            for export in current:
+            self._drop_outdated_verdicts(self._current, unready)
+            for export in self._current:
                 with failures.noted(), suppress(ExportChanged):
                     self._prepare(export)
-        self._layers.tidy(History(self._history, revisions.SENT_OR_SENDING))
+        self._layers.tidy(sent_chain(self._history))
 
     def _hash(self, export: Export) -> None:
         with _unchanged(export):
@@ -98,40 +100,37 @@ class Preparation:
 
     def _destinations_due(self, export: Export) -> list[str]:
         destinations = self._context.config.destinations_of(self._tld, export.type)
-        return [
-            to
-            for to in destinations
-            if revisions.is_due(export, revisions.latest(self._history, export.date_and_type, to))
-        ]
+        return [to for to in destinations if revisions.is_due(export, self._history, to)]
 
     def _prepare(self, export: Export) -> None:
         destinations = self._destinations_due(export)
         if not destinations:
             return
         draft = self._draft(export, destinations[0])
-        history = History(self._history, revisions.SENT_OR_SENDING)
-        digest = self._inputs_digest(export, history.bases(draft))
-        verified = {d.peer for d in self._invalid(export) if d.verdict_inputs_digest == digest}
-        if verified.issuperset(destinations):
+        outdated = self._invalid(export)
+        chain = sent_chain(deposit for deposit in self._history if deposit not in outdated)
+        misleading = {to: revisions.misleading(self._draft(export, to), self._history) for to in destinations}
+        place = chain.resolve(draft)
+        digests = {to: self._inputs_digest(export, place, misleading[to]) for to in destinations}
+        if {(d.peer, d.verdict_inputs_digest) for d in outdated}.issuperset(digests.items()):
             return
-
         with _unchanged(export):
-            report = self._layers.verify(Path(export.path), draft, history)
+            report = self._layers.verify(Path(export.path), draft, chain, partial=True)
         format = (report.envelope or export.envelope).format
         with Failures() as failures:
             for destination in destinations:
-                draft = self._draft(export, destination)
+                error = misleading[destination]
                 draft = replace(
-                    draft,
-                    findings=tuple(report.findings),
+                    self._draft(export, destination),
+                    findings=(error, *report.findings) if error else tuple(report.findings),
                     counts=report.counts,
-                    verdict_inputs_digest=digest,
+                    verdict_inputs_digest=digests[destination],
                     format=format,
                 )
                 with failures.noted():
                     if draft.revision > MAX_REVISION:
                         self._hold_back(export, replace(draft, findings=(_no_revision_left(),)))
-                    elif report.ok or export.override is not None:
+                    elif (report.ok and error is None) or export.override is not None:
                         self._seal(export, draft)
                     else:
                         self._hold_back(export, draft)
@@ -139,7 +138,9 @@ class Preparation:
 
     def _draft(self, export: Export, destination: str) -> SentDeposit:
         last = revisions.latest(self._history, export.date_and_type, destination)
-        name = DepositName(self._tld, *export.date_and_type, revisions.next_revision(export, last))
+        name = DepositName(
+            self._tld, *export.date_and_type, revisions.next_revision(export, last, self._current)
+        )
         automatic = last.automatic_resends + 1 if last and last.resend is ResendCause.RECEIPT else 0
         return SentDeposit(
             key=f"{self._tld}/{name}_{destination}_{secrets.token_hex(4)}",
@@ -157,20 +158,26 @@ class Preparation:
             automatic_resends=automatic,
         )
 
-    def _inputs_digest(self, export: Export, bases: list[SentDeposit] | None) -> str:
+    def _inputs_digest(
+        self, export: Export, place: Resolution[SentDeposit], misleading: Finding | None
+    ) -> str:
         """Digest all that a verdict depends on. An invalid export is verified again only if this changes."""
         criteria = self._layers.criteria(export.type)
-        chain = None if bases is None else [base.content_sha256 for base in bases]
+        chain = None if place.gap else [other.content_sha256 for other in (*place.bases, *place.covered)]
         in_future = export.envelope.watermark > clock.now()
         return combined_sha256(
-            [repr((__version__, export.sha256, export.override, criteria, chain, in_future))]
+            [repr((__version__, export.sha256, export.override, criteria, chain, misleading, in_future))]
         )
 
     def _invalid(self, export: Export) -> list[SentDeposit]:
+        """Return the `invalid` rows that a new verdict on `export` takes the place of."""
+        others = {other.sha256 for other in self._current} - {export.sha256}
         return [
             d
             for d in self._history
-            if d.state is SentState.INVALID and d.date_and_type == export.date_and_type
+            if d.state is SentState.INVALID
+            and d.date_and_type == export.date_and_type
+            and d.content_sha256 not in others
         ]
 
     def _hold_back(self, export: Export, deposit: SentDeposit) -> None:
@@ -202,7 +209,7 @@ class Preparation:
             deposit = replace(deposit, report=_report(export, deposit))
 
         with context.ledger.write() as db:
-            if last is not None and revisions.is_withdrawable(last):
+            if last is not None and revisions.replaces_unsent(export, last, self._current):
                 if not revisions.is_withdrawable(sent_deposits.get(db, last.key)):
                     raise Busy(f"{last.name} began to upload while its replacement was being sealed")
                 deposits.remove(db, [last])

@@ -42,11 +42,14 @@ def resend(
             raise ConfigError(
                 f"{sent[0].name} is still on its way to {sent[0].peer}; there is nothing to resend"
             )
-        present = {
-            export.date_and_type for export in exports.list_all(db, tld) if Path(export.path).is_file()
-        }
+        present = [export for export in exports.list_all(db, tld) if Path(export.path).is_file()]
         for deposit in delivered:
-            if deposit.date_and_type not in present:
+            # An older export of that date may still be there, but would undo the correction that was sent.
+            if not any(
+                export.date_and_type == deposit.date_and_type
+                and (export.sha256 == deposit.content_sha256 or export.number > deposit.export_number)
+                for export in present
+            ):
                 raise ConfigError(
                     f"the export of {deposit.name} is gone, and a resend is sealed from it; "
                     "put it back, let the daemon see it, and ask again"

@@ -4,19 +4,25 @@ from collections.abc import Iterable, Sequence
 from datetime import date
 
 from rdexfer.ledger import SentDeposit, SentState
+from rdexfer.ledger.chain import sent_chain
 from rdexfer.ledger.exports import Export
-from rdexfer.model.envelope import DepositType
+from rdexfer.model import codes
+from rdexfer.model.chain import Chain, Outcome, continues, order
+from rdexfer.model.findings import Finding
 
 SENT_OR_SENDING = (SentState.SEALED, SentState.DELIVERED, SentState.ACCEPTED, SentState.REJECTED)
 
 
 def current(exports: Iterable[Export]) -> list[Export]:
-    """Return the export to send for each date and type, oldest first."""
-    newest = {export.date_and_type: export for export in sorted(exports, key=lambda export: export.number)}
-    return sorted(
-        newest.values(),
-        key=lambda export: (export.envelope.watermark, export.deposit_type is not DepositType.FULL),
-    )
+    """Return the exports to send, oldest first: the newest of each date and type, and those they need."""
+    by_number = sorted(exports, key=lambda export: export.number)
+    distinct = list({(export.sha256, export.type): export for export in by_number}.values())
+    bulk = {export.date_and_type: export for export in by_number if export.deposit_type is None}
+    standing = Chain(distinct, lambda _export: Outcome.PASSED).standing
+    # The agent can put a resend with a new id in the place of the one that is named only if it has seen both.
+    unknown_ids = {export.prev_id for export in standing} - {export.deposit_id for export in standing}
+    named = {e.deposit_id: e for e in by_number if e.deposit_id in unknown_ids and e.deposit_type is not None}
+    return sorted((*standing, *named.values(), *bulk.values()), key=order)
 
 
 def latest(
@@ -36,22 +42,53 @@ def is_withdrawable(deposit: SentDeposit | None) -> bool:
     return deposit is not None and deposit.state is SentState.SEALED and deposit.files_started == 0
 
 
-def is_due(export: Export, last: SentDeposit | None) -> bool:
-    """Return whether `export` must be sealed, given the latest revision for its destination."""
-    if last is None or last.resend is not None:
+def replaces_unsent(export: Export, last: SentDeposit | None, needed: Iterable[Export]) -> bool:
+    """Return whether `export` takes the revision of `last`, which has not left and is not needed."""
+    if last is None or not is_withdrawable(last) or continues(export, last):
+        return False
+    return all(other.sha256 != last.content_sha256 for other in needed if other.path != export.path)
+
+
+def is_due(export: Export, history: Sequence[SentDeposit], destination: str) -> bool:
+    """Return whether `export` must be sealed for `destination`."""
+    last = latest(history, export.date_and_type, destination)
+    if last is None:
         return True
-    # An older export that is still lying around does not displace the one that corrected it.
-    return export.sha256 != last.content_sha256 and export.number > last.export_number
+    if export.sha256 == last.content_sha256:
+        return last.resend is not None
+    # An older export that is still in the folder does not displace the one that corrected it.
+    if export.number > last.export_number:
+        return True
+    sent = [d for d in history if d.peer == destination and d.state in SENT_OR_SENDING]
+    return any(continues(export, d) for d in sent) and all(d.content_sha256 != export.sha256 for d in sent)
 
 
-def next_revision(export: Export, last: SentDeposit | None) -> int:
+def next_revision(export: Export, last: SentDeposit | None, needed: Iterable[Export]) -> int:
     if last is None:
         ours = 0
-    elif is_withdrawable(last):
+    elif replaces_unsent(export, last, needed):
         ours = last.revision
     else:
         ours = last.revision + 1
     return max(ours, export.envelope.resend or 0)
+
+
+def misleading(draft: SentDeposit, history: Sequence[SentDeposit]) -> Finding | None:
+    """Return an error if the agent would put the deposit in the wrong place, and so lose changes."""
+    known = [d for d in history if d.peer == draft.peer and d.content_sha256 != draft.content_sha256]
+    if first := next((other for other in known if continues(draft, other)), None):
+        return codes.RESEND_OF_OWN_BASE.finding(
+            f"it is a further DIFF for {draft.date} that builds on the first (id {first.deposit_id}), but under"
+            " its name it would replace that one. Export one DIFF with the changes of both, or a FULL"
+        )
+    at_agent = sent_chain(d for d in known if d.state in SENT_OR_SENDING).bases(draft)
+    gap = sent_chain(known).resolve(draft).gap
+    if at_agent and gap and gap.deposit is draft:
+        return codes.BASE_HELD_BACK.finding(
+            f"it builds on {gap.needs}, which is held back as invalid, so the agent would apply it to"
+            f" {at_agent[-1].name} instead. It is sent once that export is corrected"
+        )
+    return None
 
 
 def known_number(

@@ -6,13 +6,12 @@ from dataclasses import replace
 
 from rdexfer import clock
 from rdexfer.model import codes
-from rdexfer.model.envelope import DepositType, Envelope, normal_name
+from rdexfer.model.envelope import DepositType, normal_name
 from rdexfer.model.findings import Code, Severity
 from rdexfer.model.namespaces import uri_of
 from rdexfer.model.objects import HEADER, POLICY
 from rdexfer.reader.manifest import Manifest
 from rdexfer.reader.xml_split import xml_misdeclaration
-from rdexfer.verify.layer import LayerMetadata
 from rdexfer.verify.xml_fragment import NOT_UTC
 from rdexfer.verify.xml_load import XmlContents
 
@@ -68,26 +67,3 @@ def header_problems(manifest: Manifest, contents: XmlContents, expected_tld: str
     for uris, where in ((menu - counted, "menu"), (counted - menu, "header's counts")):
         if uris:
             yield codes.MENU_AND_HEADER_URIS_DIFFER, f"only in the {where}: {', '.join(sorted(uris))}"
-
-
-def link_problems(envelope: Envelope, before: LayerMetadata, *, linked: bool) -> Problems:
-    """`before` is the deposit that this one builds on or, for a FULL, follows."""
-    if envelope.tld and before.tld and envelope.tld != before.tld:
-        yield (
-            codes.CHAIN_BROKEN,
-            f"the TLD is {envelope.tld}, and that of the deposit before it is {before.tld}",
-        )
-    elif envelope.type != DepositType.FULL and envelope.format not in before.formats:
-        formats = f"the format is {envelope.format}, and that of its base is {before.formats[0]}"
-        yield codes.CHAIN_BROKEN, f"{formats}; a change of format starts with a FULL"
-    elif envelope.type == DepositType.DIFF and not linked and envelope.prev_id not in (None, before.id):
-        yield (
-            codes.CHAIN_BROKEN,
-            f"prevId is {envelope.prev_id}, and the deposit before it has the id {before.id}",
-        )
-    elif envelope.type != DepositType.FULL and envelope.watermark <= before.watermark:
-        ours, theirs = clock.rfc3339(envelope.watermark), clock.rfc3339(before.watermark)
-        if envelope.watermark < before.watermark:
-            yield codes.WATERMARK_BEFORE_BASE, f"the watermark {ours} is before that of its base, {theirs}"
-        else:
-            yield codes.WATERMARK_EQUALS_BASE, f"the watermark {ours} is also that of its base"

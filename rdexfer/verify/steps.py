@@ -38,8 +38,7 @@ def verify(
     xml: Path,
     options: Options = DEFAULT_OPTIONS,
     *,
-    base: Sequence[Path] | None = (),
-    linked: bool = True,
+    base: Sequence[Path] = (),
     covered: Sequence[Path] = (),
     previous: Path | None = None,
     layer: Path | None = None,
@@ -56,7 +55,7 @@ def verify(
     with private_folder(options) as scratch:
         job = VerifyRun(xml, options, scratch)
         job.findings.extend(known)
-        return job.run(lambda: _verify(job, base or (), covered, previous, layer), progress)
+        return job.run(lambda: _verify(job, base, covered, previous, layer), progress)
 
 
 @dataclass(frozen=True)
@@ -92,7 +91,7 @@ def _verify(
         job.findings.add(refusal.finding)
         job.not_run("the remaining checks", "the deposit cannot be read")
     findings = sorted(job.findings, key=lambda finding: (_RANK[finding.severity], finding.code))
-    return Report(job.xml, envelope, counts, findings)
+    return Report(job.xml, envelope, counts, findings, tuple(job.skipped))
 
 
 def _read_layers(job: VerifyRun, paths: Sequence[Path]) -> list[Layer]:

@@ -11,7 +11,7 @@ from rdexfer.archive.retention import expendable
 from rdexfer.archive.stores import Locked
 from rdexfer.errors import Retryable
 from rdexfer.ledger import ReceivedDeposit, ReceivedState
-from rdexfer.ledger.chain import History
+from rdexfer.ledger.chain import received_chain
 from rdexfer.ledger.holds import Hold
 
 START = datetime(2024, 1, 7, tzinfo=UTC)
@@ -36,7 +36,8 @@ def made_up(days):
             deposit_id=f"id{number}",
             prev_id=None if type == "full" else previous,
         )
-        bases = History(history).bases(deposit)
+        place = received_chain(history).resolve(deposit)
+        bases = None if place.gap else place.bases
         deposit = replace(deposit, base=bases[-1].key if bases else None)
         if bases is None and state is ReceivedState.ACCEPTED:
             deposit = replace(deposit, state=ReceivedState.HELD)
@@ -64,7 +65,10 @@ prunes = st.tuples(st.integers(0, 60), st.none() | st.tuples(st.integers(0, 25),
 @given(st.lists(days, min_size=1, max_size=25), st.lists(prunes, min_size=1, max_size=5), st.randoms())
 def test_no_sequence_of_prunes_makes_a_retained_deposit_unrestorable(days, prunes, dice):
     history = made_up(days)
-    chains = {d.key: [base.key for base in History(history).bases(d)] for d in History(history).standing}
+    chains = {
+        d.key: [base.key for base in received_chain(history).bases(d)]
+        for d in received_chain(history).standing
+    }
     for cutoff_day, held in prunes:
         cutoff = START + timedelta(days=cutoff_day)
         holds = (
@@ -85,7 +89,7 @@ def test_no_sequence_of_prunes_makes_a_retained_deposit_unrestorable(days, prune
         done = doomed[: dice.choice([len(doomed), dice.randint(0, len(doomed))])]  # it may be killed part way
         history = [replace(d, state=ReceivedState.EXPIRED) if d in done else d for d in history]
 
-        after = History(history)
+        after = received_chain(history)
         for deposit in after.standing:
             assert [base.key for base in after.bases(deposit) or []] == chains[deposit.key]
         assert not chains or after.standing[-1].key == list(chains)[-1]

@@ -54,7 +54,7 @@ def test_the_chain_leads_to_the_newest_deposit(tmp_path, days, replayed):
     [
         (
             [1, 2, 4, 5],
-            "DIFF d4 of 2024-01-04. builds on the deposit with id d3, which is missing.*restored is 2024-01-02",
+            "DIFF d4 of 2024-01-04.* with id d3, which is missing.*restored is 2024-01-02",
         ),
         ([2, 3], "DIFF d2 .* id d1, which is missing. No date can be restored"),
         ([1, (2, {"prevId": None})], "that no prevId names.*restored is 2024-01-01"),

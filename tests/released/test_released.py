@@ -53,5 +53,7 @@ def test_released_documents_open_whole(world, keys, release):
                 new = read_receipt(context.engine, receipt, [keys.agent.key], name)
         else:
             new = (records.load_hold if kind == "rdexfer-hold" else records.load_record)(text.encode(), name)
-        assert keeps(stored.fields_of(new), old), name
+        assert keeps(
+            records.recorded_fields(new) if kind == "rdexfer-record" else stored.fields_of(new), old
+        ), name
     assert kinds == {"rdexfer-record", "rdexfer-hold", "rdexfer-receipt"}
