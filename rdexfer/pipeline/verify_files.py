@@ -60,7 +60,7 @@ def options_from(config: Config | None, files: tuple[Path, ...], tld: str | None
     from rdexfer.pipeline.layers import options_for
 
     tld = tld or next(filter(None, map(_tld_of, files)), None)
-    return replace(options_for(config, tld, None), object_keys=config.tld(tld).object_keys)
+    return options_for(config, tld, None)
 
 
 def _tld_of(file: Path) -> str | None:

@@ -19,7 +19,7 @@ def current(exports: Iterable[Export]) -> list[Export]:
     distinct = list({(export.sha256, export.type): export for export in by_number}.values())
     bulk = {export.date_and_type: export for export in by_number if export.deposit_type is None}
     standing = Chain(distinct, lambda _export: Outcome.PASSED).standing
-    # The agent can put a resend with a new id in the place of the one that is named only if it has seen both.
+    # A resend with a new id stands in for the one that is named only if the agent has seen both.
     unknown_ids = {export.prev_id for export in standing} - {export.deposit_id for export in standing}
     named = {e.deposit_id: e for e in by_number if e.deposit_id in unknown_ids and e.deposit_type is not None}
     return sorted((*standing, *named.values(), *bulk.values()), key=order)

@@ -106,8 +106,6 @@ class CaseResults:
         """Record that `check`, which is part of each of `cases`, was not run."""
         self._partial.setdefault((check, reason), []).extend(cases)
 
-    gap = mark_partial  # the name that contents.py calls
-
     def remark(self, case: Case, text: str) -> None:
         """Show `text` with the case, without changing its status."""
         self._remarks[case] = text

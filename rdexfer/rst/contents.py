@@ -12,7 +12,7 @@ from rdexfer.rst.models import Models, choose_models, registrant_fields
 from rdexfer.rst.rules import Rules
 from rdexfer.rst.scan import Scan, scan, stray_quotes
 from rdexfer.verify import Report
-from rdexfer.verify.counts import some_went_uncounted
+from rdexfer.verify.report import CheckType
 from rdexfer.verify.run import VerifyRun
 
 # Each kind's case, and the code for a deposit that has none of the kind.
@@ -28,43 +28,45 @@ _KINDS = (
 
 
 def judge_contents(
-    sheet: CaseResults, job: VerifyRun, report: Report, inputs: RstInputs, lists: Lists
+    results: CaseResults, job: VerifyRun, report: Report, inputs: RstInputs, lists: Lists
 ) -> None:
     """Run the cases rde-04 to rde-15 on a deposit whose ordinary verification gave `report`."""
-    if sheet.has(codes.FORMAT_UNEXPECTED.name):
-        sheet.not_run(cases.CASES[3:], "the deposit is not in the format that it was to be read in")
+    if results.has(codes.FORMAT_UNEXPECTED.name):
+        results.not_run(cases.CASES[3:], "the deposit is not in the format that it was to be read in")
         return
     if report.envelope and report.envelope.format != "rfc":
         message = (
             f"the deposit has the format {report.envelope.format}; ICANN takes RFC 8909 and RFC 9022 only"
         )
-        sheet.findings.add(codes.SCHEMA_VALIDATION_ERROR.finding(message, object="deposit"))
-        sheet.remark(cases.SYNTAX, message)
-    if sheet.has(*cases.CRITICAL):
-        sheet.stop_after(cases.SYNTAX, "a critical error in rde-04 ends ICANN's run")
+        results.findings.add(codes.SCHEMA_VALIDATION_ERROR.finding(message, object="deposit"))
+        results.remark(cases.SYNTAX, message)
+    if results.has(*cases.CRITICAL):
+        results.stop_after(cases.SYNTAX, "a critical error in rde-04 ends ICANN's run")
         return
     try:
         manifest = read_manifest(job.xml, lambda _done: job.advance())
         tld = manifest.envelope.tld or job.options.tld
         models, found = _scan(job, report, manifest, tld, inputs, lists)
     except FatalFinding as refusal:
-        sheet.not_run(cases.CASES[3:], f"the deposit cannot be read: {refusal.finding.message}")
+        results.not_run(cases.CASES[3:], f"the deposit cannot be read: {refusal.finding.message}")
         return
 
-    sheet.models["data_model"] = Model(models.data, inputs.data_model is None)
-    sheet.models["host_model"] = Model(models.host, inputs.host_model is None)
-    _skip_cases(sheet, manifest, models, found, lists)
+    results.models["data_model"] = Model(models.data, inputs.data_model is None)
+    results.models["host_model"] = Model(models.host, inputs.host_model is None)
+    _skip_cases(results, manifest, models, found, lists)
     # The ordinary verifier gives no counts when it has not come to its tests across objects.
     if not report.counts and (found.counts or manifest.definitions):
         reason = "a part of the deposit cannot be read"
-        sheet.gap([cases.SYNTAX], "the rest of the files, and the test for objects in both models", reason)
-        sheet.not_run([cases.COUNTS], reason)
-        sheet.gap((case for _, case, _ in _KINDS), "the tests of references and repeats", reason)
+        results.mark_partial(
+            [cases.SYNTAX], "the rest of the files, and the test for objects in both models", reason
+        )
+        results.not_run([cases.COUNTS], reason)
+        results.mark_partial((case for _, case, _ in _KINDS), "the tests of references and repeats", reason)
     else:
-        sheet.findings.extend(stray_quotes(job, manifest))
-    _check_declarations(sheet, report, manifest, models, found, lists)
-    _check_objects(sheet, found, lists)
-    _note_gaps(sheet, report, tld, inputs, models, lists)
+        results.findings.extend(stray_quotes(job, manifest))
+    _check_declarations(results, report, manifest, models, found, lists)
+    _check_objects(results, found, lists)
+    _note_gaps(results, report, tld, inputs, models, lists)
 
 
 def _scan(
@@ -83,55 +85,60 @@ def _scan(
     return models, found if models == likely else under(models)
 
 
-def _skip_cases(sheet: CaseResults, manifest: Manifest, models: Models, found: Scan, lists: Lists) -> None:
+def _skip_cases(results: CaseResults, manifest: Manifest, models: Models, found: Scan, lists: Lists) -> None:
     if not models.has_hosts:
-        sheet.skip(cases.HOSTS, "the host model is attributes")
+        results.skip(cases.HOSTS, "the host model is attributes")
     if not models.has_contacts:
-        sheet.skip(cases.CONTACTS, "the data model is minimum")
+        results.skip(cases.CONTACTS, "the data model is minimum")
     uses_tables = (
-        found.count(IDN_TABLE) or IDN_TABLE.name in found.unread or sheet.has(*cases.IDN_TABLES.codes)
+        found.count(IDN_TABLE) or IDN_TABLE.name in found.unread or results.has(*cases.IDN_TABLES.codes)
     )
     if lists.idn_tables == frozenset() and not uses_tables:
-        sheet.skip(cases.IDN_TABLES, "the TLD has no IDN tables")
+        results.skip(cases.IDN_TABLES, "the TLD has no IDN tables")
     if not registrant_fields(manifest):
-        sheet.skip(cases.IS_REQUIRED, "no domain is in the CSV model")
+        results.skip(cases.IS_REQUIRED, "no domain is in the CSV model")
     elif not found.counts[DOMAIN.name, "xml"]:
-        sheet.skip(cases.POLICIES, "no domain is in the XML model")
+        results.skip(cases.POLICIES, "no domain is in the XML model")
 
 
 def _check_declarations(
-    sheet: CaseResults, report: Report, manifest: Manifest, models: Models, found: Scan, lists: Lists
+    results: CaseResults, report: Report, manifest: Manifest, models: Models, found: Scan, lists: Lists
 ) -> None:
     findings = [
         *declarations.object_types(manifest, models, bool(lists.idn_tables)),
         *declarations.unlisted_objects(manifest, report),
         *declarations.is_required_attributes(manifest, models),
     ]
-    if not sheet.is_aside(cases.POLICIES):
+    if not results.is_aside(cases.POLICIES):
         findings += declarations.policy_objects(found.policies, models)
+        declarations.remark_on_prefixes(results, found.policies)
     for finding in findings:
-        sheet.findings.add(finding)
+        results.findings.add(finding)
     counted = {count.uri for count in manifest.envelope.counts}
     if uneven := (counted ^ set(manifest.menu)) & declarations.EXCUSED_URIS:
         text = f"excused here, and perhaps not by ICANN: {', '.join(sorted(uneven))} in only menu or header"
-        sheet.remark(cases.OBJECT_TYPES, text)
+        results.remark(cases.OBJECT_TYPES, text)
 
 
-def _check_objects(sheet: CaseResults, found: Scan, lists: Lists) -> None:
-    sheet.findings.extend(found.findings)
+def _check_objects(results: CaseResults, found: Scan, lists: Lists) -> None:
+    results.findings.extend(found.findings)
     for kind, case, none_at_all in _KINDS:
         if kind.name in found.unread:
-            sheet.gap([case], f"the tests of each {kind.name} in CSV", f"of {found.unread[kind.name]}")
-        elif none_at_all and not (found.count(kind) or sheet.is_aside(case) or sheet.has(none_at_all.name)):
-            sheet.findings.add(none_at_all.finding(f"the deposit has no {kind.name}", object=kind.name))
+            results.mark_partial(
+                [case], f"the tests of each {kind.name} in CSV", f"of {found.unread[kind.name]}"
+            )
+        elif none_at_all and not (
+            found.count(kind) or results.is_aside(case) or results.has(none_at_all.name)
+        ):
+            results.findings.add(none_at_all.finding(f"the deposit has no {kind.name}", object=kind.name))
     if lists.idn_tables and IDN_TABLE.name not in found.unread:
         for id in sorted(lists.idn_tables - found.idn_tables):
             message = "the TLD has this IDN table, and the deposit has no object for it"
-            sheet.findings.add(codes.IDN_OBJECT_MISSING.finding(message, object=f"{IDN_TABLE.name} {id}"))
+            results.findings.add(codes.IDN_OBJECT_MISSING.finding(message, object=f"{IDN_TABLE.name} {id}"))
 
 
 def _note_gaps(
-    sheet: CaseResults, report: Report, tld: str | None, inputs: RstInputs, models: Models, lists: Lists
+    results: CaseResults, report: Report, tld: str | None, inputs: RstInputs, models: Models, lists: Lists
 ) -> None:
     """Note the parts of cases that could not be run, each with its reason."""
     with_roids = (cases.DOMAINS, cases.HOSTS, cases.CONTACTS)
@@ -142,21 +149,23 @@ def _note_gaps(
         (lists.idn_tables, "the TLD's IDN tables", (cases.OBJECT_TYPES, cases.IDN_TABLES)),
     ):
         if listed is None:
-            sheet.gap(needing, f"the comparison with the list of {what}", "none was given")
+            results.mark_partial(needing, f"the comparison with the list of {what}", "none was given")
     # These cases ask whether the deposit fits the model, which it will if the model was read from it.
     if inputs.data_model is None:
         fitting = (cases.OBJECT_TYPES, cases.POLICIES, cases.IS_REQUIRED)
-        sheet.gap(
+        results.mark_partial(
             fitting, "the comparison with the data model", f"none was given; {models.data} was inferred"
         )
     if inputs.host_model is None:
         reason = f"none was given; {models.host} was inferred"
-        sheet.gap([cases.OBJECT_TYPES], "the comparison with the host model", reason)
+        results.mark_partial([cases.OBJECT_TYPES], "the comparison with the host model", reason)
     if tld is None:
-        sheet.gap(with_roids[:2], "the tests of names against the TLD", "the deposit names no TLD")
-    if sheet.has(codes.HEADER_MISSING.name):
-        sheet.gap([cases.COUNTS], "the comparison of counts", "the deposit has no header")
-    if some_went_uncounted(report.findings):
-        sheet.gap([cases.COUNTS], "some counts by rcdn or registrarId", "their objects have neither")
-    if sheet.has(codes.POLICY_NOT_EVALUATED.name):
-        sheet.gap([cases.POLICIES], "the reading of some policies", "they are not plain paths")
+        results.mark_partial(with_roids[:2], "the tests of names against the TLD", "the deposit names no TLD")
+    if results.has(codes.HEADER_MISSING.name):
+        results.mark_partial([cases.COUNTS], "the comparison of counts", "the deposit has no header")
+    if any(check.type is CheckType.HEADER_COUNT for check in report.skipped):
+        results.mark_partial(
+            [cases.COUNTS], "some counts by rcdn or registrarId", "their objects have neither"
+        )
+    if results.has(codes.POLICY_NOT_EVALUATED.name):
+        results.mark_partial([cases.POLICIES], "the reading of some policies", "they are not plain paths")

@@ -60,11 +60,12 @@ class ChainVerification:
 
     def _verify(self, deposit: DepositFile, options: Options, layer: Path | None, progress: Progress) -> None:
         place = self.chain.resolve(deposit)
-        # A deposit whose base failed is still checked against that base, so that one run shows all faults.
-        readable = Chain(
-            self._deposits, lambda d: Outcome.PASSED if d in self._layers else Outcome.UNAVAILABLE
-        )
-        bases, previous = readable.bases(deposit) if place.gap else place.bases, readable.before(deposit)
+        # Deposits whose FULL is not among the files are still compared with each other.
+        unfailed = {d for d in self._layers if self.reports[d].ok}
+        partial = Chain(self._deposits, lambda d: Outcome.PASSED if d in unfailed else Outcome.UNAVAILABLE)
+        bases, previous = partial.bases(deposit) if place.gap else place.bases, partial.before(deposit)
+        if place.gap and bases and bases[0].deposit_type is DepositType.FULL:
+            bases = ()  # an INCR that would pass over a failed FULL
         report = self.reports[deposit] = verify(
             deposit.xml,
             options,

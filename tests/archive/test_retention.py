@@ -42,11 +42,8 @@ def made_up(days):
         if bases is None and state is ReceivedState.ACCEPTED:
             deposit = replace(deposit, state=ReceivedState.HELD)
         if resent:
-            history.append(
-                replace(
-                    deposit, key=f"{number}-R0", revision=0, state=ReceivedState.SUPERSEDED, created_at=moment
-                )
-            )
+            first = ReceivedState.SUPERSEDED if deposit.state is ReceivedState.ACCEPTED else deposit.state
+            history.append(replace(deposit, key=f"{number}-R0", revision=0, state=first, created_at=moment))
         history.append(deposit)
         previous = deposit.deposit_id
     return history
