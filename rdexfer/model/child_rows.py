@@ -1,23 +1,24 @@
-"""What identifies a child row in a format that has `loose_children`. Verifying and rebuilding agree on it."""
+"""What identifies a child row in a format that has `loose_children`, for verifying and rebuilding."""
 
 from rdexfer.model import codes
 from rdexfer.model.csv_definitions import Definition
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.formats.draft_2013 import CASELESS
 from rdexfer.model.namespaces import with_prefixes
-from rdexfer.model.objects import Comparison, Field
+from rdexfer.model.objects import Comparison
+from rdexfer.model.relations import Link
 
 
-def row_key(definition: Definition, link: Field) -> dict[str, int | None]:
-    """The fields that tell one parent's rows apart, and the column of each, if the definition has it.
+def row_key(definition: Definition, link: Link) -> dict[str, int | None]:
+    """Return the fields that tell one parent's rows apart, and the column of each that the definition has.
 
     A row, added or deleted, ends the earlier ones of its parent that agree with it in the columns it has.
     """
-    kind = definition.kind
+    kind = link.parent
     own = {field.csv for field in kind.fields if field.name in kind.key} if kind else set()
-    others = [str(field) for field in definition.fields if field.tag not in {link.csv, *own}]
+    others = [str(field) for field in definition.fields if field.tag not in own]
     columns = {str(field): column for column, field in enumerate(definition.fields)}
-    table = kind and kind.table(definition.name)
+    table = definition.kind and definition.kind.table(definition.name)
     if not table:
         return {name: columns[name] for name in sorted(others)}
     key = {name: columns.get(name) for name in map(with_prefixes, table.row_key)}
@@ -29,4 +30,5 @@ def row_key(definition: Definition, link: Field) -> dict[str, int | None]:
 
 
 def form_of(definition: Definition, column: int) -> Comparison:
+    """Return how the values in a column of child rows are compared."""
     return Comparison.DNS_NAME if definition.fields[column].tag in CASELESS else Comparison.TOKEN

@@ -17,9 +17,12 @@ Row = str  # as RFC 4180 spells it with the table's separator, without the line 
 
 
 def check_checksum(folder: Path, file: CsvFile, progress: Progress) -> None:
-    """The rebuilt file gets a checksum of its own, which would vouch for any damage in this one."""
+    """Raise `FatalFinding` if a file's checksum is wrong. The rebuilt file's own would hide the damage."""
     found = []
-    for read in [csv_files.stored_chunks] + [csv_files.plain_chunks] * bool(file.compression):
+    readers = [csv_files.stored_chunks]
+    if file.compression:
+        readers.append(csv_files.plain_chunks)
+    for read in readers:
         found.append(Checksum(file))
         for chunk in found[-1].over(read(folder, file)):
             progress(len(chunk))
@@ -28,23 +31,26 @@ def check_checksum(folder: Path, file: CsvFile, progress: Progress) -> None:
 
 
 def values(rows: Iterable[Row], sep: str) -> Iterator[list[str]]:
+    """Split rows into their values."""
     return csv.reader(rows, delimiter=sep, strict=True)
 
 
 def column(rows: list[Row], sep: str, index: int) -> list[str]:
+    """Return each row's value in one column."""
     if index == 0:
         return [row.partition(sep)[0] if row[0] != '"' else next(values([row], sep))[0] for row in rows]
     return [(next(values([row], sep)) if '"' in row else row.split(sep, index + 1))[index] for row in rows]
 
 
 def spell(row: Sequence[str], sep: str) -> Row:
+    """Return values as one row of text, quoted where needed."""
     text = io.StringIO()
     csv.writer(text, delimiter=sep).writerow(row)
     return text.getvalue().removesuffix("\r\n")
 
 
 def read_rows(folder: Path, definition: Definition, progress: Progress) -> Iterator[list[Row]]:
-    """About a chunk of each file at a time."""
+    """Yield a table's rows, about one chunk of a file at a time."""
     for file in definition.files:
         reported = 0
         size = (folder / file.reference).stat().st_size if (folder / file.reference).is_file() else 0
@@ -57,7 +63,7 @@ def read_rows(folder: Path, definition: Definition, progress: Progress) -> Itera
 
 
 def _batches(folder: Path, definition: Definition, file: CsvFile, progress: Progress) -> Iterator[list[Row]]:
-    """Lines are rows until that is in doubt. Then the full parser takes over, and names any fault."""
+    """Yield lines as rows until that is in doubt. Then the full parser takes over, and names any fault."""
 
     def chunks() -> Iterator[bytes]:
         for chunk in csv_files.utf8_chunks(csv_files.plain_chunks(folder, file), file):
@@ -85,7 +91,7 @@ def _batches(folder: Path, definition: Definition, file: CsvFile, progress: Prog
 
 
 def _lines_as_rows(text: str, definition: Definition) -> list[Row] | None:
-    """None unless each line is surely one row with the definition's fields."""
+    """Return the lines, or None unless each line is surely one row with the definition's fields."""
     sep, width = definition.sep, len(definition.fields)
     if width < 2 or len(sep) != 1 or sep in '"\r\n':
         return None

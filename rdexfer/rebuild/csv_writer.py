@@ -34,6 +34,8 @@ class _Table:
 
 
 class CsvWriter:
+    """Collects the rows that remain into one file for each layout of a table."""
+
     def __init__(self, stem: Path, format: Format) -> None:
         self._format = format
         self._stem = stem
@@ -44,7 +46,8 @@ class CsvWriter:
         """Take the definitions in an element such as `<csvDomain:contents>`, before their rows."""
         holder = detached(source)
         if self._format.wrapped:  # objects beside the definitions are copied apart
-            holder[:] = holder.findall(CSV)
+            for other in [child for child in holder if child.tag != CSV]:
+                holder.remove(other)
         # Only under the same prefixes does a field's `type` mean the same.
         home = next((h for h in self._holders if (h.tag, h.nsmap) == (holder.tag, holder.nsmap)), holder)
         for element in holder.findall(CSV):
@@ -57,12 +60,14 @@ class CsvWriter:
             self._tables[_layout(definition)] = _Table(
                 definition, _sole_file(element, path.name), path, checksum
             )
-            if home is not holder:
+            # In a move, lxml drops a declaration whose namespace already has another prefix.
+            if home is not holder and all(each.nsmap == holder.nsmap for each in element.iter()):
                 home.append(element)
         if holder.find(CSV) is not None:
             self._holders.append(holder)
 
     def append(self, definition: Definition, rows: list[Row]) -> None:
+        """Write rows to the file of their table, in its order of columns and with its separator."""
         if (table := self._tables.get(_layout(definition))) is None:
             message = f"the CSV definition {definition.name} is not directly inside a member of <contents>"
             raise BadDeposit(printable(message))
@@ -76,6 +81,7 @@ class CsvWriter:
         table.checksum.update(data)
 
     def finished_definitions(self) -> Iterator[Element]:
+        """Return the elements that define the written files, with their checksums."""
         for table in self._tables.values():
             table.file.set("cksum", str(table.checksum))
         return iter(self._holders)
@@ -101,7 +107,7 @@ def _layout(definition: Definition) -> Hashable:
 
 
 def _ranked(definition: Definition) -> list[int]:
-    """The columns in an order that all definitions of one layout share."""
+    """Return the columns in an order that all definitions of one layout share."""
     return sorted(range(len(definition.fields)), key=lambda column: _meaning(definition.fields[column]))
 
 

@@ -16,6 +16,8 @@ _LOOK_UP = """
 
 
 class PositionIndex:
+    """Maps a scope and a value to the latest position at which the value was named."""
+
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
         database.execute(
@@ -23,12 +25,13 @@ class PositionIndex:
             " WITHOUT ROWID"
         )
         self._in_memory: defaultdict[int, dict[str, int]] = defaultdict(dict)
-        # Those values again, of all scopes. Most others are in none, and a set says so much sooner.
+        # The values of all scopes in memory. Most look-ups miss, and this set answers them in one step.
         self._seen: set[str] = set()
         # Set at the hash of each value on disk, which spares most others a look-up there.
         self._sieve: bytearray | None = None
 
     def add(self, scope: int, positions: Iterable[tuple[str, int]]) -> None:
+        """Record each value at its position, unless the scope has it at a later one."""
         known = self._in_memory[scope]
         for value, position in positions:
             if position > known.get(value, -1):
@@ -38,7 +41,7 @@ class PositionIndex:
             self._move_to_disk()
 
     def later(self, scopes: list[int], values: list[str], positions: Sequence[int]) -> Iterator[int]:
-        """The indexes of the values that a scope has at a later position than theirs. They may repeat."""
+        """Yield the index of each value that a scope has at a later position. Indexes may repeat."""
         seen = _indexes(values, self._seen)
         for scope in scopes:
             known = self._in_memory[scope]

@@ -7,27 +7,40 @@ from itertools import compress
 from typing import TypeVar
 
 from rdexfer.model.csv_definitions import Definition
+from rdexfer.model.findings import FatalFinding, Finding
+from rdexfer.model.names import tld_in
 from rdexfer.model.namespaces import with_prefixes
 from rdexfer.model.objects import CSV, EXTENSION, HEADER, POLICY, ObjectType
+from rdexfer.model.profile_objects import KEY, KeySource, ProfileType
+from rdexfer.model.relations import Link, check_has_key, property_columns
 from rdexfer.progress import Progress
-from rdexfer.reader.schemas import SchemaSet
+from rdexfer.reader.schemas import SchemaSet, load_schemas
 from rdexfer.rebuild import csv_objects, xml_objects
 from rdexfer.rebuild.chain import DepositFile
-from rdexfer.rebuild.csv_objects import Relations
 from rdexfer.rebuild.csv_reader import Row, read_rows
+from rdexfer.rebuild.csv_tables import ChainTables
 from rdexfer.rebuild.csv_writer import CsvWriter
 from rdexfer.rebuild.header import Tally
 from rdexfer.rebuild.loose_children import LooseChildren
 from rdexfer.rebuild.tombstones import POSITIONS_PER_DEPOSIT, Batch, Tombstones, deletes_position
-from rdexfer.rebuild.xml_objects import WHOLE, Element
+from rdexfer.rebuild.xml_objects import Element, XmlObjects
 from rdexfer.rebuild.xml_writer import XmlWriter
 from rdexfer.text import printable
 
 T = TypeVar("T")
+MAX_GUESSES = 1000
 _CHILD_ROWS = "child rows of "
+_REMEMBER = "INSERT OR IGNORE INTO seen VALUES (?, ?, ?)"
 
 
 class Replay:
+    """Applies a chain's DIFFs or INCR to its FULL, and writes the objects that remain.
+
+    `schemas` and `object_keys` say what a profile's objects are, as they do for verifying. Where they leave
+    that open, a `lenient` replay guesses and adds a note to `guesses`; any other raises `FatalFinding`. A
+    replay without `schemas` is lenient. `tld` is for a format whose deposits do not name their TLD.
+    """
+
     def __init__(
         self,
         chain: list[DepositFile],
@@ -36,25 +49,34 @@ class Replay:
         schemas: SchemaSet | None = None,
         object_keys: Mapping[str, str] | None = None,
         lenient: bool = False,
+        tld: str | None = None,
     ) -> None:
-        self._schemas, self._object_keys, self._lenient = schemas, object_keys or {}, lenient
-        self.tally = Tally(chain[-1].envelope)
+        self._format = chain[0].outline.format
+        self._lenient = lenient or schemas is None
+        if schemas is None or schemas.format is not self._format:
+            schemas = load_schemas(schemas.schemas if schemas else (), self._format)
+        self.tally = Tally(chain[-1].envelope, schemas)
         self.header: Element | None = None  # the newest
         self.policies: list[Element] = []  # kept for the end of the file, where readers look for them
         self.extensions: dict[str, list[Element]] = {}  # of the root; by tag, from the newest that has it
         self.guesses: dict[str, None] = {}
         self._chain = chain
-        self._format = chain[0].outline.format
-        self._endings = Tombstones(database)
+        self._database = database
+        self._progress = progress
+        self._endings = Tombstones(database, tld or chain[-1].envelope.tld or tld_in(chain[-1].xml.name))
         self._loose = (
             LooseChildren(self._endings, database, self._guess) if self._format.loose_children else None
         )
-        self._progress = progress
-        self._relations = Relations(
-            (each for deposit in chain for each in deposit.outline.definitions), self._format
+        self._xml = XmlObjects(schemas, object_keys or {}, self._refuse)
+        definitions = [deposit.outline.definitions for deposit in chain]
+        self._tables = ChainTables(definitions, schemas, object_keys or {}, self._refuse)
+        self._changed: set[str] = set()  # the profile types that a DIFF or INCR has objects or deletes of
+        database.execute(
+            "CREATE TABLE seen (kind, deposit, key, PRIMARY KEY (kind, deposit, key)) WITHOUT ROWID"
         )
 
     def run(self, xml: XmlWriter, tables: CsvWriter) -> None:
+        """Write the objects that remain, and fill in the attributes."""
         # The FULL ends nothing: RFC 8909 section 5.2 has its deletes ignored.
         for number, deposit in enumerate(self._chain[1:], 1):
             self._note_xml(number, deposit)
@@ -62,32 +84,29 @@ class Replay:
         for number, deposit in enumerate(self._chain):
             self._copy_xml(number, deposit, xml, tables)
             self._copy_parents(number, deposit, tables)
-        # Only now, since a loose child's fate may hang on a later version of its parent.
+        if self._loose:
+            self._loose.cascade_namesakes()
+        # Children come last, since a later version of a parent may decide whether they remain.
         for number, deposit in enumerate(self._chain):
             self._copy_children(number, deposit, tables)
 
     def _still_alive(self, _done: int) -> None:
-        """For a file that the second pass reads again, so that each byte is reported once."""
+        """Report no bytes, for a file that the second pass reads again and reports then."""
         self._progress(0)
 
     def _note_xml(self, number: int, deposit: DepositFile) -> None:
         position = deletes_position(number) + 1
         for root in xml_objects.roots(deposit.xml, self._still_alive):
-            xml_objects.record_deletes(root, self._endings, deletes_position(number))
+            self._changed |= self._xml.record_deletes(root, self._endings, deletes_position(number))
             for contents in xml_objects.sections(root, self._format):
-                for batch in xml_objects.batches(contents, position):
+                for batch in self._xml.batches(contents, position):
                     self._note_objects(number, batch)
                 position += len(contents)
 
     def _note_csv(self, number: int, deposit: DepositFile) -> None:
         for definition in deposit.outline.definitions:
-            if definition.deletes and (kind := self._relations.parent_kind(definition)):
-                for rows in read_rows(deposit.xml.parent, definition, self._progress):
-                    positions = [deletes_position(number)] * len(rows)
-                    deletes = csv_objects.batch(kind, definition, rows, positions)
-                    self._endings.delete(deletes)
-                    if self._loose:
-                        self._loose.note_parents(deletes, deleted=True)
+            if definition.deletes and (kind := self._tables.object_type(number, definition)):
+                self._note_deletes(number, deposit, definition, kind)
         for _, batch in self._parent_rows(number, deposit, self._still_alive):
             self._note_objects(number, batch)
             if self._loose:
@@ -95,11 +114,32 @@ class Replay:
         if self._loose:
             self._note_children(self._loose, number, deposit)
 
+    def _note_deletes(self, number: int, deposit: DepositFile, table: Definition, kind: ObjectType) -> None:
+        fields = kind.deleted_by
+        if isinstance(kind, ProfileType) and not self._has_key(kind, table):
+            shared = property_columns(table).keys() & kind.comparisons.keys()
+            fields = (kind.field_for(shared),) if shared else ()
+        for rows in read_rows(deposit.xml.parent, table, self._progress):
+            deletes = csv_objects.batch(kind, table, rows, [deletes_position(number)] * len(rows))
+            self._endings.delete(deletes, fields)
+            if rows:
+                self._changed.add(kind.name)
+            if self._loose:
+                self._loose.note_parents(deletes, deleted=True)
+
+    def _has_key(self, kind: ProfileType, table: Definition) -> bool:
+        try:
+            check_has_key(kind, table)
+        except FatalFinding as refusal:
+            self._refuse(refusal.finding)
+            return False
+        return True
+
     def _note_children(self, loose: LooseChildren, number: int, deposit: DepositFile) -> None:
         for definition in deposit.outline.definitions:
-            if self._relations.parent_kind(definition):
+            if self._tables.object_type(number, definition):
                 continue
-            if link := self._relations.link(definition):
+            if link := self._tables.link(number, definition):
                 progress = self._progress if definition.deletes else self._still_alive
                 for rows in read_rows(deposit.xml.parent, definition, progress):
                     loose.note_rows(definition, link, rows, deletes_position(number))
@@ -107,8 +147,9 @@ class Replay:
                 self._guess(f"the deletes of table {definition.name} name no parent, and were not applied")
 
     def _note_objects(self, number: int, batch: Batch[T]) -> None:
-        if not xml_objects.is_standard(batch.kind):
-            # A guessed key may not be unique, so objects of one deposit do not replace each other.
+        if isinstance(batch.kind, ProfileType) and batch.items:
+            self._changed.add(batch.kind.name)
+            # The key may prove not to be unique, so objects of one deposit do not replace each other.
             batch = replace(batch, positions=[deletes_position(number)] * len(batch.items))
         self._endings.replace(batch)
 
@@ -117,7 +158,7 @@ class Replay:
         for root in xml_objects.roots(deposit.xml, self._progress):
             for contents in xml_objects.sections(root, self._format):
                 left_out, objects = [], 0
-                for batch in xml_objects.batches(contents, position):
+                for batch in self._xml.batches(contents, position):
                     left_out += self._take_objects(batch)
                     objects += len(batch.items)
                 size = len(contents)
@@ -133,15 +174,15 @@ class Replay:
             self.extensions |= extensions
 
     def _take_objects(self, batch: Batch[Element]) -> list[Element]:
-        """Those that are not to be copied where they stand."""
-        ended = self._sift(batch)
+        """Count a batch, and return the objects that are not to be copied in their place."""
+        ended = self._drop_superseded(batch)
         if batch.kind.xml_tag != POLICY:
             return [batch.items[index] for index in ended]
         self.policies += map(xml_objects.detached, _without(batch.items, ended))
         return batch.items
 
     def _take_non_objects(self, contents: Element, tables: CsvWriter) -> list[Element]:
-        taken = [element for element in contents if xml_objects.kind_of(element) is None]
+        taken = [element for element in contents if self._xml.type_of(element) is None]
         for element in taken:
             if element.tag == HEADER:
                 self.header = xml_objects.detached(element)
@@ -152,16 +193,17 @@ class Replay:
         return taken
 
     def _copy_parents(self, number: int, deposit: DepositFile, tables: CsvWriter) -> None:
-        links = {link for _, link in self._child_tables(deposit) if link}
+        links = {link for _, link in self._child_tables(number, deposit) if link}
         for definition, batch in self._parent_rows(number, deposit, self._progress):
-            ended = self._sift(batch, counted=self._relations.is_counted(batch.kind))
+            if isinstance(batch.kind, ProfileType):
+                self._has_key(batch.kind, definition)
+            ended = self._drop_superseded(batch)
             tables.append(definition, _without(batch.items, ended))
             if self._loose:
                 self._loose.cascade(batch, ended)
-                continue
-            for kind, field in links:
-                if ended and kind is batch.kind:
-                    self._cascade(number, batch, field.name)
+            elif ended:
+                for field in {csv_objects.link_field(link) for link in links if link.parent is batch.kind}:
+                    self._cascade(number, batch, field)
 
     def _cascade(self, number: int, parents: Batch[Row], link: str) -> None:
         """End the children of ended parents, which a delete may have named by another field than `link`."""
@@ -173,7 +215,7 @@ class Replay:
         )
 
     def _copy_children(self, number: int, deposit: DepositFile, tables: CsvWriter) -> None:
-        for definition, link in self._child_tables(deposit):
+        for definition, link in self._child_tables(number, deposit):
             if link is None and number > 0:
                 self._guess(f"table {definition.name} names no parent, so the rows of all deposits were kept")
             for rows in read_rows(deposit.xml.parent, definition, self._progress):
@@ -181,16 +223,15 @@ class Replay:
                 if link and self._loose:
                     ended = self._loose.ended(definition, link, rows, _last_positions(number, rows))
                 elif link:
-                    kind, field = link
-                    batch = csv_objects.batch(kind, definition, rows, _last_positions(number, rows), field)
-                    ended = self._endings.ended(batch, _CHILD_ROWS + kind.xml_tag)
+                    batch = csv_objects.child_batch(link, definition, rows, _last_positions(number, rows))
+                    ended = self._endings.ended(batch, _CHILD_ROWS + batch.kind.xml_tag)
                 tables.append(definition, _without(rows, ended))
 
-    def _child_tables(self, deposit: DepositFile) -> list[tuple[Definition, csv_objects.Link | None]]:
+    def _child_tables(self, number: int, deposit: DepositFile) -> list[tuple[Definition, Link | None]]:
         return [
-            (definition, self._relations.link(definition))
+            (definition, self._tables.link(number, definition))
             for definition in deposit.outline.definitions
-            if not definition.deletes and self._relations.parent_kind(definition) is None
+            if not definition.deletes and self._tables.object_type(number, definition) is None
         ]
 
     def _parent_rows(
@@ -198,32 +239,46 @@ class Replay:
     ) -> Iterator[tuple[Definition, Batch[Row]]]:
         position = deletes_position(number) + POSITIONS_PER_DEPOSIT // 2  # after the XML objects
         for definition in deposit.outline.definitions:
-            if not definition.deletes and (kind := self._relations.parent_kind(definition)):
+            if not definition.deletes and (kind := self._tables.object_type(number, definition)):
                 for rows in read_rows(deposit.xml.parent, definition, progress):
                     positions = range(position, position + len(rows))
                     yield definition, csv_objects.batch(kind, definition, rows, positions)
                     position += len(rows)
 
-    def _sift(self, batch: Batch[T], counted: bool = True) -> set[int]:
-        """The indexes of the objects that are ended. The others are counted."""
-        ended = self._endings.ended(batch)
-        if counted:
-            self.tally.add(batch, ended)
-        if ended and not xml_objects.is_standard(batch.kind):
-            self._guess(_matched_by(batch.kind))
+    def _drop_superseded(self, batch: Batch[T]) -> set[int]:
+        """Return the indexes of the objects that are deleted or replaced later, and count the others."""
+        kind = batch.kind
+        if isinstance(kind, ProfileType):
+            # A delete whose type is unknown has its namespace as its scope.
+            ended = self._endings.ended(batch, kind.xml_uri)
+            if batch.items and kind.name in self._changed:
+                self._check_unique(kind, batch)
+            if ended and kind.key_source is KeySource.GUESS:
+                matched = f"its objects were matched across deposits by {kind.key_text}"
+                self._guess(f"no standard defines {kind.title}; {matched}")
+        else:
+            ended = self._endings.ended(batch)
+        self.tally.add(batch, ended)
         return ended
 
+    def _check_unique(self, kind: ProfileType, batch: Batch[T]) -> None:
+        deposit = batch.positions[0] // POSITIONS_PER_DEPOSIT
+        keys = [(kind.name, deposit, key) for key in batch.column(KEY) if key]
+        if keys and self._database.executemany(_REMEMBER, keys).rowcount < len(keys):
+            self._refuse(kind.repeated_key_finding())
+
+    def _refuse(self, finding: Finding) -> None:
+        if not self._lenient:
+            raise FatalFinding(finding)
+        self._guess(f"{finding.object}: {finding.message}")
+
     def _guess(self, note: str) -> None:
-        self.guesses[printable(with_prefixes(note))] = None
-
-
-def _matched_by(kind: ObjectType) -> str:
-    key = "their whole content" if kind.key == (WHOLE,) else kind.key[0]
-    return f"no standard defines {kind.name}; its objects were matched across deposits by {key}"
+        if len(self.guesses) < MAX_GUESSES:
+            self.guesses[printable(with_prefixes(note))] = None
 
 
 def _last_positions(number: int, rows: list[Row]) -> list[int]:
-    """Positions that only a later deposit comes after."""
+    """Return positions that only a later deposit comes after."""
     return [deletes_position(number + 1) - 1] * len(rows)
 
 

@@ -5,33 +5,29 @@ nothing at a later position names it, so a FULL can be streamed past the record 
 """
 
 import sqlite3
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from rdexfer.model.namespaces import token
-from rdexfer.model.objects import Comparison, ObjectType
+from rdexfer.model.keys import SEPARATOR, qualifiers
+from rdexfer.model.objects import ObjectType
+from rdexfer.model.profile_objects import WHOLE
 from rdexfer.rebuild.position_index import PositionIndex
 
 POSITIONS_PER_DEPOSIT = 2**40
 
-# What is named (deletes give a kind's namespace, replacements its tag), and by which field.
+# Fields for a type that has a `key_qualifier`: the last key field with the qualifier, and that field in
+# objects that have no qualifier, which any qualifier matches.
+QUALIFIED, UNQUALIFIED = "with qualifier", "without qualifier"
+
+# What is named (for objects, their type's tag), and by which field.
 Scope = tuple[str, str]
 T = TypeVar("T")
 
 
 def deletes_position(number: int) -> int:
-    """Where the deletes of the chain's deposit `number` stand: before all of its contents."""
+    """Return the position of the deletes of the chain's deposit `number`, which is before its contents."""
     return number * POSITIONS_PER_DEPOSIT
-
-
-def comparable(values: list[str], form: Comparison = Comparison.TOKEN) -> list[str]:
-    joined = "".join(values)
-    if any(space in joined for space in " \t\r\n"):
-        values = list(map(token, values))
-    if form is Comparison.DNS_NAME:
-        return values if joined == joined.lower() else list(map(str.lower, values))
-    return [value.lstrip("+0") for value in values] if form is Comparison.NUMBER else values
 
 
 @dataclass(frozen=True)
@@ -44,9 +40,21 @@ class Batch(Generic[T]):
     positions: Sequence[int]
     column: Callable[[str], list[str]]  # a field's comparable value in each object; "" where absent
 
+    def values(self, field: str) -> list[str]:
+        """Return a column, or the values by which a later row with a qualifier can name these objects."""
+        if field not in (QUALIFIED, UNQUALIFIED):
+            return self.column(field)
+        pairs = zip(self.column(self.kind.key[-1]), self.column(self.kind.key_qualifier or ""), strict=True)
+        if field == QUALIFIED:
+            return [name + SEPARATOR + qualifier if name and qualifier else "" for name, qualifier in pairs]
+        return ["" if qualifier else name for name, qualifier in pairs]
+
 
 class Tombstones:
-    def __init__(self, database: sqlite3.Connection) -> None:
+    """The record of a chain's deletes and replacements. `tld` tells external hosts from the others."""
+
+    def __init__(self, database: sqlite3.Connection, tld: str | None = None) -> None:
+        self._tld = tld
         self._scopes: dict[Scope, int] = {}
         self._latest = PositionIndex(database)
 
@@ -55,36 +63,54 @@ class Tombstones:
         number = self._scopes.setdefault(scope, len(self._scopes))
         self._latest.add(number, (ending for ending in endings if ending[0]))
 
-    def delete(self, batch: Batch[T]) -> None:
-        """Record a batch of deletes."""
-        self._add_first(batch.kind.xml_uri, batch.kind.deleted_by, batch)
+    def delete(self, batch: Batch[T], fields: Sequence[str]) -> None:
+        """Record a batch of deletes, which name objects by the first of `fields` that has a value."""
+        for field, values in self.names(batch, fields):
+            if any(values):
+                self.add((batch.kind.xml_tag, field), zip(values, batch.positions, strict=True))
 
     def replace(self, batch: Batch[T]) -> None:
         """Record that these objects end the earlier ones that have their key."""
-        self._add_first(batch.kind.xml_tag, batch.kind.key, batch)
+        self.delete(batch, batch.kind.key or (WHOLE,))
 
-    def _add_first(self, named: str, fields: Sequence[str], batch: Batch[T]) -> None:
-        """Only the first field with a value counts: hosts may share a name, and registrars a GURID."""
-        left = set(range(len(batch.items)))
+    def names(self, batch: Batch[T], fields: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
+        """Yield each field with the values by which the items name earlier objects, or "" if they do not.
+
+        Only an item's first field with a value counts: hosts may share a name, and registrars a GURID.
+        """
+        kind, earlier = batch.kind, list[list[str]]()
         for field in fields:
             values = batch.column(field)
-            if found := {index for index in left if values[index]}:
-                self.add((named, field), ((values[index], batch.positions[index]) for index in found))
-                left -= found
+            for taken in earlier:
+                values = _unless(taken, values)
+            earlier.append(values)
+            if kind.key_qualifier and field == kind.key[-1]:
+                counted = qualifiers(values, batch.column(kind.key_qualifier), self._tld)
+                plain = _unless(counted, values)
+                qualified = _unless(plain, values)
+                pairs = zip(qualified, batch.values(QUALIFIED), strict=True)
+                yield QUALIFIED, [name and value for name, value in pairs]
+                yield UNQUALIFIED, qualified
+                values = plain
+            yield field, values
 
     def ended(self, batch: Batch[T], *further: str) -> set[int]:
-        """The indexes of the items that are named later: as objects, or in a `further` scope."""
+        """Return the indexes of the items that are named later, as objects or in a `further` scope."""
         by_field: dict[str, list[int]] = {}
         for (named, field), number in self._scopes.items():
-            if named in (batch.kind.xml_uri, batch.kind.xml_tag, *further):
+            if named in (batch.kind.xml_tag, *further):
                 by_field.setdefault(field, []).append(number)
         return {
             index
             for field, scopes in by_field.items()
-            for index in self._latest.later(scopes, batch.column(field), batch.positions)
+            for index in self._latest.later(scopes, batch.values(field), batch.positions)
         }
 
     def named_later(self, scope: Scope, values: list[str], positions: Sequence[int]) -> set[int]:
-        """The indexes of the values that one scope has at a later position."""
+        """Return the indexes of the values that one scope has at a later position."""
         number = self._scopes.get(scope)
         return set() if number is None else set(self._latest.later([number], values, positions))
+
+
+def _unless(taken: list[str], values: list[str]) -> list[str]:
+    return ["" if other else value for other, value in zip(taken, values, strict=True)]

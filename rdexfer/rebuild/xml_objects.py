@@ -1,11 +1,9 @@
 """Reads the XML model's deletes and objects in batches, and says what identifies each."""
 
-import hashlib
 import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import TypeVar
@@ -13,41 +11,33 @@ from typing import TypeVar
 from lxml import etree
 
 from rdexfer.errors import BadDeposit
-from rdexfer.model.formats import Format
-from rdexfer.model.formats.draft_2011 import IDN
-from rdexfer.model.namespaces import local_name, token, uri_of, with_prefixes
-from rdexfer.model.objects import (
-    CONTENTS,
-    CSV,
-    CSV_DELETE,
-    DELETES,
-    EPP_PARAMS,
-    HEADER,
-    OBJECT_TYPES,
-    POLICY,
-    Comparison,
-    ObjectType,
-)
+from rdexfer.model import codes
+from rdexfer.model.findings import MAX_FINDINGS_PER_CODE, Finding
+from rdexfer.model.formats import FORMATS, RFC, Format
+from rdexfer.model.keys import comparable, compound
+from rdexfer.model.namespaces import URIS, local_name, uri_of, with_prefixes
+from rdexfer.model.objects import CONTENTS, CSV, CSV_DELETE, DELETES, HEADER, POLICY, ObjectType
 from rdexfer.model.policy import read_policy
+from rdexfer.model.profile_objects import WHOLE, ProfileType, comparison_of, named_key
 from rdexfer.progress import Progress
+from rdexfer.reader.profile_types import holds_csv, identify, unclear_delete, xml_types
+from rdexfer.reader.schemas import SchemaSet
 from rdexfer.reader.xml_split import XmlFragment, read_fragments
-from rdexfer.rebuild.tombstones import Batch, Tombstones, comparable
+from rdexfer.rebuild.tombstones import Batch, Tombstones
+from rdexfer.rebuild.xml_guesses import guess_type
 from rdexfer.rebuild.xml_writer import serialize
 
 Element = etree._Element
 T = TypeVar("T")
 PIECES_AHEAD = 2
-WHOLE = "."  # in place of a key field: the object has none
 
-_BY_URI = {kind.xml_uri: kind if kind.key else replace(kind, key=(WHOLE,)) for kind in OBJECT_TYPES}
-_BY_TAG = {kind.xml_tag: kind for kind in _BY_URI.values()} | {
-    POLICY: ObjectType("policy", POLICY, POLICY, key=(WHOLE,)),
-    IDN.xml_tag: IDN,
-}
+_POLICY_TYPE = ObjectType("policy", POLICY, POLICY)
+_STANDARD = {kind.xml_tag: kind for format in (*FORMATS.values(), RFC) for kind in format.kinds}
+_STANDARD[POLICY] = _POLICY_TYPE
 
 
 def roots(xml: Path, progress: Progress) -> Iterator[Element]:
-    """The deposit as a series of small trees."""
+    """Yield the deposit as a series of small trees."""
 
     def parse(piece: XmlFragment) -> tuple[Element, int]:
         return piece.parse(), piece.size
@@ -58,7 +48,7 @@ def roots(xml: Path, progress: Progress) -> Iterator[Element]:
 
 
 def _ahead(parse: Callable[[XmlFragment], T], pieces: Iterable[XmlFragment]) -> Iterator[T]:
-    """`map`, with the next pieces parsed on other cores while the caller works on this one.
+    """Work like `map`, but parse the next fragments on other cores while the caller works on this one.
 
     Each has a thread of its own, since lxml shares a table of names among the trees of one thread, and
     libxml2 does not lock it.
@@ -75,71 +65,129 @@ def _ahead(parse: Callable[[XmlFragment], T], pieces: Iterable[XmlFragment]) -> 
 
 
 def sections(root: Element, format: Format) -> Iterator[Element]:
-    """The elements whose children are objects."""
+    """Yield the elements whose children are objects."""
     for section in root.iterfind(f"{CONTENTS}/*" if format.wrapped else CONTENTS):
-        if section.tag in _BY_TAG or section.tag == CSV:
+        if section.tag in _STANDARD or section.tag == CSV:
             raise BadDeposit(
                 f"{with_prefixes(section.tag)} lies outside a wrapper, which {format.name} forbids"
             )
         yield section
 
 
+def kind_of(element: Element, schemas: SchemaSet | None = None) -> ObjectType | None:
+    """Return the type of a member of <contents>, or None if it is not an object.
+
+    An element that no schema defines gets a guess.
+    """
+    if kind := _STANDARD.get(element.tag):
+        return kind
+    if schemas and element.tag in schemas.content_tags:
+        return xml_types(schemas, {}).type_of(element)
+    return None if _is_not_an_object(element) else guess_type(element, RFC, [])
+
+
 def is_standard(kind: ObjectType) -> bool:
-    return kind.xml_tag in _BY_TAG
+    """Return whether a standard defines the type, and not a profile."""
+    return not isinstance(kind, ProfileType)
 
 
-def holds_csv(element: Element) -> bool:
-    return element.tag not in _BY_TAG and element.find(CSV) is not None
+class XmlObjects:
+    """Sorts the elements of a chain by type, as the schemas define them.
 
+    `refuse` gets what the schemas leave open. If it returns, the element is handled by a guess.
+    """
 
-def kind_of(element: Element) -> ObjectType | None:
-    """None for the header and for the CSV model's elements, which are not objects."""
-    if kind := _BY_TAG.get(element.tag):
+    def __init__(
+        self, schemas: SchemaSet, object_keys: Mapping[str, str], refuse: Callable[[Finding], None]
+    ) -> None:
+        self._schemas = schemas
+        self._object_keys = object_keys
+        self._refuse = refuse
+        self._types = xml_types(schemas, object_keys)
+        self._standard = {**schemas.kinds, POLICY: _POLICY_TYPE}
+        self._unknown: set[str] = set()  # the tags that `refuse` has had
+
+    def type_of(self, element: Element) -> ObjectType | None:
+        """Return the type of a member of <contents>, or None for the header and the CSV model's elements."""
+        if kind := self._standard.get(element.tag):
+            return kind
+        if _is_not_an_object(element):
+            return None
+        if element.tag in self._schemas.content_tags:
+            return self._types.type_of(element)
+        named = named_key(self._object_keys, uri_of(element.tag), local_name(element.tag))
+        kind = guess_type(element, self._schemas.format, named)
+        self._not_in_schemas(element, f"it looks like a {kind.name}" if is_standard(kind) else "")
         return kind
-    if element.tag in (HEADER, CSV) or holds_csv(element):
-        return None
-    first = next(iter(element), None)
-    # RFC 9022 section 7: a profile's substitute extends the base type, so its children start the same.
-    if first is not None and first.tag not in _BY_TAG and (kind := _BY_URI.get(uri_of(first.tag))):
-        return kind
-    # Of any other object we know nothing, but each in the RFC has its key in one of these places.
-    if element.get("id") is not None:
-        return _profile_kind(element.tag, "id")
-    return _profile_kind(
-        element.tag, local_name(first.tag) if first is not None and token(first.text) else WHOLE
-    )
 
+    def batches(self, contents: Element, first_position: int) -> Iterator[Batch[Element]]:
+        """Yield the objects in `contents`, whose children take the positions from `first_position` on."""
+        by_tag: dict[str, dict[int, Element]] = {}
+        for position, element in enumerate(contents, first_position):
+            by_tag.setdefault(element.tag, {})[position] = element
+        for element_tag, elements in by_tag.items():
+            if kind := self._standard.get(element_tag):
+                yield _batch(kind, elements)
+                continue
+            by_kind: dict[ObjectType, dict[int, Element]] = {}
+            for position, element in elements.items():
+                if kind := self.type_of(element):
+                    by_kind.setdefault(kind, {})[position] = element
+            yield from (_batch(kind, found) for kind, found in by_kind.items())
 
-def _profile_kind(element_tag: str, key: str) -> ObjectType:
-    return ObjectType(element_tag, element_tag, element_tag, key=(key,))
-
-
-def record_deletes(root: Element, endings: Tombstones, position: int) -> None:
-    named: dict[str, list[str]] = {}
-    for delete in root.iterfind(f"{DELETES}/*"):
-        if delete.tag != CSV_DELETE and not holds_csv(delete):
+    def record_deletes(self, root: Element, tombstones: Tombstones, position: int) -> set[str]:
+        """Record the XML model's deletes, and return the names of the profile types that they are for."""
+        profile_types: set[str] = set()
+        children: dict[str, list[str]] = {}  # of the deletes in which each child names an object
+        for delete in root.iterfind(f"{DELETES}/*"):
+            if delete.tag == CSV_DELETE or holds_csv(delete):
+                continue
+            if kind := self._schemas.deleted_kinds.get(delete.tag):
+                # What a profile adds to a standard delete names no object.
+                for child in delete.iterchildren(f"{{{kind.xml_uri}}}*"):
+                    children.setdefault(child.tag, []).append(child.text or "")
+                continue
+            if self._types.is_profile_delete(delete):
+                deletions = list(self._types.deletions(delete))
+                for each in filter(None, deletions):
+                    tombstones.add((each.kind.xml_tag, each.field), [(each.value, position)])
+                    profile_types.add(each.kind.name)
+                if all(deletions):
+                    continue
+                self._refuse(unclear_delete(delete))
+            elif len(delete):
+                self._not_in_schemas(delete, "it may remove any object that has one of its children")
             for child in delete:
-                named.setdefault(child.tag, []).append(child.text or "")
-    for child_tag, values in named.items():
+                children.setdefault(child.tag, []).append(child.text or "")
+        for child_tag, values in children.items():
+            self._delete_by_child(child_tag, values, tombstones, position)
+        return profile_types
+
+    def _delete_by_child(
+        self, child_tag: str, values: list[str], tombstones: Tombstones, position: int
+    ) -> None:
         uri, name = uri_of(child_tag), local_name(child_tag)
-        form = _form(IDN if child_tag == IDN.fields[0].xml else _BY_URI.get(uri), name)
-        endings.add((uri, name), ((value, position) for value in comparable(values, form)))
+        for kind in self._schemas.format.kinds:
+            for field in kind.fields:
+                if kind.xml_uri == uri and kind.deleted_by and field.name == name:
+                    named = comparable(values, field.form)
+                    tombstones.add((kind.xml_tag, name), ((value, position) for value in named))
+        if uri not in URIS.values():
+            # The type is unknown, so the scope is the namespace. `compound` also names a single property.
+            named = comparable(values, comparison_of(child_tag))
+            tombstones.add((uri, compound([name])), ((compound([v]), position) for v in named if v))
+
+    def _not_in_schemas(self, element: Element, guess: str) -> None:
+        if element.tag not in self._unknown and len(self._unknown) < MAX_FINDINGS_PER_CODE:
+            self._unknown.add(element.tag)
+            message = "no schema defines this element; is a profile schema missing?"
+            if guess:
+                message += f" Without one, {guess}"
+            self._refuse(codes.SCHEMA_VALIDATION_ERROR.finding(message, object=with_prefixes(element.tag)))
 
 
-def batches(contents: Element, first_position: int) -> Iterator[Batch[Element]]:
-    """The objects in `contents`, whose children take the positions from `first_position` on."""
-    by_tag: dict[str, dict[int, Element]] = {}
-    for position, element in enumerate(contents, first_position):
-        by_tag.setdefault(element.tag, {})[position] = element
-    for element_tag, elements in by_tag.items():
-        if kind := _BY_TAG.get(element_tag):
-            yield _batch(kind, elements)
-            continue
-        by_kind: dict[ObjectType, dict[int, Element]] = {}
-        for position, element in elements.items():
-            if kind := kind_of(element):
-                by_kind.setdefault(kind, {})[position] = element
-        yield from (_batch(kind, found) for kind, found in by_kind.items())
+def _is_not_an_object(element: Element) -> bool:
+    return element.tag in (HEADER, CSV) or holds_csv(element)
 
 
 def _batch(kind: ObjectType, elements: dict[int, Element]) -> Batch[Element]:
@@ -147,37 +195,35 @@ def _batch(kind: ObjectType, elements: dict[int, Element]) -> Batch[Element]:
     return Batch(kind, uri_of(items[0].tag), items, list(elements), cache(partial(_column, kind, items)))
 
 
-def _form(kind: ObjectType | None, name: str) -> Comparison:
-    return next(
-        (field.form for field in (kind.fields if kind else ()) if field.name == name), Comparison.TOKEN
-    )
-
-
 def _column(kind: ObjectType, elements: list[Element], name: str) -> list[str]:
+    if isinstance(kind, ProfileType):
+        return identify(kind, elements, name)
     if name == WHOLE:
         return [_identity(kind, element) for element in elements]
-    child_tag, values = f"{{{kind.xml_uri}}}{name}", []
+    field = next((field for field in kind.fields if field.name == name), None)
+    if field is None or field.xml is None:
+        return [""] * len(elements)
+    if field.xml.startswith("@"):
+        return comparable([element.get(field.xml[1:], "") for element in elements], field.form)
+    child_tag, values = field.xml, []
     for element in elements:
         for child in element.iterchildren(child_tag):
             values.append(child.text or "")
             break
         else:
-            values.append(element.get(name, ""))
-    return comparable(values, _form(kind, name))
+            values.append("")
+    return comparable(values, field.form)
 
 
 def _identity(kind: ObjectType, element: Element) -> str:
-    """What stands for an object without a key, whatever its prefixes."""
-    if kind.xml_tag == EPP_PARAMS.xml_tag:
-        return kind.name  # section 5.7: there is one at most
-    if kind.xml_tag == POLICY:
-        policy = read_policy(element)
-        uris = dict(policy.namespaces)
-        return re.sub(r"([\w.-]++):", lambda m: uris.get(m[1], m[0]), f"{policy.scope} {policy.element}")
-    parts = [(each.tag, sorted(each.items()), token(each.text), len(each)) for each in element.iter()]
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
+    """Return what stands for a standard object without a key, whatever its prefixes."""
+    if kind.xml_tag != POLICY:
+        return kind.name  # section 5.7: there is one EPP parameters object at most
+    policy = read_policy(element)
+    uris = dict(policy.namespaces)
+    return re.sub(r"([\w.-]++):", lambda m: uris.get(m[1], m[0]), f"{policy.scope} {policy.element}")
 
 
 def detached(element: Element) -> Element:
-    """A copy that keeps every namespace in scope, since values may use any."""
+    """Return a copy that keeps every namespace in scope, since values may use any."""
     return etree.fromstring(serialize(element))

@@ -16,12 +16,15 @@ _TAG_NAME = re.compile(rb"<[^\s/>]+")
 
 
 def serialize(element: Element) -> bytes:
-    """With every namespace in scope declared, since values such as `xsi:type` may use any."""
+    """Return `element` with every namespace in scope declared, since an `xsi:type` may use any."""
     return etree.tostring(element, encoding="utf-8", with_tail=False)
 
 
 class XmlWriter:
-    """The root takes the namespaces around the first object, so that the FULL's are copied as they are."""
+    """Writes a FULL deposit, object by object.
+
+    The root takes the namespaces around the first object, so that the FULL's are copied as they are.
+    """
 
     def __init__(self, out: BinaryIO, last: Manifest, menu: Collection[str]) -> None:
         self._out = out
@@ -32,6 +35,7 @@ class XmlWriter:
         self._wrapper = b"", b""  # the start and end tags of the one that is open
 
     def write_children(self, contents: Element) -> None:
+        """Write the members of a <contents> element, or of a wrapper."""
         if len(contents) == 0:
             return
         if contents.tag != CONTENTS:
@@ -54,7 +58,7 @@ class XmlWriter:
         self._out.write(text + b"\n")
 
     def _write_wrapped(self, wrapper: Element) -> None:
-        """The pieces of one wrapper are joined again, since each new one slows a reader's cutting."""
+        """Write a wrapper's members. Its fragments are joined, since many wrappers are slow to read."""
         whole = self._standalone(wrapper)
         start, end = whole.index(b">") + 1, whole.rindex(b"<")
         self._enter(whole[:start], whole[end:] + b"\n")
@@ -70,10 +74,11 @@ class XmlWriter:
             self._open(element.nsmap)
         text = serialize(element)
         if self._default and None not in element.nsmap:
-            text = _TAG_NAME.sub(rb'\g<0> xmlns=""', text, count=1)  # or it would fall into ours
+            text = _TAG_NAME.sub(rb'\g<0> xmlns=""', text, count=1)  # else the root's default would apply
         return text
 
     def close(self, extensions: Iterable[Element]) -> None:
+        """End the contents, and write the root's `extensions` and its end tag."""
         if not self._closing:
             self._open({})
         self._enter(b"", b"")

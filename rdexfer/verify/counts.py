@@ -8,28 +8,20 @@ from rdexfer.model.counts import Inventory, UncheckedCount, has_rcdn, reported, 
 from rdexfer.model.envelope import Count, DepositType, Envelope
 from rdexfer.model.findings import Finding
 from rdexfer.model.namespaces import uri_of
-from rdexfer.model.objects import CSV, OBJECT_TYPES, REGISTRAR, ObjectType
+from rdexfer.model.objects import HEADER, OBJECT_TYPES, POLICY, REGISTRAR, ObjectType
 from rdexfer.verify.dataset import Dataset
 from rdexfer.verify.report import CheckType
 from rdexfer.verify.sql import quoted
-from rdexfer.verify.tables import Role
 
 __all__ = ["check_counts", "count_objects", "reported", "some_went_uncounted"]
 
-_CSV_URIS = {kind.csv_uri for kind in OBJECT_TYPES}
 _THE_COUNT_OF = "the count of"
 
 
 def count_objects(dataset: Dataset, tags: Mapping[str, int]) -> Counter[str]:
     """Count the registry's objects by namespace. `tags` counts the members of the deposit's <contents>."""
-    counts = _count_standard_objects(dataset, changes_only=False)
-    profile = dataset.job.profile
-    in_csv = {table.kind: table.rows for table in dataset.tables if table.role is Role.OBJECT}
-    for tag, number in tags.items():
-        if tag == CSV:  # its wrapper has the namespace
-            counts.update({uri: rows for uri, rows in in_csv.items() if ":" in uri})
-        elif tag in profile.content_tags and tag not in profile.kinds and uri_of(tag) not in _CSV_URIS:
-            counts[uri_of(tag)] = in_csv.get(uri_of(tag), counts[uri_of(tag)] + number)
+    counts = _count_tracked_objects(dataset, changes_only=False)
+    counts.update({uri_of(tag): tags[tag] for tag in (HEADER, POLICY) if tag in tags})
     return counts
 
 
@@ -40,8 +32,8 @@ def check_counts(
     job, is_full = dataset.job, envelope.type == DepositType.FULL
     changes_only = not is_full and not dataset.has_base
     if changes_only:
-        counts = Counter({**counts, **_count_standard_objects(dataset, changes_only)})
-    inventory = Inventory(envelope, tld, has_profile_totals=is_full)
+        counts = Counter({**counts, **_count_tracked_objects(dataset, changes_only)})
+    inventory = Inventory(envelope, tld, has_profile_totals=is_full or bool(job.profile.schemas))
     inventory.declare_elements(job.profile.content_tags, job.profile.kinds)
     for uri, number in counts.items():
         inventory.add(uri, number)
@@ -52,12 +44,23 @@ def check_counts(
         subject = _subject(result.claims)
         if isinstance(result, UncheckedCount):
             job.not_run(f"{_THE_COUNT_OF} {subject}", result.reason, CheckType.HEADER_COUNT)
+        elif not is_full and (reason := _why_not_followed(dataset, result.claims[0].uri)):
+            job.not_run(f"{_THE_COUNT_OF} {subject}", reason, CheckType.HEADER_COUNT)
         else:
             message = f"the header counts {result.claimed}, and the {holder} has {result.found}"
             job.findings.add(codes.OBJECT_COUNT_MISMATCH.finding(message, object=subject, file=job.xml.name))
     for uri, found in inventory.uncounted().items():
         message = f"the header has no count for these objects, of which there are {found}"
         job.findings.add(codes.UNEXPECTED_OBJECT.finding(message, object=uri, file=job.xml.name))
+
+
+def _why_not_followed(dataset: Dataset, uri: str) -> str | None:
+    """Return why the number of a namespace's objects is unknown after a DIFF or INCR, if it is."""
+    if uri == uri_of(POLICY):
+        return "only a FULL shows how many of these there are"
+    if uri in dataset.profile_objects.with_bad_keys:
+        return "their key does not identify these objects"
+    return None
 
 
 def some_went_uncounted(findings: Iterable[Finding]) -> bool:
@@ -75,9 +78,10 @@ def _subject(claims: Sequence[Count]) -> str:
     return " ".join(words)
 
 
-def _count_standard_objects(dataset: Dataset, changes_only: bool) -> Counter[str]:
+def _count_tracked_objects(dataset: Dataset, changes_only: bool) -> Counter[str]:
     counts: Counter[str] = Counter()
-    for kind in filter(dataset.has, dataset.job.format.kinds):
+    dataset.profile_objects.settle()
+    for kind in filter(dataset.has, (*dataset.job.format.kinds, *dataset.profile_objects.types.values())):
         objects = _objects(dataset, kind, changes_only)
         for model, number in dataset.execute(f"SELECT model, count(*) FROM {objects} GROUP BY 1 ORDER BY 1"):
             counts[standard_uri(kind, model)] += number

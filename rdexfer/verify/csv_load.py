@@ -12,16 +12,19 @@ from rdexfer.model import codes
 from rdexfer.model.child_rows import form_of
 from rdexfer.model.csv_definitions import CsvFile, Definition
 from rdexfer.model.findings import Code, FatalFinding, Finding
+from rdexfer.model.keys import comparable_sql, compound_digest_sql, token_sql
 from rdexfer.model.namespaces import local_name
-from rdexfer.model.objects import Field
+from rdexfer.model.profile_objects import ProfileType
+from rdexfer.model.relations import Relations, property_columns
 from rdexfer.reader.csv_files import MAX_ROW_CHARACTERS
 from rdexfer.verify.csv_file import CsvByteStats, Prepared, prepare
 from rdexfer.verify.csv_plan import CsvColumn, CsvPlan, make_plan
 from rdexfer.verify.csv_types import collapses_whitespace, faults, surely_valid
 from rdexfer.verify.dataset import BATCH_ROWS, Dataset
 from rdexfer.verify.loose_children import ROW_KEY, row_key_of
+from rdexfer.verify.profile_objects import properties_digest, property_column
 from rdexfer.verify.run import VerifyRun
-from rdexfer.verify.sql import key_of, normal, path_literal, quoted
+from rdexfer.verify.sql import key_of, path_literal, quoted
 from rdexfer.verify.tables import DatasetTable, Role
 from rdexfer.verify.xml_fragment import NOT_UTC
 
@@ -29,12 +32,14 @@ _BUFFER_BYTES = 4 * 1024 * 1024
 
 
 def load_csv(job: VerifyRun, dataset: Dataset, definitions: Sequence[Definition]) -> bool:
-    """False if some rows could not be read, which leaves the dataset incomplete."""
+    """Check and load the CSV files. Return False if some rows could not be read."""
+    relations = Relations(definitions, job.profile.with_defaults, job.options.object_keys)
+    dataset.profile_objects.types |= {kind.name: kind for kind in relations.profile_types}
     whole = True
     work: list[tuple[int, CsvPlan, CsvFile]] = []
     for definition in definitions:
         try:
-            plan = make_plan(job, definition, definitions)
+            plan = make_plan(job, definition, relations)
             work += [(len(work) + number, plan, file) for number, file in enumerate(definition.files)]
         except FatalFinding as refusal:
             job.findings.add(refusal.finding)
@@ -61,7 +66,7 @@ def load_csv(job: VerifyRun, dataset: Dataset, definitions: Sequence[Definition]
 
 def _load(dataset: Dataset, plan: CsvPlan, prepared: Prepared) -> None:
     table = _table(dataset, plan)
-    values = _values(plan, table)
+    values = _values(plan, table, dataset.tld)
     first = table.rows
     if not _load_directly(dataset, plan, prepared, table, values):
         prepared.rewrite(dataset.job)
@@ -70,14 +75,14 @@ def _load(dataset: Dataset, plan: CsvPlan, prepared: Prepared) -> None:
     start = first
     in_doubt = f"SELECT rowid, key, doubts FROM {table} WHERE doubts IS NOT NULL"
     while rows := dataset.execute(f"{in_doubt} AND rowid >= {start} LIMIT {BATCH_ROWS}"):
-        invalid = _judge(dataset.job, plan, prepared, rows, first)
+        invalid = _report_values(dataset.job, plan, prepared, rows, first)
         _mask(dataset, plan, table, invalid)
         start = rows[-1][0] + 1
 
 
 def _mask(dataset: Dataset, plan: CsvPlan, table: DatasetTable, invalid: dict[int, list[int]]) -> None:
-    """An invalid identifier may be another column's value, such as an address. Keep only a digest."""
-    columns = {field.name: column for field, column in plan.identifiers.items() if field.name in table.fields}
+    """Replace invalid identifiers by digests, since one may be another column's value, such as an address."""
+    columns = {field.name: column for field, column in plan.identifiers if field.name in table.fields}
     for name, column in (columns | {"key": plan.key_column}).items():
         if column is not None and (rowids := invalid.get(column)):
             masked = f"'(invalid ' || left(sha256({name}), 16) || ')'"
@@ -87,14 +92,14 @@ def _mask(dataset: Dataset, plan: CsvPlan, table: DatasetTable, invalid: dict[in
 def _load_directly(
     dataset: Dataset, plan: CsvPlan, prepared: Prepared, table: DatasetTable, values: dict[str, str]
 ) -> bool:
-    """The quick way, for a regular file. Python's reader decides on any other, and names the cause."""
+    """Let DuckDB read a regular file. Return False for any other, which is left to Python's reader."""
     sep, shape, width = plan.definition.sep, prepared.shape, len(plan.columns)
     if shape.irregular or shape.has_controls or not re.fullmatch(r"[!#-\[\]-~\t]", sep):
         return False
     source = _source(plan, prepared, sep, MAX_ROW_CHARACTERS // 2)
 
     def has_every_field(rows: int) -> bool:
-        """DuckDB drops empty fields past the last without a word."""
+        """Count the separators, since DuckDB silently drops empty fields past the last."""
         return shape.separators == rows * (width - 1)
 
     try:
@@ -104,32 +109,47 @@ def _load_directly(
 
 
 def _table(dataset: Dataset, plan: CsvPlan) -> DatasetTable:
-    definition, kind = plan.definition, plan.definition.kind
-    if kind and plan.role is Role.OBJECT:
-        return dataset.objects_table(kind)
-    if kind and plan.role is Role.DELETE:
-        return dataset.deletes_table(kind)
-    fields = [field.name for field in kind.fields if field.table == definition.name] if kind else []
-    fields += [ROW_KEY] * (plan.row_key is not None)
-    parent_field = plan.parent[0].name if plan.parent and kind else "key" if plan.parent else None
-    name = definition.name if plan.role is Role.CHILD else ""
-    return dataset.table(kind.name if kind else definition.uri, plan.role, fields, name, parent_field)
+    definition, kind = plan.definition, plan.kind
+    if kind and plan.role in (Role.OBJECT, Role.DELETE):
+        if not isinstance(kind, ProfileType):
+            return dataset.objects_table(kind) if plan.role is Role.OBJECT else dataset.deletes_table(kind)
+        table = dataset.table(kind.name, plan.role, map(property_column, property_columns(definition)))
+        dataset.profile_objects.add_csv_table(table, definition)
+        return table
+    own = definition.kind
+    fields = [field.name for field in own.fields if field.table == definition.name] if own else []
+    if plan.row_key is not None:
+        fields.append(ROW_KEY)
+    return dataset.table(kind.name if kind else definition.uri, plan.role, fields, definition.name, plan.link)
 
 
-def _values(plan: CsvPlan, table: DatasetTable) -> dict[str, str]:
-    """SQL for the table's columns. `doubts` has, for a row that SQL cannot pass, the values in doubt."""
-    kind = plan.definition.kind
-    values = {field.name: normal(field, f"v{column}") for field, column in plan.identifiers.items()}
-    if plan.parent:
-        key = normal(plan.parent[0], f"v{plan.parent[1]}")
-    else:
-        key = key_of(kind, values) if kind else values.get("id", "NULL")
+def _key(plan: CsvPlan, values: dict[str, str], tld: str | None) -> str:
+    """Return SQL for the key of a row's object. `ProfileObjects.settle` fills in that of a profile's."""
+    kind, link = plan.kind, plan.link
+    if link is None:
+        return "NULL" if kind is None or isinstance(kind, ProfileType) else key_of(kind, values, tld)
+    parts = {name: token_sql(f"v{i}") for name, i in zip(link.fields, link.columns, strict=True)}
+    if kind is None:
+        return compound_digest_sql(list(parts.values()))
+    if isinstance(kind, ProfileType):
+        return properties_digest(kind, parts)
+    return comparable_sql(f"v{link.columns[0]}", kind.field(link.fields[0]).form)
+
+
+def _values(plan: CsvPlan, table: DatasetTable, tld: str | None) -> dict[str, str]:
+    """Return SQL for the table's columns. `doubts` has the values of a row that SQL alone cannot pass."""
+    definition = plan.definition
+    values = {field.name: comparable_sql(f"v{column}", field.form) for field, column in plan.identifiers}
+    key = _key(plan, values, tld)
+    if isinstance(plan.kind, ProfileType):
+        columns = property_columns(definition)
+        values |= {property_column(name): token_sql(f"v{column}") for name, column in columns.items()}
     if plan.row_key is not None:
         parts = (
-            None if i is None else normal(Field(name, None, None, form_of(plan.definition, i)), f"v{i}")
-            for name, i in plan.row_key.items()
+            None if i is None else comparable_sql(f"v{i}", form_of(definition, i))
+            for i in plan.row_key.values()
         )
-        values[ROW_KEY] = row_key_of(plan.definition.name, parts)
+        values[ROW_KEY] = row_key_of(definition.name, parts)
     sure = [f"sure{number}" for number in range(len(plan.columns))]
     doubts = ", ".join(f"CASE WHEN NOT {name} THEN coalesce(v{i}, '') END" for i, name in enumerate(sure))
     return {name: value for name, value in values.items() if name in table.fields} | {
@@ -139,7 +159,7 @@ def _values(plan: CsvPlan, table: DatasetTable) -> dict[str, str]:
 
 
 def read_csv(path: Path, width: int, sep: str, max_row_bytes: int) -> str:
-    """SQL that reads RFC 4180 and guesses nothing."""
+    """Return SQL that reads RFC 4180 and guesses nothing."""
     columns = {f"c{i}": "VARCHAR" for i in range(width)}
     return f"""read_csv({path_literal(path)}, columns = {columns}, delim = {quoted(sep)}, quote = '"',
         escape = '"', header = false, auto_detect = false, strict_mode = true, compression = 'none',
@@ -157,10 +177,10 @@ def _source(plan: CsvPlan, prepared: Prepared, sep: str, max_row_bytes: int) -> 
 
 
 def _value(column: CsvColumn, written: str, shape: CsvByteStats) -> str:
-    """SQL for the value as its type reads it, or NULL if it is empty."""
+    """Return SQL for the value as its type reads it, or NULL if it is empty."""
     if not shape.has_whitespace:
         return written
-    collapsed = f"nullif(trim(regexp_replace({written}, '[ \\t\\r\\n]+', ' ', 'g'), ' '), '')"
+    collapsed = f"nullif({token_sql(written)}, '')"
     if collapses_whitespace(column.type):
         untidy = f"regexp_matches({written}, '^ |  | $|[\\t\\r\\n]')"
         return f"CASE WHEN {untidy} THEN {collapsed} ELSE {written} END"
@@ -174,7 +194,7 @@ def _sure(column: CsvColumn, value: str, shape: CsvByteStats) -> str:
     return f"CASE WHEN {value} IS NULL THEN {not column.required} ELSE coalesce({test}, false) END"
 
 
-def _judge(
+def _report_values(
     job: VerifyRun, plan: CsvPlan, prepared: Prepared, rows: list[tuple[Any, ...]], first: int
 ) -> dict[int, list[int]]:
     """Report on the rows in doubt, and return the rowids of each column's invalid values."""
@@ -183,7 +203,7 @@ def _judge(
         faults(job.profile, column.type.name, {doubts[i] for _, _, doubts in rows if doubts[i]})
         for i, column in enumerate(plan.columns)
     ]
-    kind = plan.definition.kind
+    kind = plan.kind if plan.key_column is not None else None
     for rowid, key, doubts in rows:
         number = rowid - first + 1
         found: list[tuple[Code, str]] = []

@@ -14,9 +14,13 @@ import duckdb
 from rdexfer.errors import Retryable
 from rdexfer.model.findings import MAX_FINDINGS_PER_CODE, Code
 from rdexfer.model.formats import FORMATS
+from rdexfer.model.keys import qualifier_sql
 from rdexfer.model.objects import ObjectType
+from rdexfer.model.profile_objects import ALIASES
+from rdexfer.model.relations import Link
 from rdexfer.verify import loose_children
 from rdexfer.verify.layer import Layer
+from rdexfer.verify.profile_objects import ProfileObjects
 from rdexfer.verify.run import VerifyRun
 from rdexfer.verify.sql import path_literal, quoted
 from rdexfer.verify.tables import DatasetTable, Role
@@ -25,11 +29,16 @@ MEMORY_MB_PER_THREAD = 128
 MAX_COPIED_LAYER_BYTES = 1024 * 1024
 BATCH_ROWS = 10_000
 _KINDS = [kind for format in FORMATS.values() for kind in format.kinds]
-FIELD_NAMES = (*dict.fromkeys(field.name for kind in _KINDS for field in kind.fields), loose_children.ROW_KEY)
+FIELD_NAMES = (
+    *dict.fromkeys(field.name for kind in _KINDS for field in kind.fields),
+    loose_children.ROW_KEY,
+    *ALIASES,
+)
 
 
 @contextmanager
 def open_dataset(job: VerifyRun) -> Iterator["Dataset"]:
+    """Open an empty dataset, and turn DuckDB's errors about its surroundings into `Retryable`."""
     memory_mb = job.options.memory_mb
     config: dict[str, Any] = {
         "memory_limit": f"{memory_mb}MB",
@@ -55,9 +64,15 @@ def open_dataset(job: VerifyRun) -> Iterator["Dataset"]:
 
 
 class Dataset:
+    """The identifiers and references of one deposit, and those of its base once `build_on` has run."""
+
     def __init__(self, job: VerifyRun, connection: duckdb.DuckDBPyConnection) -> None:
         self.job = job
         self.tables: list[DatasetTable] = []
+        self.profile_objects = ProfileObjects(job, self.execute)
+        # `load_xml` sets these two from the envelope.
+        self.is_full = True
+        self.tld: str | None = None
         self._connection = connection
         self._base: Sequence[Layer] = ()
         self._base_filled: set[str] = set()
@@ -68,7 +83,7 @@ class Dataset:
         return self._connection.execute(sql).fetchall()
 
     def batches(self, sql: str) -> Iterator[list[tuple[Any, ...]]]:
-        """For a result of any size. No other query may run until it has been read."""
+        """Yield a result of any size in batches. No other query may run until it has been read."""
         result = self._connection.execute(sql)
         while batch := result.fetchmany(BATCH_ROWS):
             self.job.advance()
@@ -77,11 +92,12 @@ class Dataset:
     # Filling
 
     def table(
-        self, kind: str, role: Role, fields: Iterable[str], name: str = "", parent_field: str | None = None
+        self, kind: str, role: Role, fields: Iterable[str], name: str = "", link: Link | None = None
     ) -> DatasetTable:
-        wanted = (kind, role, name, tuple(fields), parent_field)
+        """Return the table with these attributes, and create it if there is none."""
+        wanted = (kind, role, name, tuple(fields), link)
         for table in self.tables:
-            if (table.kind, table.role, table.name, table.fields, table.parent_field) == wanted:
+            if (table.kind, table.role, table.name, table.fields, table.link) == wanted:
                 return table
         table = DatasetTable(len(self.tables), *wanted)
         columns = "".join(f", {name} VARCHAR" for name in table.fields)
@@ -95,7 +111,7 @@ class Dataset:
         return self.table(kind.name, Role.OBJECT, (field.name for field in kind.fields))
 
     def deletes_table(self, kind: ObjectType) -> DatasetTable:
-        return self.table(kind.name, Role.DELETE, kind.deleted_by)
+        return self.table(kind.name, Role.DELETE, kind.deleted_by + _qualifier(kind))
 
     def insert(
         self,
@@ -133,6 +149,7 @@ class Dataset:
         Their live rows are copied once, so that a query's cost does not grow with the chain. A large
         FULL stays in its file, where each query reads only the columns that it needs.
         """
+        self.profile_objects.settle(base)
         self._forget_order()
         self._base = base
         self._base_filled = {name for layer in base for name in layer.facts.filled}
@@ -142,29 +159,30 @@ class Dataset:
         )
         layers, after_full = _read_layers(base), _read_layers(base, 1)
         own = f"SELECT *, {len(base)} AS layer FROM ({self._layer_rows(children=format.loose_children)})"
-        others = dict.fromkeys(name for kind in format.kinds for name in _other_names(kind))
-        deleted_by = ", ".join(f"CASE role WHEN 'delete' THEN {name} END AS {name}" for name in others)
+        kinds = (*format.kinds, *self.profile_objects.types.values())
         self.execute(f"""
-            CREATE TABLE superseded AS SELECT kind, layer, key, {deleted_by}
+            CREATE TABLE superseded AS SELECT kind, layer, key, {_naming_columns(kinds, self.tld)}
             FROM (FROM {after_full} UNION ALL BY NAME {own}) WHERE role IN ('object', 'delete')
         """)
         roles = "'object'" if format.loose_children else "'object', 'child'"
         copied = f"(FROM {after_full if self._full_in_file else layers} WHERE role IN ({roles}))"
-        self.execute(f"CREATE TABLE base AS {_not_superseded(copied, others, 'r.kind')}")
+        self.execute(f"CREATE TABLE base AS {_not_superseded(copied, kinds, 'r.kind')}")
         if format.loose_children:
             self.execute(f"INSERT INTO base {loose_children.live_rows(layers, own)}")
         if self._full_in_file:
             self.execute(f"CREATE VIEW base_full AS FROM {_read_layers(base[:1])}")
 
     def export(self, parquet: Path) -> tuple[str, ...]:
-        """Write this deposit's rows, and return `Facts.filled` for them."""
+        """Write this deposit's rows, and return `LayerMetadata.filled` for them."""
+        self.profile_objects.settle()
         self._forget_order()
         options = "FORMAT parquet, ROW_GROUP_SIZE 32768, DICTIONARY_SIZE_LIMIT 2000, WRITE_BLOOM_FILTER false"
+        options = ", ".join((options, *self.profile_objects.parquet_options()))
         self.execute(f"COPY ({self._layer_rows()}) TO {quoted(str(parquet))} ({options})")
         return tuple(sorted({name for table in self.tables for name in _filled(table)}))
 
     def _forget_order(self) -> None:
-        """Only this deposit's own tables need their order, and keeping it makes a copy much slower."""
+        """Let DuckDB reorder rows, which speeds up a copy. Only this deposit's tables need their order."""
         self.execute("SET preserve_insertion_order = false")
 
     def _layer_rows(self, children: bool = True) -> str:
@@ -173,7 +191,8 @@ class Dataset:
         for table in self.tables:
             if _filled(table) and (children or table.role is not Role.CHILD):
                 fields = ", ".join(name if name in table.fields else "NULL" for name in FIELD_NAMES)
-                selects.append(f"SELECT '{table.kind}', '{table.role}', key, model, {fields} FROM {table}")
+                constants = f"{quoted(table.kind)}, '{table.role}'"
+                selects.append(f"SELECT {constants}, key, model, {fields} FROM {table}")
         return " UNION ALL ".join(selects)
 
     # Asking
@@ -183,23 +202,24 @@ class Dataset:
         return bool(self._base)
 
     def own(self, kind: ObjectType, role: Role) -> list[DatasetTable]:
+        """Return this deposit's tables of one type and role that have rows."""
         return [
             table for table in self.tables if (table.kind, table.role) == (kind.name, role) and table.rows
         ]
 
     def has(self, kind: ObjectType, name: str = "key") -> bool:
-        """Whether any row may have a value for the field."""
+        """Return whether any row may have a value for the field."""
         wanted = f"{kind.name}.{name}"
         own = (table for table in self.tables if table.role is not Role.DELETE)
         return wanted in self._base_filled or any(wanted in _filled(table) for table in own)
 
     def rows(self, kind: ObjectType, *names: str, children: bool = False) -> str:
-        """SQL for the rows of `kind` in every layer, live or not, with the fields `names`.
+        """Return SQL for the rows of `kind` in every layer, live or not, with the fields `names`.
 
         Each also has its key and model, a `label` for findings, and where it is: `layer`, `origin`
         (the table's number, or NULL in the base), `position` and `line`.
         """
-        names = tuple(dict.fromkeys(("key", "model", *kind.deleted_by, *names)))
+        names = tuple(dict.fromkeys(("key", "model", *kind.deleted_by, *_qualifier(kind), *names)))
         label = f"coalesce({kind.label}, key)" if kind.label and (kind.label,) != kind.key else "key"
         tables = self.own(kind, Role.OBJECT)
         tables += [table for table in self.own(kind, Role.CHILD) if children and table.filled & set(names)]
@@ -213,27 +233,28 @@ class Dataset:
             )
         if f"{kind.name}.key" in self._base_filled:
             roles = "" if children else "AND role = 'object'"
+            sources = ("base", "base_full") if self._full_in_file else ("base",)
             selects += (
                 f"SELECT {', '.join(names)}, {label}, layer, NULL, NULL, NULL FROM {source}"
-                f" WHERE kind = '{kind.name}' {roles}"
-                for source in ("base", "base_full")[: 1 + self._full_in_file]
+                f" WHERE kind = {quoted(kind.name)} {roles}"
+                for source in sources
             )
         nothing = f"SELECT {'NULL::VARCHAR, ' * len(names)} '', 0, 0, 0, 0 WHERE false"
         columns = ", ".join((*names, "label", "layer", "origin", "position", "line"))
         return f"(FROM ({' UNION ALL '.join(selects) or nothing}) AS _({columns}))"
 
     def live(self, kind: ObjectType, rows: str) -> str:
-        """SQL for those of `rows` that no later deposit replaces or deletes."""
+        """Return SQL for those of `rows` that no later deposit replaces or deletes."""
         if not self._full_in_file:
             return rows
-        return f"({_not_superseded(rows, _other_names(kind), quoted(kind.name))})"
+        return f"({_not_superseded(rows, [kind], quoted(kind.name))})"
 
     def objects(self, kind: ObjectType, *names: str) -> str:
-        """SQL for the registry's objects of `kind` once this deposit is applied."""
+        """Return SQL for the registry's objects of `kind` once this deposit is applied."""
         return self.live(kind, self.rows(kind, *names))
 
     def report(self, code: Code, kind_name: str, rows: str, message: str) -> None:
-        """A finding for each of `rows`, which have the columns of `rows()`. `message` is SQL."""
+        """Add a finding for each of `rows`, which have the columns of `rows()`. `message` is SQL."""
         [(total,)] = self.execute(f"SELECT count(*) FROM {rows}")
         if not total:
             return
@@ -252,7 +273,7 @@ class Dataset:
 
 
 def _read_layers(layers: Sequence[Layer], first: int = 0) -> str:
-    """Those from number `first` on. A condition on the number would not keep the others from being read."""
+    """Return SQL for the layers from number `first` on. A WHERE clause would still read the others."""
     if not layers[first:]:
         return f"(FROM {_read_layers(layers)} WHERE false)"
     paths = ", ".join(path_literal(layer.path) for layer in layers[first:])
@@ -260,23 +281,52 @@ def _read_layers(layers: Sequence[Layer], first: int = 0) -> str:
     return f"(SELECT *, {number} AS layer FROM read_parquet([{paths}], hive_partitioning = false))"
 
 
-def _other_names(kind: ObjectType) -> list[str]:
-    """The fields beside its key by which an object can be deleted."""
-    return [name for name in kind.deleted_by if name != kind.key[0]]
+def _qualifier(kind: ObjectType) -> tuple[str, ...]:
+    return (kind.key_qualifier,) if kind.key_qualifier else ()
 
 
-def _not_superseded(rows: str, other_names: Iterable[str], kind: str) -> str:
-    joins = "".join(
-        f" ANTI JOIN (FROM superseded WHERE {name} IS NOT NULL) by_{name}"
-        f" ON by_{name}.kind = {kind} AND by_{name}.{name} = r.{name} AND by_{name}.layer > r.layer"
-        for name in ("key", *other_names)
-    )
+def _other_names(kinds: Iterable[ObjectType]) -> list[str]:
+    """Return the fields other than the key by which objects can be deleted."""
+    return list(dict.fromkeys(name for kind in kinds for name in kind.deleted_by if name != kind.key[0]))
+
+
+def _naming_columns(kinds: Sequence[ObjectType], tld: str | None) -> str:
+    """Return SQL for the fields other than the key by which a row ends earlier objects.
+
+    A delete does so by any field that it has. An object does so by a later key field if its first is empty.
+    """
+    columns = []
+    for name in _other_names(kinds):
+        conditions = ["role = 'delete'"]
+        for kind in (kind for kind in kinds if name in kind.key[1:]):
+            conditions.append(f"(kind = {quoted(kind.name)} AND {kind.key[0]} IS NULL)")
+        columns.append(f"CASE WHEN {' OR '.join(conditions)} THEN {name} END AS {name}")
+    for kind in kinds:
+        for name in _qualifier(kind):
+            columns.append(f"{qualifier_sql(kind.key[-1], name, tld and quoted(tld))} AS {name}")
+    return ", ".join(columns)
+
+
+def _not_superseded(rows: str, kinds: Sequence[ObjectType], kind_name: str) -> str:
+    """Return SQL for those of `rows` that no later layer ends. `kind_name` is SQL."""
+    qualifiers = {kind.key[-1]: kind.key_qualifier for kind in kinds if kind.key_qualifier}
+    joins = ""
+    for name in ("key", *_other_names(kinds)):
+        later = f"by_{name}"
+        joins += (
+            f" ANTI JOIN (FROM superseded WHERE {name} IS NOT NULL) {later}"
+            f" ON {later}.kind = {kind_name} AND {later}.{name} = r.{name} AND {later}.layer > r.layer"
+        )
+        if qualifier := qualifiers.get(name):
+            joins += f" AND coalesce({later}.{qualifier} = r.{qualifier}, true)"
     return f"SELECT r.* FROM {rows} r{joins}"
 
 
 def _filled(table: DatasetTable) -> set[str]:
-    """What a layer keeps of the table: nothing of children without references, or of unknown objects."""
-    if not table.rows or table.kind not in {kind.name for kind in _KINDS}:
+    """Return what a layer keeps of the table, which is nothing for children without references."""
+    if not table.rows:
         return set()
-    names = table.filled if table.role in (Role.CHILD, Role.CHILD_DELETE) else {"key", *table.filled}
+    names = table.filled.intersection(FIELD_NAMES)
+    if table.role in (Role.OBJECT, Role.DELETE):
+        names.add("key")
     return {f"{table.kind}.{name}" for name in names}

@@ -21,7 +21,7 @@ from rdexfer.errors import Retryable
 from rdexfer.model.envelope import DepositType, FormatName
 from rdexfer.model.policy import Policy
 
-VERSION = b"rdexfer layer 1\n"
+VERSION = b"rdexfer layer 2\n"
 
 _NUMBER = struct.Struct("<I")
 _CHUNK_BYTES = 1024 * 1024
@@ -51,12 +51,14 @@ class LayerMetadata:
 
 @dataclass(frozen=True)
 class Layer:
+    """A layer file that has been checked, and its metadata."""
+
     path: Path
     facts: LayerMetadata
 
 
 def layer_is_usable(layer: Path) -> bool:
-    """Present, whole and of this format version."""
+    """Return whether a layer is present, intact and of this format version."""
     try:
         read_layer(layer)
     except DamagedLayer:
@@ -65,6 +67,7 @@ def layer_is_usable(layer: Path) -> bool:
 
 
 def write_layer(path: Path, parquet: Path, facts: LayerMetadata) -> None:
+    """Write the rows in `parquet` to `path`, with their metadata and a checksum."""
     text = json.dumps(asdict(facts) | {"watermark": facts.watermark.isoformat()}).encode()
     record = text + _NUMBER.pack(len(text)) + VERSION
     make_dirs(path.parent)
@@ -78,6 +81,7 @@ def write_layer(path: Path, parquet: Path, facts: LayerMetadata) -> None:
 
 
 def read_layer(path: Path) -> Layer:
+    """Check a layer and read its metadata. Raises `DamagedLayer`."""
     try:
         with open(path, "rb") as file:
             data = json.loads(_checked_record(file))

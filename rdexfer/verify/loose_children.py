@@ -11,13 +11,13 @@ _ANY = "'" + "_" * 32 + "'"
 
 
 def row_key_of(table: str, values: Iterable[str | None]) -> str:
-    """`values` is SQL for each field, or None where the definition lacks it."""
+    """Return SQL for a row's key. `values` has SQL for each field, or None where the definition lacks it."""
     digests = (_ANY if value is None else f"md5(coalesce({value}, ''))" for value in values)
     return " || ".join((f"'{table} '", *digests))
 
 
 def live_rows(layers: str, own: str) -> str:
-    """The base's child rows that no later row ends, and whose parent has not been deleted since."""
+    """Return SQL for the base's child rows that no later row ends, and whose parent is not deleted."""
     return f"""
         WITH every AS (FROM {layers} UNION ALL BY NAME {own}),
         deleted AS (

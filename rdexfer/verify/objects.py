@@ -6,27 +6,37 @@ from itertools import groupby
 from rdexfer.model import codes
 from rdexfer.model.formats.draft_2011 import IDN
 from rdexfer.model.objects import DOMAIN, NNDN, REGISTRAR, ObjectType
+from rdexfer.model.profile_objects import ProfileType
+from rdexfer.model.relations import Link
 from rdexfer.verify.dataset import Dataset
 from rdexfer.verify.policies import Rule
+from rdexfer.verify.profile_objects import properties_digest, property_column
 from rdexfer.verify.rules import Reference, Unique, references_in, uniques_in
 from rdexfer.verify.sql import quoted
 from rdexfer.verify.tables import MANY, DatasetTable, Role
 
 
 def check_objects(dataset: Dataset, tld: str | None, *, whole_registry: bool) -> None:
+    """Add the findings about duplicates, parents, references and names.
+
+    `whole_registry` says that the dataset holds every object, so a missing one is known to be missing.
+    """
     format = dataset.job.format
+    dataset.profile_objects.settle()
+    dataset.profile_objects.check_keys(dataset.tables, is_full=dataset.is_full)
     for unique in uniques_in(format):
         _check_unique(dataset, unique)
     # Loose children may come in another deposit than their parent.
     apart = format.loose_children and (dataset.has_base or not whole_registry)
     for table in dataset.tables:
-        if table.role is Role.CHILD and table.parent_field and table.rows and (whole_registry or not apart):
-            _check_parents(dataset, table, apart)
+        if table.role is Role.CHILD and table.link and table.rows and (whole_registry or not apart):
+            _check_parents(dataset, table, table.link, apart)
     if apart:
         check = "the test that each object has its status and postal rows"
         dataset.job.not_run(check, "in this format only a FULL holds them all")
-    for kind in () if apart else format.kinds:
-        _check_children(dataset, kind)
+    else:
+        for kind in format.kinds:
+            _check_children(dataset, kind)
     references = [rule for rule in references_in(format) if dataset.has(rule.kind, rule.field)]
     by_id = [rule for rule in references if (rule.target.name, rule.target_field) == (REGISTRAR.name, "id")]
     settled = by_id if whole_registry and by_id and _all_resolve(dataset, by_id) else []
@@ -39,7 +49,7 @@ def check_objects(dataset: Dataset, tld: str | None, *, whole_registry: bool) ->
 
 
 def check_new_policies(dataset: Dataset, rules: Iterable[Rule]) -> None:
-    """A policy that a DIFF or INCR brings also binds the objects that came before it."""
+    """Check the objects of earlier deposits against the policies that this DIFF or INCR brings."""
     for rule in rules:
         if rule.field is None:
             dataset.job.not_run(
@@ -53,7 +63,7 @@ def check_new_policies(dataset: Dataset, rules: Iterable[Rule]) -> None:
 
 
 def _check_unique(dataset: Dataset, unique: Unique) -> None:
-    """Only this deposit can bring a repeat, so only its values are looked for."""
+    """Report objects that share a value. Only this deposit's values can be new repeats."""
     kind, name = unique.kind, unique.field
     for table in dataset.own(kind, Role.OBJECT):
         objects = dataset.objects(kind, name)
@@ -90,29 +100,38 @@ def _located(table: DatasetTable) -> str:
     return f"(SELECT *, {table.number} AS origin, rowid AS position, key AS label FROM {table})"
 
 
-def _check_parents(dataset: Dataset, child: DatasetTable, apart: bool) -> None:
-    """Section 4.6.1: children are replaced along with their parent, so it must be in the same deposit."""
-    parents = [table for table in dataset.tables if (table.kind, table.role) == (child.kind, Role.OBJECT)]
-    known = "".join(f" UNION ALL SELECT {child.parent_field} FROM {t} WHERE model = 'csv'" for t in parents)
-    if apart:
-        kind = next(kind for kind in dataset.job.format.kinds if kind.name == child.kind)
-        known = (
-            f" UNION ALL SELECT {child.parent_field} FROM {dataset.objects(kind, child.parent_field or '')}"
-        )
-    orphans = (
-        f"{_located(child)} ANTI JOIN (SELECT NULL::VARCHAR AS key{known}) USING (key) WHERE key IS NOT NULL"
-    )
-    message = quoted(
-        f"this row of {child.name} has no parent row in the {'registry' if apart else 'deposit'}"
-    )
-    dataset.report(codes.CSV_ROW_WITHOUT_PARENT, child.kind, orphans, message)
+def _check_parents(dataset: Dataset, child: DatasetTable, link: Link, apart: bool) -> None:
+    """Report child rows without a parent. It must be in their own deposit (section 4.6.1), unless `apart`."""
+    kind, rows = link.parent, _located(child)
+    if kind is None or isinstance(kind, ProfileType):
+        # The keys are digests, which would tell the reader nothing.
+        name, rows = f"table {child.name}", f"(SELECT * REPLACE ('' AS label) FROM {rows})"
+        parents = _profile_parents(dataset, kind, link) if kind else []
+    elif apart:
+        name, parents = kind.name, [f"SELECT {link.fields[0]} FROM {dataset.objects(kind, link.fields[0])}"]
+    else:
+        tables = dataset.own(kind, Role.OBJECT)
+        name, parents = kind.name, [f"SELECT {link.fields[0]} FROM {t} WHERE model = 'csv'" for t in tables]
+    known = " UNION ALL ".join(("SELECT NULL::VARCHAR AS key", *parents))
+    orphans = f"{rows} ANTI JOIN ({known}) USING (key) WHERE key IS NOT NULL"
+    message = f"this row of {child.name} has no parent row in the {'registry' if apart else 'deposit'}"
+    dataset.report(codes.CSV_ROW_WITHOUT_PARENT, name, orphans, quoted(message))
+
+
+def _profile_parents(dataset: Dataset, kind: ProfileType, link: Link) -> list[str]:
+    columns = {name: property_column(name) for name in link.fields}
+    return [
+        f"SELECT {properties_digest(kind, columns)} FROM {table}"
+        for table in dataset.own(kind, Role.OBJECT)
+        if set(columns.values()) <= set(table.fields)
+    ]
 
 
 def _check_children(dataset: Dataset, kind: ObjectType) -> None:
     for parent in (table for table in dataset.own(kind, Role.OBJECT) if "csv" in table.models):
         for name in (table.name for table in kind.tables if table.for_every_parent):
             children = [table for table in dataset.own(kind, Role.CHILD) if table.name == name]
-            joins = "".join(f" ANTI JOIN {c} ON {c}.key = p.{c.parent_field}" for c in children)
+            joins = "".join(f" ANTI JOIN {c} ON {c}.key = p.{c.link.fields[0]}" for c in children if c.link)
             lacking = f"(SELECT p.* FROM {_located(parent)} p{joins}) WHERE model = 'csv' AND key IS NOT NULL"
             dataset.report(
                 codes.CSV_CHILD_ROW_MISSING, kind.name, lacking, quoted(f"it has no row in {name}")
@@ -120,7 +139,7 @@ def _check_children(dataset: Dataset, kind: ObjectType) -> None:
 
 
 def _all_resolve(dataset: Dataset, references: Sequence[Reference]) -> bool:
-    """One query for single values with one target. Most rules name a registrar, and they nearly always hold.
+    """Return whether references to one target all hold, with one query. Those to registrars mostly do.
 
     Rows that have been replaced are looked at too, so only a yes settles anything.
     """
@@ -170,7 +189,7 @@ def _check_nndn(dataset: Dataset) -> None:
 
 
 def _check_idns(dataset: Dataset, whole_registry: bool) -> None:
-    """Sections 6.6.1 and 6.6.2 of the draft of 2011."""
+    """Apply sections 6.6.1 and 6.6.2 of the draft of 2011."""
     if not dataset.has(IDN):
         return
     idns = dataset.objects(IDN, "variant", "roid", "canonicalRoid")
@@ -178,17 +197,19 @@ def _check_idns(dataset: Dataset, whole_registry: bool) -> None:
     message = "'it is a ' || variant || ' variant, and has no canonicalRoid'"
     dataset.report(codes.IDN_HAS_INVALID_CANONICAL_ROID, IDN.name, unbound, message)
     domains = f"(SELECT key, roid AS actual FROM {dataset.objects(DOMAIN, 'roid')})"
-    judged = f"""(SELECT *, CASE
+    conflicts = f"""(SELECT *, CASE
         WHEN actual IS NULL THEN CASE WHEN {whole_registry} AND (roid IS NOT NULL OR variant = 'registered')
             THEN 'it is registered or has a roid, and the registry has no domain of this name' END
         WHEN variant IN ('reserved', 'blocked') THEN 'it is ' || variant || ', yet a domain has this name'
         WHEN roid IS DISTINCT FROM actual THEN 'its roid must be that of its domain, ' || actual
         END AS conflict FROM {idns} LEFT JOIN {domains} USING (key)) WHERE conflict IS NOT NULL"""
-    dataset.report(codes.IDN_CONFLICTS_WITH_DOMAIN, IDN.name, judged, "conflict")
+    dataset.report(codes.IDN_CONFLICTS_WITH_DOMAIN, IDN.name, conflicts, "conflict")
 
 
 def _check_tld(dataset: Dataset, tld: str | None) -> None:
-    for table in dataset.own(DOMAIN, Role.OBJECT) if tld else ():
+    if not tld:
+        return
+    for table in dataset.own(DOMAIN, Role.OBJECT):
         outside = f"{_located(table)} WHERE NOT ends_with(key, {quoted(f'.{tld}')})"
         dataset.report(
             codes.DOMAIN_OUTSIDE_TLD, DOMAIN.name, outside, quoted(f"the name does not end in .{tld}")

@@ -17,6 +17,7 @@ from queue import SimpleQueue
 
 from rdexfer.errors import RdexferError, Retryable
 from rdexfer.model.formats import FORMATS
+from rdexfer.reader.profile_types import xml_types
 from rdexfer.reader.schemas import load_schemas
 from rdexfer.reader.xml_split import XmlFragment
 from rdexfer.verify.policies import Rule
@@ -32,16 +33,17 @@ _MAIN = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; 
 def fragment_reader(
     job: VerifyRun, rules: Sequence[Rule]
 ) -> Iterator[Callable[[XmlFragment], FragmentResult]]:
-    """A function for the job's threads to call. Where it does its work changes no result."""
+    """Provide a function that reads a fragment, in the calling thread or in another process."""
+    object_keys = dict(job.options.object_keys)
     if job.workers == 1 or job.xml.stat().st_size < MIN_BYTES_FOR_PROCESSES:
-        yield partial(read_fragment, profile=job.profile, rules=rules)
+        yield partial(read_fragment, types=xml_types(job.profile, object_keys), rules=rules)
         return
     idle: SimpleQueue[subprocess.Popen[bytes]] = SimpleQueue()
 
     def read(piece: XmlFragment) -> FragmentResult:
         process = idle.get()
         try:
-            return _ask(process, (piece, job.profile.schemas, job.format.name, rules))
+            return _ask(process, (piece, job.profile.schemas, job.format.name, object_keys, rules))
         finally:
             idle.put(process)
 
@@ -83,13 +85,14 @@ def _ask(process: "subprocess.Popen[bytes]", question: object) -> FragmentResult
 
 
 def serve() -> None:
+    """Answer the questions on standard input until it ends. This is the main loop of such a process."""
     gc.set_threshold(100_000)  # rows hold no cycles, and looking for some costs a fifth of their time
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
         while True:
-            piece, schemas, format, rules = pickle.load(sys.stdin.buffer)
+            piece, schemas, format, object_keys, rules = pickle.load(sys.stdin.buffer)
             try:
                 answer: FragmentResult | Exception = read_fragment(
-                    piece, load_schemas(schemas, FORMATS[format]), rules
+                    piece, xml_types(load_schemas(schemas, FORMATS[format]), object_keys), rules
                 )
             except (RdexferError, MemoryError) as error:
                 answer = error

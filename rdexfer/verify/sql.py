@@ -4,39 +4,37 @@ import glob
 from collections.abc import Mapping
 from pathlib import Path
 
-from rdexfer.model.objects import Comparison, Field, ObjectType
+from rdexfer.model.keys import qualifier_sql
+from rdexfer.model.objects import ObjectType
 
 
 def quoted(text: str) -> str:
+    """Return `text` as a string literal."""
     return "'" + text.replace("'", "''") + "'"
 
 
 def path_literal(path: Path) -> str:
-    """DuckDB reads a path as a pattern."""
+    """Return a literal for exactly this path, which DuckDB would otherwise read as a pattern."""
     return quoted(glob.escape(str(path.absolute())))
 
 
 def read_spool(path: Path, columns: Mapping[str, str], separator: str, max_line_bytes: int) -> str:
-    """SQL that reads a file of our own, whose values hold no separator and no line break."""
+    """Return SQL that reads a file of our own, whose values hold no separator and no line break."""
     return f"""read_csv({path_literal(path)}, columns = {columns}, auto_detect = false, header = false,
         delim = '{separator}', quote = '', escape = '', new_line = '\\n', hive_partitioning = false,
         max_line_size = {max_line_bytes}, buffer_size = {2 * max_line_bytes})"""
 
 
-def normal(field: Field, value: str) -> str:
-    """SQL for the form in which two values of `field` are compared."""
-    if field.form is Comparison.DNS_NAME:
-        return f"lower({value})"
-    return f"regexp_replace({value}, '^\\+?0*([0-9])', '\\1')" if field.form is Comparison.NUMBER else value
-
-
-def key_of(kind: ObjectType, values: Mapping[str, str]) -> str:
-    """SQL for an object's key, given SQL for its fields."""
+def key_of(kind: ObjectType, values: Mapping[str, str], tld: str | None) -> str:
+    """Return SQL for an object's key, given SQL for its fields."""
     if not kind.key:
         return quoted(kind.name)
     first, *others = kind.key
-    choices = [
-        values.get(first, "NULL"),
-        *(f"'{name} ' || {values[name]}" for name in others if name in values),
-    ]
+    choices = [values.get(first, "NULL")]
+    for name in (name for name in others if name in values):
+        choice = f"'{name} ' || {values[name]}"
+        if name == kind.key[-1] and kind.key_qualifier and kind.key_qualifier in values:
+            qualifier = qualifier_sql(values[name], values[kind.key_qualifier], tld and quoted(tld))
+            choice += f" || coalesce(' of ' || {qualifier}, '')"
+        choices.append(choice)
     return f"coalesce({', '.join(choices)})"

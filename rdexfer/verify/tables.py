@@ -4,10 +4,14 @@ from bisect import bisect_right
 from dataclasses import dataclass, field
 from enum import StrEnum
 
+from rdexfer.model.relations import Link
+
 MANY = "\x1d"  # between the values of a field that has several; XML cannot hold it
 
 
 class Role(StrEnum):
+    """What the rows of a table stand for."""
+
     OBJECT = "object"
     CHILD = "child"  # a row of a child CSV file; its key is its parent's
     DELETE = "delete"  # names an object by one of its fields
@@ -19,11 +23,11 @@ class DatasetTable:
     """Rows of this deposit. Each has a key, a model ("xml" or "csv"), a line if XML, and `fields`."""
 
     number: int
-    kind: str  # the name of a `Kind`, or the namespace of an object that a profile adds
+    kind: str  # the name of an `ObjectType`, or the namespace of child rows that have no parent table
     role: Role
     name: str  # of the CSV file definition, for children
     fields: tuple[str, ...]
-    parent_field: str | None  # for children: the parent's field that their key is
+    link: Link | None  # for children whose parents are to be checked: what their key is
     models: set[str] = field(default_factory=set)
     rows: int = 0
     filled: set[str] = field(default_factory=set)  # the fields that have a value in some row
@@ -33,5 +37,6 @@ class DatasetTable:
         return f"t{self.number}"
 
     def place(self, rowid: int, line: int | None) -> tuple[str, int]:
+        """Return the file of a row, and its line of XML or its row number in a CSV file."""
         first, file = self.files[bisect_right(self.files, rowid, key=lambda entry: entry[0]) - 1]
         return file, line or rowid - first + 1

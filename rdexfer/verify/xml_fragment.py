@@ -1,9 +1,9 @@
-"""What one piece of XML yields: findings, and a row of identifiers for each object. Runs on the workers."""
+"""Reads one fragment of XML into findings and a row of identifiers for each object. Runs on the workers."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 from lxml import etree
@@ -12,14 +12,18 @@ from rdexfer.model import codes
 from rdexfer.model.envelope import parse_date_time
 from rdexfer.model.findings import Code, Findings
 from rdexfer.model.formats import Format
+from rdexfer.model.keys import digest
 from rdexfer.model.namespaces import local_name, token, with_prefixes
 from rdexfer.model.objects import CONTENTS, DELETES, POLICY, ObjectType
 from rdexfer.model.policy import Policy, read_policy
-from rdexfer.reader.schemas import SchemaSet
+from rdexfer.reader.profile_types import XmlTypes, identify, unclear_delete
 from rdexfer.reader.xml_split import XmlFragment
 from rdexfer.verify import validation
 from rdexfer.verify.policies import Rule
 from rdexfer.verify.tables import MANY, Role
+
+# Far more than the schemas define. Each name takes memory, in our tables and in those of libxml2.
+MAX_NAMES = 10_000
 
 SEPARATOR = "\x1f"  # between the values of a row; XML cannot hold it
 _ROW_END = "\x1e"
@@ -30,10 +34,12 @@ _MAYBE_NOT_UTC = re.compile(rb"T\d\d:\d\d:\d\d[.\d]*+[^Z]")
 
 NOT_UTC = 'the date does not end in "Z", which RFC 9022 section 4.1 requires'
 
+_Rows = dict[tuple[str, Role], list[list[str]]]  # by the name of the type, and the role
+
 
 @cache
 def row_layout(format: Format) -> tuple[tuple[str, ...], int]:
-    """A row's columns, and the first that may hold several values.
+    """Return the columns of a standard object's row, and the first that may hold several values.
 
     They are the same for every kind, so that an element in the wrong object cannot fall outside the row.
     """
@@ -44,22 +50,29 @@ def row_layout(format: Format) -> tuple[tuple[str, ...], int]:
 
 @dataclass
 class FragmentResult:
+    """What was found in one fragment."""
+
     size: int
     findings: Findings = field(default_factory=Findings)
     container_error: str | None = None
     rows: dict[tuple[str, Role], bytes] = field(default_factory=dict)  # by the kind's name
     tags: Counter[str] = field(default_factory=Counter)  # of the members of <contents>
+    names: set[str] = field(default_factory=set)  # of its elements and attributes, if it is not valid
     has_deletes: bool = False
     policies: list[Policy] = field(default_factory=list)
     containers_lacking: set[Policy] = field(default_factory=set)
     containers_having: set[Policy] = field(default_factory=set)
 
 
-def read_fragment(piece: XmlFragment, profile: SchemaSet, rules: Sequence[Rule]) -> FragmentResult:
-    root = piece.parse(keep_blanks=False)
-    reader = _Reader(piece, profile)
+def read_fragment(piece: XmlFragment, types: XmlTypes, rules: Sequence[Rule]) -> FragmentResult:
+    """Validate a fragment, apply the policies' `rules`, and collect its identifiers."""
+    root, profile = piece.parse(keep_blanks=False), types.schemas
+    reader = _Reader(piece, types)
     valid = validation.is_valid(root, profile)
     if not valid:
+        reader.result.names = {str(name) for each in root.iter("*") for name in (each.tag, *each.keys())}
+        if len(reader.result.names) > MAX_NAMES:
+            return reader.result
         for member, line, message in validation.object_errors(root, profile):
             reader.add(codes.SCHEMA_VALIDATION_ERROR, message, member, line)
     if profile.wrapper_tags:
@@ -67,7 +80,7 @@ def read_fragment(piece: XmlFragment, profile: SchemaSet, rules: Sequence[Rule])
     reader.note_auth_info(root)
     reader.evaluate(root, rules)
     reader.check_dates(root)
-    rows: dict[tuple[str, Role], list[list[str]]] = {}
+    rows: _Rows = {}
     for section in root.iterchildren(DELETES):
         reader.read_deletes(section, rows)
     for section in root.iterchildren(CONTENTS):
@@ -79,10 +92,11 @@ def read_fragment(piece: XmlFragment, profile: SchemaSet, rules: Sequence[Rule])
 
 
 class _Reader:
-    def __init__(self, piece: XmlFragment, profile: SchemaSet) -> None:
+    def __init__(self, piece: XmlFragment, types: XmlTypes) -> None:
         self._piece = piece
-        self._profile = profile
-        self._columns, self._first_many = row_layout(profile.format)
+        self._types = types
+        self._profile = types.schemas
+        self._columns, self._first_many = row_layout(types.schemas.format)
         self.result = FragmentResult(piece.size)
 
     def add(self, code: Code, message: str, element: etree._Element, line: int | None = None) -> None:
@@ -92,7 +106,7 @@ class _Reader:
         )
 
     def _name(self, element: etree._Element) -> str:
-        """Of the object that holds `element`."""
+        """Return the type and key of the object that contains `element`."""
         around = (each for each in element.iterancestors() if each.tag not in self._profile.wrapper_tags)
         member = [element, *around][:-2] or [element]
         kind = self._profile.kinds.get(member[-1].tag)
@@ -104,7 +118,9 @@ class _Reader:
 
     def note_auth_info(self, root: etree._Element) -> None:
         tags = self._profile.format.auth_info
-        for element in root.iter(*tags) if tags else ():
+        if not tags:
+            return
+        for element in root.iter(*tags):
             message = "it has authInfo, a secret that RFC 9022 keeps out of escrow"
             self.add(codes.AUTH_INFO_ESCROWED, message, element)
 
@@ -122,7 +138,7 @@ class _Reader:
             for element, rule in sorted(lacking, key=lambda pair: order[pair[0]]):
                 self.add(rule.code, rule.message, element)
 
-    def read_deletes(self, section: etree._Element, rows: dict[tuple[str, Role], list[list[str]]]) -> None:
+    def read_deletes(self, section: etree._Element, rows: _Rows) -> None:
         self.result.has_deletes |= len(section) > 0
         for member in section:
             if kind := self._profile.deleted_kinds.get(member.tag):
@@ -131,6 +147,24 @@ class _Reader:
                     row = [str(self._piece.line_of(name))] + [""] * (len(self._columns) - 1)
                     row[self._columns.index(local_name(name.tag))] = name.text or ""
                     found.append(row)
+            elif self._types.is_profile_delete(member):
+                self._read_profile_delete(member, rows)
+
+    def _read_profile_delete(self, delete: etree._Element, rows: _Rows) -> None:
+        line, deletions = str(self._piece.line_of(delete)), list(self._types.deletions(delete))
+        if not all(deletions):
+            finding = unclear_delete(delete)
+            self.result.findings.add(replace(finding, file=self._piece.file, line=int(line)))
+        for each in filter(None, deletions):
+            digests = (digest(each.value) if name == each.field else "" for name in each.kind.deleted_by)
+            rows.setdefault((each.kind.name, Role.DELETE), []).append([line, *digests])
+
+    def _read_profile_objects(self, section: etree._Element, tag: str, rows: _Rows) -> None:
+        kind = self._types.profile[tag]
+        objects = [element for element in section.iterchildren(tag) if self._types.type_of(element)]
+        lines = (str(self._piece.line_of(element)) for element in objects)
+        digests = (map(digest, identify(kind, objects, name)) for name in kind.deleted_by)
+        rows.setdefault((kind.name, Role.OBJECT), []).extend(map(list, zip(lines, *digests, strict=True)))
 
     def check_dates(self, root: etree._Element) -> None:
         if not _MAYBE_NOT_UTC.search(self._piece.data):
@@ -141,10 +175,13 @@ class _Reader:
                 if not text.endswith("Z") and parse_date_time(text):
                     self.add(codes.DATE_NOT_UTC, f"{with_prefixes(date.tag)}: {NOT_UTC}", date)
 
-    def read_contents(self, section: etree._Element, rows: dict[tuple[str, Role], list[list[str]]]) -> None:
+    def read_contents(self, section: etree._Element, rows: _Rows) -> None:
         tags = _member_tags(section)
         self.result.tags += tags
         self.result.policies += map(read_policy, section.iterchildren(POLICY))
+        for tag in tags:
+            if tag in self._types.profile:
+                self._read_profile_objects(section, tag, rows)
         kinds = {tag: kind for tag in tags if (kind := self._profile.kinds.get(tag))}
         if not kinds:
             return
@@ -163,7 +200,7 @@ class _Reader:
 
 
 def _member_tags(section: etree._Element) -> Counter[str]:
-    """Asking an element for its tag is slow, and in most pieces all objects have the same."""
+    """Count the members by tag. Reading a tag is slow, and most fragments have only one."""
     size = len(section)
     if size and len(list(section.iterchildren(section[0].tag))) == size:
         return Counter({section[0].tag: size})
@@ -182,7 +219,7 @@ def _read_objects(
     width: int,
     first_many: int,
 ) -> None:
-    """The hot loop. lxml skips the elements that are not in `slots`, which are most.
+    """Add a row for each object. This is the hot loop, so lxml skips the elements that are not in `slots`.
 
     A field's slot is its column. An object's is negative, and picks its rows and attributes from `members`.
     """

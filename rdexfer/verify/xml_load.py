@@ -10,26 +10,32 @@ from typing import BinaryIO
 from rdexfer.model import codes
 from rdexfer.model.envelope import DepositType, Envelope
 from rdexfer.model.findings import FatalFinding, Findings
+from rdexfer.model.keys import comparable_sql
 from rdexfer.model.objects import CONTACT, ObjectType
 from rdexfer.model.policy import Policy
+from rdexfer.model.profile_objects import KEY, ProfileType
 from rdexfer.reader.manifest import Manifest
+from rdexfer.reader.profile_types import xml_types
 from rdexfer.reader.xml_boundaries import MAX_OBJECT_BYTES
 from rdexfer.reader.xml_split import read_fragments
 from rdexfer.verify.dataset import Dataset
 from rdexfer.verify.policies import MAX_POLICIES, Rule, Unsupported, compile_policy
 from rdexfer.verify.readers import fragment_reader
 from rdexfer.verify.run import VerifyRun
-from rdexfer.verify.sql import key_of, normal, read_spool
+from rdexfer.verify.sql import key_of, read_spool
 from rdexfer.verify.tables import Role
-from rdexfer.verify.xml_fragment import SEPARATOR, FragmentResult, row_layout
+from rdexfer.verify.xml_fragment import MAX_NAMES, SEPARATOR, FragmentResult, row_layout
 
 
 @dataclass
 class XmlContents:
+    """What was found in all the fragments of a deposit."""
+
     findings: Findings
     rules: list[Rule]
     container_error: str | None = None
     tags: Counter[str] = field(default_factory=Counter)  # of the members of <contents>
+    names: set[str] = field(default_factory=set)  # of the elements and attributes of invalid fragments
     has_deletes: bool = False
     policies: dict[Policy, None] = field(default_factory=dict)  # the deposit's own, in order
     containers_lacking: set[Policy] = field(default_factory=set)
@@ -37,6 +43,8 @@ class XmlContents:
     spools: dict[tuple[str, Role], Path] = field(default_factory=dict)
 
     def take(self, piece: FragmentResult) -> None:
+        """Add the results of the next fragment."""
+        self.names |= piece.names
         self.findings.extend(piece.findings)
         self.container_error = self.container_error or piece.container_error
         self.tags += piece.tags
@@ -47,8 +55,10 @@ class XmlContents:
 
 
 def load_xml(dataset: Dataset, surveyed: Manifest, inherited: Sequence[Policy]) -> XmlContents:
+    """Check the XML and put its objects and deletes into the dataset. `inherited` are the base's policies."""
     job, envelope = dataset.job, surveyed.envelope
-    is_full = envelope.type == DepositType.FULL
+    dataset.is_full, dataset.tld = envelope.type == DepositType.FULL, envelope.tld
+    types = xml_types(job.profile, job.options.object_keys)
     contents = _read(job, envelope, [*inherited, *surveyed.likely_policies], counts_as_progress=True)
     # A policy binds the objects before it too, so one that the survey missed costs a second reading.
     if tuple(contents.policies) != surveyed.likely_policies:
@@ -58,9 +68,9 @@ def load_xml(dataset: Dataset, surveyed: Manifest, inherited: Sequence[Policy]) 
         job.findings.add(error.finding(contents.container_error, object="deposit", file=job.xml.name))
     job.findings.extend(contents.findings)
     for rule in contents.rules:
-        if is_full and rule.policy in contents.containers_lacking - contents.containers_having:
+        if dataset.is_full and rule.policy in contents.containers_lacking - contents.containers_having:
             job.findings.add(codes.POLICY_ELEMENT_MISSING.finding(rule.message, object="deposit"))
-    for kind in job.format.kinds:
+    for kind in (*job.format.kinds, *types.profile.values()):
         for role in (Role.OBJECT, Role.DELETE):
             if spool := contents.spools.get((kind.name, role)):
                 _insert(dataset, kind, role, spool)
@@ -92,12 +102,15 @@ def _read(
         for piece in stack.enter_context(closing(pieces)):
             contents.take(piece)
             _limited(job, contents.policies)
+            if len(contents.names) > MAX_NAMES:
+                message = f"the deposit has more than {MAX_NAMES} different element and attribute names"
+                raise FatalFinding(codes.CONTENT_LIMIT_EXCEEDED.finding(message, file=job.xml.name))
             for target, rows in piece.rows.items():
                 # RFC 8909 section 5.2: the deletes of a FULL are ignored.
                 if envelope.type == DepositType.FULL and target[1] is Role.DELETE:
                     continue
                 if target not in spools:
-                    contents.spools[target] = job.scratch / "-".join(target)
+                    contents.spools[target] = job.scratch / f"rows-{len(spools)}"
                     spools[target] = stack.enter_context(open(contents.spools[target], "wb"))
                 spools[target].write(rows)
             job.advance(piece.size if counts_as_progress else 0)
@@ -112,9 +125,17 @@ def _limited(job: VerifyRun, policies: dict[Policy, None]) -> dict[Policy, None]
 
 
 def _insert(dataset: Dataset, kind: ObjectType, role: Role, spool: Path) -> None:
-    table = dataset.objects_table(kind) if role is Role.OBJECT else dataset.deletes_table(kind)
-    values = {f.name: normal(f, f.name) for f in kind.fields if f.xml and f.name in table.fields}
-    values |= {"key": key_of(kind, values), "line": "line"}
-    columns = dict.fromkeys(row_layout(dataset.job.format)[0], "VARCHAR") | {"line": "BIGINT"}
+    if isinstance(kind, ProfileType):
+        dataset.profile_objects.types[kind.name] = kind
+        table = dataset.table(kind.name, role, (name for name in kind.deleted_by if name != KEY))
+        names = ("line", *kind.deleted_by)
+        values = {name: name for name in names}
+    else:
+        table = dataset.objects_table(kind) if role is Role.OBJECT else dataset.deletes_table(kind)
+        names = row_layout(dataset.job.format)[0]
+        fields = (field for field in kind.fields if field.xml and field.name in table.fields)
+        values = {field.name: comparable_sql(field.name, field.form) for field in fields}
+        values |= {"key": key_of(kind, values, dataset.tld), "line": "line"}
+    columns = dict.fromkeys(names, "VARCHAR") | {"line": "BIGINT"}
     source = read_spool(spool, columns, SEPARATOR, MAX_OBJECT_BYTES)
     dataset.insert(table, "xml", values, source, dataset.job.xml.name)

@@ -12,11 +12,12 @@ import pytest
 
 from rdexfer.model.csv_definitions import CsvFile
 from rdexfer.model.findings import FatalFinding
+from rdexfer.model.namespaces import URIS
 from rdexfer.reader import csv_files
 from rdexfer.reader.checksums import Checksum
 from rdexfer.reader.manifest import read_manifest
 from rdexfer.rebuild import rebuild
-from rdexfer.verify import verify
+from rdexfer.verify import verify, verify_chain
 from tests.drafts import deposits as d
 from tests.drafts import texts
 from tests.drafts.deposits import ROWS, cksum, csv_deposit, deposit, found, full_2013
@@ -93,11 +94,11 @@ def test_a_bad_zip_archive(tmp_path, cause):
 
 
 def test_damage_anywhere_in_a_zip_archive_is_refused_or_harmless(tmp_path):
-    sound = zipped(plain := b"alpha.example,ok\n" * 9)
-    for position in range(len(sound)):
+    intact = zipped(plain := b"alpha.example,ok\n" * 9)
+    for position in range(len(intact)):
         for bits in 1, 0x40, 0xFF:
             (tmp_path / "f").write_bytes(
-                sound[:position] + bytes([sound[position] ^ bits]) + sound[position + 1 :]
+                intact[:position] + bytes([intact[position] ^ bits]) + intact[position + 1 :]
             )
             with suppress(FatalFinding):
                 assert b"".join(csv_files.plain_chunks(tmp_path, CsvFile("f", "zip"))) == plain
@@ -148,7 +149,7 @@ LINK_STAYS = [("RDE_DOMAIN_HAS_MISSING_CONTACT", ALPHA)]
 )
 def test_a_chain_and_its_rebuilt_full_get_the_same_verdict(tmp_path, rows, deletes, expected):
     chain = full_2013(tmp_path), csv_deposit(tmp_path, 1, rows, deletes)
-    assert found(*chain) == found(rebuild(chain, tmp_path / "out").xml) == expected
+    assert found(*chain) == found(rebuild(chain, tmp_path / "out", accepted=True).xml) == expected
 
 
 def test_a_delete_that_would_take_more_rows_than_it_names_is_refused(tmp_path):
@@ -156,7 +157,7 @@ def test_a_delete_that_would_take_more_rows_than_it_names_is_refused(tmp_path):
     chain = full_2013(tmp_path), csv_deposit(tmp_path, 1, deletes=deletes)
     assert found(*chain) == [("RDE_INVALID_CSV_DEFINITION", "CSV definition domainStatuses (deletes)")]
     with pytest.raises(FatalFinding, match="are deleted by csvDomain:fStatus"):
-        rebuild(chain, tmp_path / "out")
+        rebuild(chain, tmp_path / "out", accepted=True)
 
 
 def test_a_renamed_host_keeps_its_rows_when_the_next_holder_of_its_name_is_deleted(tmp_path):
@@ -169,6 +170,47 @@ def test_a_renamed_host_keeps_its_rows_when_the_next_holder_of_its_name_is_delet
     deleting = csv_deposit(tmp_path, 2, deletes={"host": ("csvHost:fName", ["ns2.alpha.example"])})
     rows = rows_of(rebuild([full_2013(tmp_path), renaming, deleting], tmp_path / "second").xml)
     assert (rows["hostAddresses"], rows["host"][1]) == (ROWS["hostAddresses"], hosts[0])
+
+
+BY_NAME, BY_SPONSOR = "csvHost:fName", "csvHost:fName rdeCsv:fClID"
+ONE, TWO, INSIDE = "ns.other.test,reg1", "ns.other.test,reg2", "ns.alpha.example,reg1"
+
+
+@pytest.mark.parametrize(
+    ("days", "left"),
+    [
+        ([], [INSIDE, ONE, TWO]),
+        ([([], (BY_SPONSOR, [TWO]))], [INSIDE, ONE]),
+        ([([], (BY_SPONSOR, [TWO, ONE]))], [INSIDE]),
+        ([([], (BY_SPONSOR, [TWO])), ([], (BY_SPONSOR, [ONE]))], [INSIDE]),
+        ([([], (BY_NAME, ["NS.other.test"]))], [INSIDE]),
+        ([([TWO], (BY_SPONSOR, [ONE]))], [INSIDE, TWO]),
+        ([([TWO], (BY_NAME, []))], [INSIDE, ONE, TWO]),
+        ([(["ns.alpha.example,reg2"], (BY_NAME, []))], ["ns.alpha.example,reg2", ONE, TWO]),
+    ],
+)
+def test_name_and_sponsor_identify_an_external_host(tmp_path, days, left):
+    def statuses(hosts):
+        return sorted({host.split(",")[0] + ",ok" for host in hosts})
+
+    hosts = [INSIDE, ONE, TWO]
+    rows = {
+        "registrar": ["reg1,One", "reg2,Two"],
+        "host": (BY_SPONSOR, hosts),
+        "hostStatuses": statuses(hosts),
+    }
+    chain = [csv_deposit(tmp_path, 0, rows)]
+    for day, (added, deleted) in enumerate(days, 1):
+        chain.append(csv_deposit(tmp_path, day, {"host": (BY_SPONSOR, added)}, {"host": deleted}))
+    report = verify_chain(chain)[-1]
+    assert (report.ok, report.counts[URIS["csvHost"]]) == (True, len(left))
+    rebuilt = rows_of(rebuild(chain, tmp_path / "out").xml)
+    assert (rebuilt["host"], rebuilt["hostStatuses"]) == (left, statuses(left))
+
+
+def test_one_sponsor_cannot_have_two_hosts_of_one_name(tmp_path):
+    rows = {"registrar": ["reg1,One"], "host": (BY_SPONSOR, [ONE, ONE]), "hostStatuses": ["ns.other.test,ok"]}
+    assert found(csv_deposit(tmp_path, 0, rows)) == [("RDE_HOST_HAS_NON_UNIQUE_ROID", "host ns.other.test")]
 
 
 def test_a_registrys_own_child_table(tmp_path):

@@ -20,7 +20,7 @@ def replay(tmp_path):
     def run(*days, **last):
         days = [day if isinstance(day, tuple) else (day,) for day in days]
         files = [deposit(tmp_path, number, *day, **last) for number, day in enumerate(days, 1)]
-        return rebuild(files, tmp_path / "out")
+        return rebuild(files, tmp_path / "out", accepted=True)
 
     return run
 
@@ -94,7 +94,7 @@ def test_epp_parameters_are_replaced_and_policies_add_up(replay):
     assert {key for kind, key in read_objects(result.xml) if kind == "policy"} == {"a:crDate", "b:ns"}
 
 
-def test_a_substitute_for_a_domain_is_a_domain_and_keeps_its_extensions(replay):
+def test_without_its_schema_a_substitute_is_taken_for_a_domain_with_a_warning(replay):
     def extended(name, colour):
         plain = named("domain", name, "D1-X").replace("rdeDomain:domain", "ext:domain")
         return plain.replace("</ext:domain>", f'<ext:colour of="ext:x">{colour}</ext:colour></ext:domain>')
@@ -105,7 +105,8 @@ def test_a_substitute_for_a_domain_is_a_domain_and_keeps_its_extensions(replay):
         counts=[("rdeDomain", 2)],
     )
     assert (texts(result, "name"), texts(result, "colour")) == (["b.example", "a.example"], ["red", "blue"])
-    assert result.warnings == ()
+    [warning] = result.warnings
+    assert "is a profile schema missing? Without one, it looks like a domain" in warning
 
 
 def test_prefixes_in_values_and_elements_without_a_namespace_keep_their_meaning(replay):
@@ -117,7 +118,9 @@ def test_prefixes_in_values_and_elements_without_a_namespace_keep_their_meaning(
         .replace(" xmlns:rdeHost=", " xmlns=")
         .replace("</rde:contents>", '<ext:note id="1"/></rde:contents>')
     )
-    restored = etree.parse(rebuild(files, files[0].parent / "again").xml).find(".//{urn:p}note")
+    restored = etree.parse(rebuild(files, files[0].parent / "again", accepted=True).xml).find(
+        ".//{urn:p}note"
+    )
     assert (restored[0].tag, restored.nsmap["rdeHost"]) == ("plain", "urn:ietf:params:xml:ns:rdeHost-1.0")
 
 
@@ -232,8 +235,8 @@ def test_a_profiles_own_tables_cascade_from_the_field_their_children_name(replay
 
 
 def test_the_examples_of_rfc_9022(tmp_path):
-    files = [shared(f"standards/examples/rfc9022-{name}-xml.xml") for name in ("s15-diff", "s14-full")]
-    result = rebuild(files, tmp_path / "out")
-    expected = read_objects(files[1])
+    files = [shared(f"standards/examples/rfc9022-{name}-xml.xml") for name in ("s14-full", "s15-diff")]
+    result = rebuild(files, tmp_path / "out", accepted=True)
+    expected = read_objects(files[0])
     del expected["domain", "example2.example"]
     assert (read_objects(result.xml), result.warnings) == (expected, ())

@@ -66,7 +66,8 @@ DRAFT_2013 = Format(
     "draft-2013",
     (
         _kind(DOMAIN, "name", "name roid"),
-        _kind(HOST, "roid name", "roid name"),  # section 4.2: the ROID is for where names are not unique
+        # Section 4.2: where names are not unique, the ROID is, and so are name and sponsor together.
+        replace(_kind(HOST, "roid name", "roid name"), key_qualifier="clID"),
         _kind(CONTACT, "id", "id"),
         _kind(REGISTRAR, "id gurid", "id gurid"),
         _kind(IDN_TABLE, "id", "id"),
