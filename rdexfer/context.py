@@ -21,6 +21,8 @@ LOCK_WAIT_SECONDS = 600  # how long a command waits for the daemon to finish wit
 
 @dataclass(frozen=True)
 class Context(Generic[C_co]):
+    """The configuration, ledger, scratch folder and progress callback that a step works with."""
+
     config: C_co
     ledger: Ledger
     scratch: Path
@@ -36,7 +38,7 @@ class Context(Generic[C_co]):
 
     @contextmanager
     def locked(self, name: str, wait_seconds: float = LOCK_WAIT_SECONDS) -> Iterator[Self]:
-        """This context under the ledger's lock `name`. A TLD's name locks its deposits."""
+        """Take the ledger's lock `name`, and yield a context under it. A TLD's name locks its deposits."""
         with self.ledger.exclusive(name, wait_seconds, self.progress) as ledger:
             yield replace(self, ledger=ledger)
 
@@ -47,12 +49,13 @@ RegistryContext = Context[RegistryConfig]
 
 @contextmanager
 def opened(config: C, progress: Progress = no_progress) -> Iterator[Context[C]]:
+    """Open the ledger and a scratch folder for the block."""
     with closing(Ledger.open(config)) as ledger, scratch(config.scratch_dir) as room:
         yield Context(config, ledger, room, progress)
 
 
 def operator() -> str:
-    """Who runs this command, for the audit trail."""
+    """Return the name of the user who runs this command, for the audit trail."""
     try:
         return os.environ.get("SUDO_USER") or getpass.getuser()
     except (OSError, KeyError):

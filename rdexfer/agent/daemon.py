@@ -121,6 +121,7 @@ class Agent:
             )
 
     def _serve(self, context: AgentContext, tld: str, uploads: Sequence[Upload]) -> None:
+        """Receive a TLD's uploads, bring its verdicts up to date, and write its receipts."""
         with context.locked(tld, 0) as locked:
             with Failures() as failures:
                 recorder = cache(partial(VerdictRecorder, locked, tld))  # it reads the TLD's whole history
@@ -141,6 +142,7 @@ class Agent:
             self._each(locked, uploads, partial(strays.look_at, locked))
 
     def _each(self, context: AgentContext, uploads: Sequence[Upload], step: Callable[[Upload], None]) -> None:
+        """Run `step` on each unchanged upload that was not looked at recently."""
         with Failures() as failures:
             for upload in uploads:
                 since = time.monotonic() - self._looked_at.get(upload.stamp, -1e9)
@@ -154,6 +156,7 @@ class Agent:
 
     @staticmethod
     def _second_look(context: AgentContext) -> float:
+        """Return the seconds after which an upload that is still in the inbox is tried again."""
         return max(1, min(SECOND_LOOK_SECONDS, context.config.agent.grace_seconds))
 
     def upkeep(self, context: AgentContext) -> None:

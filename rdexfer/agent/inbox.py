@@ -21,11 +21,13 @@ from rdexfer.text import printable
 
 
 class UploadChanged(Exception):
-    """The sender is still at work; the next scan will see the result."""
+    """The sender changed a file after the scan. The next scan will see the result."""
 
 
 @dataclass(frozen=True)
 class InboxFile:
+    """A file in an inbox, with its status at the time of the scan."""
+
     path: Path
     status: os.stat_result
     piece: int
@@ -38,7 +40,7 @@ class InboxFile:
             return False
 
     def chunks(self, progress: Progress) -> Generator[bytes, None, None]:
-        """The bytes that the scan saw, or `UploadChanged`."""
+        """Yield the file's bytes. Raises UploadChanged if it has changed since the scan."""
         if not self.is_unchanged():
             raise UploadChanged
         descriptor = os.open(self.path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
@@ -51,7 +53,7 @@ class InboxFile:
         raise UploadChanged
 
     def copy(self, target: Path, progress: Progress) -> FileDigest:
-        """A copy, since after a rename the sender could still write through a descriptor it holds."""
+        """Copy the file and return its digest. After a rename, the sender could still write to it."""
         with target.open("wb") as copy:
 
             def copied(chunk: bytes) -> bytes:
@@ -63,7 +65,7 @@ class InboxFile:
 
 @dataclass(frozen=True)
 class Upload:
-    """The files that their names put together."""
+    """The files in an inbox whose names belong to one deposit, or one stray file."""
 
     depositor: str
     label: str
@@ -72,10 +74,12 @@ class Upload:
 
     @property
     def subject(self) -> str:
+        """The upload's name in incidents and logs."""
         return printable(f"{self.depositor}/{self.label}")
 
     @cached_property
     def stamp(self) -> str:
+        """A digest that changes when any of the files does."""
         return combined_sha256(f"{file.path.name}:{stamp(file.status)}" for file in self.files)
 
     @property
@@ -84,7 +88,7 @@ class Upload:
 
     @property
     def arrived_at(self) -> datetime:
-        """By the change time, which a sender cannot set."""
+        """When the last file arrived, taken from the change time, which a sender cannot set."""
         changed = max(file.status.st_ctime for file in self.files)
         return min(clock.now(), datetime.fromtimestamp(changed, UTC))
 
@@ -92,13 +96,14 @@ class Upload:
         return next((file for file in self.files if (file.piece, file.extension) == (piece, extension)), None)
 
     def standard_name(self, file: InboxFile) -> str:
+        """Return the name under which `file` is archived."""
         if self.name is None or file.extension is None:
             return f"upload.{file.extension}"
         return f"{self.name.stem(file.piece)}.{file.extension}"
 
 
 def uploads_in(depositor: str, inbox: Path) -> list[Upload]:
-    """Oldest deposit first, and a FULL before a DIFF of the same day."""
+    """Return the inbox's uploads, oldest first, with a FULL before a DIFF of the same day."""
     groups: defaultdict[tuple[str, DepositName | None], list[InboxFile]] = defaultdict(list)
     for path in sorted(inbox.iterdir()):
         with suppress(FileNotFoundError):

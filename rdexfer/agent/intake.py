@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 
 class _Conflict(FatalFinding):
-    """Other contents under a revision that is taken."""
+    """The upload's revision is already taken by other contents."""
 
 
 class Copies:
@@ -37,12 +37,14 @@ class Copies:
         self.digests: dict[InboxFile, FileDigest] = {}
 
     def take(self, file: InboxFile) -> Path:
+        """Copy the file unless that is done, and return the copy's path."""
         target = self.folder / self._upload.standard_name(file)
         if file not in self.digests:
             self.digests[file] = file.copy(target, self._context.progress)
         return target
 
     def piece(self, number: int) -> Piece | None:
+        """Return a copy of a piece and its signature, or None if the upload has no such piece."""
         ryde, sig = self._upload.file(number, "ryde"), self._upload.file(number, "sig")
         if ryde is None:
             return None
@@ -101,6 +103,7 @@ def ingest(context: AgentContext, recorder: VerdictRecorder, upload: Upload) -> 
 def _arrival(
     upload: Upload, name: DepositName, signed: Authenticated, files: list[FileDigest]
 ) -> ReceivedDeposit:
+    """Return the first record of an authenticated upload, before it is opened."""
     return ReceivedDeposit(
         key=deposit_key(name, files),
         tld=name.tld,
@@ -175,6 +178,7 @@ def _signers_keys(context: AgentContext, signed: Authenticated, folder: Path) ->
 def _replay(
     context: AgentContext, upload: Upload, deposit: ReceivedDeposit, files: Collection[InboxFile]
 ) -> None:
+    """Record that a known deposit came again, and acknowledge it again."""
     log.info("%s came again; it stays %s", deposit.name, deposit.state)
     with context.ledger.write() as db:
         events.append_for(db, "replay", deposit)
@@ -186,6 +190,7 @@ def _replay(
 
 
 def _acknowledge(context: AgentContext, upload: Upload, files: Collection[InboxFile]) -> None:
+    """Close the upload's incidents, write the receipts and clear the inbox."""
     assert upload.name is not None
     refusals.close_incidents(context, upload)
     try:

@@ -24,7 +24,7 @@ _turn = threading.Lock()  # so that two uploads do not both count on the same ro
 
 
 def keep(context: AgentContext, upload: Upload, reason: str) -> list[FileDigest]:
-    """Copy the upload, if the cap allows. Gives its files' digests."""
+    """Copy the upload to the quarantine if it fits, and return its files' digests."""
     root = context.state_dir / "quarantine"
     entry = root / f"{upload.depositor}_{_plain(upload.label)[:80]}_{upload.stamp[:8]}"
     files = [file for file in upload.files if stat.S_ISREG(file.status.st_mode)]
@@ -46,7 +46,7 @@ def keep(context: AgentContext, upload: Upload, reason: str) -> list[FileDigest]
 
 
 def _is_encrypted(context: AgentContext, files: Sequence[InboxFile]) -> bool:
-    """Only the first piece can show it, since the others are bare byte ranges."""
+    """Return whether the first piece is encrypted. The others are byte ranges and cannot show it."""
     for file in files:
         if file.piece == 1 and file.extension != "sig":
             with closing(file.chunks(context.progress)) as chunks:
@@ -55,7 +55,7 @@ def _is_encrypted(context: AgentContext, files: Sequence[InboxFile]) -> bool:
 
 
 def _encrypted_size(file: InboxFile) -> int:
-    """At most: the packets add a session key, some headers, and a byte in every few thousand."""
+    """Return an upper bound: encryption adds a session key, headers, and a byte in every few thousand."""
     return file.status.st_size + file.status.st_size // 1024 + 1024
 
 
@@ -67,7 +67,7 @@ def _copy(context: AgentContext, files: Sequence[InboxFile], folder: Path) -> st
 
 
 def _encrypt(context: AgentContext, files: Sequence[InboxFile], folder: Path) -> str:
-    """What came in the clear may be a deposit, and personal data is not kept readable."""
+    """Store the files encrypted, since they may hold personal data. Return a note for reason.txt."""
     key = context.config.openpgp.key
     for file in files:
         name = _plain(file.path.name)
@@ -84,15 +84,17 @@ def _encrypt(context: AgentContext, files: Sequence[InboxFile], folder: Path) ->
 
 
 def _plain(name: str) -> str:
+    """Return `name` with only characters that are safe in a file name."""
     return re.sub(r"[^A-Za-z0-9._-]", "_", name)[:200]
 
 
 def _entries(root: Path) -> list[Path]:
-    """Newest first."""
+    """Return the quarantine's entries, newest first."""
     return sorted(root.glob("*"), key=lambda entry: entry.stat().st_mtime, reverse=True)
 
 
 def _make_room(root: Path, allowed_bytes: int) -> None:
+    """Delete the oldest entries until the rest fit in `allowed_bytes` and one more can be added."""
     for count, entry in enumerate(_entries(root), start=2):
         allowed_bytes -= sum(file.stat().st_size for file in entry.glob("files/*"))
         if allowed_bytes < 0 or count > MAX_ENTRIES:

@@ -40,7 +40,7 @@ def issue_due(context: AgentContext, tld: str) -> None:
 def issue_refusal(
     context: AgentContext, name: DepositName, files: Iterable[FileDigest], finding: Finding
 ) -> None:
-    """Tell the sender what arrived, so that it can tell damage from a wrong key."""
+    """Write a receipt that lists what arrived, so that the sender can tell damage from a wrong key."""
     with context.ledger.read() as db:
         if received_deposits.with_name(db, name.tld, str(name)):
             return  # what anyone could have uploaded does not displace a real deposit's receipt
@@ -57,6 +57,7 @@ def _folder(context: AgentContext, tld: str) -> Path:
 
 
 def _write(context: AgentContext, tld: str, receipt: Receipt) -> str:
+    """Sign the receipt, put it in the depositor's folder, and return its SHA-256."""
     data = sign_receipt(context.engine, receipt)
     folder = _folder(context, tld)
     make_dirs(folder)

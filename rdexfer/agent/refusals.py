@@ -33,7 +33,10 @@ def refuse(
     kind: IncidentKind = IncidentKind.REFUSED,
     name: DepositName | None = None,
 ) -> None:
-    """`name` is the one that a misnamed upload should have."""
+    """Report an upload that cannot become a deposit, and clear it once waiting can no longer help.
+
+    `name` is the name that a misnamed upload should have.
+    """
     if not all(file.is_unchanged() for file in upload.files):
         raise UploadChanged
     name = name or upload.name
@@ -73,13 +76,13 @@ def refuse(
 
 
 def _may_be_half_written(upload: Upload, error: FatalFinding) -> bool:
-    """A message that breaks off, beside a signature that was there before it."""
+    """Return whether the message is truncated and its signature is older, as during a second upload."""
     older = any(file.extension == "sig" and file.status.st_mtime < upload.modified for file in upload.files)
     return isinstance(error, TruncatedMessage) and older
 
 
 def _has_lasted(context: AgentContext, incident: Incident, time: timedelta, looks: int = 1) -> bool:
-    """Keep the incident open, and give whether these very files have had it for that long."""
+    """Report the incident, and return whether these files have had it for `time` and `looks` looks."""
     with context.ledger.write() as db:
         incident = incidents.report(db, incident)
     if incident.attempts == 1 and incident.kind is IncidentKind.INCOMPLETE:
@@ -104,7 +107,7 @@ def _quarantine_and_report(context: AgentContext, upload: Upload, incident: Inci
 
 
 def close_incidents(context: AgentContext, upload: Upload) -> None:
-    """An authentic deposit ends the incidents about its own revision and earlier ones."""
+    """Close the incidents about an authenticated deposit's revision and earlier ones."""
     name = upload.name
     assert name is not None
     with context.ledger.read() as db:
@@ -113,14 +116,15 @@ def close_incidents(context: AgentContext, upload: Upload) -> None:
         about = name_in(incident.deposit or "")
         if about is None or replace(about, revision=name.revision) != name:
             continue
-        # A replay of the revision that stands does not mend a conflict with it.
-        if about.revision + (incident.kind is IncidentKind.CONFLICT) <= name.revision:
+        # A replay of the current revision does not resolve a conflict with it; only a higher one does.
+        needed = about.revision + 1 if incident.kind is IncidentKind.CONFLICT else about.revision
+        if name.revision >= needed:
             with context.ledger.write() as db:
                 incidents.clear(db, incident.kind, incident.subject)
 
 
 def forget(context: AgentContext, present: Mapping[str, list[Upload]]) -> None:
-    """An upload that has left the inbox is no longer incomplete."""
+    """Close the `incomplete` incidents of uploads that have left the inbox."""
     subjects = {upload.subject for uploads in present.values() for upload in uploads}
     with context.ledger.read() as db:
         waiting = incidents.list_all(db, IncidentKind.INCOMPLETE)
@@ -133,7 +137,7 @@ def forget(context: AgentContext, present: Mapping[str, list[Upload]]) -> None:
 
 
 def forget_old(context: AgentContext) -> None:
-    """A refusal ends when its files leave the quarantine."""
+    """Close the refusals whose files have left the quarantine."""
     cutoff = clock.now() - timedelta(days=context.config.agent.quarantine_days)
     with context.ledger.write() as db:
         for incident in incidents.list_all(

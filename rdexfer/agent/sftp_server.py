@@ -5,12 +5,14 @@ from rdexfer.transport.sftp_server.listener import SftpListener
 
 
 class Listening:
+    """Starts, updates and stops the built-in SFTP listener."""
+
     def __init__(self) -> None:
         self._settings: Listener | None = None
         self._listener: SftpListener | None = None
 
     def configure(self, config: AgentConfig) -> None:
-        """Uploads in progress go on, unless [listener] itself has changed."""
+        """Apply a configuration. Uploads in progress go on, unless [listener] itself has changed."""
         if config.listener != self._settings:
             self.close()
         if self._listener is not None:

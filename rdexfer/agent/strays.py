@@ -22,6 +22,7 @@ _TEMPORARY = re.compile(r"\..*|.*\.(part|partial|filepart|tmp|temp)", re.IGNOREC
 
 
 def look_at(context: AgentContext, upload: Upload) -> None:
+    """Refuse a stray upload with the reason, or set it aside if it is a report."""
     first = upload.files[0]
     if upload.name is not None:
         message = f"the depositor {upload.depositor} may not deposit for the TLD {upload.name.tld}"
@@ -46,12 +47,14 @@ def look_at(context: AgentContext, upload: Upload) -> None:
 
 
 def _misnamed(context: AgentContext, upload: Upload) -> None:
+    """Refuse a misnamed deposit, and say which name it should have."""
     proper = _name_from_contents(context, upload)
     finding = misnamed(upload.files[0].path.name, proper)
     refusals.refuse(context, upload, FatalFinding(finding), name=proper)
 
 
 def _name_from_contents(context: AgentContext, upload: Upload) -> DepositName | None:
+    """Return the name that the upload's contents call for, or None if it cannot be opened."""
     config = context.config
     tlds = config.depositors[upload.depositor].tlds
     signers = {signer for tld in tlds for signer in config.signers_of(tld)}

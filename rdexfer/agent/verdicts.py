@@ -197,6 +197,7 @@ class VerdictRecorder:
         return any(d.state in good and d.revision > deposit.revision for d in self._other_revisions(deposit))
 
     def _skipped_revision(self, deposit: ReceivedDeposit) -> Iterator[Finding]:
+        """Yield a finding if the revision before this one never arrived."""
         if deposit.revision and deposit.revision - 1 not in {
             d.revision for d in self._other_revisions(deposit)
         }:
@@ -210,6 +211,7 @@ class VerdictRecorder:
 
     @staticmethod
     def _wait_if_clock_is_behind(findings: Sequence[Finding], signed_at: datetime) -> None:
+        """Raise Retryable if the watermark may be in the future only because our clock is slow."""
         in_future = any(finding.code == codes.WATERMARK_IN_FUTURE.name for finding in findings)
         if in_future and signed_at > clock.now() + CLOCK_TOLERANCE:
             raise Retryable(

@@ -17,6 +17,7 @@ from rdexfer.ledger.holds import Hold
 
 
 def place(context: AgentContext, tld: str, first: date | None, last: date | None, reason: str) -> Hold:
+    """Place a legal hold on the TLD's deposits of those dates."""
     hold = Hold(secrets.token_hex(4), tld, first, last, reason, clock.now())
     _apply(context, hold, "hold", reason)
     return hold
@@ -33,6 +34,7 @@ def lift(context: AgentContext, tld: str, hold_id: str, reason: str) -> Hold:
 
 
 def _apply(context: AgentContext, hold: Hold, action: str, reason: str) -> None:
+    """Write a placed or lifted hold to the archive, the ledger and Object Lock."""
     with context.locked(hold.tld) as locked:
         archive = Archive(locked)
         archive.put(records.hold_key(hold), records.dump_hold(hold))

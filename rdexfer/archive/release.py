@@ -71,6 +71,7 @@ def release(
 
 
 def _chosen(context: AgentContext, tld: str, first: date | None, last: date | None) -> list[ReceivedDeposit]:
+    """Return the unexpired deposits of those dates, with their bases."""
     with context.ledger.read() as db:
         history = received_deposits.of_tld(db, tld)
     live = [deposit for deposit in history if deposit.state is not ReceivedState.EXPIRED]

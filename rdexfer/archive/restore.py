@@ -49,6 +49,7 @@ def _what_is_missing(gaps: Sequence[ReceivedDeposit], chain: Chain[ReceivedDepos
 
 
 def _broken(cause: str, way: Sequence[ReceivedDeposit]) -> BadDeposit:
+    """Return the error for a failed restore, naming the latest date that can be restored."""
     if not way:
         return BadDeposit(f"{cause}; no date can be restored")
     return BadDeposit(f"{cause}; the latest date that can be restored is {way[-1].date} (use --at)")

@@ -97,6 +97,7 @@ def prune(
 
 
 def _due(context: AgentContext, tld: str, cutoff: datetime) -> list[ReceivedDeposit]:
+    """Return the TLD's deposits to remove, including those whose removal was interrupted."""
     with context.ledger.read() as db:
         history, in_force = received_deposits.of_tld(db, tld), holds.in_force(db, tld)
         damaged = {incident.subject for incident in incidents.list_all(db, IncidentKind.SCRUB, tld=tld)}

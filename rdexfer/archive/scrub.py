@@ -143,10 +143,11 @@ def _why_unopenable(
 
 
 def _note(context: AgentContext, result: Scrubbed) -> None:
+    """Record a scrub's result in the ledger and the log."""
     deposit = result.deposit
     with context.ledger.write() as db:
         for fault in result.repaired:
-            log.warning("mended %s", fault)
+            log.warning("repaired %s", fault)
             events.append_for(db, "mended", deposit, fault=str(fault))
         if result.faults:
             log.error("%s is damaged in the archive: %s", deposit.name, result.faults[0])
@@ -161,7 +162,7 @@ def _note(context: AgentContext, result: Scrubbed) -> None:
 
 
 def _mirror(archive: Archive) -> None:
-    """Give every store the small files that belong to no deposit."""
+    """Copy the hold and audit files to each store that is missing them."""
     have = {store.name: {*store.list(records.HOLDS), *store.list(records.AUDIT)} for store in archive.stores}
     for key in set().union(*have.values()):
         for store in archive.stores:

@@ -32,7 +32,7 @@ def checkpoint(context: AgentContext) -> None:
 
 
 def archived_lines(archive: Archive) -> Iterator[str]:
-    """The trail from its first event, as far as it is unbroken. Segments may overlap."""
+    """Yield the trail from its first event, as far as it is unbroken. Segments may overlap."""
     sha256 = events.NO_EVENT
     for key in archive.keys(AUDIT):
         for segment in archive.versions(key):
@@ -44,7 +44,7 @@ def archived_lines(archive: Archive) -> Iterator[str]:
 
 
 def restore_trail(context: AgentContext, archive: Archive) -> int:
-    """Fill an empty trail from the archive. Gives the number of events."""
+    """Fill an empty trail from the archive, and return the number of events."""
     checked = audit.check(archived_lines(archive), None)
     lines = archived_lines(archive)
     with context.ledger.write() as db:

@@ -1,4 +1,4 @@
-"""The list of trials for each side, and those of folders, servers and secrets."""
+"""The list of checks for each side, and those of folders, servers and secrets."""
 
 import os
 import ssl
@@ -31,26 +31,28 @@ MIN_FREE_BYTES = 256 * 1024**2
 
 
 def check(config: Config, path: Path, seconds: float) -> list[CheckResult]:
-    trials = [
+    """Run every check that applies to the configuration, within `seconds`."""
+    checks = [
         Check("configuration", partial(_configuration, config, path)),
         Check("state folder", partial(_writable, config.daemon.state_dir, mode=0o700)),
         Check("scratch folder", partial(_writable, config.scratch_dir, mode=0o700)),
         Check("ledger", partial(_ledger, config)),
         Check("free space", partial(_free_space, config)),
         Check("secrets", partial(_secrets, config)),
-        *keys.trials(config, path.absolute().parent),
-        *(_of_agent(config) if isinstance(config, AgentConfig) else _of_registry(config)),
-        *([Check("ICANN settings", partial(_icann, config))] if config.icann else []),
+        *keys.key_checks(config, path.absolute().parent),
     ]
+    checks += _agent_checks(config) if isinstance(config, AgentConfig) else _registry_checks(config)
+    if config.icann:
+        checks.append(Check("ICANN settings", partial(_icann, config)))
     agent_socket = config.openpgp.home / "S.gpg-agent"
     agent_was_running = os.path.exists(agent_socket)
-    results = run_all(trials, seconds)
+    results = run_all(checks, seconds)
     if os.path.exists(agent_socket) and not agent_was_running:
         Keyring(config.openpgp.home).stop_agent()  # the daemon starts its own, inside its sandbox
     return results
 
 
-def _of_registry(config: RegistryConfig) -> Iterator[Check]:
+def _registry_checks(config: RegistryConfig) -> Iterator[Check]:
     settings = config.registry
     for name, folder in ("export folder", settings.export_dir), ("thin folder", settings.thin_dir):
         if folder is not None:
@@ -59,7 +61,7 @@ def _of_registry(config: RegistryConfig) -> Iterator[Check]:
         yield Check(f"destination {name}", partial(_destination, destination))
 
 
-def _of_agent(config: AgentConfig) -> Iterator[Check]:
+def _agent_checks(config: AgentConfig) -> Iterator[Check]:
     for name, store in store_settings(config).items():
         yield Check(f"store {name}", partial(_store, name, store))
     if listener := config.listener:
@@ -78,7 +80,9 @@ def _configuration(config: Config, path: Path, _: Progress) -> str:
     for settings in {tuple(list_files(settings)): settings for settings in profiled}.values():
         Lists.load(settings)
     if not config.tld_names:
-        raise CheckWarning(f"{path} names no TLD; add one, or take in the other side with `rdexfer trust`")
+        raise CheckWarning(
+            f"{path} names no TLD; add one, or import the other side's card with `rdexfer trust`"
+        )
     return f"{path}: TLDs: {len(config.tld_names):,}"
 
 
@@ -132,10 +136,12 @@ def _free_space(config: Config, _: Progress) -> str:
 
 def _secrets(config: Config, _: Progress) -> str:
     paths = [config.openpgp.home, config.openpgp.passphrase_file, config.ledger.password_file]
-    paths += [config.icann.password_file] if config.icann else []
+    if config.icann:
+        paths.append(config.icann.password_file)
     paths += (config.tld(tld).icann_password_file for tld in config.tld_names)
     if isinstance(config, AgentConfig):
-        paths += [config.listener.host_key_file] if config.listener else []
+        if config.listener:
+            paths.append(config.listener.host_key_file)
         paths += (store.secret_key_file for store in config.stores.values())
     else:
         for to in config.destinations.values():

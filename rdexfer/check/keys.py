@@ -1,4 +1,4 @@
-"""Trials of the OpenPGP keys."""
+"""Checks of the OpenPGP keys."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -27,8 +27,8 @@ _KEY_FILES = (".asc", ".pgp", ".gpg", ".key", ".pub", ".cert")
 _KEY_START_BYTES = 64 * 1024
 
 
-def trials(config: Config, folder: Path) -> Iterator[Check]:
-    """`folder` is the configuration's, where key files tend to lie."""
+def key_checks(config: Config, folder: Path) -> Iterator[Check]:
+    """Yield the checks of the keys. `folder` is the configuration's, where key files often are."""
     keyring = Keyring(config.openpgp.home, config.openpgp.program)
     listing = cache(keyring.keys)
     for pin in pins(config):
@@ -59,6 +59,7 @@ def _key(keyring: Keyring, listing: Callable[[], dict[str, Key]], pin: Pin, fold
 
 
 def _unreadable_keys(folder: Path) -> Iterator[str]:
+    """Yield a hint for each key file in `folder` that GnuPG cannot read."""
     for path in sorted(folder.iterdir()):
         if path.suffix in _KEY_FILES and path.is_file():
             with suppress(OSError), path.open("rb") as file:
@@ -71,8 +72,8 @@ def _unreadable_keys(folder: Path) -> Iterator[str]:
 
 def _sign_and_verify(config: Config, progress: Progress) -> str:
     engine = Engine(config.openpgp, None, progress)
-    engine.verify([_MESSAGE], engine.sign([_MESSAGE], {}), [config.openpgp.key], name="a trial message")
-    return "a trial signature verifies"
+    engine.verify([_MESSAGE], engine.sign([_MESSAGE], {}), [config.openpgp.key], name="a test message")
+    return "a test signature verifies"
 
 
 def _encrypted(engine: Engine, recipients: Sequence[str]) -> bytes:
@@ -90,8 +91,8 @@ def _encrypt_and_decrypt(config: Config, progress: Progress) -> str:
     engine = Engine(config.openpgp, None, progress)
     message = _encrypted(engine, [config.openpgp.key])
     if _MESSAGE not in b"".join(engine.decrypt([message], integrity_packet=True)):
-        raise Retryable("a trial message came back changed; check openpgp.program")
-    return "a trial message comes back whole"
+        raise Retryable("a test message came back changed; check openpgp.program")
+    return "a test message comes back whole"
 
 
 def _archive_keys(config: AgentConfig, progress: Progress) -> str:

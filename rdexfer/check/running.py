@@ -1,4 +1,4 @@
-"""Runs trials side by side, within one time limit."""
+"""Runs checks side by side, within one time limit."""
 
 import queue
 import threading
@@ -12,33 +12,37 @@ from rdexfer.errors import Stopping, explain
 from rdexfer.progress import Progress
 
 THREADS = 8
-WIND_DOWN_SECONDS = 2  # for trials that are cut short to end their child processes
+WIND_DOWN_SECONDS = 2  # for checks that are cut short to end their child processes
 
 
 class CheckWarning(Exception):
-    """It works tonight, and needs a look."""
+    """The thing checked works now, but needs attention soon."""
 
 
 @dataclass(frozen=True)
 class Check:
+    """One named test that `rdexfer check` runs."""
+
     name: str
-    run: Callable[[Progress], str]  # gives what it found, or raises with the remedy
+    run: Callable[[Progress], str]  # returns what it found, or raises with the remedy
 
 
 @dataclass(frozen=True)
 class CheckResult:
+    """The outcome of one check, with its message."""
+
     name: str
     outcome: Literal["ok", "warning", "failed"]
     message: str
 
 
-def run_all(trials: Sequence[Check], seconds: float) -> list[CheckResult]:
-    """A trial that does not end in time has failed; its thread is left behind."""
+def run_all(checks: Sequence[Check], seconds: float) -> list[CheckResult]:
+    """Run the checks in threads. One that does not end in time fails, and its thread is abandoned."""
     deadline = time.monotonic() + seconds
     late = f"no answer within {seconds:g} s; look for a hung server or mount, or raise --timeout"
-    results = [CheckResult(trial.name, "failed", late) for trial in trials]
+    results = [CheckResult(check.name, "failed", late) for check in checks]
     waiting: queue.SimpleQueue[int] = queue.SimpleQueue()
-    for index in range(len(trials)):
+    for index in range(len(checks)):
         waiting.put(index)
 
     def progress(_done: int) -> None:
@@ -49,7 +53,7 @@ def run_all(trials: Sequence[Check], seconds: float) -> list[CheckResult]:
         with suppress(queue.Empty):
             while time.monotonic() < deadline:
                 index = waiting.get_nowait()
-                results[index] = _result(trials[index], progress)
+                results[index] = _result(checks[index], progress)
 
     threads = [threading.Thread(target=work, daemon=True) for _ in range(THREADS)]
     for thread in threads:
@@ -59,10 +63,10 @@ def run_all(trials: Sequence[Check], seconds: float) -> list[CheckResult]:
     return list(results)
 
 
-def _result(trial: Check, progress: Progress) -> CheckResult:
+def _result(check: Check, progress: Progress) -> CheckResult:
     try:
-        return CheckResult(trial.name, "ok", trial.run(progress))
-    except CheckWarning as caution:
-        return CheckResult(trial.name, "warning", str(caution))
+        return CheckResult(check.name, "ok", check.run(progress))
+    except CheckWarning as warning:
+        return CheckResult(check.name, "warning", str(warning))
     except Exception as error:
-        return CheckResult(trial.name, "failed", explain(error))
+        return CheckResult(check.name, "failed", explain(error))

@@ -52,9 +52,8 @@ def list_(tlds: tuple[str, ...], path: Path, as_json: bool) -> None:
     from rdexfer.stored import fields_of
 
     with _agent(path, None, *tlds) as context, context.ledger.read() as db:
-        found = [
-            deposit for tld in tlds or deposits.tlds(db) for deposit in received_deposits.of_tld(db, tld)
-        ]
+        names = tlds or deposits.tlds(db)
+        found = [deposit for tld in names for deposit in received_deposits.of_tld(db, tld)]
         in_force = [hold for hold in holds.in_force(db) if not tlds or hold.tld in tlds]
     if as_json:
         listed = [deposit_json(deposit, "agent") | {"folder": deposit.key} for deposit in found]
@@ -71,7 +70,7 @@ def list_(tlds: tuple[str, ...], path: Path, as_json: bool) -> None:
         )
         for d in found
     )
-    output.print_table(("TLD", "Date", "Type", "Rev", "ReceivedState", "Bytes", "Folder"), rows)
+    output.print_table(("TLD", "Date", "Type", "Rev", "State", "Bytes", "Folder"), rows)
     if in_force:
         output.say()
         held = ((h.id, h.tld, h.first or "first", h.last or "last", h.reason) for h in in_force)
@@ -85,7 +84,7 @@ def list_(tlds: tuple[str, ...], path: Path, as_json: bool) -> None:
 @click.option("--deep", is_flag=True, help="Also verify each signature and decrypt.")
 @options.json_output
 def scrub(tlds: tuple[str, ...], path: Path, deep: bool, as_json: bool) -> int:
-    """Check every file against its record, and mend a copy where another is sound."""
+    """Check every file against its record, and repair a copy where another is intact."""
     from rdexfer.archive import scrub as scrubbing
     from rdexfer.cli import output
 
@@ -96,12 +95,12 @@ def scrub(tlds: tuple[str, ...], path: Path, deep: bool, as_json: bool) -> int:
             if result.faults or result.repaired:
                 noted.append(result)
     faults = [fault for result in noted for fault in result.faults]
-    mended = [fault for result in noted for fault in result.repaired]
+    repaired = [fault for result in noted for fault in result.repaired]
     if as_json:
-        listed = {"faults": [f.to_json() for f in faults], "mended": [f.to_json() for f in mended]}
+        listed = {"faults": [f.to_json() for f in faults], "mended": [f.to_json() for f in repaired]}
         output.print_json({"ok": not faults, "checked": checked, **listed})
     else:
-        for word, found in ("mended", mended), ("DAMAGED", faults):
+        for word, found in ("repaired", repaired), ("DAMAGED", faults):
             for fault in found:
                 output.say(f"{word}: {fault}")
         output.say(f"{checked} deposits checked, {sum(bool(result.faults) for result in noted)} damaged")
@@ -112,7 +111,7 @@ def scrub(tlds: tuple[str, ...], path: Path, deep: bool, as_json: bool) -> int:
 @options.config
 @click.option("--dry-run", is_flag=True, help="Only list what would be removed.")
 @click.option(
-    "--trust-clock", is_flag=True, help="Count age up to now, even if no recent watermark bears that out."
+    "--trust-clock", is_flag=True, help="Measure age by the clock, not by the newest accepted deposit."
 )
 @options.json_output
 def prune(path: Path, dry_run: bool, trust_clock: bool, as_json: bool) -> None:

@@ -71,7 +71,7 @@ def send_anyway(tld: str, day: date, path: Path, type: str | None, reason: str) 
 @options.config
 @type_option
 @destination_option
-@click.option("--revision", type=int, help="The revision that was judged.  [default: the latest]")
+@click.option("--revision", type=int, help="The revision that the verdict is for.  [default: the latest]")
 @click.option("--note", type=options.TEXT, help="What the agent said.")
 def verdict(
     tld: str,
@@ -125,7 +125,7 @@ def rejudge(tld: str, day: date, path: Path, reason: str) -> None:
 
     with options.working(load_agent(path)) as context:
         for deposit in verify_again(context, tld, day, reason):
-            click.echo(f"{deposit.name} will be judged again")
+            click.echo(f"{deposit.name} will be verified again")
 
 
 @click.command()

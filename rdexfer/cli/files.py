@@ -66,7 +66,7 @@ def seal(
 @options.config
 @options.out_folder
 def open_(ryde: Path, path: Path, out: Path) -> None:
-    """Authenticate, decrypt and unpack a deposit. Its .sig and other pieces lie beside it."""
+    """Authenticate, decrypt and unpack a deposit. Its .sig and other pieces must be in the same folder."""
     from rdexfer.cli import output
     from rdexfer.config import load
     from rdexfer.pipeline.open_file import open_file

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from rdexfer.service.status import Status
 
 DEFAULT_LINES = 40  # of each part of the view, unless --tld or --days says what is wanted
-_MARK_COLOURS = {
+_STATUS_COLOURS = {
     **dict.fromkeys(("accepted", "delivered"), "green"),
     **dict.fromkeys(("late", "held", "sealed"), "yellow"),
     **dict.fromkeys(("rejected", "invalid", "missed", "no FULL"), "red"),
@@ -49,19 +49,21 @@ def status(path: Path, tlds: tuple[str, ...], days: int | None, as_json: bool) -
 
 
 def _print_calendar(found: Status, lines: int | None) -> None:
-    rows = list(zip(found.overview.standings, found.calendar, strict=True))[:lines]
+    rows = list(zip(found.overview.deadlines, found.calendar, strict=True))[:lines]
     if not rows:
         return
-    width = max(len(str(standing.route)) for standing, _ in rows)
+    width = max(len(str(route_status.route)) for route_status, _ in rows)
     heading = f"{rows[0][1][0].date:%b %Y}"
     width = max(width, len(heading))
     click.secho(heading.ljust(width) + "".join(f"{day.date.day:3}" for day in rows[0][1]), bold=True)
-    for standing, row in rows:
-        marks = (click.style(d.mark.symbol, fg=_MARK_COLOURS.get(d.mark), underline=d.has_full) for d in row)
-        click.echo("  ".join([str(standing.route).ljust(width), *marks]))
+    for route_status, row in rows:
+        symbols = (
+            click.style(d.status.symbol, fg=_STATUS_COLOURS.get(d.status), underline=d.has_full) for d in row
+        )
+        click.echo("  ".join([str(route_status.route).ljust(width), *symbols]))
     _print_rest(len(found.calendar) - len(rows))
-    used = sorted({day.mark for _, row in rows for day in row})
-    click.echo("   ".join(f"{mark.symbol} {mark}" for mark in used) + "\n")
+    used = sorted({day.status for _, row in rows for day in row})
+    click.echo("   ".join(f"{day_status.symbol} {day_status}" for day_status in used) + "\n")
 
 
 def _print_revisions(found: Status, side: str) -> None:

@@ -22,7 +22,7 @@ def sample_days(
     between: Literal["DIFF", "INCR"] = "DIFF",
     progress: Progress = no_progress,
 ) -> Iterator[Path]:
-    """A FULL on the first day and on Sundays. Without `start`, the last day is today."""
+    """Write an export for each day, a FULL first and on Sundays. By default the last day is today."""
     start = start or clock.now().date() - timedelta(days=days - 1)
     registry = SampleRegistry(tld, domains=domains, model=model, start=start, seed=seed)
     for number in range(days):

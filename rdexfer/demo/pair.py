@@ -23,6 +23,8 @@ WAIT_SECONDS = 120
 
 @dataclass
 class DemoSide:
+    """One of the demo's two daemons."""
+
     name: str
     config: Path
     page_port: int
@@ -66,11 +68,14 @@ class DemoSide:
 
 @dataclass
 class Pair:
+    """The demo's registry and agent."""
+
     registry: DemoSide
     agent: DemoSide
     sftp_port: int
 
     def wait(self, what: str, condition: Callable[[], object]) -> None:
+        """Wait for `condition`. Raises Retryable, with the logs' last lines, on a time-out or an exit."""
         deadline = time.monotonic() + WAIT_SECONDS
         while not condition():
             stopped = [
@@ -96,7 +101,7 @@ def _free_ports(count: int) -> list[int]:
 
 
 def set_up(folder: Path, tlds: Sequence[str], start: date) -> Pair:
-    """What `rdexfer init` and `rdexfer trust` do, with short waits so that nobody has to watch a timer."""
+    """Configure both sides as `rdexfer init` and `rdexfer trust` would, but with short waits."""
     sftp_port, *page_ports = _free_ports(3)
     agent = init_agent(
         folder / "agent",

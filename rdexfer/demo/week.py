@@ -66,7 +66,7 @@ def _first_error(deposit: Deposit) -> Finding:
 
 
 def _a_week_arrives(pair: Pair, work: Path, start: date, say: Say) -> Path:
-    """Gives today's export of the XML TLD, which is kept back for the next step."""
+    """Send a week of exports. Return today's export of the XML TLD, which is kept for the next step."""
     say(f"2. Exporting a week of .{XML_TLD} (XML model) and .{CSV_TLD} (CSV model), {DOMAINS} domains each")
     export = load_registry(pair.registry.config).registry.export_dir
     *earlier, last = sample_days(XML_TLD, work / "staging", DOMAINS, DAYS, "xml", start)
@@ -78,10 +78,12 @@ def _a_week_arrives(pair: Pair, work: Path, start: date, say: Say) -> Path:
     return last
 
 
-def _a_bad_export_is_corrected(pair: Pair, sound: Path, today: date, say: Say) -> None:
+def _a_bad_export_is_corrected(pair: Pair, valid_export: Path, today: date, say: Say) -> None:
     say(f"3. Today's export of .{XML_TLD} names a registrant that does not exist")
-    target = load_registry(pair.registry.config).registry.export_dir / sound.name
-    write_bytes(target, re.sub(rb"(?<=<rdeDomain:registrant>)[^<]+", b"nobody", sound.read_bytes(), count=1))
+    target = load_registry(pair.registry.config).registry.export_dir / valid_export.name
+    write_bytes(
+        target, re.sub(rb"(?<=<rdeDomain:registrant>)[^<]+", b"nobody", valid_export.read_bytes(), count=1)
+    )
     pair.wait("the registry's own check", lambda: _in_state(pair.registry, SentState.INVALID))
     say(f"   The registry holds it back: {_first_error(_in_state(pair.registry, SentState.INVALID)[0])}")
 
@@ -90,8 +92,8 @@ def _a_bad_export_is_corrected(pair: Pair, sound: Path, today: date, say: Say) -
     [rejected] = _in_state(pair.registry, SentState.REJECTED)
     say(f"   Sent anyway, the agent rejects {rejected.name}: {_first_error(rejected).code}")
 
-    sound.rename(target)
-    sound.parent.rmdir()
+    valid_export.rename(target)
+    valid_export.parent.rmdir()
     pair.wait("the resend", lambda: any(d.revision for d in _in_state(pair.registry, SentState.ACCEPTED)))
     resent = max(_in_state(pair.registry, SentState.ACCEPTED), key=lambda deposit: deposit.revision)
     say(f"   Corrected, it goes out as {resent.name} and is accepted")

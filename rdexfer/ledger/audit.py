@@ -21,7 +21,7 @@ CHECKPOINT = "checkpoint"
 
 
 def signing_key(path: Path) -> Ed25519PrivateKey:
-    """The key in `path`, which is made at first use."""
+    """Return the key in `path`, creating it on first use."""
     if not path.exists():
         pem = Ed25519PrivateKey.generate().private_bytes(
             serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
@@ -53,13 +53,15 @@ def checkpoint(ledger: Ledger, key_file: Path) -> None:
 
 @dataclass(frozen=True)
 class Checked:
+    """The result of checking a trail: its length, how far it is signed, and its last digest."""
+
     events: int
     signed: int  # the number of the last checkpoint; later events could have been written by anyone
     sha256: str
 
 
 def check(lines: Iterable[str], keys: Collection[str] | None) -> Checked:
-    """Follow a trail from its first event. With `keys` None, any key may have signed."""
+    """Check a trail's digests and signatures from its first event. If `keys` is None, any key may sign."""
     number, signed, sha256 = 0, 0, events.NO_EVENT
     for line in lines:
         where = f"line {number + 1} of the audit trail"

@@ -7,7 +7,7 @@ from sqlalchemy import Connection, Select, func, select
 
 
 def all_rows(db: Connection, query: "Select[*tuple[Any, ...]]") -> list[tuple[Any, ...]]:
-    """In no particular order. For columns of text, whole numbers, dates and times.
+    """Return a query's rows in any order. Its columns must be text, whole numbers, dates or times.
 
     Python's SQLite driver gives up the interpreter's lock at every row, and then queues for it behind each
     busy thread. So SQLite is asked for one row that holds them all.

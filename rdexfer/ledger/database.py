@@ -43,6 +43,8 @@ def _as_retryable() -> Iterator[None]:
 
 
 class Ledger:
+    """The database of a side's state, with its transactions and named locks."""
+
     def __init__(self, engine: Engine, locks: Path, held: tuple[Connection, int] | None = None) -> None:
         self._engine = engine
         self._locks = locks
@@ -73,10 +75,12 @@ class Ledger:
 
     @property
     def shared(self) -> bool:
+        """Whether several nodes can use this ledger."""
         return self._engine.dialect.name == "postgresql"
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
+        """Open a transaction for reading. Database errors are raised as Retryable."""
         with _as_retryable(), ExitStack() as stack:
             db = self._held[0] if self._held else stack.enter_context(self._engine.connect())
             with db.begin():
@@ -87,7 +91,7 @@ class Ledger:
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
-        """One transaction. Writers take turns, so what it reads stays true until it commits."""
+        """Open a transaction for writing. Writers take turns, so what it reads stays true until it ends."""
         with self.read() as db:
             if self.shared:
                 db.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _WRITE_LOCK})
@@ -104,7 +108,7 @@ class Ledger:
     def exclusive(
         self, name: str, wait_seconds: float = 0, progress: Progress = no_progress
     ) -> Iterator["Ledger"]:
-        """The ledger under the lock `name`; it cannot commit once that lock is lost. Raises Busy."""
+        """Take the lock `name`, and yield a ledger that cannot commit once it is lost. Raises Busy."""
         deadline = time.monotonic() + wait_seconds
         digest = hashlib.sha256(name.encode()).digest()
         while True:

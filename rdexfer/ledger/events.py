@@ -20,7 +20,7 @@ def line_sha256(line: str) -> str:
 
 
 def head(db: Connection) -> tuple[int, str]:
-    """The number and digest of the last event."""
+    """Return the number and digest of the last event."""
     last = db.execute(select(table.c.number, table.c.line).order_by(table.c.number.desc()).limit(1)).first()
     return (last.number, line_sha256(last.line)) if last else (0, NO_EVENT)
 
@@ -28,7 +28,7 @@ def head(db: Connection) -> tuple[int, str]:
 def append(
     db: Connection, action: str, *, tld: str | None = None, deposit: str | None = None, **details: Any
 ) -> int:
-    """Add an event in the transaction that makes it true. Gives its number."""
+    """Add an event in the transaction that makes it true, and return its number."""
     number, previous = head(db)
     event = {
         "version": VERSION,
@@ -45,6 +45,7 @@ def append(
 
 
 def append_for(db: Connection, action: str, deposit: Deposit, **details: Any) -> int:
+    """Add an event about `deposit`, and return its number."""
     return append(db, action, tld=deposit.tld, deposit=deposit.name, party=deposit.peer, **details)
 
 
@@ -70,5 +71,6 @@ def last_number(db: Connection, action: str) -> int:
 
 
 def timeline(db: Connection, deposit_names: Iterable[str]) -> list[dict[str, Any]]:
+    """Return the events about these deposits, oldest first."""
     query = select(table.c.line).where(table.c.deposit.in_(list(deposit_names))).order_by(table.c.number)
     return [json.loads(line) for line in db.scalars(query)]

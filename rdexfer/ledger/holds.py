@@ -10,6 +10,8 @@ from rdexfer.ledger.tables import holds as table
 
 @dataclass(frozen=True)
 class Hold:
+    """A legal hold on a TLD's deposits from `first` to `last`. None leaves that end open."""
+
     id: str
     tld: str
     first: date | None
@@ -23,7 +25,9 @@ class Hold:
 
 
 def in_force(db: Connection, tld: str | None = None) -> list[Hold]:
-    query = select(table).where(table.c.lifted_at.is_(None), *([table.c.tld == tld] if tld else []))
+    query = select(table).where(table.c.lifted_at.is_(None))
+    if tld:
+        query = query.where(table.c.tld == tld)
     return [Hold(**row) for row in db.execute(query.order_by(table.c.placed_at)).mappings()]
 
 

@@ -1,4 +1,4 @@
-"""What is wrong now, apart from the states of deposits. A row goes when its cause is mended."""
+"""What is wrong now, apart from the states of deposits. A row is deleted when its cause is fixed."""
 
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -14,24 +14,28 @@ from rdexfer.text import printable
 
 
 class IncidentKind(StrEnum):
-    # Work that failed through a fault of the surroundings, and is being retried
+    """What an incident is about. The values are stored."""
+
+    # Work that failed for an outside reason, and is being retried
     SCAN = "scan"
-    PROCESS = "process"  # verifying and sealing an export; taking in an upload
+    PROCESS = "process"  # verifying and sealing an export; receiving an upload
     UPLOAD = "upload"
     RECEIPT = "receipt"
     ICANN = "icann"
     UPKEEP = "upkeep"
-    # Things that are at fault themselves
+    # Faults in the files themselves
     EXPORT = "export"  # a file in the export folder that cannot become a deposit
     INCOMPLETE = "incomplete"  # an upload that lacks something; it alerts after the grace time
     REFUSED = "refused"  # an upload that is unauthenticated, misnamed or not permitted
     CONFLICT = "conflict"  # other contents under a revision that is taken
     SCRUB = "scrub"
-    DISMISSED = "dismissed"  # a refusal that no longer alerts; kept so that the same files do not again
+    DISMISSED = "dismissed"  # a silenced refusal, kept so that the same files raise no new alert
 
 
 @dataclass(frozen=True)
 class Incident:
+    """An open problem, identified by its kind and subject."""
+
     kind: IncidentKind
     subject: str
     tld: str | None
@@ -58,6 +62,7 @@ class Incident:
 def list_all(
     db: Connection, *kinds: IncidentKind, tld: str | None = None, subject: str | None = None
 ) -> list[Incident]:
+    """Return the matching incidents, oldest first. Dismissed ones are left out unless asked for."""
     query = (
         select(table)
         .where(table.c.kind.in_(kinds or set(IncidentKind) - {IncidentKind.DISMISSED}))

@@ -1,4 +1,4 @@
-"""How far a long job has come."""
+"""Named counters that record how far a long job has come."""
 
 from sqlalchemy import Connection, delete, insert, select
 

@@ -11,6 +11,8 @@ from rdexfer.ledger.tables import outbox as table
 
 @dataclass(frozen=True)
 class Document:
+    """A report or notification that is queued for ICANN."""
+
     name: str
     kind: Literal["report", "notification"]
     tld: str
@@ -35,11 +37,12 @@ def unsent(db: Connection, tld: str) -> list[Document]:
 
 
 def tlds_with_unsent(db: Connection) -> dict[str, int]:
-    """Each such TLD, with the number of its newest document."""
+    """Return each TLD that has unsent documents, with the number of the newest."""
     query = select(table.c.tld, table.c.number).where(table.c.outcome.is_(None)).order_by(table.c.number)
     return dict(db.execute(query).all())
 
 
 def close(db: Connection, document: Document, outcome: Literal["sent", "replaced", "dismissed"]) -> None:
+    """Record a document's outcome, and drop its contents."""
     db.execute(update(table).where(table.c.name == document.name).values(outcome=outcome, document=b""))
     events.append(db, f"icann-{outcome}", tld=document.tld, document=document.name)

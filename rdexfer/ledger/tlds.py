@@ -10,10 +10,12 @@ from rdexfer.ledger.tables import tlds as table
 
 
 def since(db: Connection) -> dict[str, datetime]:
+    """Return when each TLD was first served."""
     return dict(all_rows(db, select(table.c.tld, table.c.since)))
 
 
 def enrol(db: Connection, names: Iterable[str], moment: datetime) -> None:
+    """Add the TLDs that are new, as served since `moment`."""
     if new := set(names) - since(db).keys():
         db.execute(insert(table), [{"tld": tld, "since": moment, "requested": 0, "done": 0} for tld in new])
 
@@ -23,11 +25,11 @@ def request_work(db: Connection, *names: str) -> None:
 
 
 def waiting(db: Connection) -> dict[str, int]:
-    """Each TLD that has work, with the number to give `finish_work`."""
+    """Return each TLD that has work, with the number to pass to `finish_work`."""
     rows = db.execute(select(table.c.tld, table.c.requested).where(table.c.requested > table.c.done))
     return dict(rows.all())
 
 
 def finish_work(db: Connection, tld: str, requested: int) -> None:
-    """A request made while the work ran stays open."""
+    """Mark the requests up to `requested` as done. A request made since stays open."""
     db.execute(update(table).where(table.c.tld == tld, table.c.done < requested).values(done=requested))

@@ -26,7 +26,7 @@ from rdexfer.verify import DamagedLayer, Options, Report, layer_is_usable, verif
 
 KEPT_FULLS = 2  # the chain before the newest is kept for late resends
 
-# Puts a base's files in an empty folder, or finds them elsewhere, and gives its XML; None if they are gone.
+# Puts a base's files in an empty folder, or finds them elsewhere, and returns its XML, or None.
 Source = Callable[[D, Path], Path | None]
 
 
@@ -77,7 +77,8 @@ class LayerCache(Generic[D]):
         """
         make_dirs(self._folder, 0o700)
         place = chain.resolve(deposit, afresh=True)
-        bases, covered = () if place.gap else place.bases, place.covered
+        bases = () if place.gap else place.bases
+        covered = place.covered
         # The layer of the deposit before a FULL serves one small check, and is not worth making again.
         previous = chain.before(deposit) if deposit.deposit_type is DepositType.FULL else None
         try:

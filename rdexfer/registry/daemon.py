@@ -80,6 +80,7 @@ class Registry:
 
 
 def _prepare(context: RegistryContext, tld: str) -> None:
+    """Verify and seal a TLD's exports under its lock."""
     with context.locked(tld, 0) as locked:
         with locked.ledger.read() as db:
             requested = tlds.waiting(db).get(tld)

@@ -48,6 +48,7 @@ class Preparation:
             self._exports = exports.list_all(db, self._tld)
 
     def run(self) -> None:
+        """Hash the new exports, then verify and seal each one that is due."""
         spool.sweep(self._context, self._tld, self._history)
         with Failures() as failures:
             # An export that changes under us is simply not ready; the scan will bring it back.
@@ -84,14 +85,14 @@ class Preparation:
 
     def _drop_outdated_verdicts(self, current: list[Export], unready: set[tuple[date, str]]) -> None:
         """Remove the `invalid` rows of exports that were corrected or taken away."""
-        standing = {(export.sha256, to) for export in current for to in self._destinations_due(export)}
+        still_due = {(export.sha256, to) for export in current for to in self._destinations_due(export)}
         outdated = [
             deposit
             for deposit in self._history
             if deposit.state is SentState.INVALID
             and deposit.verdict_inputs_digest is not None
             and deposit.date_and_type not in unready
-            and (deposit.content_sha256, deposit.peer) not in standing
+            and (deposit.content_sha256, deposit.peer) not in still_due
         ]
         if outdated:
             with self._context.ledger.write() as db:
@@ -103,6 +104,7 @@ class Preparation:
         return [to for to in destinations if revisions.is_due(export, self._history, to)]
 
     def _prepare(self, export: Export) -> None:
+        """Verify an export, then seal it or hold it back for each destination that needs it."""
         destinations = self._destinations_due(export)
         if not destinations:
             return
@@ -137,6 +139,7 @@ class Preparation:
                 self._refresh()
 
     def _draft(self, export: Export, destination: str) -> SentDeposit:
+        """Return the record that the export would have as the next revision for `destination`."""
         last = revisions.latest(self._history, export.date_and_type, destination)
         name = DepositName(
             self._tld, *export.date_and_type, revisions.next_revision(export, last, self._current)
@@ -181,6 +184,7 @@ class Preparation:
         ]
 
     def _hold_back(self, export: Export, deposit: SentDeposit) -> None:
+        """Record the export as invalid, so that it is not sent."""
         with self._context.ledger.write() as db:
             deposits.remove(db, (d for d in self._invalid(export) if d.peer == deposit.peer))
             deposits.save(db, deposit)

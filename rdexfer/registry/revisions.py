@@ -78,8 +78,8 @@ def misleading(draft: SentDeposit, history: Sequence[SentDeposit]) -> Finding | 
     known = [d for d in history if d.peer == draft.peer and d.content_sha256 != draft.content_sha256]
     if first := next((other for other in known if continues(draft, other)), None):
         return codes.RESEND_OF_OWN_BASE.finding(
-            f"it is a further DIFF for {draft.date} that builds on the first (id {first.deposit_id}), but under"
-            " its name it would replace that one. Export one DIFF with the changes of both, or a FULL"
+            f"it is a further DIFF for {draft.date} that builds on the first (id {first.deposit_id}), but"
+            " under its name it would replace that one. Export one DIFF with the changes of both, or a FULL"
         )
     at_agent = sent_chain(d for d in known if d.state in SENT_OR_SENDING).bases(draft)
     gap = sent_chain(known).resolve(draft).gap

@@ -7,7 +7,7 @@ from rdexfer.model.envelope import Envelope
 
 
 def tld_of(config: RegistryConfig, xml: Path, envelope: Envelope) -> str | None:
-    """The header's TLD. Without one: the TLD that the file or its folder is named after, or the only one."""
+    """Return the header's TLD, or else the TLD in the file's or folder's name, or else the only TLD."""
     if envelope.tld is not None:
         return envelope.tld
     hints = (xml.stem.partition("_")[0].lower(), xml.parent.name.lower())
@@ -16,12 +16,13 @@ def tld_of(config: RegistryConfig, xml: Path, envelope: Envelope) -> str | None:
 
 
 def type_of(config: RegistryConfig, xml: Path, envelope: Envelope) -> str:
-    """Nothing inside a BRDA file tells it from a FULL, so its folder does."""
+    """Return the type for the file name. Only its folder tells a thin (BRDA) file from a FULL."""
     thin_dir = config.registry.thin_dir
     return "thin" if thin_dir and xml.is_relative_to(thin_dir) else envelope.type.lower()
 
 
 def why_unroutable(config: RegistryConfig, xml: Path, tld: str | None, type: str) -> str | None:
+    """Return why the export cannot be sent anywhere, or None if it can."""
     if not str(xml).isprintable():
         return "the path has control characters, or is not UTF-8; rename it"
     if tld is None:

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 
 def export_stamp(xml: Path, envelope: Envelope) -> str | None:
-    """Changes when any file of the export does. None while one is absent."""
+    """Return a value that changes when any file of the export does, or None if one is missing."""
     try:
         return combined_sha256(stamp(path.stat()) for path in export_files(xml, envelope))
     except (FileNotFoundError, NotADirectoryError):
@@ -34,16 +34,18 @@ def export_stamp(xml: Path, envelope: Envelope) -> str | None:
 
 
 class Scanner:
+    """Scans the export folder, and records the exports that are ready in the ledger."""
+
     def __init__(self, context: RegistryContext) -> None:
         with context.ledger.read() as db:
             self._known = {export.path: export for export in exports.list_all(db)}
-        self._surveyed: dict[Path, tuple[str, Envelope | FatalFinding]] = {}
+        self._envelopes: dict[Path, tuple[str, Envelope | FatalFinding]] = {}
         self._ready: list[Export] = []
         self._settling = Settling()
         self._told: set[tuple[Path, str]] = set()
 
     def scan(self, context: RegistryContext) -> float:
-        """Bring the ledger up to date. Gives the seconds until something will have settled."""
+        """Bring the ledger up to date. Return the seconds until the next file will have settled."""
         self._settling.begin_scan()
         problems: dict[str, Finding] = {}
         present, self._ready = set(), []
@@ -58,18 +60,19 @@ class Scanner:
             _report(context, problems)
         # Only after a scan that saw everything: an unmounted folder is not an empty one.
         self._forget(context, [path for path in self._known if Path(path) not in present])
-        self._surveyed = {xml: found for xml, found in self._surveyed.items() if xml in present}
+        self._envelopes = {xml: found for xml, found in self._envelopes.items() if xml in present}
         self._told = {told for told in self._told if told[0] in present}
         return self._settling.next_seconds
 
     def _look_at(self, context: RegistryContext, xml: Path) -> Finding | None:
+        """Queue the export if it is ready. Return a finding if it cannot be sent."""
         config = context.config
         known = self._known.get(str(xml))
         if known is not None and known.stamp == export_stamp(xml, known.envelope):
             return self._enter(config, xml, known.envelope, known.stamp)
         if not xml.is_file() or not self._has_settled(config, xml, [xml]):
             return None
-        envelope = self._survey(context, xml)
+        envelope = self._envelope_of(context, xml)
         if isinstance(envelope, NotADeposit):
             self._tell(xml, "is not a deposit, and is passed over")
             return None
@@ -85,7 +88,7 @@ class Scanner:
             )
         if (
             current is None
-            or self._surveyed[xml][0] != stamp(xml.stat())
+            or self._envelopes[xml][0] != stamp(xml.stat())
             or not self._has_settled(config, xml, files)
         ):
             return None
@@ -100,22 +103,25 @@ class Scanner:
         self._tell(xml, f"waits until it has been unchanged for {seconds:g} s")
         return False
 
-    def _survey(self, context: RegistryContext, xml: Path) -> Envelope | FatalFinding:
+    def _envelope_of(self, context: RegistryContext, xml: Path) -> Envelope | FatalFinding:
+        """Return the file's envelope or the error from reading it, cached while the file is unchanged."""
         current = stamp(xml.stat())
-        if xml not in self._surveyed or self._surveyed[xml][0] != current:
+        if xml not in self._envelopes or self._envelopes[xml][0] != current:
             try:
-                self._surveyed[xml] = current, read_envelope(xml, context.progress)
+                self._envelopes[xml] = current, read_envelope(xml, context.progress)
             except FatalFinding as error:
-                self._surveyed[xml] = current, error.with_traceback(None)
-        return self._surveyed[xml][1]
+                self._envelopes[xml] = current, error.with_traceback(None)
+        return self._envelopes[xml][1]
 
     def _wait(self, config: RegistryConfig, xml: Path, reason: str) -> Finding | None:
+        """Log why the export is not ready. Return a finding once the grace time is over."""
         self._tell(xml, f"waits: {reason}")
         if time.time() - xml.stat().st_mtime < config.registry.grace_seconds:
             return None
         return codes.EXPORT_UNFINISHED.finding(reason, file=xml.name)
 
     def _enter(self, config: RegistryConfig, xml: Path, envelope: Envelope, current: str) -> Finding | None:
+        """Queue a new or changed export. Return a finding if it has no destination."""
         tld, type = tld_of(config, xml, envelope), type_of(config, xml, envelope)
         if reason := why_unroutable(config, xml, tld, type):
             return codes.EXPORT_HAS_NO_DESTINATION.finding(reason, file=xml.name)
@@ -126,7 +132,7 @@ class Scanner:
         return None
 
     def _hand_over(self, context: RegistryContext) -> None:
-        """All that a scan found goes in together, so that a backlog is taken oldest first."""
+        """Record all queued exports in one transaction, so that a backlog is sent oldest first."""
         if self._ready:
             before = [self._known[export.path] for export in self._ready if export.path in self._known]
             with context.ledger.write() as db:
@@ -144,6 +150,7 @@ class Scanner:
                 del self._known[path]
 
     def _tell(self, xml: Path, news: str) -> None:
+        """Log `news` about a file, once."""
         if (xml, news) not in self._told:
             self._told.add((xml, news))
             log.info("%s %s", xml, news)
@@ -155,9 +162,10 @@ def _xml_files(config: RegistryConfig, failures: Failures) -> Iterator[Path]:
             raise error
 
     export_dir, thin_dir = config.registry.export_dir, config.registry.thin_dir
-    for root in (
-        [export_dir] if thin_dir is None or thin_dir.is_relative_to(export_dir) else [export_dir, thin_dir]
-    ):
+    roots = [export_dir]
+    if thin_dir is not None and not thin_dir.is_relative_to(export_dir):
+        roots.append(thin_dir)
+    for root in roots:
         for folder, subfolders, names in os.walk(root, onerror=unreadable):
             subfolders[:] = (name for name in subfolders if not name.startswith(".") and name != "lost+found")
             for name in sorted(names):
@@ -166,6 +174,7 @@ def _xml_files(config: RegistryConfig, failures: Failures) -> Iterator[Path]:
 
 
 def _report(context: RegistryContext, problems: dict[str, Finding]) -> None:
+    """Make the ledger's export incidents match `problems`."""
     with context.ledger.read() as db:
         before = {
             incident.subject: incident.message for incident in incidents.list_all(db, IncidentKind.EXPORT)

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 
 class HandSealing:
+    """Verifies and seals one export for `rdexfer seal`."""
+
     def __init__(
         self,
         config: RegistryConfig,
@@ -64,7 +66,7 @@ class HandSealing:
         return verify_alone(self._config, self._xml, self._name, self._format, progress)
 
     def seal(self, out: Path, progress: Progress) -> list[Path]:
-        """Files of the same deposit and revision that are in `out` already are replaced, all of them."""
+        """Write the sealed files to `out`, replacing all earlier files of the same deposit and revision."""
         make_dirs(out)
         with scratch(out) as work:
             engine, compression = (

@@ -19,6 +19,7 @@ def folder_of(context: RegistryContext, deposit: SentDeposit) -> Path:
 
 @contextmanager
 def new_folder(context: RegistryContext, deposit: SentDeposit) -> Iterator[Path]:
+    """Create the deposit's spool folder, and remove it if the block fails."""
     folder = folder_of(context, deposit)
     make_dirs(folder)
     try:

@@ -43,6 +43,7 @@ def fetch(context: RegistryContext, destination: str) -> None:
 
 
 def _take(context: RegistryContext, settings: Destination, deposit: SentDeposit, data: bytes) -> None:
+    """Check a fetched receipt, and keep and record it if it is new."""
     name = deposit.name + SUFFIX
     kept = context.state_dir / "receipts" / deposit.peer / deposit.tld / name
     if deposit.judged_at is not None and kept.is_file() and kept.read_bytes() == data:
@@ -65,6 +66,7 @@ def _take(context: RegistryContext, settings: Destination, deposit: SentDeposit,
 def _record(
     db: Connection, settings: Destination, deposit: SentDeposit, receipt: Receipt, sha256: str
 ) -> None:
+    """Apply a receipt's verdict to the deposit, and decide which receipts are still awaited."""
     now = clock.now()
     state = _STATES.get(receipt.verdict, SentState.REJECTED)
     findings = Findings()

@@ -45,10 +45,10 @@ class Side(Protocol[C_contra]):
     """The steps of a registry or of an agent."""
 
     def configure(self, context: Context[C_contra], *, once: bool) -> Iterable[Path]:
-        """Take on a configuration, at start and on reload. Gives the folders to watch."""
+        """Apply a configuration, at start and on reload. Return the folders to watch."""
 
     def scan(self, context: Context[C_contra]) -> float | None:
-        """Look at those folders. Gives the seconds until something there will have settled."""
+        """Scan those folders. Return the seconds until the next file there will have settled."""
 
     def jobs(self, context: Context[C_contra]) -> Iterable[Job]: ...
 
@@ -61,6 +61,7 @@ class Side(Protocol[C_contra]):
 
 @contextmanager
 def sole_instance(config: Config) -> Iterator[None]:
+    """Lock the state folder for the block. Raises Retryable if another daemon has it."""
     state_dir = config.daemon.state_dir
     make_dirs(state_dir, 0o700)
     with file_lock(state_dir / "daemon.lock") as locked:
@@ -70,7 +71,7 @@ def sole_instance(config: Config) -> Iterator[None]:
 
 
 def _sweep(context: Context[Config]) -> None:
-    """Once a run: only a process that was killed leaves these."""
+    """Remove the lock files and temporary files that a killed process left."""
     context.engine.keyring.sweep_lock_files()
     sweep_temporaries(context.config.audit_key_file.parent)
     if (icann := context.config.icann) and icann.folder:
@@ -78,6 +79,8 @@ def _sweep(context: Context[Config]) -> None:
 
 
 class Daemon(Generic[C]):
+    """Runs one side: schedules its jobs, handles signals and reloads, and serves the status page."""
+
     def __init__(self, side: Side[C], load: Callable[[], C], *, once: bool) -> None:
         self._side = side
         self._load = load
@@ -93,7 +96,7 @@ class Daemon(Generic[C]):
         self._turned_at = time.monotonic()
 
     def run(self) -> int:
-        """Gives the exit status."""
+        """Run until stopped, or with `once` until no work is left. Return the exit status."""
         config = self._load()
         logs.configure(config.log)
         with ExitStack() as stack:
@@ -134,7 +137,7 @@ class Daemon(Generic[C]):
             self._triggers.start(folders, config.daemon.scan_seconds)
 
     def _loop(self) -> bool:
-        """Gives whether it ended because all work was done."""
+        """Dispatch jobs until it is time to stop. Return whether all work was done."""
         while True:
             self._turned_at = time.monotonic()
             while self._signals:
@@ -158,6 +161,7 @@ class Daemon(Generic[C]):
             self._sleep()
 
     def _dispatch(self) -> bool:
+        """Start the jobs that are due, once the first scan has run. Return whether any started."""
         context, side = self._context, self._side
         if (
             time.monotonic() - self._scan_token_at >= self._scan_gap_seconds
@@ -215,6 +219,7 @@ class Daemon(Generic[C]):
             self._notifier.send("WATCHDOG=1" if silence < limit else f"STATUS=hung: {job}")
 
     def _hung(self) -> str | None:
+        """Return the name of the job or loop that has shown no progress for too long, or None."""
         silence, job = max(
             self._scheduler.longest_silence(), (time.monotonic() - self._turned_at, "the loop")
         )
@@ -248,6 +253,7 @@ class Daemon(Generic[C]):
         self._notifier.send("READY=1")
 
     def _outcome(self, events_before: int, finished: bool) -> int:
+        """Sign a last checkpoint, and return the exit status."""
         try:
             self._side.checkpoint(self._context)
         except (RdexferError, OSError) as error:

@@ -20,7 +20,7 @@ _WEEK = timedelta(days=7)
 
 @dataclass(frozen=True)
 class Route:
-    """A TLD at the agent; a TLD and one of its destinations at the registry."""
+    """A TLD at the agent, or a TLD and one of its destinations at the registry."""
 
     tld: str
     destination: str  # empty at the agent
@@ -31,7 +31,7 @@ class Route:
 
 
 class DayStatus(StrEnum):
-    """A day in the calendar."""
+    """What happened to a day's deposit, as the calendar shows it."""
 
     ACCEPTED = "accepted"
     DELIVERED = "delivered"
@@ -56,7 +56,7 @@ class Day:
     """One cell of the calendar."""
 
     date: date
-    mark: DayStatus
+    status: DayStatus
     has_full: bool
 
 
@@ -105,7 +105,8 @@ class DeadlineStatus:
             yield problem("no FULL", f"No good FULL for {self.full_owed} or since", self.full_owed)
         for state in FAULTY:
             if found := [entry for entry in self.faulty if entry.state == state]:
-                first, more = found[0], f", and {len(found) - 1} more" if found[1:] else ""
+                first = found[0]
+                more = f", and {len(found) - 1} more" if len(found) > 1 else ""
                 fate = "waits for its base" if state is ReceivedState.HELD else f"is {state}"
                 yield problem(state, f"The {first.type.upper()} for {first.date} {fate}{more}", first.date)
         if self.receipt_deadline and self.receipt_deadline < now:
@@ -155,20 +156,20 @@ def day_of(schedule: Schedule, day: date, entries: Sequence[DepositSummary], now
         owed = fulls if schedule.needs_full(day) else good
         arrived = min((entry.delivered_at for entry in owed if entry.delivered_at), default=None)
         if past and not owed:
-            mark = DayStatus.NO_FULL
+            status = DayStatus.NO_FULL
         elif past and arrived and arrived > schedule.deadline(day):
-            mark = DayStatus.LATE
+            status = DayStatus.LATE
         else:
-            mark = (
+            status = (
                 DayStatus.DELIVERED
                 if all(e.state == SentState.DELIVERED for e in good)
                 else DayStatus.ACCEPTED
             )
     elif chain:
-        mark = DayStatus(max(chain, key=_age).state)
-        mark = DayStatus.MISSED if past and mark is DayStatus.SEALED else mark
+        status = DayStatus(max(chain, key=_age).state)
+        status = DayStatus.MISSED if past and status is DayStatus.SEALED else status
     elif past:
-        mark = DayStatus.MISSED
+        status = DayStatus.MISSED
     else:
-        mark = DayStatus.DUE if schedule.is_due(day) else DayStatus.NONE
-    return Day(day, mark, bool(fulls))
+        status = DayStatus.DUE if schedule.is_due(day) else DayStatus.NONE
+    return Day(day, status, bool(fulls))

@@ -1,4 +1,4 @@
-"""Ending an alert whose cause will never be mended."""
+"""Ends an alert whose cause will never be fixed."""
 
 from rdexfer.config import Config
 from rdexfer.context import Context, operator
@@ -8,6 +8,7 @@ from rdexfer.ledger.incidents import IncidentKind
 
 
 def dismiss(context: Context[Config], subject: str, reason: str) -> None:
+    """Silence a refused upload's incident, or give up a document that is queued for ICANN."""
     with context.ledger.write() as db:
         refusals = incidents.list_all(db, IncidentKind.REFUSED, IncidentKind.CONFLICT)
         queued = [document for tld in outbox.tlds_with_unsent(db) for document in outbox.unsent(db, tld)]

@@ -31,7 +31,7 @@ BUSY_RETRY_SECONDS = 2
 
 @dataclass(frozen=True)
 class Job:
-    """Work that is due. `run` may give the seconds after which it wants to run again."""
+    """Work that is due. `run` may return the seconds after which it should run again."""
 
     kind: IncidentKind  # the incident that its failure opens
     subject: str
@@ -63,11 +63,13 @@ class _Run:
 
 
 def backoff_seconds(failures: int, least: float, most: float) -> float:
-    """Doubles with each failure. The jitter keeps many senders from coming back together."""
+    """Return a wait that doubles with each failure. Jitter keeps senders from retrying together."""
     return min(most, least * 2.0 ** min(failures - 1, 32)) * random.uniform(0.5, 1)
 
 
 class Scheduler:
+    """Starts due jobs within their lanes' limits, and retries failed ones with backoff."""
+
     def __init__(self, wake: Callable[[], None], *, once: bool = False) -> None:
         self._wake = wake
         self._once = once  # no waiting and no retries: each job runs until its token stands still
@@ -86,7 +88,7 @@ class Scheduler:
         return job.key in self._runs and not self._runs[job.key].running
 
     def longest_silence(self) -> tuple[float, str]:
-        """For how long the quietest running job has shown no progress, and which it is."""
+        """Return the longest time for which a running job has shown no progress, and that job's name."""
         now = time.monotonic()
         running = [run for run in list(self._runs.values()) if run.running]
         return max(((now - run.alive_at, " ".join(run.job.key)) for run in running), default=(0, ""))
@@ -96,7 +98,7 @@ class Scheduler:
             run.again_at = 0
 
     def dispatch(self, context: Context[Any], due: Iterable[Job]) -> bool:
-        """Start the jobs that may start, longest waiting first. Gives whether any did."""
+        """Start the jobs that may start, longest waiting first. Return whether any did."""
         lanes = Counter(run.job.lane for run in self._runs.values() if run.running)
         ready = [job for job in due if self._is_ready(job)]
         ready.sort(key=lambda job: self._runs[job.key].alive_at if job.key in self._runs else 0)
@@ -114,7 +116,7 @@ class Scheduler:
         return started
 
     def forget_all_but(self, context: Context[Any], due: Iterable[Job]) -> None:
-        """Work that is no longer due is no longer failing."""
+        """Forget the jobs that are no longer due, and close their incidents."""
         keys = {job.key for job in due}
         self._runs = {key: run for key, run in self._runs.items() if key in keys or run.running}
         with context.ledger.read() as db:
@@ -170,6 +172,7 @@ class Scheduler:
         run.failures = 0
 
     def _failed(self, context: Context[Any], run: _Run, error: Exception) -> float:
+        """Record a job's failure, and return the seconds until its retry."""
         job, settings = run.job, context.config.daemon
         run.failures += 1
         with suppress(Retryable, OSError), context.ledger.write() as db:  # the ledger may be what failed

@@ -36,7 +36,7 @@ class Pin:
         return "signing" if self.usage == "s" else "encryption"
 
     def expiry(self, keys: dict[str, Key]) -> float:
-        """A Unix time: infinite for never, 0 for a key that is absent, revoked or unfit."""
+        """Return the Unix time of expiry: infinite for never, 0 if the key is absent, revoked or unfit."""
         if self.fingerprint not in keys:
             return 0
         end = keys[self.fingerprint].usable_until(self.usage)
@@ -44,6 +44,7 @@ class Pin:
 
 
 def pins(config: Config) -> list[Pin]:
+    """Return each key that the configuration names, once for each use and owner."""
     found = [Pin(config.openpgp.key, "s", f"this {config.side}", ours=True)]
     if isinstance(config, AgentConfig):
         found.append(Pin(config.openpgp.key, "e", "this agent", ours=True))
@@ -81,13 +82,15 @@ class KeyListing:
 
 @dataclass(frozen=True)
 class Disk:
+    """A file system's size and free space."""
+
     path: Path
     free_bytes: int
     size_bytes: int
 
 
 def disks(config: Config) -> list[Disk]:
-    """Each file system that this side uses, under the first of our folders on it."""
+    """Return each file system that this side uses, named by the first of our folders on it."""
     folders: list[Path | None] = [config.daemon.state_dir, config.scratch_dir]
     if isinstance(config, AgentConfig):
         folders += config.agent.archive_dir, *(store.folder for store in config.stores.values())

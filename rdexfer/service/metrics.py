@@ -76,16 +76,15 @@ def _of_machine(config: Config, keys: dict[str, Key]) -> Iterator[Metric]:
         (((pin.fingerprint, pin.owner, pin.use), pin.expiry(keys)) for pin in keys_and_disks.pins(config)),
     )
     disks = keys_and_disks.disks(config)
-    free, size = (
-        [((str(d.path),), getattr(d, name)) for d in disks] for name in ("free_bytes", "size_bytes")
-    )
+    free = [((str(disk.path),), disk.free_bytes) for disk in disks]
+    size = [((str(disk.path),), disk.size_bytes) for disk in disks]
     yield _gauge("disk_free_bytes", "Free space on a file system that is in use.", ("path",), free)
     yield _gauge("disk_size_bytes", "The size of a file system that is in use.", ("path",), size)
 
 
 def _of_deposits(seen: Overview, side: str) -> Iterator[Metric]:
     labels = ("tld", "destination") if side == "registry" else ("tld",)
-    routes = [((s.route.tld, s.route.destination)[: len(labels)], s) for s in seen.standings]
+    routes = [((s.route.tld, s.route.destination)[: len(labels)], s) for s in seen.deadlines]
 
     def moments(
         name: str, meaning: str, of: Callable[[DeadlineStatus], datetime | None], never: float
@@ -110,8 +109,8 @@ def _of_deposits(seen: Overview, side: str) -> Iterator[Metric]:
         "Deposits in this state that nothing has made good yet.",
         (*labels, "state"),
         (
-            ((*route, state.value), sum(entry.state == state for entry in standing.faulty))
-            for route, standing in routes
+            ((*route, state.value), sum(entry.state == state for entry in route_status.faulty))
+            for route, route_status in routes
             for state in _FAULTY[side]
         ),
     )

@@ -39,14 +39,14 @@ class Overview:
     """The deadlines, incidents and problems at one moment."""
 
     now: datetime
-    standings: list[DeadlineStatus]  # trouble first
+    deadlines: list[DeadlineStatus]  # trouble first
     incidents: list[Incident]  # those that alert
-    problems: list[Problem]  # from `standings` and `incidents`, the urgent ones first
+    problems: list[Problem]  # from `deadlines` and `incidents`, the urgent ones first
 
 
 def overview(db: Connection, config: Config, now: datetime, only: Collection[str] = ()) -> Overview:
     """Read the overview of every configured TLD, or of those in `only`."""
-    standings = _standings(db, config, list(_routes(db, config, now, only)), now.date())
+    deadlines = _deadline_statuses(db, config, list(_routes(db, config, now, only)), now.date())
     grace = timedelta(seconds=config.daemon.grace_seconds)
     alerting = [
         incident
@@ -54,19 +54,19 @@ def overview(db: Connection, config: Config, now: datetime, only: Collection[str
         if (incident.kind is not IncidentKind.INCOMPLETE or now - incident.since >= grace)
         and (not only or incident.tld is None or incident.tld in only)
     ]
-    problems = [problem for standing in standings for problem in standing.problems(now)]
+    problems = [problem for route_status in deadlines for problem in route_status.problems(now)]
     problems += (Problem(i.kind, i.subject, i.message, i.tld, urgent=i.kind in _AT_RISK) for i in alerting)
     problems.sort(key=lambda problem: not problem.urgent)
     rank = {problem.tld: int(not problem.urgent) for problem in reversed(problems)}
-    standings.sort(key=lambda standing: rank.get(standing.route.tld, 2))
-    return Overview(now, standings, alerting, problems)
+    deadlines.sort(key=lambda route_status: rank.get(route_status.route.tld, 2))
+    return Overview(now, deadlines, alerting, problems)
 
 
 def calendar(
-    db: Connection, config: Config, standings: Sequence[DeadlineStatus], days: Sequence[date], now: datetime
+    db: Connection, config: Config, deadlines: Sequence[DeadlineStatus], days: Sequence[date], now: datetime
 ) -> list[list[Day]]:
-    """Return a row of `days` for each of `standings`."""
-    names = {standing.route.tld for standing in standings}
+    """Return a row of `days` for each of `deadlines`."""
+    names = {route_status.route.tld for route_status in deadlines}
     found: defaultdict[tuple[_RouteKey, date], list[DepositSummary]] = defaultdict(list)
     for entry in summaries.between(db, names, days[0], days[-1]):
         found[_key(config, entry.tld, entry.peer), entry.date].append(entry)
@@ -75,7 +75,7 @@ def calendar(
             day_of(route.schedule, day, found.get(((route.tld, route.destination), day), ()), now)
             for day in days
         ]
-        for route in (standing.route for standing in standings)
+        for route in (route_status.route for route_status in deadlines)
     ]
 
 
@@ -101,25 +101,27 @@ def _routes(db: Connection, config: Config, now: datetime, only: Collection[str]
             yield Route(tld, destination, Schedule(settings.model_copy(update={"days": ()}), start))
 
 
-def _standings(db: Connection, config: Config, routes: list[Route], today: date) -> list[DeadlineStatus]:
+def _deadline_statuses(
+    db: Connection, config: Config, routes: list[Route], today: date
+) -> list[DeadlineStatus]:
     found: defaultdict[_RouteKey, list[DepositSummary]] = defaultdict(list)
-    for floor, names in _earliest_dates(db, config, routes).items():
-        for entry in summaries.between(db, names, floor):
+    for first_day, names in _earliest_dates(db, config, routes).items():
+        for entry in summaries.between(db, names, first_day):
             found[_key(config, entry.tld, entry.peer)].append(entry)
-    standings = {
+    deadlines = {
         (r.tld, r.destination): deadline_status(r, found[r.tld, r.destination], today) for r in routes
     }
     for entry in summaries.faulty_bulk_files(db):
-        if standing := standings.get(_key(config, entry.tld, entry.peer)):
-            standing.faulty.append(entry)
+        if route_status := deadlines.get(_key(config, entry.tld, entry.peer)):
+            route_status.faulty.append(entry)
     if isinstance(config, RegistryConfig):
         for entry in summaries.delivered_without_verdict(db):
-            standing = standings.get((entry.tld, entry.peer))
-            if standing and entry.delivered_at:
+            route_status = deadlines.get((entry.tld, entry.peer))
+            if route_status and entry.delivered_at:
                 wait = timedelta(seconds=config.destinations[entry.peer].receipt_overdue_seconds)
                 due = entry.delivered_at + wait
-                standing.receipt_deadline = min(due, standing.receipt_deadline or due)
-    return list(standings.values())
+                route_status.receipt_deadline = min(due, route_status.receipt_deadline or due)
+    return list(deadlines.values())
 
 
 def _earliest_dates(db: Connection, config: Config, routes: list[Route]) -> dict[date, list[str]]:
@@ -128,12 +130,12 @@ def _earliest_dates(db: Connection, config: Config, routes: list[Route]) -> dict
     for tld, peer, day in summaries.last_good_fulls(db):
         key = _key(config, tld, peer)
         last_full[key] = max(day, last_full.get(key, day))
-    floors: dict[str, date] = {}
+    earliest: dict[str, date] = {}
     for route in routes:
         never = date.min if route.schedule.settings.days or not route.destination else date.max
-        floor = last_full.get((route.tld, route.destination), never)
-        floors[route.tld] = min(floor, floors.get(route.tld, floor))
+        first_day = last_full.get((route.tld, route.destination), never)
+        earliest[route.tld] = min(first_day, earliest.get(route.tld, first_day))
     grouped: defaultdict[date, list[str]] = defaultdict(list)
-    for tld, floor in floors.items():
-        grouped[floor].append(tld)
+    for tld, first_day in earliest.items():
+        grouped[first_day].append(tld)
     return grouped

@@ -25,14 +25,14 @@ CALENDAR_DAYS = 28
 ROWS_PER_PAGE = 100
 MAX_PROBLEMS = 12  # so that the calendar stays in sight
 _YEARS = range(1970, 9000)  # so that no date beside one overflows
-_OTHER_SIDES_MARKS = {
+_OTHER_SIDES_STATUSES = {
     "registry": (DayStatus.HELD, DayStatus.EXPIRED),
     "agent": (DayStatus.DELIVERED, DayStatus.INVALID, DayStatus.SEALED),
 }
 
 
 class NoSuchPage(Exception):
-    """Its message is for the reader."""
+    """The request names no page. The message is shown to the reader."""
 
 
 @cache
@@ -68,7 +68,7 @@ def calendar_page(context: Context[Config], keys: dict[str, Key], query: Mapping
     days = days_until(_date(query["until"]) if "until" in query else now.date(), CALENDAR_DAYS)
     with context.ledger.read() as db:
         seen = overview(db, config, now)
-        matching = [standing for standing in seen.standings if wanted in standing.route.tld]
+        matching = [route_status for route_status in seen.deadlines if wanted in route_status.route.tld]
         pages = max(1, math.ceil(len(matching) / ROWS_PER_PAGE))
         if query.get("page", "1") not in map(str, range(1, pages + 1)):
             raise NoSuchPage(f"expected a page from 1 to {pages}")
@@ -88,8 +88,8 @@ def calendar_page(context: Context[Config], keys: dict[str, Key], query: Mapping
         troubled=troubled,
         problems=problems[:MAX_PROBLEMS],
         unlisted=max(0, len(problems) - MAX_PROBLEMS),
-        marks=[mark for mark in DayStatus if mark not in _OTHER_SIDES_MARKS[config.side]],
-        symbols={mark: mark.symbol for mark in DayStatus},
+        statuses=[status for status in DayStatus if status not in _OTHER_SIDES_STATUSES[config.side]],
+        symbols={status: status.symbol for status in DayStatus},
         q=wanted,
         page=page,
         pages=pages,
@@ -114,11 +114,11 @@ def day_page(context: Context[Config], query: Mapping[str, str]) -> str:
     if tld not in config.tld_names:
         raise NoSuchPage("that TLD is not in the configuration")
     with context.ledger.read() as db:
-        standings = overview(db, config, now, [tld]).standings
-        marks = [row[0].mark for row in calendar(db, config, standings, [day], now)]
+        deadlines = overview(db, config, now, [tld]).deadlines
+        statuses = [row[0].status for row in calendar(db, config, deadlines, [day], now)]
         found = revisions(db, config.side, [tld], day, day)
         timeline = events.timeline(db, {deposit.name for deposit in found})
-    routes = list(zip((standing.route for standing in standings), marks, strict=True))
+    routes = list(zip((route_status.route for route_status in deadlines), statuses, strict=True))
     return _render(
         "day.html", config, now=now, tld=tld, day=day, routes=routes, deposits=found, timeline=timeline
     )

@@ -10,6 +10,8 @@ from rdexfer.config.values import WEEKDAYS
 
 @dataclass(frozen=True)
 class Schedule:
+    """The days on which one TLD owes deposits, and their deadlines."""
+
     settings: Tld
     served_since: datetime  # when a daemon first had the TLD in its configuration
 
@@ -25,7 +27,7 @@ class Schedule:
         return self.is_due(day) and WEEKDAYS[day.weekday()] in self.settings.full_days
 
     def deadline(self, day: date) -> datetime:
-        """When the deposit whose watermark is on `day` must be at the agent."""
+        """Return when the deposit whose watermark is on `day` must be at the agent."""
         return datetime.combine(day, self.settings.deadline, UTC) + timedelta(
             days=self.settings.deadline_days
         )

@@ -5,7 +5,10 @@ import time
 
 
 class Settling:
-    """Ages by the modification time, or by our own watching where clocks disagree about that."""
+    """Tells whether files have stopped changing.
+
+    Their age comes from the modification time, or from our own scans if that is longer, since clocks differ.
+    """
 
     def __init__(self) -> None:
         self._before: dict[str, float] = {}
@@ -16,8 +19,9 @@ class Settling:
         self._before, self._now, self.next_seconds = self._now, {}, math.inf
 
     def unchanged_for(self, seconds: float, stamp: str, modified: float) -> bool:
+        """Return whether the files with this `stamp` have been unchanged for `seconds`."""
         first_seen = self._now[stamp] = self._before.get(stamp, time.monotonic())
-        lacking = seconds - max(time.time() - modified, time.monotonic() - first_seen, 0)
-        if lacking > 0:
-            self.next_seconds = min(self.next_seconds, lacking)
-        return lacking <= 0
+        remaining = seconds - max(time.time() - modified, time.monotonic() - first_seen, 0)
+        if remaining > 0:
+            self.next_seconds = min(self.next_seconds, remaining)
+        return remaining <= 0

@@ -24,31 +24,34 @@ class Status:
     """Everything that `rdexfer status` prints."""
 
     overview: Overview
-    calendar: list[list[Day]]  # a row for each of the overview's standings
+    calendar: list[list[Day]]  # a row for each of the overview's deadlines
     revisions: list[Deposit]
     has_older: bool  # older revisions were left out
     incidents: list[Incident]  # also those that do not alert yet
 
     def to_json(self, side: str) -> dict[str, Any]:
-        rows = zip(self.overview.standings, self.calendar, strict=True)
+        rows = zip(self.overview.deadlines, self.calendar, strict=True)
         return {
             "deposits": [deposit_json(deposit, side) for deposit in self.revisions],
-            "tlds": [self._standing_json(standing, row) for standing, row in rows],
+            "tlds": [self._deadline_json(route_status, row) for route_status, row in rows],
             "incidents": [incident.to_json() for incident in self.incidents],
         }
 
-    def _standing_json(self, standing: DeadlineStatus, row: list[Day]) -> dict[str, Any]:
-        route, moments = standing.route, ("last_delivery", "deadline", "full_deadline", "receipt_deadline")
+    def _deadline_json(self, route_status: DeadlineStatus, row: list[Day]) -> dict[str, Any]:
+        route, moments = (
+            route_status.route,
+            ("last_delivery", "deadline", "full_deadline", "receipt_deadline"),
+        )
         return {
             "tld": route.tld,
             "destination": route.destination or None,
-            "last_full": standing.last_full and standing.last_full.isoformat(),
-            **{name: (moment := getattr(standing, name)) and rfc3339(moment) for name in moments},
+            "last_full": route_status.last_full and route_status.last_full.isoformat(),
+            **{name: (moment := getattr(route_status, name)) and rfc3339(moment) for name in moments},
             "problems": [
                 {"kind": problem.kind, "date": problem.day and str(problem.day), "message": problem.message}
-                for problem in standing.problems(self.overview.now)
+                for problem in route_status.problems(self.overview.now)
             ],
-            "days": {day.date.isoformat(): day.mark.value for day in row},
+            "days": {day.date.isoformat(): day.status.value for day in row},
         }
 
 
@@ -64,7 +67,7 @@ def read_status(
     kept = {d.key for d in sorted(found, key=lambda d: d.date, reverse=True)[:max_revisions]}
     return Status(
         seen,
-        calendar(db, config, seen.standings, window, seen.now),
+        calendar(db, config, seen.deadlines, window, seen.now),
         [deposit for deposit in found if deposit.key in kept],
         len(found) > len(kept),
         [i for i in incidents.list_all(db) if not tlds or i.tld is None or i.tld in tlds],

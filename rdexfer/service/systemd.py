@@ -8,6 +8,8 @@ log = logging.getLogger(__name__)
 
 
 class Notifier:
+    """Sends state changes and watchdog pings to systemd, if systemd asked for them."""
+
     def __init__(self) -> None:
         # Taken out of the environment, so that gpg and other children do not speak for us.
         self._address = os.environ.pop("NOTIFY_SOCKET", "")

@@ -31,6 +31,8 @@ _CHANGES: list[type[events.FileSystemEvent]] = [
 
 
 class Triggers(events.FileSystemEventHandler):
+    """Counts the requests for scans and upkeep that file events and timers make."""
+
     def __init__(self, wake: Callable[[], None]) -> None:
         self.scans = 0
         self.upkeeps = 0
@@ -76,7 +78,7 @@ class Triggers(events.FileSystemEventHandler):
         self._scan()
 
     def tend(self) -> None:
-        """Start afresh after a clock jump, which timers follow, or when a watch has died with its folder."""
+        """Restart the timers and watches after a clock jump, or when a watched folder has gone."""
         jumped = abs(time.time() - time.monotonic() - self._clock_offset) > CLOCK_JUMP_SECONDS
         watching = sum(emitter.is_alive() for emitter in self._observer.emitters) if self._observer else 0
         worth_retrying = time.monotonic() - self._started_at > 2 * self._scan_seconds

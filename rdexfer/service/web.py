@@ -33,6 +33,8 @@ _HEADERS = {
 
 
 class Answer(NamedTuple):
+    """An HTTP response."""
+
     body: bytes
     content_type: str = "text/plain; charset=utf-8"
     status: HTTPStatus = HTTPStatus.OK
@@ -43,7 +45,10 @@ def _failure(status: HTTPStatus, reason: str) -> Answer:
 
 
 class Web:
-    """`context` gives the one in force. `hung` gives what is hung, or None."""
+    """Serves the metrics, the health checks and the status page.
+
+    `context` returns the current context. `hung` returns the name of what is hung, or None.
+    """
 
     def __init__(self, context: Callable[[], Context[Config]], hung: Callable[[], str | None]) -> None:
         self._context = context
@@ -110,7 +115,7 @@ class Web:
 
 
 class _Server(socketserver.ThreadingTCPServer):
-    """Not http.server's, which looks its own name up in the DNS."""
+    """A TCP server with a connection limit. http.server's own would look its name up in the DNS."""
 
     allow_reuse_address = True
     daemon_threads = True

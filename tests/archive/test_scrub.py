@@ -6,7 +6,7 @@ def scrub(world, *options, expect=0):
     return [fault["code"] for fault in found["faults"]], [fault["code"] for fault in found["mended"]]
 
 
-def test_damage_and_absence_are_named_and_alert_until_mended(anywhere, stored):
+def test_damage_and_absence_are_named_and_alert_until_repaired(anywhere, stored):
     anywhere.archived("FULL", "DIFF")
     assert scrub(anywhere, "--deep") == ([], [])
     store = stored(anywhere)

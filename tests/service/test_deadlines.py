@@ -17,8 +17,8 @@ FULL = row(SUN, "full")
 def seen(side, now=NOON):
     with side.context() as context, context.ledger.read() as db:
         found = overview(db, context.config, now)
-        rows = calendar(db, context.config, found.standings, WEEK, now)
-    return found, ["".join(day.mark.symbol for day in days) for days in rows]
+        rows = calendar(db, context.config, found.deadlines, WEEK, now)
+    return found, ["".join(day.status.symbol for day in days) for days in rows]
 
 
 @pytest.fixture(params=["sqlite", pytest.param("postgresql", marks=pytest.mark.cluster)])
@@ -51,7 +51,7 @@ CASES = {
         MON,
         ["missed", "rejected"],
     ),
-    "thin, mended": ([row(MON, "thin", "rejected"), row(TUE, "thin"), row(TUE, "full")], "MM✓○", WED, []),
+    "thin, corrected": ([row(MON, "thin", "rejected"), row(TUE, "thin"), row(TUE, "full")], "MM✓○", WED, []),
     "another depositor": ([row(SUN, "full", peer="old"), row(MON), row(TUE)], "✓✓✓○", WED, []),
 }
 
@@ -60,7 +60,7 @@ CASES = {
 def test_at_the_agent(agent, rows, marks, owed, problems):
     put(agent, *rows)
     found, shown = seen(agent)
-    assert (shown, found.standings[0].owed) == ([marks], owed)
+    assert (shown, found.deadlines[0].owed) == ([marks], owed)
     assert [problem.kind for problem in found.problems] == problems
 
 
@@ -78,13 +78,13 @@ def test_schedules(world, schedule, deadline, marks):
     world.agent.configure(defaults={"start": SUN} | schedule)
     put(world.agent, FULL)
     found, shown = seen(world.agent)
-    due = found.standings[0].deadline
+    due = found.deadlines[0].deadline
     assert (due and f"{due:%F %R}", shown) == (deadline, [marks])
 
 
 def test_a_miss_of_long_ago_is_not_forgotten(agent):
     put(agent, FULL)
-    assert seen(agent, NOON + timedelta(days=900))[0].standings[0].owed == MON
+    assert seen(agent, NOON + timedelta(days=900))[0].deadlines[0].owed == MON
 
 
 def test_each_destination_stands_alone(world):
@@ -110,7 +110,7 @@ def test_each_destination_stands_alone(world):
         ("example to second", "invalid"),
         ("example to escrow", "overdue"),
     ]
-    assert found.standings[0].receipt_deadline == datetime(2024, 1, 9, 1, tzinfo=UTC)
+    assert found.deadlines[0].receipt_deadline == datetime(2024, 1, 9, 1, tzinfo=UTC)
 
 
 def test_an_incomplete_upload_alerts_after_the_grace_time(agent):

@@ -9,7 +9,7 @@ __all__ = ["Conflict", "Locked", "NotFound", "Store", "open_store"]
 
 
 def open_store(name: str, settings: config.StoreSettings) -> Store:
-    """Makes no network request, so that one unreachable copy does not hide the others."""
+    """Return the store. No request is made, so one unreachable store does not block the others."""
     if settings.folder is not None:
         return DiskStore(name, settings.folder)
     try:

@@ -20,7 +20,7 @@ class NotFound(RdexferError):
 
 
 class Conflict(Retryable):
-    """Other bytes are under that key."""
+    """The store already has other bytes under that key."""
 
     def __init__(self, store: str, key: str) -> None:
         super().__init__(f"the store {store} holds other bytes as {key}, and keeps them; scrub the archive")
@@ -31,7 +31,10 @@ class Locked(Retryable):
 
 
 class Store(Protocol):
-    """Keys are relative paths. A store that fails raises `Retryable` or OSError, and never `NotFound`."""
+    """One copy of the archive, which keeps files under keys.
+
+    Keys are relative paths. A store that fails raises `Retryable` or OSError, and never `NotFound`.
+    """
 
     name: str
 
@@ -45,13 +48,13 @@ class Store(Protocol):
         replace: bool = False,
         progress: Progress = no_progress,
     ) -> None:
-        """Durable on return. The same bytes already there are fine; others are `Conflict` or replaced."""
+        """Store a file durably. Other bytes under the key raise `Conflict`, unless `replace` is set."""
 
     def read(self, key: str) -> Iterator[bytes]:
-        """Raises `NotFound` at the first chunk."""
+        """Yield a file's bytes. A missing file raises `NotFound` at the first chunk."""
 
     def list(self, prefix: str) -> Iterator[str]:
-        """The keys below a folder ("" for all), in no promised order."""
+        """Yield the keys below a folder ("" for all), in any order."""
 
     def delete(self, key: str) -> None:
         """Free every version of a file, if there is any. Raises `Locked`."""
@@ -69,6 +72,7 @@ class Store(Protocol):
 
 
 def checked_key(key: str) -> str:
+    """Return `key`, or raise if it is not a safe relative path."""
     parts = key.split("/")
     if not key.isprintable() or any(p in ("", ".", "..") or p.startswith(TEMPORARY_PREFIX) for p in parts):
         raise RdexferError(f"{key!r} cannot be a key of the archive")
@@ -84,7 +88,7 @@ def open_source(source: Path | bytes) -> BinaryIO:
 
 
 def verified_chunks(file: BinaryIO, key: str, sha256: str, chunk_bytes: int) -> Iterator[bytes]:
-    """The file's bytes; a wrong digest raises after the last, before anything is published."""
+    """Yield the file's bytes, then raise if their digest is wrong, before anything is published."""
     digest = hashlib.sha256()
     while chunk := file.read(chunk_bytes):
         digest.update(chunk)
@@ -94,7 +98,7 @@ def verified_chunks(file: BinaryIO, key: str, sha256: str, chunk_bytes: int) -> 
 
 
 def holds(store: Store, key: str, sha256: str, progress: Progress) -> bool | None:
-    """Whether the stored bytes themselves have this digest; None if there are none."""
+    """Return whether the stored bytes have this digest, or None if the file is missing."""
     digest = hashlib.sha256()
     try:
         for chunk in store.read(key):

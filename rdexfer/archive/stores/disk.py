@@ -15,6 +15,8 @@ from rdexfer.progress import Progress, no_progress
 
 
 class DiskStore:
+    """A `Store` in a local folder."""
+
     def __init__(self, name: str, folder: Path) -> None:
         self.name = name
         self._root = folder
@@ -67,7 +69,7 @@ class DiskStore:
     def protect(
         self, key: str, *, retain_until: datetime | None = None, legal_hold: bool | None = None
     ) -> None:
-        """A folder has no locks; the ledger alone keeps retention and holds."""
+        """Do nothing: a folder has no locks, so only the ledger enforces retention and holds."""
 
     def sweep(self, prefix: str) -> None:
         for path in self._files(prefix):
@@ -99,7 +101,7 @@ class DiskStore:
         return self._present_root() / base.checked_key(key)
 
     def _folders_above(self, path: Path) -> Iterator[Path]:
-        """Innermost first, without the root."""
+        """Return the folders between `path` and the root, innermost first."""
         return (self._root / folder for folder in path.relative_to(self._root).parents[:-1])
 
     def _files(self, prefix: str) -> Iterator[Path]:
@@ -123,7 +125,7 @@ class DiskStore:
 
 
 def _publish(temporary: Path, path: Path, replace: bool) -> bool:
-    """False if another writer came first. Unlike a rename, a link never overwrites."""
+    """Give the file its final name. Return False if another writer came first: a link never overwrites."""
     try:
         (os.replace if replace else os.link)(temporary, path)
     except FileExistsError:

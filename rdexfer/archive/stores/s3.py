@@ -28,7 +28,7 @@ from rdexfer.text import printable
 
 MAX_PARTS = 10_000  # S3's limit
 ATTEMPTS_PER_REQUEST = 2  # the daemon's own retries go on for longer
-# The server judges retention by its own clock. S3 refuses every request of a client that is further out.
+# The server measures retention by its own clock. S3 refuses every request of a client that is further out.
 MAX_CLOCK_SKEW = timedelta(minutes=15)
 
 _FAILURES = (BotoCoreError, ClientError, urllib3.exceptions.HTTPError)
@@ -42,7 +42,7 @@ Fields = dict[str, Any]
 
 
 def _session() -> Any:
-    """A new one for each client: threads cannot share one, and credentials may have been replaced."""
+    """Return a new session: threads cannot share one, and credentials may have been replaced."""
     core = botocore.session.Session()
     session = boto3.session.Session(botocore_session=core)
     core.register_component("data_loader", _LOADER)
@@ -85,6 +85,8 @@ def _checksum(data: bytes) -> Fields:
 
 
 class S3Store:
+    """A `Store` in an S3 bucket."""
+
     def __init__(self, name: str, settings: config.StoreSettings) -> None:
         self.name = name
         self._settings = settings
@@ -235,7 +237,7 @@ class S3Store:
             raise Locked(f"Object Lock keeps {key} in the store {self.name} {reason}") from error
 
     def _protection(self, place: Fields, margin: timedelta = timedelta()) -> Fields:
-        """The legal hold and the retention in force `margin` ago or since, as the fields of a new upload."""
+        """Return the legal hold, and any retention that ends after `margin` ago, as fields of an upload."""
         head = self._s3.head_object(**place)
         fields = {}
         if (until := head.get("ObjectLockRetainUntilDate")) and until > clock.now() - margin:
@@ -245,7 +247,7 @@ class S3Store:
         return fields
 
     def _longer_retention(self, old: Fields, until: datetime | None) -> Fields:
-        """Empty if there is nothing to add: S3 refuses a date in the past, and any weakening."""
+        """Return the fields that extend retention, if any. S3 refuses a past date and any weakening."""
         if not self._locking or until is None:
             return {}
         until = datetime.fromtimestamp(math.ceil(until.timestamp()), UTC)
@@ -260,7 +262,7 @@ class S3Store:
         return self._bucket | {"Key": self._prefix + base.checked_key(key)}
 
     def _versions(self, key: str, *kinds: str) -> Iterator[Fields]:
-        """Each version's place, the current one last."""
+        """Yield the request fields for each version of a file, the current one last."""
         place = self._object(key)
         found = [
             entry
@@ -277,6 +279,7 @@ class S3Store:
 
     @contextmanager
     def _absence(self, key: str) -> Iterator[None]:
+        """Turn S3's answer for a missing key into `NotFound`."""
         try:
             yield
         except ClientError as error:
@@ -287,6 +290,7 @@ class S3Store:
 
     @contextmanager
     def _failing_to(self, action: str) -> Iterator[None]:
+        """Turn any S3 failure into a `Retryable` that names `action`."""
         try:
             yield
         except _FAILURES as error:
