@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from rdexfer.model import codes
 from rdexfer.model.envelope import FormatName
 from rdexfer.model.findings import Finding
 
@@ -9,7 +10,7 @@ RULES_VERSION = 1
 # An operator's request for a new verdict overwrote the digest of the verdict's inputs with this text.
 REVERIFY_MARKER = "asked for by the operator"
 LOST_DIGEST = ""  # takes the place of such a digest; None would mean that the verdict cannot change
-DRAFT_FINDING = "RDE_DRAFT_FORMAT"
+DRAFT_FINDING = codes.DRAFT_FORMAT.name
 _DRAFTS: tuple[FormatName, ...] = ("draft-2011", "draft-2013")
 
 
