@@ -1,6 +1,7 @@
 """Verifying and rebuilding agree on a profile's objects, and on the parent of each CSV table."""
 
 import random
+from dataclasses import replace
 
 import duckdb
 import pytest
@@ -9,8 +10,10 @@ from lxml import etree
 from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.model.findings import Severity
 from rdexfer.model.namespaces import URIS
+from rdexfer.progress import no_progress
 from rdexfer.rebuild import rebuild
-from rdexfer.verify import DamagedLayer, Options, verify, verify_chain
+from rdexfer.rebuild.steps import replay_accepted
+from rdexfer.verify import DamagedLayer, Options, dataset, readers, verify, verify_chain
 from rdexfer.verify.xml_fragment import MAX_NAMES
 from tests.rebuild.deposits import EXT, deposit, element, named, table
 from tests.rebuild.readback import read_rows
@@ -206,6 +209,33 @@ def test_an_accepted_chain_with_a_repeated_key_is_restored_with_a_warning(regist
     registry.day(premium("c", "silver"), ext=3)
     assert len(registry.objects(registry.rebuilt(accepted=True), "premium")) == 3
     assert "--key premium=PROPERTY" in registry.warnings
+
+
+@pytest.mark.parametrize(
+    ("contents", "deletes", "cause"),
+    [
+        (premium("c"), "", "--key premium=PROPERTY"),
+        ("<ext:unknown/>", "", "no schema defines"),
+        ("", element("ext:remove", id=7), "--key remove=TYPE"),
+    ],
+)
+def test_a_strict_replay_refuses_what_it_would_have_to_guess(registry, contents, deletes, cause):
+    registry.day(premium("a") + premium("b"), ext=2)
+    registry.day(contents, deletes, ext=2)
+    with pytest.raises(BadDeposit, match=cause):
+        replay_accepted(
+            registry.files, registry.folder / "out", None, registry.options, no_progress, lenient=False
+        )
+
+
+def test_the_paths_for_large_deposits_know_the_keys(registry, monkeypatch):
+    monkeypatch.setattr(dataset, "MAX_COPIED_LAYER_BYTES", 0)
+    monkeypatch.setattr(readers, "MIN_BYTES_FOR_PROCESSES", 0)
+    registry.keys = {"premium": "label"}
+    registry.day(premium("a") + premium("b") + reseller(7), ext=3)
+    registry.day(premium("a"), element("ext:resellerDelete", email="shop@mail.example"), ext=2)
+    report = verify_chain(registry.files, replace(registry.options, workers=2))[-1]
+    assert (report.ok, report.counts[EXT]) == (True, 2)
 
 
 def test_a_named_key_must_exist_and_be_unique(registry):

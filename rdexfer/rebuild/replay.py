@@ -14,9 +14,9 @@ from rdexfer.model.objects import CSV, EXTENSION, HEADER, POLICY, ObjectType
 from rdexfer.model.profile_objects import KEY, KeySource, ProfileType
 from rdexfer.model.relations import Link, check_has_key, property_columns
 from rdexfer.progress import Progress
+from rdexfer.reader.deposit_file import DepositFile
 from rdexfer.reader.schemas import SchemaSet, load_schemas
 from rdexfer.rebuild import csv_objects, xml_objects
-from rdexfer.rebuild.chain import DepositFile
 from rdexfer.rebuild.csv_reader import Row, read_rows
 from rdexfer.rebuild.csv_tables import ChainTables
 from rdexfer.rebuild.csv_writer import CsvWriter
@@ -67,7 +67,10 @@ class Replay:
         self._loose = (
             LooseChildren(self._endings, database, self._guess) if self._format.loose_children else None
         )
-        self._xml = XmlObjects(schemas, object_keys or {}, self._refuse)
+        # A draft's wrapper may declare its members locally, so a valid object can be of no known type.
+        self._xml = XmlObjects(
+            schemas, object_keys or {}, self._warn if self._format.wrapped else self._refuse
+        )
         definitions = [deposit.outline.definitions for deposit in chain]
         self._tables = ChainTables(definitions, schemas, object_keys or {}, self._refuse)
         self._changed: set[str] = set()  # the profile types that a DIFF or INCR has objects or deletes of
@@ -270,6 +273,9 @@ class Replay:
     def _refuse(self, finding: Finding) -> None:
         if not self._lenient:
             raise FatalFinding(finding)
+        self._warn(finding)
+
+    def _warn(self, finding: Finding) -> None:
         self._guess(f"{finding.object}: {finding.message}")
 
     def _guess(self, note: str) -> None:
