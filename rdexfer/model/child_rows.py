@@ -6,10 +6,10 @@ from rdexfer.model.findings import FatalFinding
 from rdexfer.model.formats.draft_2013 import CASELESS
 from rdexfer.model.namespaces import with_prefixes
 from rdexfer.model.objects import Comparison
-from rdexfer.model.relations import Link
+from rdexfer.model.relations import ParentLink
 
 
-def row_key(definition: Definition, link: Link) -> dict[str, int | None]:
+def row_key(definition: Definition, link: ParentLink) -> dict[str, int | None]:
     """Return the fields that tell one parent's rows apart, and the column of each that the definition has.
 
     A row, added or deleted, ends the earlier ones of its parent that agree with it in the columns it has.

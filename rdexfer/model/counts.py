@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 from rdexfer.model.envelope import Count, DepositType, Envelope
 from rdexfer.model.namespaces import uri_of
-from rdexfer.model.objects import DOMAIN, EPP_PARAMS, HEADER, NNDN, OBJECT_TYPES, POLICY, ObjectType
+from rdexfer.model.objects import EPP_PARAMS, HEADER, OBJECT_TYPES, POLICY, ObjectType
 
 _TYPES_BY_URI = {uri: kind for kind in OBJECT_TYPES for uri in (kind.xml_uri, kind.csv_uri) if uri}
 # Senders differ on whether these are counted.
@@ -65,7 +65,7 @@ def standard_uri(kind: ObjectType, model: str) -> str:
 
 def has_rcdn(kind: ObjectType | None) -> bool:
     """Return whether an object's name places it under one RCDN."""
-    return kind in (DOMAIN, NNDN)
+    return kind is not None and kind.is_registered_name
 
 
 def sponsor_field(kind: ObjectType | None) -> str | None:

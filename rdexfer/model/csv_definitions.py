@@ -12,6 +12,8 @@ from rdexfer.model.objects import DELETES, ObjectType
 
 @dataclass(frozen=True)
 class CsvFile:
+    """One file that a definition names, and how it is stored."""
+
     reference: str  # relative to the deposit's folder
     compression: str | None = None
     encoding: str = "UTF-8"
@@ -37,6 +39,8 @@ class CsvField:
 
 @dataclass(frozen=True)
 class Definition:
+    """The fields and the files of one CSV table."""
+
     name: str
     uri: str  # the namespace of the element around it, such as csvDomain's
     deletes: bool

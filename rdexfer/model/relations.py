@@ -23,7 +23,7 @@ _MAX_COMPARED_CHARACTERS = 64
 
 
 @dataclass(frozen=True)
-class Link:
+class ParentLink:
     """How the rows of a child table name their parent."""
 
     parent: ObjectType | None  # None if the deposit does not define the parent table
@@ -75,7 +75,7 @@ class Relations:
             return kind if definition.name == kind.tables[0].name else None
         return self._types.get((definition.uri, definition.name))
 
-    def link(self, child: Definition) -> Link | None:
+    def link(self, child: Definition) -> ParentLink | None:
         """Return how a child table names its parent, or None if nothing shows that."""
         own, kinds = child.kind, child.format.kinds
         marked, every = self._marked(child), range(len(child.fields))
@@ -91,7 +91,7 @@ class Relations:
             return _link_to_any(child, marked)
         return self._profile_link(child, marked) if marked else None
 
-    def _profile_link(self, child: Definition, marked: list[int]) -> Link | None:
+    def _profile_link(self, child: Definition, marked: list[int]) -> ParentLink | None:
         columns = dict(sorted((property_of(child.fields[column]), column) for column in marked))
         root = self._root_for(child)
         if root is None and (link := _link_to_any(child, marked)):
@@ -99,7 +99,7 @@ class Relations:
         if root is None and self._is_grandchild(child, columns):
             return None
         parent = None if root is None else self._types[root.uri, root.name]
-        return Link(parent, tuple(columns), tuple(columns.values()))
+        return ParentLink(parent, tuple(columns), tuple(columns.values()))
 
     def _root_for(self, child: Definition) -> Definition | None:
         """Return the table of its own namespace that a profile's child table refers to."""
@@ -209,16 +209,16 @@ def _identifiers(kind: ObjectType) -> list[str]:
 
 def _standard_link(
     child: Definition, kind: ObjectType, names: Iterable[str], columns: Sequence[int]
-) -> Link | None:
+) -> ParentLink | None:
     for name in names:
         for column in columns:
             if child.fields[column].tag == kind.field(name).csv:
-                return Link(kind, (name,), (column,))
+                return ParentLink(kind, (name,), (column,))
     return None
 
 
-def _link_to_any(child: Definition, marked: list[int]) -> Link | None:
-    """Link to any standard type. Several have a ROID, so a table's name, such as "domainTier", decides."""
+def _link_to_any(child: Definition, marked: list[int]) -> ParentLink | None:
+    """ParentLink to any standard type. Several have a ROID, so a table's name, such as "domainTier", decides."""
     kinds = [kind for kind in child.format.kinds if kind.tables]
     named = [kind for kind in kinds if _name_match(child, kind.tables[0].name)]
     choices = [(kind, _identifiers(kind)) for kind in named]
@@ -231,5 +231,5 @@ def _name_match(child: Definition, parent: str) -> int:
     return len(parent) if child.name.startswith(parent) else 0
 
 
-def _first(links: Iterable[Link | None]) -> Link | None:
+def _first(links: Iterable[ParentLink | None]) -> ParentLink | None:
     return next(filter(None, links), None)

@@ -68,7 +68,9 @@ def read_rows(folder: Path, definition: Definition, file: CsvFile) -> Iterator[l
     return parse_rows(utf8_chunks(plain_chunks(folder, file), file), definition, file)
 
 
-def parse_rows(utf8: Iterable[bytes], definition: Definition, file: CsvFile) -> Iterator[list[str]]:
+def parse_rows(
+    utf8: Iterable[bytes], definition: Definition, file: CsvFile, row_lines: list[str] | None = None
+) -> Iterator[list[str]]:
     """Yield the rows in `utf8`, as `read_rows` does."""
     if len(definition.sep) != 1 or definition.sep in '"\r\n':
         message = f"{definition.sep[:10]!r} cannot be a separator"
@@ -87,6 +89,11 @@ def parse_rows(utf8: Iterable[bytes], definition: Definition, file: CsvFile) -> 
             characters += len(last_line)
             if characters > MAX_ROW_CHARACTERS:
                 raise too_long()
+            if row_lines is not None:
+                # The caller finds here the lines of the row that it was last given.
+                if characters == len(last_line):
+                    row_lines.clear()
+                row_lines.append(last_line)
             yield last_line
 
     try:

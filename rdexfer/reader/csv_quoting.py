@@ -16,3 +16,8 @@ def fields_as_written(row: str, values: Iterable[str]) -> list[str]:
         fields.append(row[start:end])
         start = end + 1  # a separator is one character
     return fields
+
+
+def quote(value: str) -> str:
+    """Return `value` as a quoted field (RFC 4180 section 2)."""
+    return '"' + value.replace('"', '""') + '"'

@@ -8,8 +8,9 @@ from pathlib import Path
 from rdexfer.model import codes
 from rdexfer.model.csv_definitions import CsvField, CsvFile, Definition, boolean
 from rdexfer.model.findings import FatalFinding
+from rdexfer.model.keys import comparable
 from rdexfer.model.namespaces import tag, token
-from rdexfer.model.objects import Comparison, ObjectType, Property
+from rdexfer.model.objects import ObjectType, Property
 from rdexfer.reader import csv_files
 from rdexfer.reader.records import Record, RecordRow, tidy
 
@@ -61,11 +62,10 @@ class _RowSource:
     ) -> Iterator[KeyedRow]:
         """Yield the file's rows, each marked with `number`."""
         key_column = self.definition.column(self._key.csv)
-        is_name = self._key.form is Comparison.DNS_NAME
         columns = list(self.columns.values())
         for line, row in enumerate(csv_files.read_rows(folder, self.definition, self.file), 1):
-            key = "" if key_column is None else tidy(row[key_column])
-            yield key.lower() if is_name else key, number, line, [normalize(row[i]) for i in columns]
+            key = "" if key_column is None else comparable([row[key_column]], self._key.form)[0]
+            yield key, number, line, [normalize(row[i]) for i in columns]
             if not line % _ROWS_BETWEEN_SIGNS_OF_LIFE:
                 alive()
 

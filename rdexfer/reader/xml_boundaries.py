@@ -9,14 +9,14 @@ from rdexfer.model import codes
 from rdexfer.model.findings import Code, FatalFinding
 from rdexfer.model.formats.draft_2011 import ID_PREFIX, WRAPPERS
 from rdexfer.model.namespaces import local_name, tag, with_prefixes
-from rdexfer.model.objects import CONTENTS, DELETES, DEPOSIT, IDN_TABLE, OBJECT_TYPES
+from rdexfer.model.objects import CONTENTS, DELETES, DEPOSIT, OBJECT_TYPES
 
 MAX_OBJECT_BYTES = 4 * 1024 * 1024
 MAX_DEPTH_ELEMENTS = 256  # libxml2's own limit
 STEP_BYTES = 64 * 1024  # how far a guess looks, and how much expat gets at a time
 
 # These hold any number of names, so they too may be split, between two names.
-_DELETE_LISTS = {kind.xml_delete for kind in OBJECT_TYPES if kind.deleted_by and kind is not IDN_TABLE}
+_DELETE_LISTS = {kind.xml_delete for kind in OBJECT_TYPES if kind.deleted_by and not kind.deletes_one}
 _MENU = tag("rde:rdeMenu")
 _START_TAG = re.compile(rb"""<([^\s/>]+)(?:[^>"']|"[^"]*"|'[^']*')*+>""")
 _ENDS_EARLY = {

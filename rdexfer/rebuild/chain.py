@@ -12,8 +12,6 @@ from rdexfer.reader.deposit_file import DepositFile
 from rdexfer.verify import Options, Report
 from rdexfer.verify.chain import ChainVerification
 
-__all__ = ["DepositFile", "Selection", "select"]
-
 
 @dataclass(frozen=True)
 class Selection:

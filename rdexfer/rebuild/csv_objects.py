@@ -7,7 +7,7 @@ from rdexfer.model.csv_definitions import Definition
 from rdexfer.model.keys import comparable, compound
 from rdexfer.model.objects import ObjectType
 from rdexfer.model.profile_objects import ProfileType
-from rdexfer.model.relations import Link, property_columns
+from rdexfer.model.relations import ParentLink, property_columns
 from rdexfer.rebuild.csv_reader import Row, column
 from rdexfer.rebuild.tombstones import Batch
 
@@ -17,7 +17,9 @@ def batch(kind: ObjectType, definition: Definition, rows: list[Row], positions: 
     return Batch(kind, definition.uri, rows, positions, cache(partial(_column, kind, definition, rows)))
 
 
-def child_batch(link: Link, definition: Definition, rows: list[Row], positions: Sequence[int]) -> Batch[Row]:
+def child_batch(
+    link: ParentLink, definition: Definition, rows: list[Row], positions: Sequence[int]
+) -> Batch[Row]:
     """Return child rows as a batch of their parents, of which only the linking field is known."""
     kind = link.parent
     assert kind is not None, "rows without a parent table have no batch"
@@ -32,7 +34,7 @@ def child_batch(link: Link, definition: Definition, rows: list[Row], positions: 
     return Batch(kind, definition.uri, rows, positions, cache(parent_column))
 
 
-def link_field(link: Link) -> str:
+def link_field(link: ParentLink) -> str:
     """Return the parent's field by which a child table names it."""
     return link.parent.field_for(link.fields) if isinstance(link.parent, ProfileType) else link.fields[0]
 

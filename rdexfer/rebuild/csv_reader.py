@@ -2,8 +2,7 @@
 
 import codecs
 import csv
-import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice, repeat
 from pathlib import Path
 
@@ -42,13 +41,6 @@ def column(rows: list[Row], sep: str, index: int) -> list[str]:
     return [(next(values([row], sep)) if '"' in row else row.split(sep, index + 1))[index] for row in rows]
 
 
-def spell(row: Sequence[str], sep: str) -> Row:
-    """Return values as one row of text, quoted where needed."""
-    text = io.StringIO()
-    csv.writer(text, delimiter=sep).writerow(row)
-    return text.getvalue().removesuffix("\r\n")
-
-
 def read_rows(folder: Path, definition: Definition, progress: Progress) -> Iterator[list[Row]]:
     """Yield a table's rows, about one chunk of a file at a time."""
     for file in definition.files:
@@ -81,8 +73,9 @@ def _batches(folder: Path, definition: Definition, file: CsvFile, progress: Prog
     else:
         return
     rows, characters = [], 0
-    for row in islice(csv_files.parse_rows(chunks(), definition, file), done, None):
-        rows.append(spell(row, definition.sep))
+    lines: list[str] = []
+    for _ in islice(csv_files.parse_rows(chunks(), definition, file, lines), done, None):
+        rows.append("".join(lines).rstrip("\r\n"))
         characters += len(rows[-1])
         if characters > csv_files.CHUNK_BYTES:
             yield rows

@@ -7,7 +7,7 @@ from rdexfer.model.csv_definitions import Definition
 from rdexfer.model.findings import FatalFinding, Finding
 from rdexfer.model.objects import ObjectType
 from rdexfer.model.profile_objects import ProfileType
-from rdexfer.model.relations import Link, Relations, continued
+from rdexfer.model.relations import ParentLink, Relations, continued
 from rdexfer.reader.schemas import SchemaSet
 
 
@@ -40,7 +40,7 @@ class ChainTables:
         kind = self._relations[number].object_type(definition)
         return self._types.get(kind.name, kind) if kind else None
 
-    def link(self, number: int, child: Definition) -> Link | None:
+    def link(self, number: int, child: Definition) -> ParentLink | None:
         """Return how a child table names its parent, or None if no table of the chain is its parent."""
         link = self._relations[number].link(child)
         if link and link.parent is None:

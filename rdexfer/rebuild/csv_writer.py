@@ -17,7 +17,8 @@ from rdexfer.model.formats import Format
 from rdexfer.model.namespaces import tag
 from rdexfer.model.objects import CSV
 from rdexfer.reader.checksums import Checksum
-from rdexfer.rebuild.csv_reader import Row, spell, values
+from rdexfer.reader.csv_quoting import fields_as_written, quote
+from rdexfer.rebuild.csv_reader import Row, values
 from rdexfer.rebuild.xml_objects import Element, detached
 from rdexfer.text import printable
 
@@ -74,7 +75,12 @@ class CsvWriter:
         if (definition.fields, definition.sep) != (table.definition.fields, table.definition.sep):
             sources = dict(zip(_ranked(table.definition), _ranked(definition), strict=True))
             order, sep = [sources[column] for column in sorted(sources)], table.definition.sep
-            rows = [spell([row[column] for column in order], sep) for row in values(rows, definition.sep)]
+            written = map(fields_as_written, rows, values(rows, definition.sep))
+            rows = [sep.join(_quoted_for(sep, fields[column]) for column in order) for fields in written]
+        if rows and rows[0].startswith("\ufeff") and not table.path.stat().st_size:
+            # At the start of the file, it would be read as a byte order mark.
+            first = next(values(rows, table.definition.sep))[0]
+            rows = [quote(first) + rows[0][len(first) :], *rows[1:]]
         data = "\r\n".join([*rows, ""]).encode()
         with table.path.open("ab") as out:
             out.write(data)
@@ -95,6 +101,11 @@ class CsvWriter:
             path = Path(f"{self._stem}_{name}-{number}.csv")
         path.touch(0o600)
         return path
+
+
+def _quoted_for(sep: str, field: str) -> str:
+    """Return a field as it was written, with quotes added if it contains the new separator."""
+    return quote(field) if sep in field and not field.startswith('"') else field
 
 
 def _meaning(field: CsvField) -> str:

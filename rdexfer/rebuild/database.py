@@ -19,6 +19,7 @@ from rdexfer.progress import Progress
 from rdexfer.reader.csv_quoting import fields_as_written
 from rdexfer.reader.csv_records import column_of, index_of, is_localized
 from rdexfer.reader.records import RecordRow, trim
+from rdexfer.reader.schemas import SchemaSet
 from rdexfer.reader.xml_records import XmlRecordReader
 from rdexfer.rebuild import xml_objects
 from rdexfer.rebuild.csv_reader import read_rows, values
@@ -38,6 +39,7 @@ def export(
     xml: Path,
     envelope: Envelope,
     definitions: Iterable[Definition],
+    schemas: SchemaSet,
     database: sqlite3.Connection,
     progress: Progress,
 ) -> None:
@@ -49,7 +51,7 @@ def export(
         "INSERT INTO deposit VALUES (?, ?, ?, ?)",
         (FORMAT_VERSION, envelope.tld, envelope.id, envelope.watermark.isoformat().replace("+00:00", "Z")),
     )
-    xml_rows = _XmlRows(tables)
+    xml_rows = _XmlRows(tables, schemas)
     for root in xml_objects.roots(xml, progress):
         found: dict[str, list[SqlRow]] = {}
         for section in (*xml_objects.sections(root, format), *root.iterchildren(EXTENSION)):
@@ -99,7 +101,8 @@ def _link_hosts_by_roid(database: sqlite3.Connection) -> None:
 class _XmlRows:
     """Turns objects of the XML model into rows of `tables`."""
 
-    def __init__(self, tables: Sequence[ExportTable]) -> None:
+    def __init__(self, tables: Sequence[ExportTable], schemas: SchemaSet) -> None:
+        self._schemas = schemas
         self._parents = {table.kind.xml_tag: table.name for table in tables if not table.is_child}
         self._properties = {table.name: [column.property for column in table.columns] for table in tables}
         selection: dict[str, list[Property]] = {}
@@ -109,7 +112,7 @@ class _XmlRows:
 
     def of(self, element: Element) -> Iterator[tuple[str, SqlRow]]:
         """Yield the rows for a member of `<contents>`, each with its table's name."""
-        kind = xml_objects.kind_of(element)
+        kind = xml_objects.kind_of(element, self._schemas)
         if kind is None or kind.xml_tag not in self._parents:
             yield "other", (uri_of(element.tag), local_name(element.tag), None, serialize(element).decode())
             return

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from rdexfer.model.child_rows import form_of, row_key
 from rdexfer.model.csv_definitions import Definition
 from rdexfer.model.keys import SEPARATOR, comparable
-from rdexfer.model.relations import Link
+from rdexfer.model.relations import ParentLink
 from rdexfer.rebuild import csv_objects
 from rdexfer.rebuild.csv_reader import Row, column
 from rdexfer.rebuild.tombstones import QUALIFIED, UNQUALIFIED, Batch, Tombstones
@@ -44,7 +44,7 @@ class LooseChildren:
             )
             self._database.executemany("INSERT INTO change VALUES (?, ?, ?)", changes)
 
-    def note_rows(self, definition: Definition, link: Link, rows: list[Row], position: int) -> None:
+    def note_rows(self, definition: Definition, link: ParentLink, rows: list[Row], position: int) -> None:
         """Record that these rows, added or deleted, end the earlier ones that they match."""
         key = row_key(definition, link)
         match = link.fields[0], tuple(name for name, index in key.items() if index is not None)
@@ -96,7 +96,7 @@ class LooseChildren:
             self._endings.add((f"deleted {tag}", field), [(name, position)])
 
     def ended(
-        self, definition: Definition, link: Link, rows: list[Row], positions: Sequence[int]
+        self, definition: Definition, link: ParentLink, rows: list[Row], positions: Sequence[int]
     ) -> set[int]:
         """Return the indexes of the child rows that a later row or a change to their parent ends."""
         batch = csv_objects.child_batch(link, definition, rows, positions)
@@ -110,7 +110,7 @@ class LooseChildren:
                     f"{table} names a {kind.name} now by name and now by ROID; such rows were not matched"
                 )
                 continue
-            values = _values(definition, Link(kind, match[:1], (index,)), match, rows)
+            values = _values(definition, ParentLink(kind, match[:1], (index,)), match, rows)
             ended |= self._endings.named_later(_scope(definition, link, match), values, positions)
         parents = batch.column(field)
         ended |= self._endings.named_later((f"deleted {kind.xml_tag}", field), parents, positions)
@@ -131,12 +131,12 @@ def _names(batch: Batch[Row]) -> list[list[str]]:
     ]
 
 
-def _scope(definition: Definition, link: Link, match: _Match) -> tuple[str, str]:
+def _scope(definition: Definition, link: ParentLink, match: _Match) -> tuple[str, str]:
     parent = link.parent.name if link.parent else ""
     return f"rows of {parent} {definition.name}", " ".join((match[0], *match[1]))
 
 
-def _values(definition: Definition, link: Link, match: _Match, rows: list[Row]) -> list[str]:
+def _values(definition: Definition, link: ParentLink, match: _Match, rows: list[Row]) -> list[str]:
     key = row_key(definition, link)
     columns = [csv_objects.child_batch(link, definition, rows, ()).column(link.fields[0])]
     for index in map(key.get, match[1]):

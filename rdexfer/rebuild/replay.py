@@ -12,7 +12,7 @@ from rdexfer.model.names import tld_in
 from rdexfer.model.namespaces import with_prefixes
 from rdexfer.model.objects import CSV, EXTENSION, HEADER, POLICY, ObjectType
 from rdexfer.model.profile_objects import KEY, KeySource, ProfileType
-from rdexfer.model.relations import Link, check_has_key, property_columns
+from rdexfer.model.relations import ParentLink, check_has_key, property_columns
 from rdexfer.progress import Progress
 from rdexfer.reader.deposit_file import DepositFile
 from rdexfer.reader.schemas import SchemaSet, load_schemas
@@ -230,7 +230,7 @@ class Replay:
                     ended = self._endings.ended(batch, _CHILD_ROWS + batch.kind.xml_tag)
                 tables.append(definition, _without(rows, ended))
 
-    def _child_tables(self, number: int, deposit: DepositFile) -> list[tuple[Definition, Link | None]]:
+    def _child_tables(self, number: int, deposit: DepositFile) -> list[tuple[Definition, ParentLink | None]]:
         return [
             (definition, self._tables.link(number, definition))
             for definition in deposit.outline.definitions

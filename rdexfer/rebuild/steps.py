@@ -140,7 +140,7 @@ def _write(
         work = stack.enter_context(private_dir(options.scratch or stage))
         with _database(work / "tombstones.sqlite") as connection:
             schemas = load_schemas(options.schemas, chain[0].outline.format)
-            replay = Replay(chain, connection, progress, schemas, options.object_keys, lenient)
+            replay = Replay(chain, connection, progress, schemas, options.object_keys, lenient, tld)
             counts, warnings = _replay(chain, replay, stage / xml.name, lenient)
         result = read_manifest(stage / xml.name, alive, chain[0].envelope.format)
         moves = [(stage / file, out / file) for file in (*result.envelope.csv_files, xml.name)]
@@ -148,7 +148,7 @@ def _write(
             staged = stack.enter_context(staging(sqlite.parent)) / "registry.sqlite"
             with _database(staged) as connection:
                 envelope = replace(result.envelope, tld=result.envelope.tld or tld)
-                export(stage / xml.name, envelope, result.definitions, connection, alive)
+                export(stage / xml.name, envelope, result.definitions, schemas, connection, alive)
             moves.insert(0, (staged, sqlite))
         publish(moves)
     return Rebuilt(xml, result.envelope, counts, tuple(deposit.xml for deposit in chain), warnings)
@@ -160,6 +160,11 @@ def _sole_tld(deposits: list[DepositFile], expected: str | None) -> str | None:
     if not expected:
         tlds |= {tld_in(deposit.xml.name) for deposit in deposits if not deposit.outline.format.has_header}
     found = sorted(filter(None, tlds))
+    repositories = sorted({deposit.envelope.repository or "" for deposit in deposits} - {""})
+    if len(found) < 2 <= len(repositories):
+        raise BadDeposit(
+            printable(f"a rebuild takes one repository, not the {' and the '.join(repositories)}")
+        )
     if len(found) > 1:
         raise BadDeposit(printable(f"a rebuild takes the deposits of one TLD, not of {' and '.join(found)}"))
     return found[0] if found else None

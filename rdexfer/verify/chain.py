@@ -88,6 +88,12 @@ class ChainVerification:
         if rival := _rival_of(deposit, self._deposits):
             message = f"{rival.xml} differs from it, yet both are revision {deposit.revision} of {deposit}"
             yield codes.REVISION_CONFLICT.finding(message, object="deposit", file=deposit.xml.name)
+        # A daemon takes a FULL as a new start. Files that are given together must be of one repository.
+        first, own = self._deposits[0].envelope.repository, deposit.envelope.repository
+        both_tlds = deposit.envelope.tld and self._deposits[0].envelope.tld  # `link_problems` compares those
+        if deposit.deposit_type is DepositType.FULL and first and own and own != first and not both_tlds:
+            message = f"it is of the {own}, and {self._deposits[0].name} is of the {first}"
+            yield codes.CHAIN_BROKEN.finding(message, object="deposit", file=deposit.xml.name)
         if gap is None:
             return
         if gap.obstacle is not None:

@@ -1,19 +1,18 @@
 """Counts the objects in the dataset, and reports where model/counts.py finds the header wrong."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from rdexfer.model import codes
 from rdexfer.model.counts import Inventory, UncheckedCount, has_rcdn, reported, sponsor_field, standard_uri
 from rdexfer.model.envelope import Count, DepositType, Envelope
-from rdexfer.model.findings import Finding
 from rdexfer.model.namespaces import uri_of
 from rdexfer.model.objects import HEADER, OBJECT_TYPES, POLICY, REGISTRAR, ObjectType
 from rdexfer.verify.dataset import Dataset
 from rdexfer.verify.report import CheckType
 from rdexfer.verify.sql import quoted
 
-__all__ = ["check_counts", "count_objects", "reported", "some_went_uncounted"]
+__all__ = ["check_counts", "count_objects", "reported"]
 
 _THE_COUNT_OF = "the count of"
 
@@ -61,11 +60,6 @@ def _why_not_followed(dataset: Dataset, uri: str) -> str | None:
     if uri in dataset.profile_objects.with_bad_keys:
         return "their key does not identify these objects"
     return None
-
-
-def some_went_uncounted(findings: Iterable[Finding]) -> bool:
-    """Return whether `check_counts` left out one of the header's counts. Prefer `Report.skipped`."""
-    return any(f.code == codes.CHECK_NOT_RUN.name and _THE_COUNT_OF in f.message for f in findings)
 
 
 def _subject(claims: Sequence[Count]) -> str:

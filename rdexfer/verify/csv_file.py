@@ -50,6 +50,8 @@ class CsvByteStats:
 
 @dataclass
 class Prepared:
+    """A CSV file that has been checked and made ready for DuckDB to load."""
+
     definition: Definition
     file: CsvFile
     path: Path  # in scratch: the file in UTF-8, or a link to it
@@ -105,6 +107,7 @@ def _read(job: VerifyRun, prepared: Prepared) -> None:
             job.advance(0 if file.compression else len(chunk))
     # The RFC does not say whether a compressed file's checksum is of its stored or its plain bytes.
     prepared.findings += checksum_findings(file, [stored, plain] if file.compression else [plain])
+    prepared.findings += csv_files.encoding_findings(folder, file)
 
 
 def _is_plain_utf8(head: bytes, file: CsvFile) -> bool:

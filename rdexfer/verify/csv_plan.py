@@ -9,7 +9,7 @@ from rdexfer.model.findings import Code, FatalFinding
 from rdexfer.model.namespaces import with_prefixes
 from rdexfer.model.objects import REGISTRAR, CsvTable, Field, ObjectType
 from rdexfer.model.profile_objects import KeySource, ProfileType
-from rdexfer.model.relations import Link, Relations, property_columns, similar_table
+from rdexfer.model.relations import ParentLink, Relations, property_columns, similar_table
 from rdexfer.reader.schemas import SimpleType
 from rdexfer.verify.run import VerifyRun
 from rdexfer.verify.tables import Role
@@ -35,7 +35,7 @@ class CsvPlan:
     kind: ObjectType | None  # of its objects, or of its rows' parents; None if that is unknown
     columns: tuple[CsvColumn, ...] = ()
     identifiers: tuple[tuple[Field, int], ...] = ()  # the dataset's fields, and the column of each
-    link: Link | None = None
+    link: ParentLink | None = None
     row_key: dict[str, int | None] | None = None  # for a loose child row that refers to other objects
 
     @property
@@ -86,7 +86,7 @@ def _plan_objects(definition: Definition, kind: ObjectType) -> CsvPlan:
     return CsvPlan(definition, role, kind, identifiers=identifiers)
 
 
-def _plan_children(job: VerifyRun, definition: Definition, link: Link | None) -> CsvPlan:
+def _plan_children(job: VerifyRun, definition: Definition, link: ParentLink | None) -> CsvPlan:
     own, is_loose = definition.kind, job.format.loose_children
     if definition.deletes and not is_loose:
         parent = f"a definition named {own.tables[0].name!r}" if own else "the definition of the parent table"
@@ -104,7 +104,7 @@ def _plan_children(job: VerifyRun, definition: Definition, link: Link | None) ->
     return CsvPlan(definition, role, link.parent, (), identifiers, link, key if has_references else None)
 
 
-def _doubt_about(definition: Definition, link: Link | None) -> str | None:
+def _doubt_about(definition: Definition, link: ParentLink | None) -> str | None:
     """Return why a child table that no standard defines needs the operator's attention."""
     doubts = []
     if similar := similar_table(definition):

@@ -17,7 +17,7 @@ from rdexfer.model.formats import FORMATS
 from rdexfer.model.keys import qualifier_sql
 from rdexfer.model.objects import ObjectType
 from rdexfer.model.profile_objects import ALIASES
-from rdexfer.model.relations import Link
+from rdexfer.model.relations import ParentLink
 from rdexfer.verify import loose_children
 from rdexfer.verify.layer import Layer
 from rdexfer.verify.profile_objects import ProfileObjects
@@ -92,7 +92,7 @@ class Dataset:
     # Filling
 
     def table(
-        self, kind: str, role: Role, fields: Iterable[str], name: str = "", link: Link | None = None
+        self, kind: str, role: Role, fields: Iterable[str], name: str = "", link: ParentLink | None = None
     ) -> DatasetTable:
         """Return the table with these attributes, and create it if there is none."""
         wanted = (kind, role, name, tuple(fields), link)
@@ -159,7 +159,7 @@ class Dataset:
         )
         layers, after_full = _read_layers(base), _read_layers(base, 1)
         own = f"SELECT *, {len(base)} AS layer FROM ({self._layer_rows(children=format.loose_children)})"
-        kinds = (*format.kinds, *self.profile_objects.types.values())
+        kinds = self.kinds
         self.execute(f"""
             CREATE TABLE superseded AS SELECT kind, layer, key, {_naming_columns(kinds, self.tld)}
             FROM (FROM {after_full} UNION ALL BY NAME {own}) WHERE role IN ('object', 'delete')
@@ -196,6 +196,11 @@ class Dataset:
         return " UNION ALL ".join(selects)
 
     # Asking
+
+    @property
+    def kinds(self) -> tuple[ObjectType, ...]:
+        """The object types of the format, and those that the profile adds."""
+        return (*self.job.format.kinds, *self.profile_objects.types.values())
 
     @property
     def has_base(self) -> bool:
@@ -253,6 +258,14 @@ class Dataset:
         """Return SQL for the registry's objects of `kind` once this deposit is applied."""
         return self.live(kind, self.rows(kind, *names))
 
+    def keys_ended_by(self, layer: Layer, kind: ObjectType, rows: str) -> str:
+        """Return SQL for the keys of those of `rows` that another deposit's layer would replace or delete."""
+        endings = f"""(
+            SELECT kind, {len(self._base)} AS layer, key, {_naming_columns([kind], self.tld)}
+            FROM {_read_layers([layer])} WHERE role IN ('object', 'delete'))"""
+        kept = _not_superseded(rows, [kind], quoted(kind.name), endings)
+        return f"SELECT key FROM {rows} EXCEPT SELECT key FROM ({kept})"
+
     def report(self, code: Code, kind_name: str, rows: str, message: str) -> None:
         """Add a finding for each of `rows`, which have the columns of `rows()`. `message` is SQL."""
         [(total,)] = self.execute(f"SELECT count(*) FROM {rows}")
@@ -307,14 +320,16 @@ def _naming_columns(kinds: Sequence[ObjectType], tld: str | None) -> str:
     return ", ".join(columns)
 
 
-def _not_superseded(rows: str, kinds: Sequence[ObjectType], kind_name: str) -> str:
-    """Return SQL for those of `rows` that no later layer ends. `kind_name` is SQL."""
+def _not_superseded(
+    rows: str, kinds: Sequence[ObjectType], kind_name: str, endings: str = "superseded"
+) -> str:
+    """Return SQL for those of `rows` that no later row of `endings` ends. `kind_name` is SQL."""
     qualifiers = {kind.key[-1]: kind.key_qualifier for kind in kinds if kind.key_qualifier}
     joins = ""
     for name in ("key", *_other_names(kinds)):
         later = f"by_{name}"
         joins += (
-            f" ANTI JOIN (FROM superseded WHERE {name} IS NOT NULL) {later}"
+            f" ANTI JOIN (FROM {endings} WHERE {name} IS NOT NULL) {later}"
             f" ON {later}.kind = {kind_name} AND {later}.{name} = r.{name} AND {later}.layer > r.layer"
         )
         if qualifier := qualifiers.get(name):

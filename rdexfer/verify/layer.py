@@ -47,6 +47,7 @@ class LayerMetadata:
     had_epp_params: bool  # in this deposit or any before it
     filled: tuple[str, ...]  # "kind.field" for each field that has a value in some row
     formats: tuple[FormatName, ...]  # all that its chain may be in
+    repository: str | None  # as in `Envelope`
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from rdexfer.model import codes
 from rdexfer.model.envelope import DepositType, Envelope
 from rdexfer.model.findings import Code
 from rdexfer.model.objects import ObjectType
-from rdexfer.verify.dataset import Dataset
+from rdexfer.verify.dataset import FIELD_NAMES, Dataset
 from rdexfer.verify.layer import Layer, LayerMetadata
 from rdexfer.verify.sql import path_literal, quoted
 
@@ -21,6 +21,11 @@ def link_problems(envelope: Envelope, before: LayerMetadata) -> Iterator[tuple[C
         )
     elif envelope.type is DepositType.FULL:
         return
+    elif envelope.repository and before.repository and envelope.repository != before.repository:
+        yield (
+            codes.CHAIN_BROKEN,
+            f"it is of the {envelope.repository}, and its base of the {before.repository}",
+        )
     elif envelope.format not in before.formats:
         formats = f"the format is {envelope.format}, and that of its base is {before.formats[0]}"
         yield codes.CHAIN_BROKEN, f"{formats}; a change of format starts with a FULL"
@@ -40,43 +45,35 @@ def check_covered_changes(dataset: Dataset, covered: Sequence[Layer]) -> None:
     """
     if not covered:
         return
-    for kind in filter(dataset.has, dataset.job.format.kinds):
-        names = _identifiers(kind)
-        inherited = f"(FROM {dataset.objects(kind, *names)} WHERE origin IS NULL)"
-        changes = " UNION ALL ".join(
-            f"SELECT key, {number} AS number FROM ({_changed_by(layer, kind, inherited)})"
-            for number, layer in enumerate(covered)
-        )
-        omitted = (
-            f"{inherited} JOIN (SELECT key, max(number) AS number FROM ({changes}) GROUP BY key) USING (key)"
-        )
+    for kind in filter(dataset.has, dataset.kinds):
+        inherited = f"(FROM {dataset.objects(kind, *_identifiers(kind))} WHERE origin IS NULL)"
+        changes = []
+        for number, layer in enumerate(covered):
+            if layer.facts.type is DepositType.FULL:
+                keys = _changed_in_full(layer, kind, inherited)
+            else:
+                keys = dataset.keys_ended_by(layer, kind, inherited)
+            changes.append(f"SELECT key, {number} AS number FROM ({keys})")
+        last_changes = f"SELECT key, max(number) AS number FROM ({' UNION ALL '.join(changes)}) GROUP BY key"
         messages = ", ".join(quoted(_omission(layer.facts)) for layer in covered)
+        omitted = f"{inherited} JOIN ({last_changes}) USING (key)"
         dataset.report(codes.CHANGE_OMITTED, kind.name, omitted, f"[{messages}][number + 1]")
 
 
 def _identifiers(kind: ObjectType) -> list[str]:
-    return [field.name for field in kind.fields]
+    return [field.name for field in kind.fields if field.name in FIELD_NAMES]
 
 
-def _changed_by(layer: Layer, kind: ObjectType, inherited: str) -> str:
-    """Return SQL for the keys of the `inherited` objects that the layer's deposit shows a change to."""
-    source = f"read_parquet({path_literal(layer.path)}, hive_partitioning = false)"
-    rows = f"FROM {source} WHERE kind = {quoted(kind.name)}"
-    if layer.facts.type is DepositType.FULL:
-        # A FULL repeats every object, so it shows a change only by an absence or by other identifiers.
-        # The two models do not have the same identifiers, so only objects of one model are compared.
-        same = " AND ".join(
-            ["true", *(f"o.{name} IS NOT DISTINCT FROM f.{name}" for name in _identifiers(kind))]
-        )
-        return f"""SELECT o.key FROM {inherited} o LEFT JOIN ({rows} AND role = 'object') f ON f.key = o.key
-            WHERE f.key IS NULL OR (f.model = o.model AND NOT ({same}))"""
-    selects = [f"SELECT key FROM ({rows} AND role IN ('object', 'delete'))"]
-    selects += (
-        f"SELECT key FROM {inherited} SEMI JOIN ({rows} AND role = 'delete') USING ({name})"
-        for name in kind.deleted_by
-        if name != kind.key[0]
-    )
-    return " UNION ALL ".join(selects)
+def _changed_in_full(layer: Layer, kind: ObjectType, inherited: str) -> str:
+    """Return SQL for the keys of the `inherited` objects that a FULL lacks, or has with other identifiers.
+
+    The two models do not have the same identifiers, so only objects of one model are compared.
+    """
+    objects = f"""FROM read_parquet({path_literal(layer.path)}, hive_partitioning = false)
+        WHERE kind = {quoted(kind.name)} AND role = 'object'"""
+    same = " AND ".join(["true", *(f"o.{name} IS NOT DISTINCT FROM f.{name}" for name in _identifiers(kind))])
+    return f"""SELECT o.key FROM {inherited} o LEFT JOIN ({objects}) f ON f.key = o.key
+        WHERE f.key IS NULL OR (f.model = o.model AND NOT ({same}))"""
 
 
 def _omission(covered: LayerMetadata) -> str:

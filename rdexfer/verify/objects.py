@@ -7,7 +7,7 @@ from rdexfer.model import codes
 from rdexfer.model.formats.draft_2011 import IDN
 from rdexfer.model.objects import DOMAIN, NNDN, REGISTRAR, ObjectType
 from rdexfer.model.profile_objects import ProfileType
-from rdexfer.model.relations import Link
+from rdexfer.model.relations import ParentLink
 from rdexfer.verify.dataset import Dataset
 from rdexfer.verify.policies import Rule
 from rdexfer.verify.profile_objects import properties_digest, property_column
@@ -100,7 +100,7 @@ def _located(table: DatasetTable) -> str:
     return f"(SELECT *, {table.number} AS origin, rowid AS position, key AS label FROM {table})"
 
 
-def _check_parents(dataset: Dataset, child: DatasetTable, link: Link, apart: bool) -> None:
+def _check_parents(dataset: Dataset, child: DatasetTable, link: ParentLink, apart: bool) -> None:
     """Report child rows without a parent. It must be in their own deposit (section 4.6.1), unless `apart`."""
     kind, rows = link.parent, _located(child)
     if kind is None or isinstance(kind, ProfileType):
@@ -118,7 +118,7 @@ def _check_parents(dataset: Dataset, child: DatasetTable, link: Link, apart: boo
     dataset.report(codes.CSV_ROW_WITHOUT_PARENT, name, orphans, quoted(message))
 
 
-def _profile_parents(dataset: Dataset, kind: ProfileType, link: Link) -> list[str]:
+def _profile_parents(dataset: Dataset, kind: ProfileType, link: ParentLink) -> list[str]:
     columns = {name: property_column(name) for name in link.fields}
     return [
         f"SELECT {properties_digest(kind, columns)} FROM {table}"

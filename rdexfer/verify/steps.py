@@ -184,6 +184,7 @@ def _check_contents(dataset: Dataset, surveyed: Manifest, past: _Past, layer: Pa
             had_epp_params,
             filled,
             surveyed.formats,
+            envelope.repository or (before.repository if before else None),
         )
         write_layer(layer, parquet, facts)
     return reported(counts, envelope)

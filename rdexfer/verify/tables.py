@@ -4,7 +4,7 @@ from bisect import bisect_right
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from rdexfer.model.relations import Link
+from rdexfer.model.relations import ParentLink
 
 MANY = "\x1d"  # between the values of a field that has several; XML cannot hold it
 
@@ -27,7 +27,7 @@ class DatasetTable:
     role: Role
     name: str  # of the CSV file definition, for children
     fields: tuple[str, ...]
-    link: Link | None  # for children whose parents are to be checked: what their key is
+    link: ParentLink | None  # for children whose parents are to be checked: what their key is
     models: set[str] = field(default_factory=set)
     rows: int = 0
     filled: set[str] = field(default_factory=set)  # the fields that have a value in some row

@@ -131,3 +131,12 @@ def test_a_column_takes_the_first_address_or_a_field_of_the_same_name(tmp_path):
     query = exported(tmp_path, [deposit(tmp_path, 1, contents)])
     assert query("SELECT city FROM registrar") == [("Köln",)]
     assert query("SELECT originalName, extra FROM NNDN") == [("b.example", None)]
+
+
+def test_quotes_and_a_leading_u_feff_survive_the_rebuilt_file(tmp_path):
+    fields = ["csvRegistrar:fName", "csvRegistrar:fId", "csvContact:fFax"]
+    # The first mark is the file's own. The second file needs the full parser, and its columns are reordered.
+    rows = table(tmp_path, "registrar", fields, '\ufeff\ufeffOne,one,""\n')
+    rows += table(tmp_path, "registrar", fields[::-1], '"";two;"Two\nLines"\n\n;three;T,h\n', sep=";")
+    query = exported(tmp_path, [deposit(tmp_path, 1, element("csvRegistrar:contents", rows))])
+    assert query("SELECT name, fax FROM registrar") == [("\ufeffOne", ""), ("Two\nLines", ""), ("T,h", None)]

@@ -124,6 +124,11 @@ CHAINS = {
     "RDE_WATERMARK_EQUALS_BASE": lambda d: [write(d), edit(diff(d), "01-02T", "01-01T")],
     "RDE_DIFF_ON_SUNDAY": lambda d: [write(d, day=5), diff(d, 6)],
     "RDE_CHAIN_BROKEN": lambda d: [write(d), diff(d, 2)],
+    "RDE_CHANGE_OMITTED": lambda d: [
+        write(d),
+        write(d, [m.registrar()], type="DIFF", day=1, total=registry()),
+        write(d, [], type="INCR", day=2, total=registry()),
+    ],
     "RDE_FULL_WITH_DELETES": lambda d: [write(d, deletes=[("contact", "id", "con1")])],
     "RDE_MISSING_EPP_PARAMS_OBJECT": lambda d: [write(d, extra=EPP_PARAMS), diff(d), write(d, day=2)],
     "RDE_OBJECT_HAS_MIXED_TYPES": lambda d: [write(d, registry(contact(model="csv")))],
@@ -174,9 +179,13 @@ def test_a_diff_alone_says_what_was_not_run(tmp_path):
     assert [finding.code for finding in report.findings] == ["RDE_CHECK_NOT_RUN"] * 3
 
 
-def test_every_code_is_triggered_here_or_with_the_drafts():
+def test_every_code_is_triggered_here_or_in_a_named_place():
     of_drafts = {"RDE_DRAFT_FORMAT", "RDE_FORMAT_UNEXPECTED", "RDE_AUTH_INFO_ESCROWED", *FAULTS_2011}
     elsewhere = {"RDE_HEADER_TLD_UNEXPECTED", "RDE_CHECK_NOT_RUN", *of_drafts}
+    elsewhere |= {
+        "RDE_ENCODING_SUSPECT",
+        "RDE_OBJECT_HAS_NON_UNIQUE_KEY",
+    }  # test_reader, test_profile_objects
     assert {*OBJECTS, *EDITS, *CHAINS, *elsewhere} == set(CODES)
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from rdexfer.api import Options, Severity, verify_chain
+from rdexfer.api import BadDeposit, Options, Severity, rebuild, verify_chain
 from tests.verify.model import contact, domain, edit, found, host, registrar, write
 
 both_models = pytest.mark.parametrize("model", ["xml", "csv"])
@@ -59,7 +59,23 @@ def test_a_resend_takes_the_place_of_its_lower_revision(tmp_path):
 def test_a_diff_on_a_failed_base_is_told_so(tmp_path):
     full = write(tmp_path, [*STATE, domain("c.test", clID="gone")])
     diff = later(tmp_path, "xml", 1, [domain("c.test")], [*STATE, domain("c.test")])
-    assert [finding.code for finding in verify_chain([full, diff])[1].findings] == ["RDE_BASE_NOT_ACCEPTED"]
+    codes = {finding.code for finding in verify_chain([full, diff])[1].findings}
+    assert codes == {"RDE_BASE_NOT_ACCEPTED", "RDE_CHECK_NOT_RUN"}
+
+
+@pytest.mark.parametrize("type", ["FULL", "DIFF"])
+@pytest.mark.parametrize("first", ["tld", "registrar", "ppsp", "reseller"])
+def test_a_chain_is_of_one_repository(tmp_path, first, type):
+    def of(file, element, value):
+        return edit(
+            file, "<rdeHeader:tld>test</rdeHeader:tld>", f"<rdeHeader:{element}>{value}</rdeHeader:{element}>"
+        )
+
+    full = of(write(tmp_path, STATE), first, "test" if first == "tld" else "111")
+    second = of(later(tmp_path, "xml", 1, STATE, type=type), "registrar", "222")
+    assert found(full, second) == [("RDE_CHAIN_BROKEN", "deposit")]
+    with pytest.raises(BadDeposit, match="one repository"):
+        rebuild([full, second], tmp_path / "out")
 
 
 def test_two_different_files_cannot_be_one_revision(tmp_path):
