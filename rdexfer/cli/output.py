@@ -65,7 +65,7 @@ def print_report(report: "Report", tld: str | None, *, verified: bool) -> None:
     """Print a deposit's verdict, counts and findings. `tld` is shown if the deposit states none."""
     if not report.ok:
         say(f"{report.file}: FAILED")
-    elif verified:
+    elif verified and report.is_verified:
         say(f"{report.file}: OK")
     else:
         say(f"{report.file}: NOT VERIFIED")

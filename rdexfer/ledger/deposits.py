@@ -52,6 +52,9 @@ class Deposit:
     serial: int = 0  # the number of the agent's latest record and receipt
     # Changes when anything that the verdict depended on does. None if nothing can change the verdict.
     verdict_inputs_digest: str | None = None
+    # At the agent: rejected, and then sent again with other contents under the same revision.
+    # At the registry: invalid, and its export is gone. Only the chain takes note of such a row.
+    replaced: bool = False
     stored: bool = True  # its files may still be in the archive or the spool
 
     @property

@@ -27,7 +27,6 @@ class ReceivedDeposit(Deposit):
     reverify_requested: bool = False  # an operator has asked for a new verdict
     signers: tuple[str, ...] = ()
     recipients: tuple[str, ...] = ()  # the ids of the keys that can decrypt it
-    replaced: bool = False  # rejected, and then sent again with other contents under the same revision
     receipt_due: bool = False
     scrubbed_at: dt.datetime | None = None
 

@@ -53,6 +53,7 @@ class SentChanges(TypedDict, total=False):
     findings: tuple[Finding, ...]
     serial: int
     verdict_inputs_digest: str | None
+    replaced: bool
     stored: bool
     files_started: int
     resend: ResendCause | None

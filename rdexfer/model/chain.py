@@ -306,7 +306,7 @@ class Chain(Generic[L]):
         ]
         return max(
             usable,
-            key=lambda other: (moment(other) == moment(named), other.revision, other.key == named.key),
+            key=lambda other: (other.revision, moment(other), other.key == named.key),
             default=None,
         )
 

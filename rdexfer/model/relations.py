@@ -218,7 +218,7 @@ def _standard_link(
 
 
 def _link_to_any(child: Definition, marked: list[int]) -> ParentLink | None:
-    """ParentLink to any standard type. Several have a ROID, so a table's name, such as "domainTier", decides."""
+    """Link to any standard type. Several have a ROID, so a table's name, such as "domainTier", decides."""
     kinds = [kind for kind in child.format.kinds if kind.tables]
     named = [kind for kind in kinds if _name_match(child, kind.tables[0].name)]
     choices = [(kind, _identifiers(kind)) for kind in named]

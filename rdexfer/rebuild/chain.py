@@ -41,7 +41,12 @@ def select(deposits: Sequence[DepositFile], options: Options, force: bool, progr
     verified, reports = verification.chain, verification.reports
     passing = next((chain for chain in verified.restorable() if chain[-1] in newest), None)
     if passing is None and not force:
-        raise _broken(_why_not_passed(newest[0], verification), next(verified.restorable(), None), deposits)
+        cause, earlier = _why_not_passed(newest[0], verification), next(verified.restorable(), None)
+        if earlier is None and any(deposit.date < start for deposit in deposits):
+            raise _refusal(
+                cause, f"To rebuild an earlier day, give only the files from before {start}", deposits
+            )
+        raise _broken(cause, earlier, deposits)
     chain = passing or best
     warnings = [_failure(deposit, reports[deposit]) for deposit in chain if not reports[deposit].ok]
     if passing is None:
@@ -125,6 +130,10 @@ def _broken(cause: str, best: list[DepositFile] | None, deposits: Sequence[Depos
         advice = "No date can be restored from these files"
     else:
         advice = f"The latest date that can be restored is {best[-1].date}, from {names}"
+    return _refusal(cause, advice, deposits)
+
+
+def _refusal(cause: str, advice: str, deposits: Sequence[DepositFile]) -> BadDeposit:
     if any(deposit.deposit_type is DepositType.FULL for deposit in deposits):
         advice += ". In an emergency, --force rebuilds what it can"
     return BadDeposit(f"nothing was rebuilt, because {cause}. {advice}")

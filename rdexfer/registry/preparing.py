@@ -84,19 +84,24 @@ class Preparation:
         self._exports[self._exports.index(export)] = hashed
 
     def _drop_outdated_verdicts(self, current: list[Export], unready: set[tuple[date, str]]) -> None:
-        """Remove the `invalid` rows of exports that were corrected or taken away."""
+        """Retire the `invalid` rows of exports that were corrected or taken away.
+
+        The rows stay, since a later deposit may have been made on such an export.
+        """
         still_due = {(export.sha256, to) for export in current for to in self._destinations_due(export)}
         outdated = [
             deposit
             for deposit in self._history
             if deposit.state is SentState.INVALID
             and deposit.verdict_inputs_digest is not None
+            and not deposit.replaced
             and deposit.date_and_type not in unready
             and (deposit.content_sha256, deposit.peer) not in still_due
         ]
         if outdated:
             with self._context.ledger.write() as db:
-                deposits.remove(db, outdated)
+                for deposit in outdated:
+                    sent_deposits.update(db, deposit, replaced=True)
             self._refresh()
 
     def _destinations_due(self, export: Export) -> list[str]:
@@ -114,7 +119,9 @@ class Preparation:
         misleading = {to: revisions.misleading(self._draft(export, to), self._history) for to in destinations}
         place = chain.resolve(draft)
         digests = {to: self._inputs_digest(export, place, misleading[to]) for to in destinations}
-        if {(d.peer, d.verdict_inputs_digest) for d in outdated}.issuperset(digests.items()):
+        if {(d.peer, d.verdict_inputs_digest) for d in outdated if not d.replaced}.issuperset(
+            digests.items()
+        ):
             return
         with _unchanged(export):
             report = self._layers.verify(Path(export.path), draft, chain, partial=True)

@@ -76,7 +76,7 @@ def next_revision(export: Export, last: SentDeposit | None, needed: Iterable[Exp
 def misleading(draft: SentDeposit, history: Sequence[SentDeposit]) -> Finding | None:
     """Return an error if the agent would put the deposit in the wrong place, and so lose changes."""
     known = [d for d in history if d.peer == draft.peer and d.content_sha256 != draft.content_sha256]
-    if first := next((other for other in known if continues(draft, other)), None):
+    if first := next((d for d in known if continues(draft, d) and not d.replaced), None):
         return codes.RESEND_OF_OWN_BASE.finding(
             f"it is a further DIFF for {draft.date} that builds on the first (id {first.deposit_id}), but"
             " under its name it would replace that one. Export one DIFF with the changes of both, or a FULL"
@@ -85,8 +85,8 @@ def misleading(draft: SentDeposit, history: Sequence[SentDeposit]) -> Finding | 
     gap = sent_chain(known).resolve(draft).gap
     if at_agent and gap and gap.deposit is draft:
         return codes.BASE_HELD_BACK.finding(
-            f"it builds on {gap.needs}, which is held back as invalid, so the agent would apply it to"
-            f" {at_agent[-1].name} instead. It is sent once that export is corrected"
+            f"it builds on {gap.needs}, which was not sent because it is invalid, so the agent would"
+            f" apply it to {at_agent[-1].name} instead. Correct that export, or export a FULL"
         )
     return None
 

@@ -10,7 +10,7 @@ from rdexfer.model.findings import FatalFinding, Finding
 from rdexfer.progress import Progress, no_progress
 from rdexfer.reader.deposit_file import DepositFile
 from rdexfer.reader.manifest import read_manifest
-from rdexfer.verify.report import Options, Report
+from rdexfer.verify.report import CheckType, Options, Report, SkippedCheck
 from rdexfer.verify.run import private_folder
 from rdexfer.verify.steps import DEFAULT_OPTIONS, verify
 
@@ -76,6 +76,12 @@ class ChainVerification:
             known=list(self._chain_findings(deposit, place.gap)),
             progress=progress,
         )
+        obstacle = place.gap.obstacle if place.gap else None
+        if obstacle is not None and (obstacle not in self.reports or not self.reports[obstacle].is_verified):
+            skipped = SkippedCheck(
+                CheckType.FAILED_BASE, "the tests against the base", f"{obstacle.name} has failed"
+            )
+            report.skipped = (*report.skipped, skipped)
         if layer and layer.exists():
             self._layers[deposit] = layer
         if not report.ok:

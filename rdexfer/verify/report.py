@@ -34,12 +34,13 @@ class CheckType(StrEnum):
     """The checks that a caller can tell apart when they are skipped."""
 
     HEADER_COUNT = "header count"  # one of the header's counts, where the others were compared
+    FAILED_BASE = "failed base"  # all that need the base, which was given but has failed
     OTHER = "other"
 
 
 @dataclass(frozen=True)
 class SkippedCheck:
-    """A check that did not run. Each is also an RDE_CHECK_NOT_RUN finding, for people to read."""
+    """A check that did not run. Each is also a finding, for people to read."""
 
     type: CheckType
     description: str
@@ -61,6 +62,11 @@ class Report:
     def ok(self) -> bool:
         """Return whether no finding is an error."""
         return all(finding.severity is not Severity.ERROR for finding in self.findings)
+
+    @property
+    def is_verified(self) -> bool:
+        """Whether it has no error, and does not build on a deposit that has one."""
+        return self.ok and all(check.type is not CheckType.FAILED_BASE for check in self.skipped)
 
     def to_json(self) -> dict[str, Any]:
         envelope = self.envelope

@@ -101,8 +101,19 @@ def test_an_incr_waits_at_the_registry_for_its_invalid_full(world):
     exported(world.export, "INCR", "I2", 2, {"b": "reg2"})
     world.registry.run(1)
     assert world.registry.status()["deposits"][-1]["findings"][0]["code"] == "RDE_BASE_HELD_BACK"
-    edit(invalid, "gone", "reg1")
+    corrected = invalid.read_text().replace("gone", "reg1")
+    invalid.unlink()
+    world.registry.run(None)
+    assert states(world.registry) == ["delivered", "invalid"]
+    invalid.write_text(corrected)
     world.carry()
+    assert restored(world)[0] == {"a": "reg2", "b": "reg2"}
+
+
+def test_a_correction_with_a_new_id_and_a_later_watermark_stays_in_force(world):
+    arrives(world, "FULL", "F0", 0, {"a": "reg1", "b": "reg1"})
+    arrives(world, "FULL", "F1", 0, {"a": "reg2", "b": "reg1"}, hour=2, revision=1)
+    arrives(world, "DIFF", "D1", 1, {"b": "reg2"}, prev="F0")
     assert restored(world)[0] == {"a": "reg2", "b": "reg2"}
 
 

@@ -47,7 +47,8 @@ BASES = {
     "a resend with a new id stands in": ([F, Made("F'", 0, revision=1), D1], "F'"),
     "also for one that failed": ([failed("F", 0), Made("F'", 0, revision=1), D1], "F'"),
     "an earlier revision with the id stands in": ([F, failed("F'", 0, revision=1, id="F"), D1], "F"),
-    "the named moment is preferred": ([F, Made("F'", 0.5, revision=1), D1], "F"),
+    "also with a later watermark": ([F, Made("F'", 0.5, revision=1), D1], "F'"),
+    "but not one after the DIFF's": ([F, Made("F'", 0.5, revision=1), Made("D0", 0.2, "F")], "F"),
     "a later moment serves if that one failed": ([failed("F", 0), Made("F'", 0.5, revision=1), D1], "F'"),
     "a second DIFF of one date": ([F, D1, Made("D2", 1.5, "D1", revision=1), Made("D3", 2, "D2")], "F D1 D2"),
     "and with ids made of the date": (

@@ -67,6 +67,7 @@ def test_the_chain_leads_to_the_newest_deposit(tmp_path, days, replayed):
         ([1, 2, (3, {"counts": [("rdeDomain", 1)]})], "COUNT_MISMATCH.*restored is 2024-01-02"),
         ([(1, {"counts": [("rdeDomain", 1)]}), 2], "COUNT_MISMATCH.*No date"),
         ([1, (1, {"resend": 1, "counts": [("rdeDomain", 1)]})], "COUNT_MISMATCH"),
+        ([1, (2, FULL | {"counts": [("rdeDomain", 1)]})], "give only the files from before 2024-01-02"),
         ([1, (2, {"tld": "other"})], "one TLD, not of example and other"),
         ([1, (1, {"id": "other"})], "differs from it, yet both are revision 0"),
     ],

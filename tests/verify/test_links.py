@@ -3,6 +3,7 @@
 import pytest
 
 from rdexfer.api import BadDeposit, Options, Severity, rebuild, verify_chain
+from tests.support.world import rdexfer
 from tests.verify.model import contact, domain, edit, found, host, registrar, write
 
 both_models = pytest.mark.parametrize("model", ["xml", "csv"])
@@ -61,6 +62,7 @@ def test_a_diff_on_a_failed_base_is_told_so(tmp_path):
     diff = later(tmp_path, "xml", 1, [domain("c.test")], [*STATE, domain("c.test")])
     codes = {finding.code for finding in verify_chain([full, diff])[1].findings}
     assert codes == {"RDE_BASE_NOT_ACCEPTED", "RDE_CHECK_NOT_RUN"}
+    assert f"{diff}: NOT VERIFIED" in rdexfer("verify", full, diff, expect=1).out
 
 
 @pytest.mark.parametrize("type", ["FULL", "DIFF"])
