@@ -149,7 +149,9 @@ def test_a_rebuild_drops_nothing_and_fills_the_database(tmp_path):
         tmp_path, domain("new", d.AUTH_INFO + own), after=after % "<o:a>old</o:a><o:b>only</o:b>"
     )
     diff = d.diff_2011(tmp_path, after=after % "<o:a>new</o:a>")
-    rebuilt = rebuild([diff, full], tmp_path / "out", sqlite=tmp_path / "db")
+    rebuilt = rebuild(
+        [diff, full], tmp_path / "out", sqlite=tmp_path / "db", force=True
+    )  # urn:own has no schema
 
     assert (rebuilt.xml.name, rebuilt.envelope.id) == ("example_2010-10-18_full.xml", "FULL-20101018001")
     assert found(rebuilt.xml, schemas=(schema,)) == [("RDE_AUTH_INFO_ESCROWED", NEW)]

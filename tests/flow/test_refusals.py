@@ -8,7 +8,8 @@ from datetime import timedelta
 import pytest
 
 from rdexfer import clock
-from rdexfer.agent import intake, refusals
+from rdexfer.agent import refusals
+from rdexfer.pipeline import sealed
 from tests.support.openpgp import tar_of
 from tests.support.world import edit, flip_byte, members_of
 
@@ -207,10 +208,10 @@ def test_a_refused_upload_does_not_touch_an_accepted_deposit_or_its_receipt(worl
 
 def test_bytes_changed_after_the_signature_was_checked_are_not_the_ones_used(world, xml, monkeypatch):
     ryde, _ = world.seal(xml)
-    signed, unseal = ryde.read_bytes(), intake.unseal
+    signed, unseal = ryde.read_bytes(), sealed.unseal
     with ryde.open("r+b", buffering=0) as held_open:
         monkeypatch.setattr(
-            intake, "unseal", lambda *arguments: held_open.write(b"evil") and unseal(*arguments)
+            sealed, "unseal", lambda *arguments: held_open.write(b"evil") and unseal(*arguments)
         )
         world.agent.run()
     assert [path.read_bytes() for path in world.archive.glob("example/*/*.ryde")] == [signed]

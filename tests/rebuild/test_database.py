@@ -16,7 +16,7 @@ from tests.support import ROOT
 
 def exported(folder, files):
     """A function that runs a query on the export of `files`."""
-    rebuild(files, folder / "out", sqlite=folder / "registry.sqlite")
+    rebuild(files, folder / "out", sqlite=folder / "registry.sqlite", accepted=True)
 
     def query(sql):
         with closing(sqlite3.connect(folder / "registry.sqlite")) as database:

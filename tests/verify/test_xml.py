@@ -246,8 +246,8 @@ NOMULUS, RFC = "samples/nomulus/{}.xml", "standards/examples/rfc9022-{}.xml"
         ([RFC.format("s14-full-xml")], {"RDE_DOMAIN_HAS_INVALID_REGISTRANT"}, "jd1234"),
         (
             [RFC.format("s14-full-xml"), RFC.format("s15-diff-xml")],
-            {"RDE_DOMAIN_HAS_INVALID_REGISTRANT"},
-            "jd1234",
+            set(),
+            "RDE_BASE_NOT_ACCEPTED",
         ),
         ([RFC.format("s16-full-csv")], {"RDE_MISSING_FILES"}, "domain-YYYYMMDD.csv"),
         ([RFC.format("s16-full-csv"), RFC.format("s17-diff-csv")], {"RDE_MISSING_FILES"}, "domain-delete"),
