@@ -8,11 +8,12 @@ from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 
-from rdexfer.agent import inbox, intake, notices, quarantine, receipts, refusals, strays
+from rdexfer.agent import drills, inbox, intake, notices, quarantine, receipts, refusals, store_checks, strays
 from rdexfer.agent.inbox import Upload, UploadChanged
 from rdexfer.agent.sftp_server import Listening
 from rdexfer.agent.verdicts import VerdictRecorder
 from rdexfer.archive import retention, trail
+from rdexfer.archive.consistency import require_current
 from rdexfer.archive.reindex import require_matching_ledger
 from rdexfer.archive.scrub import scrub
 from rdexfer.context import AgentContext
@@ -89,6 +90,8 @@ class Agent:
         return self._settling.next_seconds
 
     def jobs(self, context: AgentContext) -> Iterator[Job]:
+        yield from store_checks.jobs(context)
+        yield from drills.jobs(context)
         settings = context.config.agent
         with context.ledger.read() as db:
             waiting = tlds.waiting(db)
@@ -123,6 +126,7 @@ class Agent:
     def _serve(self, context: AgentContext, tld: str, uploads: Sequence[Upload]) -> None:
         """Receive a TLD's uploads, bring its verdicts up to date, and write its receipts."""
         with context.locked(tld, 0) as locked:
+            require_current(locked, tld, locked=True)
             with Failures() as failures:
                 recorder = cache(partial(VerdictRecorder, locked, tld))  # it reads the TLD's whole history
                 with failures.noted():

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from rdexfer import config
 from rdexfer.archive import records
-from rdexfer.archive.stores import NotFound, Store, open_store
+from rdexfer.archive.markers import open_stores
+from rdexfer.archive.stores import NotFound, Store
 from rdexfer.context import AgentContext
 from rdexfer.errors import Retryable, Stopping
 from rdexfer.files import FileDigest, private_dir
@@ -22,19 +23,12 @@ from rdexfer.ryde.unseal import Unsealed, unseal
 from rdexfer.stored import Unreadable
 
 
-def store_settings(agent: config.AgentConfig) -> dict[str, config.StoreSettings]:
-    folder = agent.agent.archive_dir
-    return ({"archive_dir": config.StoreSettings(folder=folder)} if folder else {}) | agent.stores
-
-
 class Archive:
     """The deposits' files and records, kept in one or more stores."""
 
     def __init__(self, context: AgentContext) -> None:
         self._context = context
-        self.stores: Sequence[Store] = [
-            open_store(*named) for named in store_settings(context.config).items()
-        ]
+        self.stores: Sequence[Store] = open_stores(context)
 
     def retain_until(self, deposit: ReceivedDeposit) -> datetime:
         return deposit.created_at + timedelta(days=self._context.config.tld(deposit.tld).retention_days)

@@ -7,7 +7,8 @@ from datetime import date
 
 from rdexfer import clock
 from rdexfer.archive import records
-from rdexfer.archive.archive import Archive, store_settings
+from rdexfer.archive.archive import Archive
+from rdexfer.archive.markers import store_settings
 from rdexfer.archive.retention import under_hold
 from rdexfer.context import AgentContext, operator
 from rdexfer.errors import ConfigError

@@ -6,6 +6,7 @@ from datetime import date
 from pathlib import Path
 
 from rdexfer.archive.archive import Archive
+from rdexfer.archive.consistency import require_current
 from rdexfer.context import AgentContext, operator
 from rdexfer.errors import BadDeposit, RdexferError, Retryable, Stopping
 from rdexfer.files import private_dir
@@ -64,6 +65,7 @@ def restore(
     force: bool = False,
 ) -> tuple[Rebuilt, list[ReceivedDeposit]]:
     """Write the registry's state on `at` into `out`. Return the result, and the deposits it came from."""
+    require_current(context, tld)
     with context.ledger.read() as db:
         history = received_deposits.of_tld(db, tld)
     way, chain = chain_for(history, tld, at), received_chain(history)

@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 
 from rdexfer import clock
 from rdexfer.archive.archive import Archive
+from rdexfer.archive.consistency import require_current
 from rdexfer.context import AgentContext
 from rdexfer.errors import Failures
 from rdexfer.ledger import (
@@ -110,6 +111,7 @@ def _prune_tld(context: AgentContext, tld: str, cutoff: datetime) -> list[Receiv
     if not _due(context, tld, cutoff):
         return []
     with context.locked(f"the files of {tld}") as outer, outer.locked(tld) as locked:
+        require_current(locked, tld, locked=True)
         archive = Archive(locked)
         return [_remove(locked, archive, deposit) for deposit in _due(locked, tld, cutoff)]
 

@@ -9,7 +9,7 @@ from contextlib import closing
 from functools import partial
 from pathlib import Path
 
-from rdexfer.archive.archive import store_settings
+from rdexfer.archive.markers import store_settings
 from rdexfer.archive.reindex import require_matching_ledger
 from rdexfer.archive.stores import open_store
 from rdexfer.check import keys

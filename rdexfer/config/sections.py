@@ -57,6 +57,8 @@ class AgentSettings(DaemonSettings):
     receipt_days: Days = 90
     scrub_days: Days = 7
     scrub_deep: bool = False
+    drill_days: Days = 30
+    takeover_seconds: Interval = 600
 
 
 class OpenPgp(Section):

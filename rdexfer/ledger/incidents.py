@@ -29,6 +29,14 @@ class IncidentKind(StrEnum):
     REFUSED = "refused"  # an upload that is unauthenticated, misnamed or not permitted
     CONFLICT = "conflict"  # other contents under a revision that is taken
     SCRUB = "scrub"
+    # Faults of the installation
+    STORE = "store"  # a store is missing, or is not the one that the ledger knows
+    LEDGER = "ledger"  # the ledger was behind the archive, or the two disagree
+    DRILL = "drill"  # a restore drill failed
+    UNDECRYPTABLE = "undecryptable"  # an authentic upload is encrypted to a key that the agent does not have
+    CLOCK = "clock"  # an upload waits because this machine's clock disagrees with it
+    NODE = "node"  # another node has stopped working while it held a lock
+    RELOAD = "reload"  # a reload was refused, so the daemon does not run the configuration in the file
     DISMISSED = "dismissed"  # a silenced refusal, kept so that the same files raise no new alert
 
 
@@ -45,6 +53,7 @@ class Incident:
     attempts: int = 1
     deposit: str | None = None  # the name of the deposit it is about, if that is known
     stamp: str | None = None  # of the files it is about
+    node: str | None = None  # the node whose trouble it is; None if it concerns all
 
     def to_json(self) -> dict[str, Any]:
         return {

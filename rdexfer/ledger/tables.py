@@ -112,6 +112,7 @@ deposits = Table(
     _required("format", Text, server_default="rfc"),
     _required("rules_version", Integer, server_default="1"),
     _required("reverify_requested", Boolean, server_default=false()),
+    Column("accepted_on", JSON),
     Index("deposits_by_tld", "tld", "date", "type", "revision"),
     Index("deposits_by_state", "state", "type", "tld", "peer", "date"),
     Index("deposits_by_date", "date"),
@@ -154,6 +155,7 @@ incidents = Table(
     _required("attempts", Integer),
     Column("deposit", Text),
     Column("stamp", Text),
+    Column("node", Text),
 )
 
 holds = Table(
@@ -182,6 +184,25 @@ outbox = Table(
 )
 
 marks = Table("marks", metadata, Column("name", Text, primary_key=True), _required("number", BigInteger))
+
+facts = Table("facts", metadata, Column("name", Text, primary_key=True), _required("value", Text))
+
+drills = Table(
+    "drills",
+    metadata,
+    Column("tld", Text, primary_key=True),
+    _required("tried_at", Utc),
+    Column("succeeded_at", Utc),
+    Column("restored", Text),
+)
+
+nodes = Table(
+    "nodes",
+    metadata,
+    Column("name", Text, primary_key=True),
+    _required("seen_at", Utc),
+    _required("details", JSON),
+)
 
 events = Table(
     "events",

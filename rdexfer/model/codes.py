@@ -172,6 +172,8 @@ REJECTED_BY_AGENT = _delivery("RDE_REJECTED_BY_AGENT", 4098, adjustable=False)
 # In the archive
 ARCHIVE_FILE_ABSENT = _delivery("RDE_ARCHIVE_FILE_ABSENT", 4099, adjustable=False)
 ARCHIVE_FILE_DAMAGED = _delivery("RDE_ARCHIVE_FILE_DAMAGED", 4100, adjustable=False)
+ARCHIVE_FILE_UNREADABLE = _delivery("RDE_ARCHIVE_FILE_UNREADABLE", 4168, adjustable=False)
+ARCHIVE_FILE_HIDDEN = _delivery("RDE_ARCHIVE_FILE_HIDDEN", 4169, adjustable=False)
 ARCHIVE_CANNOT_BE_OPENED = _delivery("RDE_ARCHIVE_CANNOT_BE_OPENED", 4101, adjustable=False)
 
 # ICANN's acceptance tests: object types

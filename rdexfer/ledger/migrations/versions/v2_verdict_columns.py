@@ -1,4 +1,4 @@
-"""Format version 2: columns for a deposit's format, its verdict's rules, and a request to verify it again."""
+"""Format version 2: more of each verdict, and tables for drills, nodes and the installation's facts."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -15,8 +15,26 @@ def upgrade() -> None:
         sa.Column("format", sa.Text, nullable=False, server_default="rfc"),
         sa.Column("rules_version", sa.Integer, nullable=False, server_default=str(version1.RULES_VERSION)),
         sa.Column("reverify_requested", sa.Boolean, nullable=False, server_default=sa.false()),
+        sa.Column("accepted_on", sa.JSON),
     ):
         op.add_column("deposits", column)
+    op.add_column("incidents", sa.Column("node", sa.Text))
+    op.create_table(
+        "facts", sa.Column("name", sa.Text, primary_key=True), sa.Column("value", sa.Text, nullable=False)
+    )
+    op.create_table(
+        "drills",
+        sa.Column("tld", sa.Text, primary_key=True),
+        sa.Column("tried_at", sa.DateTime, nullable=False),
+        sa.Column("succeeded_at", sa.DateTime),
+        sa.Column("restored", sa.Text),
+    )
+    op.create_table(
+        "nodes",
+        sa.Column("name", sa.Text, primary_key=True),
+        sa.Column("seen_at", sa.DateTime, nullable=False),
+        sa.Column("details", sa.JSON, nullable=False),
+    )
 
     deposits = sa.table(
         "deposits",

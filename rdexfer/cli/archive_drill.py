@@ -1,0 +1,5 @@
+"""archive drill."""
+
+import click
+
+COMMANDS: tuple[click.Command, ...] = ()

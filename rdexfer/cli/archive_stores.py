@@ -1,0 +1,5 @@
+"""archive stores."""
+
+import click
+
+COMMANDS: tuple[click.Command, ...] = ()

@@ -1,0 +1,15 @@
+"""Single values that belong to the installation as a whole, by name."""
+
+from sqlalchemy import Connection, delete, insert, select
+
+from rdexfer.ledger.tables import facts as table
+
+
+def get(db: Connection, name: str) -> str | None:
+    value: str | None = db.scalar(select(table.c.value).where(table.c.name == name))
+    return value
+
+
+def put(db: Connection, name: str, value: str) -> None:
+    db.execute(delete(table).where(table.c.name == name))
+    db.execute(insert(table), {"name": name, "value": value})
