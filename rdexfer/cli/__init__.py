@@ -8,7 +8,18 @@ from typing import NoReturn
 import click
 
 from rdexfer import __version__
-from rdexfer.cli import archive, archive_drill, archive_stores, audit, daemons, files, setup, status, verify
+from rdexfer.cli import (
+    archive,
+    archive_drill,
+    archive_stores,
+    audit,
+    daemons,
+    dismiss,
+    files,
+    setup,
+    status,
+    verify,
+)
 from rdexfer.errors import RdexferError, Retryable, explain
 from rdexfer.text import printable
 
@@ -23,7 +34,7 @@ def rdexfer() -> None:
     """
 
 
-for _module in (setup, verify, files, daemons, status, archive, audit):
+for _module in (setup, verify, files, daemons, dismiss, status, archive, audit):
     for _command in _module.COMMANDS:
         rdexfer.add_command(_command)
 for _command in (*archive_drill.COMMANDS, *archive_stores.COMMANDS):

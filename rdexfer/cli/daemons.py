@@ -128,21 +128,4 @@ def rejudge(tld: str, day: date, path: Path, reason: str) -> None:
             click.echo(f"{deposit.name} will be verified again")
 
 
-@click.command()
-@click.argument("subject")
-@options.config
-@click.option("--reason", type=options.TEXT, required=True, help="For the audit trail.")
-def dismiss(subject: str, path: Path, reason: str) -> None:
-    """Close an incident that has been looked into, or give up a document for ICANN.
-
-    SUBJECT is a refused upload as `rdexfer status` names it, or the name of a queued document.
-    """
-    from rdexfer.config import load
-    from rdexfer.service import dismissal
-
-    with options.working(load(path)) as context:
-        dismissal.dismiss(context, subject, reason)
-    click.echo("dismissed")
-
-
-COMMANDS = (registry, agent, dismiss)
+COMMANDS = (registry, agent)

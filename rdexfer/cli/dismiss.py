@@ -1,0 +1,27 @@
+"""The `dismiss` command."""
+
+from pathlib import Path
+
+import click
+
+from rdexfer.cli import options
+
+
+@click.command()
+@click.argument("subject")
+@options.config
+@click.option("--reason", type=options.TEXT, required=True, help="For the audit trail.")
+def dismiss(subject: str, path: Path, reason: str) -> None:
+    """Close an incident that has been looked into, or give up a document for ICANN.
+
+    SUBJECT is a refused upload as `rdexfer status` names it, or the name of a queued document.
+    """
+    from rdexfer.config import load
+    from rdexfer.service import dismissal
+
+    with options.working(load(path)) as context:
+        dismissal.dismiss(context, subject, reason)
+    click.echo("dismissed")
+
+
+COMMANDS = (dismiss,)
