@@ -1,6 +1,8 @@
 """JSON documents that outlive a release. Each says what it is, and in which version."""
 
+import hashlib
 import json
+import re
 from functools import cache
 from typing import Any, TypeVar
 
@@ -18,13 +20,31 @@ class NewerFormat(ConfigError):
     """The document was written by a later release."""
 
 
-def dump(kind: str, version: int, body: dict[str, Any]) -> bytes:
-    """Return `body` as a JSON document that states its kind and format version."""
-    return json.dumps({"format": f"rdexfer-{kind}", "version": version, **body}, indent=1).encode() + b"\n"
+# A checksum is the second line, and covers all the others: `sed 2d FILE | sha256sum` gives it.
+_CHECKSUM = re.compile(rb'\{\n "checksum": "([0-9a-f]{64})",\n')
 
 
-def load(kind: str, version: int, data: bytes, origin: str) -> dict[str, Any]:
-    """Return the body of a document of this `kind`, no newer than `version`. `origin` names it in errors."""
+def dump(kind: str, version: int, body: dict[str, Any], *, checksum: bool = False) -> bytes:
+    """Return `body` as a JSON document that states its kind, its version and, if asked, its checksum."""
+    data = json.dumps({"format": f"rdexfer-{kind}", "version": version, **body}, indent=1).encode() + b"\n"
+    if not checksum:
+        return data
+    return b'{\n "checksum": "%s",\n%s' % (hashlib.sha256(data).hexdigest().encode(), data[2:])
+
+
+def has_valid_checksum(data: bytes) -> bool:
+    """Return whether the document carries a checksum, and matches it."""
+    line = _CHECKSUM.match(data)
+    return line is not None and hashlib.sha256(b"{\n" + data[line.end() :]).hexdigest().encode() == line[1]
+
+
+def load(
+    kind: str, version: int, data: bytes, origin: str, *, checksum_since: int | None = None
+) -> dict[str, Any]:
+    """Return the body of a document of this `kind`, no newer than `version`. `origin` names it in errors.
+
+    From format version `checksum_since` on, the document must carry a checksum.
+    """
     try:
         document = json.loads(data)
     except (ValueError, RecursionError) as error:
@@ -34,6 +54,11 @@ def load(kind: str, version: int, data: bytes, origin: str) -> dict[str, Any]:
     found = document.pop("version", None)
     if type(found) is not int or found < 1:
         raise Unreadable(f"{origin} has no format version")
+    # The checksum comes first, since the damage may be in the version.
+    if checksum_since is not None and (found >= checksum_since or "checksum" in document):
+        if not has_valid_checksum(data):
+            raise Unreadable(f"{origin} does not match its checksum")
+        document.pop("checksum")
     if found > version:
         raise NewerFormat(
             f"{origin} has format version {found}; this release reads up to {version}. Upgrade rdexfer"

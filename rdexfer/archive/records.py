@@ -16,7 +16,8 @@ from rdexfer.ledger.holds import Hold
 from rdexfer.model.names import DepositName
 
 RECORD_VERSION = 2
-HOLD_VERSION = 1
+HOLD_VERSION = 2
+CHECKSUM_SINCE = 2  # of records and of holds
 HOLDS = "_holds"  # no TLD has an underscore
 AUDIT = "_audit"
 
@@ -60,12 +61,12 @@ def agrees_with_ledger(record: ReceivedDeposit, row: ReceivedDeposit) -> bool:
 
 
 def dump_record(deposit: ReceivedDeposit) -> bytes:
-    return stored.dump("record", RECORD_VERSION, recorded_fields(deposit))
+    return stored.dump("record", RECORD_VERSION, recorded_fields(deposit), checksum=True)
 
 
 def load_record(data: bytes, key: str) -> ReceivedDeposit:
     """Read a record of any format version. Raises Unreadable or NewerFormat."""
-    body = stored.load("record", RECORD_VERSION, data, key)
+    body = stored.load("record", RECORD_VERSION, data, key, checksum_since=CHECKSUM_SINCE)
     body |= {name: body[json_key] for name, json_key in _JSON_KEYS.items() if json_key in body}
     deposit = stored.from_fields(ReceivedDeposit, body, key)
     if json.loads(data)["version"] == 1:
@@ -89,8 +90,13 @@ def hold_key(hold: Hold) -> str:
 
 
 def dump_hold(hold: Hold) -> bytes:
-    return stored.dump("hold", HOLD_VERSION, stored.fields_of(hold))
+    return stored.dump("hold", HOLD_VERSION, stored.fields_of(hold), checksum=True)
 
 
 def load_hold(data: bytes, key: str) -> Hold:
-    return stored.from_fields(Hold, stored.load("hold", HOLD_VERSION, data, key), key)
+    """Read a hold of any format version. Raises Unreadable or NewerFormat."""
+    body = stored.load("hold", HOLD_VERSION, data, key, checksum_since=CHECKSUM_SINCE)
+    hold = stored.from_fields(Hold, body, key)
+    if hold_key(hold) != key:
+        raise stored.Unreadable(f"{key} describes another hold than its name says")
+    return hold
