@@ -23,6 +23,9 @@ class ReceivedDeposit(Deposit):
 
     state: ReceivedState
     base: str | None = None  # the key of the deposit it is built on
+    # The keys of the bases on which it last passed, the FULL first. None if it never passed, if that verdict
+    # has been shown to be wrong, or if an earlier release gave it: the `base` of each then leads to the FULL.
+    accepted_on: tuple[str, ...] | None = None
     rules_version: int = RULES_VERSION  # the rules under which it got its state
     reverify_requested: bool = False  # an operator has asked for a new verdict
     signers: tuple[str, ...] = ()
@@ -46,6 +49,7 @@ class ReceivedDeposit(Deposit):
             state=ReceivedState(row["state"]),
             signers=tuple(row["signers"]),
             recipients=tuple(row["recipients"]),
+            accepted_on=None if row["accepted_on"] is None else tuple(row["accepted_on"]),
         )
         return cls(**row)
 
