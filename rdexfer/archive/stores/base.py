@@ -2,7 +2,7 @@
 
 import hashlib
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import datetime
 from pathlib import Path
 from typing import BinaryIO, Protocol
@@ -50,11 +50,23 @@ class Store(Protocol):
     ) -> None:
         """Store a file durably. Other bytes under the key raise `Conflict`, unless `replace` is set."""
 
-    def read(self, key: str) -> Iterator[bytes]:
-        """Yield a file's bytes. A missing file raises `NotFound` at the first chunk."""
+    def read(self, key: str, sha256: str | None = None) -> Iterator[bytes]:
+        """Yield a file's bytes. A missing file raises `NotFound` at the first chunk.
+
+        A store with versions yields the one that has the digest `sha256`, or else the newest, even
+        behind a delete marker. The caller still has to verify the bytes.
+        """
+
+    def is_hidden(self, key: str, sha256: str) -> bool:
+        """Return whether the bytes with this digest are only behind a delete marker or a newer version."""
+        return False
+
+    def reveal(self, key: str, sha256: str) -> bool:
+        """Make hidden bytes the current version again, as protected as before. Return whether any were."""
+        return False
 
     def list(self, prefix: str) -> Iterator[str]:
-        """Yield the keys below a folder ("" for all), in any order."""
+        """Yield the keys below a folder ("" for all), in any order, including those behind delete markers."""
 
     def delete(self, key: str) -> None:
         """Free every version of a file, if there is any. Raises `Locked`."""
@@ -62,7 +74,17 @@ class Store(Protocol):
     def protect(
         self, key: str, *, retain_until: datetime | None = None, legal_hold: bool | None = None
     ) -> None:
-        """Extend retention, never shortening it, and set or lift a legal hold. Only with Object Lock."""
+        """Extend retention, never shortening it, and set or lift a legal hold. Only with Object Lock.
+
+        A legal hold that somebody else placed is never lifted.
+        """
+
+    def claim_legal_holds(self, tld: str, keys: Iterable[str]) -> None:
+        """Count the legal holds on these files as rdexfer's own. Only the first call for a TLD does so.
+
+        Earlier releases kept no record of the holds that they placed.
+        """
+        return
 
     def sweep(self, prefix: str) -> None:
         """Remove unfinished writes below a folder that the caller has locked."""

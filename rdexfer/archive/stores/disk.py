@@ -14,7 +14,7 @@ from rdexfer.files import CHUNK_BYTES, read_chunks
 from rdexfer.progress import Progress, no_progress
 
 
-class DiskStore:
+class DiskStore(base.Store):
     """A `Store` in a local folder."""
 
     def __init__(self, name: str, folder: Path) -> None:
@@ -52,7 +52,7 @@ class DiskStore:
         for step in (path, *self._folders_above(path), self._root):
             fsync_path(step)
 
-    def read(self, key: str) -> Iterator[bytes]:
+    def read(self, key: str, sha256: str | None = None) -> Iterator[bytes]:
         try:
             yield from read_chunks(self._path(key))
         except FileNotFoundError:
