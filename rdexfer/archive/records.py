@@ -24,7 +24,7 @@ AUDIT = "_audit"
 _RECORDED = (
     *("key", "tld", "date", "type", "revision", "state", "serial", "name", "peer", "replaced"),
     *("created_at", "delivered_at", "judged_at", "deposit_id", "prev_id", "watermark", "base"),
-    *("verdict_inputs_digest", "format", "rules_version"),
+    *("verdict_inputs_digest", "format", "rules_version", "accepted_on"),
     *("signers", "recipients", "content_sha256", "files", "members", "counts", "findings"),
 )
 # The fields whose key in a record is not their name. The key "format" says what kind of document it is.
@@ -38,8 +38,14 @@ def deposit_key(name: DepositName, files: Iterable[FileDigest]) -> str:
     return f"{name.tld}/{name.date.isoformat()}_{name.type}_R{name.revision}_{digest}"
 
 
-def record_key(deposit: ReceivedDeposit) -> str:
-    return f"{deposit.key}/record-{deposit.serial:04}.json"
+def signers_file_name(sha256: str) -> str:
+    """Return the name of the file of signers' public keys that has this digest."""
+    return f"signer-{sha256[:8]}.asc"
+
+
+def record_key(deposit: ReceivedDeposit, serial: int | None = None) -> str:
+    """Return the key of the deposit's current record, or of the one with `serial`."""
+    return f"{deposit.key}/record-{serial or deposit.serial:04}.json"
 
 
 def serial_of(key: str) -> int:
@@ -74,6 +80,19 @@ def load_record(data: bytes, key: str) -> ReceivedDeposit:
     if record_key(deposit) != key or any("/" in file.name for file in deposit.files):
         raise stored.Unreadable(f"{key} describes files outside its own folder")
     return deposit
+
+
+def is_record_of(data: bytes, row: ReceivedDeposit) -> bool:
+    """Return whether `data` is a readable record that says what the ledger's row says."""
+    try:
+        return agrees_with_ledger(load_record(data, record_key(row)), row)
+    except stored.Unreadable:
+        return False
+
+
+def record_of(row: ReceivedDeposit, copies: Iterable[bytes]) -> bytes:
+    """Return a copy of the row's record that agrees with it, or else a record made from the row."""
+    return next((data for data in copies if is_record_of(data, row)), None) or dump_record(row)
 
 
 def _from_version_1(deposit: ReceivedDeposit) -> ReceivedDeposit:

@@ -1,34 +1,28 @@
 """Finds damage while another copy, or the registry, can still repair it."""
 
-import hashlib
-import logging
+import json
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 from rdexfer import clock
-from rdexfer.archive import records
+from rdexfer.archive import consistency, damage, records, repair
 from rdexfer.archive.archive import Archive
+from rdexfer.archive.damage import Scrubbed
 from rdexfer.archive.legal_holds import protect
 from rdexfer.context import AgentContext
 from rdexfer.errors import Failures, Retryable, Stopping
-from rdexfer.files import FileDigest, private_dir
-from rdexfer.ledger import ReceivedDeposit, events, incidents, received_deposits
+from rdexfer.files import private_dir
+from rdexfer.ledger import ReceivedDeposit, ReceivedState, deposits, facts, incidents, received_deposits
 from rdexfer.ledger.incidents import Incident, IncidentKind
+from rdexfer.ledger.received_deposits import Recent
 from rdexfer.model import codes
-from rdexfer.model.findings import FatalFinding, Finding
+from rdexfer.model.findings import FatalFinding
 
-log = logging.getLogger(__name__)
 _HIDDEN_RECIPIENT = "0" * 16  # RFC 4880 section 5.1
-
-
-@dataclass
-class Scrubbed:
-    """The damage that a scrub found in one deposit: what remains, and what it repaired."""
-
-    deposit: ReceivedDeposit
-    faults: list[Finding] = field(default_factory=list)
-    repaired: list[Finding] = field(default_factory=list)
+# When, and in which stores, the holds, the audit trail and the expired deposits' records were last checked.
+_LAST_ROUND = "documents-scrubbed"
+# A second look cannot repair the first, and would end the alert of the second before anyone had seen it.
+_NOT_RETRIED = {codes.ARCHIVE_CANNOT_BE_OPENED.name, codes.ARCHIVE_FILE_HIDDEN.name}
 
 
 def secret_key_ids(context: AgentContext) -> set[str]:
@@ -43,84 +37,134 @@ def can_decrypt(recipients: Collection[str], key_ids: Collection[str]) -> bool:
 def scrub(
     context: AgentContext, *, tlds: Collection[str] = (), deep: bool = False, only_due: bool = False
 ) -> Iterator[Scrubbed]:
-    """Check every deposit in every store, and repair a copy where another is intact."""
+    """Check everything in every store, and repair a copy where another is intact.
+
+    Yields a result for each deposit, and one for each other part of the archive that has damage.
+    With `only_due`, what was checked within `scrub_days` and has no open incident is left out.
+    """
     recent = None
     if only_due:
         now, period = clock.now(), timedelta(days=context.config.agent.scrub_days)
         recent = now - period, now + period
-    with context.ledger.read() as db:
-        names = received_deposits.tlds_to_scrub(db, recent, tlds)
     archive = Archive(context)
-    if len(archive.stores) > 1 and names:
-        _mirror(archive)
-    key_ids = secret_key_ids(context) if names else set()
+    with context.ledger.read() as db:
+        open_incidents = list(filter(_is_retried, incidents.list_all(db, IncidentKind.SCRUB)))
+        is_round = recent is None or _is_round_due(facts.get(db, _LAST_ROUND), archive, recent)
+        names = set(deposits.tlds(db) if is_round else received_deposits.tlds_to_scrub(db, recent))
+    if not (is_round or names or open_incidents):
+        return
+    archive.skip_unreachable()
+    retried = set()
+    if not archive.unreachable:  # or each hour would hash the same files in the other stores, to no end
+        retried = {incident.subject for incident in open_incidents}
+        names |= {incident.tld for incident in open_incidents if incident.tld}
     with Failures() as failures:
-        for tld in names:
-            with context.ledger.read() as db:
-                due = received_deposits.to_scrub(db, tld, recent)
-            for key in (deposit.key for deposit in due):
-                with failures.noted(), context.locked(f"the files of {tld}") as locked:
-                    # Read again under the lock: prune, or another node's scrub, may have come first.
-                    with locked.ledger.read() as db:
-                        still_due = received_deposits.get_to_scrub(db, key, recent)
-                    if still_due is not None:
-                        yield _scrub_deposit(locked, archive, still_due, key_ids, deep)
+        for tld in sorted(names & set(tlds) if tlds else names):
+            with failures.noted():
+                yield from _scrub_tld(context, archive, tld, recent, retried, is_round, deep)
+        for subject, check in (
+            (records.HOLDS, repair.check_holds),
+            (records.AUDIT, repair.check_audit_segments),
+        ):
+            if is_round or subject in retried:
+                with failures.noted():
+                    yield from _noted(context, check(context, archive))
+    if is_round and not tlds and not archive.unreachable:
+        with context.ledger.write() as db:
+            facts.put(db, _LAST_ROUND, json.dumps([clock.now().isoformat(), _store_names(archive)]))
+
+
+def _is_retried(incident: Incident) -> bool:
+    return any(finding.code not in _NOT_RETRIED for finding in incident.findings)
+
+
+def _store_names(archive: Archive) -> list[str]:
+    return sorted(store.name for store in archive.stores)
+
+
+def _is_round_due(last_round: str | None, archive: Archive, recent: Recent) -> bool:
+    if last_round is None:
+        return True
+    at, stores = json.loads(last_round)
+    return stores != _store_names(archive) or not recent[0] <= datetime.fromisoformat(at) <= recent[1]
+
+
+def _noted(context: AgentContext, result: Scrubbed) -> Iterator[Scrubbed]:
+    """Record a result that is not a deposit's, and yield it if there is anything to tell."""
+    damage.note(context, result)
+    if result.faults or result.repaired:
+        yield result
+
+
+def _scrub_tld(
+    context: AgentContext,
+    archive: Archive,
+    tld: str,
+    recent: Recent | None,
+    retried: Collection[str],
+    is_round: bool,
+    deep: bool,
+) -> Iterator[Scrubbed]:
+    """Scrub the TLD's deposits that are due or `retried` and, in a round, the records of its expired ones."""
+    consistency.require_current(context, tld)  # an old ledger must not overwrite newer records
+    with context.ledger.read() as db:
+        history = received_deposits.of_tld(db, tld)
+        due = {deposit.key for deposit in received_deposits.to_scrub(db, tld, recent)}
+    again = {d.key for d in history if d.key in retried or _records_subject(d) in retried}
+    expired = {d.key for d in history if d.state is ReceivedState.EXPIRED and is_round}
+    key_ids = secret_key_ids(context) if due or again else set()
+    chosen = due | again | expired
+    with Failures() as failures:
+        for key in (deposit.key for deposit in history if deposit.key in chosen):
+            with failures.noted(), context.locked(f"the files of {tld}") as locked:
+                # Read again under the lock: prune, or another node's scrub, may have come first.
+                with locked.ledger.read() as db:
+                    deposit = received_deposits.get(db, key)
+                    is_due = key in again or received_deposits.get_to_scrub(db, key, recent) is not None
+                if deposit is not None and deposit.state is ReceivedState.EXPIRED:
+                    yield from _scrub_records(locked, archive.under(locked), deposit)
+                elif deposit is not None and is_due:
+                    result = _scrub_deposit(locked, archive.under(locked), deposit, key_ids, deep)
+                    yield result
+                    yield from _scrub_records(locked, archive.under(locked), result.deposit or deposit)
+
+
+def _records_subject(deposit: ReceivedDeposit) -> str:
+    """Return the subject for the records that no restore needs, so that their loss is not the deposit's."""
+    return f"{deposit.key}/records"
+
+
+def _scrub_records(context: AgentContext, archive: Archive, deposit: ReceivedDeposit) -> Iterator[Scrubbed]:
+    """Scrub a deposit's older records, and the current one too if it has expired."""
+    if archive.unreachable:  # that store may have the intact copy, and is reported with the holds
+        return
+    result = Scrubbed(_records_subject(deposit), deposit)
+    if deposit.state is ReceivedState.EXPIRED:
+        repair.check_current_record(context, archive, result)
+    repair.check_other_records(context, archive, result)
+    yield from _noted(context, result)
 
 
 def _scrub_deposit(
     context: AgentContext, archive: Archive, deposit: ReceivedDeposit, key_ids: Collection[str], deep: bool
 ) -> Scrubbed:
-    result = Scrubbed(deposit)
-    for file in deposit.files:
-        _check_file(context, archive, result, file)
-    if not archive.has_record(deposit):
-        _renew_record(context, result)
+    result = Scrubbed(deposit.key, deposit)
+    intact = [repair.check_file(context, archive, result, file) for file in deposit.files]
+    repair.check_current_record(context, archive, result)
     was_opened = deposit.content_sha256 is not None
-    if (
-        was_opened
-        and not result.faults
-        and (reason := _why_unopenable(context, archive, deposit, key_ids, deep))
-    ):
+    if was_opened and all(intact) and (reason := _why_unopenable(context, archive, deposit, key_ids, deep)):
         result.faults.append(codes.ARCHIVE_CANNOT_BE_OPENED.finding(reason, file=deposit.key))
-    if result.repaired and not result.faults:
+    if result.repaired and all(fault in result.repaired for fault in result.faults):
         with context.locked(deposit.tld) as locked:
             with locked.ledger.read() as db:
                 history = received_deposits.of_tld(db, deposit.tld)
-            protect(locked, archive, history, [deposit])
-    _note(context, result)
+            protect(locked, archive.under(locked), history, [deposit])
+    damage.note(context, result)
+    with context.ledger.write() as db:
+        received_deposits.update(db, deposit, scrubbed_at=clock.now())
+    if any(fault.code == codes.ARCHIVE_FILE_UNREADABLE.name for fault in result.faults):
+        archive.skip_unreachable()
     return result
-
-
-def _check_file(context: AgentContext, archive: Archive, result: Scrubbed, file: FileDigest) -> None:
-    deposit = result.deposit
-    faulty = [(store, fault) for store in archive.stores if (fault := archive.fault(store, deposit, file))]
-    if len(faulty) == len(archive.stores):
-        result.faults += (fault for _, fault in faulty)
-    elif faulty:
-        with private_dir(context.scratch) as folder:
-            intact = archive.fetch(deposit, file, folder)
-            for store, fault in faulty:
-                key, until = f"{deposit.key}/{file.name}", archive.retain_until(deposit)
-                store.put(
-                    key, intact, file.sha256, retain_until=until, replace=True, progress=context.progress
-                )
-                result.repaired.append(fault)
-
-
-def _renew_record(context: AgentContext, result: Scrubbed) -> None:
-    """Write a missing or damaged record again from the ledger's row."""
-    with context.locked(result.deposit.tld) as locked:
-        with locked.ledger.read() as db:
-            deposit = received_deposits.get(db, result.deposit.key) or result.deposit
-        archive = Archive(locked)
-        if not archive.has_record(deposit):
-            message = "the record is absent from a store, or differs from the ledger"
-            result.repaired.append(
-                codes.ARCHIVE_FILE_DAMAGED.finding(message, file=records.record_key(deposit))
-            )
-            serial = archive.record(deposit).serial
-            with locked.ledger.write() as db:
-                received_deposits.update(db, deposit, serial=serial)
 
 
 def _why_unopenable(
@@ -133,39 +177,10 @@ def _why_unopenable(
     if deep:
         try:
             with private_dir(context.scratch) as folder:
-                if archive.unpack(deposit, folder).content_sha256 != deposit.content_sha256:
+                if archive.unpack(deposit, folder, alert=False).content_sha256 != deposit.content_sha256:
                     return "it decrypts to other files than those recorded"
         except Stopping:
             raise
         except (FatalFinding, Retryable) as error:
             return str(error)
     return None
-
-
-def _note(context: AgentContext, result: Scrubbed) -> None:
-    """Record a scrub's result in the ledger and the log."""
-    deposit = result.deposit
-    with context.ledger.write() as db:
-        for fault in result.repaired:
-            log.warning("repaired %s", fault)
-            events.append_for(db, "mended", deposit, fault=str(fault))
-        if result.faults:
-            log.error("%s is damaged in the archive: %s", deposit.name, result.faults[0])
-            incident = Incident(
-                IncidentKind.SCRUB, deposit.key, deposit.tld, str(result.faults[0]), tuple(result.faults)
-            )
-            if incidents.report(db, incident).attempts == 1:
-                events.append_for(db, "damaged", deposit, fault=incident.message)
-        else:
-            incidents.clear(db, IncidentKind.SCRUB, deposit.key)
-        received_deposits.update(db, deposit, scrubbed_at=clock.now())
-
-
-def _mirror(archive: Archive) -> None:
-    """Copy the hold and audit files to each store that is missing them."""
-    have = {store.name: {*store.list(records.HOLDS), *store.list(records.AUDIT)} for store in archive.stores}
-    for key in set().union(*have.values()):
-        for store in archive.stores:
-            if key not in have[store.name]:
-                data = next(archive.versions(key))
-                store.put(key, data, hashlib.sha256(data).hexdigest())

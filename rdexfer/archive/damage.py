@@ -1,0 +1,97 @@
+"""The `scrub` incident, which stands for the damage that is known in one part of the archive."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from sqlalchemy import Connection
+
+from rdexfer.context import AgentContext
+from rdexfer.files import combined_sha256
+from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, incidents, received_deposits
+from rdexfer.ledger.incidents import Incident, IncidentKind
+from rdexfer.model import codes
+from rdexfer.model.findings import Finding
+
+log = logging.getLogger(__name__)
+_KINDS = IncidentKind.SCRUB, IncidentKind.DISMISSED
+
+
+@dataclass
+class Scrubbed:
+    """The damage that was found in one part of the archive: what remains, and what was repaired."""
+
+    subject: str  # a deposit's key, that key and "/records" for its older records, "_holds" or "_audit"
+    deposit: ReceivedDeposit | None = None
+    faults: list[Finding] = field(default_factory=list)
+    repaired: list[Finding] = field(default_factory=list)
+
+    @property
+    def is_deposit(self) -> bool:
+        return self.deposit is not None and self.subject == self.deposit.key
+
+
+def damaged_keys(db: Connection, tld: str) -> set[str]:
+    """Return the subjects of the TLD's known damage, including the losses that the operator has accepted."""
+    return {incident.subject for incident in incidents.list_all(db, *_KINDS, tld=tld)}
+
+
+def note(context: AgentContext, result: Scrubbed) -> None:
+    """Record the result of a complete check, which opens, renews or ends the subject's incident."""
+    if not result.faults and not result.repaired:
+        with context.ledger.read() as db:
+            if not incidents.list_all(db, *_KINDS, subject=result.subject):
+                return
+    with context.ledger.write() as db:
+        for fault in result.repaired:
+            log.warning("repaired %s", fault)
+            _append_event(db, "mended", result, fault)
+        _set_incident(db, result)
+
+
+def add(context: AgentContext, deposit: ReceivedDeposit, faults: Iterable[Finding]) -> None:
+    """Add faults that were met while reading a deposit to those that are known of it."""
+    with context.ledger.write() as db:
+        row = received_deposits.get(db, deposit.key)
+        if row is None or row.state is ReceivedState.EXPIRED or row.files != deposit.files:
+            return  # a prune or a replay has changed the files since the caller read the ledger
+        known = [f for each in incidents.list_all(db, *_KINDS, subject=deposit.key) for f in each.findings]
+        if new := [fault for fault in faults if _identity(fault) not in map(_identity, known)]:
+            _set_incident(db, Scrubbed(deposit.key, deposit, [*known, *new]))
+
+
+def _set_incident(db: Connection, result: Scrubbed) -> None:
+    stamp = _stamp(result.faults)
+    dismissed = incidents.get(db, IncidentKind.DISMISSED, result.subject)
+    if result.faults and dismissed and dismissed.stamp == stamp:
+        return
+    incidents.clear(db, IncidentKind.DISMISSED, result.subject)
+    if not result.faults:
+        incidents.clear(db, IncidentKind.SCRUB, result.subject)
+        return
+    first, tld = result.faults[0], result.deposit.tld if result.deposit else None
+    log.error("%s is damaged in the archive: %s", result.subject, first)
+    incident = Incident(
+        IncidentKind.SCRUB, result.subject, tld, str(first), tuple(result.faults), stamp=stamp
+    )
+    if incidents.report(db, incident).attempts == 1:
+        _append_event(db, "damaged", result, first)
+
+
+def _append_event(db: Connection, action: str, result: Scrubbed, fault: Finding) -> None:
+    if result.deposit:
+        events.append_for(db, action, result.deposit, fault=str(fault))
+    else:
+        events.append(db, action, fault=str(fault))
+
+
+def _stamp(faults: Sequence[Finding]) -> str:
+    return combined_sha256(sorted(set(map(_identity, faults))))
+
+
+def _identity(fault: Finding) -> str:
+    """Return a text that is equal for two findings of the same damage."""
+    message = fault.message
+    if fault.code == codes.ARCHIVE_FILE_UNREADABLE.name:
+        message = message.partition(": ")[0]  # the store's own explanation can differ from try to try
+    return f"{fault.code} {fault.file} {message}"
