@@ -32,6 +32,10 @@ class Stopping(Retryable):
     """The process was asked to stop; the step runs again at the next start."""
 
 
+class ClockDisagrees(Retryable):
+    """Only this machine's clock speaks against a deposit, so the deposit waits and is not rejected."""
+
+
 class Failures:
     """Lets a loop go on past an item that fails, and raises the first failure at the end."""
 
