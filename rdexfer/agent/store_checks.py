@@ -1,11 +1,61 @@
-"""The daemon's store checks."""
+"""The daemon's jobs that verify each store's marker, and compare the ledger with the archive."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
+from functools import lru_cache, partial
+from pathlib import Path
 
+from rdexfer.archive import consistency, markers
 from rdexfer.context import AgentContext
+from rdexfer.ledger import incidents, outbox
+from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.service.jobs import Job
 
+MAX_CHECK_SECONDS = 60
 
-def jobs(context: AgentContext) -> Iterable[Job]:
-    """Return the jobs that are due."""
-    return ()
+
+def jobs(context: AgentContext) -> Iterator[Job]:
+    """Yield a job for each store, whose failure is the incident, and one for the comparison."""
+    every = min(MAX_CHECK_SECONDS, context.config.daemon.scan_seconds)
+    stores = markers.store_settings(context.config)
+    for name, settings in stores.items():
+        run = partial(_verify, name=name)
+        yield Job(IncidentKind.STORE, name, run, token=repr(settings), every=every, lane=f"store {name}")
+    round_ = consistency.current_round(context)
+    # Here and not in the job, which starts at the same time as the one that sends the notices.
+    if context.config.icann is not None and round_ not in (paused := _paused_in(context.scratch)):
+        with context.ledger.write() as db:
+            outbox.set_paused(db, True)
+        paused.add(round_)
+    yield Job(IncidentKind.UPKEEP, "comparison", _compare, token=round_, every=every, lane="comparison")
+
+
+@lru_cache(maxsize=16)
+def _paused_in(_scratch: Path) -> set[int]:
+    """Return the rounds in which this daemon has paused the notices."""
+    return set()
+
+
+def _verify(context: AgentContext, name: str) -> None:
+    markers.attach(context, name)
+
+
+def _compare(context: AgentContext) -> None:
+    _forget_removed_stores(context)
+    if consistency.needs_comparing(context):
+        stores, _ = markers.usable_stores(context)
+        if not stores:
+            return  # each store's own job reports that
+        consistency.require_all_current(context)
+    with context.ledger.read() as db:
+        is_paused = outbox.is_paused(db)
+    if is_paused:
+        with context.ledger.write() as db:
+            outbox.set_paused(db, False)
+
+
+def _forget_removed_stores(context: AgentContext) -> None:
+    with context.ledger.read() as db:
+        reported = {incident.subject for incident in incidents.list_all(db, IncidentKind.STORE)}
+    for name in reported - markers.store_settings(context.config).keys():
+        with context.ledger.write() as db:
+            incidents.clear(db, IncidentKind.STORE, name)

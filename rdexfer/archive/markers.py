@@ -1,8 +1,45 @@
-"""Ties each store to its ledger."""
+"""Ties each store to its ledger and its name, with a marker file in the store.
 
-from rdexfer import config
-from rdexfer.archive.stores import Store, open_store
-from rdexfer.context import AgentContext
+An empty mount point looks like a new store, so the ledger remembers which names it has used.
+"""
+
+import hashlib
+import secrets
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+from rdexfer import config, stored
+from rdexfer.archive import intents, inventory
+from rdexfer.archive.stores import NotFound, Store, open_store
+from rdexfer.context import AgentContext, operator
+from rdexfer.durable import make_dirs
+from rdexfer.errors import ConfigError, RdexferError, Retryable, Stopping, explain
+from rdexfer.ledger import copying, deposits, events, facts, incidents
+from rdexfer.ledger.incidents import IncidentKind
+
+KEY = "_store.json"
+VERSION = 1
+_INSTALLATION = "installation"
+# The values of the ledger's fact about a store. A name without that fact is a new store.
+_EXPECTED = "expected"  # it was configured when the ledger got its id, and has had no marker yet
+_MARKED = "marked"
+_MARKING = threading.Lock()  # saves this process's threads from polling the ledger's lock
+
+
+class StoreUnavailable(Retryable):
+    """The store is missing, or is not the one that the ledger knows by that name."""
+
+
+@dataclass(frozen=True)
+class Marker:
+    """Says which ledger a store belongs to, and under which name."""
+
+    installation: str
+    store: str
+    joined: int = 0  # the store was given everything that was archived after this audit event
 
 
 def store_settings(agent: config.AgentConfig) -> dict[str, config.StoreSettings]:
@@ -12,5 +49,304 @@ def store_settings(agent: config.AgentConfig) -> dict[str, config.StoreSettings]
 
 
 def open_stores(context: AgentContext) -> list[Store]:
-    """Return every configured store."""
-    return [open_store(*named) for named in store_settings(context.config).items()]
+    """Return every configured store, behind a guard that verifies its marker before it is used."""
+    return [cast(Store, _Guard(context, name)) for name in store_settings(context.config)]
+
+
+def problems(context: AgentContext) -> list[tuple[str, str]]:
+    """Return the name of each store that cannot be used, with the reason. Nothing is written."""
+    found = []
+    for name in store_settings(context.config):
+        try:
+            _due_marker(context, _open(context, name))
+        except (RdexferError, OSError) as error:
+            found.append((name, explain(error)))
+    return found
+
+
+def attach(context: AgentContext, name: str) -> Store:
+    """Return the unguarded store, having written any marker that is due. Raises Retryable or OSError."""
+    store = _open(context, name)
+    _attach(context, store)
+    return store
+
+
+def usable_stores(context: AgentContext) -> tuple[list[Store], list[Exception]]:
+    """Return the stores that can be attached, and the error of each that cannot."""
+    stores: list[Store] = []
+    errors: list[Exception] = []
+    for name in store_settings(context.config):
+        try:
+            stores.append(attach(context, name))
+        except Stopping:
+            raise
+        except (Retryable, OSError) as error:
+            errors.append(error)
+    return stores, errors
+
+
+def used_stores(context: AgentContext) -> Iterator[Store]:
+    """Yield the unguarded stores that have any file, whichever ledger they belong to."""
+    for name in store_settings(context.config):
+        store = _open(context, name)
+        if _exists(context, name) and next(iter(store.list("")), None) is not None:
+            yield store
+
+
+def has_installation_id(context: AgentContext) -> bool:
+    """Return whether any store was ever tied to this ledger."""
+    return _fact(context, _INSTALLATION) is not None
+
+
+def adopt(context: AgentContext, name: str, reason: str) -> None:
+    """Take what is at the store's place as that store from now on, however little it holds."""
+    if name not in (names := store_settings(context.config)):
+        raise ConfigError(f"there is no store {name}; the stores: {', '.join(names)}")
+    store = _open(context, name)
+    with _marking(context) as locked:
+        if _exists(locked, name):
+            require_not_foreign(locked, store)
+        with locked.ledger.read() as db:
+            joined = events.head(db)[0]
+        _write(locked, store, Marker(_installation(locked), name, joined))
+        with locked.ledger.write() as db:
+            events.append(db, "store-adopted", store=name, reason=reason, by=operator())
+            incidents.clear(db, IncidentKind.STORE, name)
+
+
+def require_not_foreign(context: AgentContext, store: Store) -> None:
+    """Raise ConfigError if the store has the marker of another ledger than that of `context`."""
+    marker = _read(store)
+    if marker and marker.installation != _fact(context, _INSTALLATION):
+        raise ConfigError(f"{_foreign(store.name)}. If that installation is given up, empty the store first")
+
+
+def claim(context: AgentContext) -> None:
+    """Tie a ledger that lists no deposit to the archive in its stores, so that it can be rebuilt."""
+    with _marking(context) as locked:
+        with locked.ledger.read() as db:
+            if deposits.tlds(db):
+                return
+        found = [(store, _read(store)) for store in used_stores(locked)]
+        if not found and not has_installation_id(locked):
+            raise StoreUnavailable("every store is empty or missing; mount the archive, or correct its path")
+        owners = {marker.installation for _, marker in found if marker}
+        if len(owners) > 1:
+            raise ConfigError("the stores belong to different installations; correct their paths")
+        installation = owners.pop() if owners else _installation(locked)
+        _set_installation(locked, installation)
+        for store, marker in found:
+            if marker is None:
+                _write(locked, store, Marker(installation, store.name))
+        with locked.ledger.write() as db:
+            for name in store_settings(locked.config):  # so that an empty one is taken as missing
+                facts.put(db, _fact_name(name), _MARKED)
+
+
+def _attach(context: AgentContext, store: Store) -> None:
+    if _due_marker(context, store) is None:
+        return
+    with _marking(context) as locked:
+        if (due := _due_marker(locked, store)) is None:
+            return
+        with locked.ledger.read() as db:
+            is_in_use = inventory.lists_anything(db)
+        old = _read(store) if _exists(locked, store.name) else None
+        if not due.installation:
+            due = replace(due, installation=_installation(locked))
+        _write(locked, store, due)
+        if is_in_use and due != old:
+            with locked.ledger.write() as db:
+                events.append(db, "store-marked", store=store.name, was=old and old.store)
+                if old:
+                    facts.remove(db, _fact_name(old.store))
+
+
+def _due_marker(context: AgentContext, store: Store) -> Marker | None:
+    """Return the marker to write, or None if all is in order. Raises StoreUnavailable.
+
+    The marker's installation is empty if the ledger has yet to get its id.
+    """
+    name = store.name
+    with context.ledger.read() as db:
+        installation, known = facts.get(db, _INSTALLATION), facts.get(db, _fact_name(name))
+    marker = _read(store) if _exists(context, name) else None
+    if marker is None:
+        joined = _joined_without_marker(context, store, known if installation else _EXPECTED)
+        return Marker(installation or "", name, joined)
+    if marker.installation != installation:
+        # A ledger from before the markers has no id, so only its contents can show that it is the one.
+        with context.ledger.read() as db:
+            has_deposits = bool(deposits.tlds(db))
+        if installation or not has_deposits or inventory.first_missing(context, set(store.list(""))):
+            hint = "" if has_deposits else ". If the ledger was lost, run `rdexfer archive reindex`"
+            raise StoreUnavailable(_foreign(name) + hint)
+    if marker.store != name and marker.store in store_settings(context.config):
+        raise StoreUnavailable(
+            f"the store {name} has the marker of the store {marker.store}; correct the mounts or the paths"
+        )
+    if missing := inventory.newest_missing(context, store, marker.joined):
+        raise StoreUnavailable(
+            f"the store {name} was emptied or put back to an earlier state: {missing} is gone. {_advice(name)}"
+        )
+    is_in_order = (marker.installation, marker.store, known) == (installation, name, _MARKED)
+    return None if is_in_order else replace(marker, store=name)
+
+
+def _joined_without_marker(context: AgentContext, store: Store, known: str | None) -> int:
+    """Return `Marker.joined` for a store that may be given a marker. Raises StoreUnavailable."""
+    name = store.name
+    keys = set(store.list("")) if _exists(context, name) else set()
+    with context.ledger.read() as db:
+        is_in_use, head = inventory.lists_anything(db), events.head(db)[0]
+    if any(map(inventory.is_archived_file, keys)):
+        if not is_in_use:
+            raise StoreUnavailable(
+                f"the store {name} has files that the ledger does not list; run `rdexfer archive reindex`"
+            )
+        if missing := inventory.first_missing(context, keys):
+            raise StoreUnavailable(f"the store {name} has no valid marker and no {missing}. {_advice(name)}")
+        return 0
+    if not is_in_use and (known != _MARKED or KEY in keys):
+        return 0
+    # Without another store that is known, a new name may be a renamed store that is not mounted.
+    if known is None and _has_marked_store(context):
+        return head
+    place = store_settings(context.config)[name]
+    raise StoreUnavailable(
+        f"the store {name} is missing: {place.folder or place.bucket} has no marker and no archive. "
+        + _advice(name)
+    )
+
+
+def _has_marked_store(context: AgentContext) -> bool:
+    installation = _fact(context, _INSTALLATION)
+    found = (_read(_open(context, name)) for name in store_settings(context.config) if _exists(context, name))
+    return any(marker and marker.installation == installation for marker in found)
+
+
+def _advice(name: str) -> str:
+    return f"Mount it or correct its path; if it was replaced, run `rdexfer archive adopt {name}`"
+
+
+def _foreign(name: str) -> str:
+    return f"the store {name} belongs to another installation; correct the mount or the path"
+
+
+def _open(context: AgentContext, name: str) -> Store:
+    return open_store(name, store_settings(context.config)[name], create=False)
+
+
+def _exists(context: AgentContext, name: str) -> bool:
+    folder = store_settings(context.config)[name].folder
+    return folder is None or folder.is_dir()
+
+
+def _read(store: Store) -> Marker | None:
+    """Return the store's marker, or None if it is missing or damaged."""
+    try:
+        body = stored.load("store", VERSION, b"".join(store.read(KEY)), KEY, checksum_since=1)
+        return stored.from_fields(Marker, body, KEY)
+    except (NotFound, stored.Unreadable):
+        return None
+
+
+def _write(context: AgentContext, store: Store, marker: Marker) -> None:
+    """Write the marker. The ledger gets its id first, so that a crash leaves no marker that looks foreign."""
+    if not has_installation_id(context):
+        _set_installation(context, marker.installation)
+    if folder := store_settings(context.config)[store.name].folder:
+        make_dirs(folder)
+    if _read(store) != marker:
+        data = stored.dump("store", VERSION, stored.fields_of(marker), checksum=True)
+        store.put(KEY, data, hashlib.sha256(data).hexdigest(), replace=True)
+    with context.ledger.write() as db:
+        facts.put(db, _fact_name(store.name), _MARKED)
+
+
+def _installation(context: AgentContext) -> str:
+    """Return the ledger's id, or a new one if it has none."""
+    return _fact(context, _INSTALLATION) or secrets.token_hex(16)
+
+
+def _set_installation(context: AgentContext, installation: str) -> None:
+    with context.ledger.write() as db:
+        facts.put(db, _INSTALLATION, installation)
+        for name in store_settings(context.config):
+            facts.put(db, _fact_name(name), _EXPECTED)
+
+
+def _fact(context: AgentContext, name: str) -> str | None:
+    with context.ledger.read() as db:
+        return facts.get(db, name)
+
+
+def _fact_name(store: str) -> str:
+    return f"store {store}"
+
+
+@contextmanager
+def _marking(context: AgentContext) -> Iterator[AgentContext]:
+    with _MARKING, context.locked("the markers") as locked:
+        yield locked
+
+
+class _Guard:
+    """A `Store` that refuses every change unless the marker is in order, and hides the marker."""
+
+    def __init__(self, context: AgentContext, name: str) -> None:
+        self.name = name
+        self._context = context
+        self._store = _open(context, name)
+        self._folder = store_settings(context.config)[name].folder
+        self._verified = False
+        self._marker: Marker | None = None
+
+    def __getattr__(self, method: str) -> Any:
+        """Return any other method of the store, once the store is verified."""
+        self._verify()
+        return getattr(self._store, method)
+
+    def put(self, key: str, *args: Any, **options: Any) -> None:
+        self._verify()
+        if self._marker:
+            intents.note(self._context, key)
+        self._store.put(key, *args, **options)
+        self._verify()  # a disk that was unmounted meanwhile does not have the file
+
+    def read(self, key: str, *args: Any, **options: Any) -> Iterator[bytes]:
+        """Yield a file's bytes, even from a store that cannot be verified, unless it is another ledger's."""
+        if not self._verified:
+            marker = _read(self._store) if _exists(self._context, self.name) else None
+            if marker is None or marker.installation != _fact(self._context, _INSTALLATION):
+                try:
+                    self._verify()
+                except StoreUnavailable:
+                    if marker or not _exists(self._context, self.name):
+                        raise
+        try:
+            yield from self._store.read(key, *args, **options)
+        except NotFound:
+            self._verify()  # only a verified store can say that a file is lost
+            raise
+
+    def list(self, prefix: str) -> Iterator[str]:
+        self._verify()
+        return (key for key in self._store.list(prefix) if key != KEY)
+
+    def _verify(self) -> None:
+        # A folder can be unmounted between two files, so its marker is read each time.
+        if self._verified and (self._folder is None or self._has_same_marker()):
+            return
+        self._verified = False
+        with self._context.ledger.read() as db:
+            is_move_target = facts.get(db, _INSTALLATION) is None and copying.is_empty(db)
+        if not is_move_target:
+            _attach(self._context, self._store)
+        elif self._folder:  # the ledger must stay empty until the rows are copied
+            make_dirs(self._folder)
+        self._marker = None if is_move_target else _read(self._store)
+        self._verified = True
+
+    def _has_same_marker(self) -> bool:
+        return _exists(self._context, self.name) and _read(self._store) == self._marker

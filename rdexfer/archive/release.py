@@ -8,6 +8,7 @@ from typing import Any
 
 from rdexfer import clock, stored
 from rdexfer.archive.archive import Archive
+from rdexfer.archive.consistency import require_current
 from rdexfer.archive.retention import with_bases
 from rdexfer.config import Destination
 from rdexfer.context import AgentContext, operator
@@ -41,6 +42,7 @@ def release(
         raise ConfigError(f"cannot encrypt to {beneficiary}: {trouble}")
     if out.exists() and any(out.iterdir()):
         raise ConfigError(f"{out} is not empty; release into a new folder")
+    require_current(context, tld)
     chosen = _chosen(context, tld, first, last)
     with context.ledger.write() as db:  # before the first byte, so that a release cut short is on record too
         names = [deposit.name for deposit in chosen]

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 def with_bases(
     wanted: Iterable[ReceivedDeposit], history: Sequence[ReceivedDeposit], *, evidence: bool = False
 ) -> set[str]:
-    """Return the keys of `wanted`, and of all that they are built on or wait to be built on.
+    """Return the keys of `wanted`, and of all that they are built on, were accepted on or wait to be built on.
 
     With `evidence`, add the deposits that they cover, without which their verdicts could not be repeated.
     """
@@ -43,6 +43,7 @@ def with_bases(
             queue += (base for chain in chains for base in chain.bases(deposit))
             if deposit.base in by_key:
                 queue.append(by_key[deposit.base])
+            queue += (by_key[key] for key in deposit.accepted_on or () if key in by_key)
             if evidence:
                 queue += chains[0].resolve(deposit).covered
     return keys
@@ -93,7 +94,7 @@ def prune(
             # A TLD that has left the configuration has left its retention setting too.
             if received < cutoff and tld in context.config.depositor_of:
                 with failures.noted():
-                    removed += _due(context, tld, cutoff) if dry_run else _prune_tld(context, tld, cutoff)
+                    removed += _prune_tld(context, tld, cutoff, dry_run)
     return removed
 
 
@@ -107,11 +108,14 @@ def _due(context: AgentContext, tld: str, cutoff: datetime) -> list[ReceivedDepo
     return [d for d in half_removed if d.key not in held] + expendable(history, cutoff, in_force, damaged)
 
 
-def _prune_tld(context: AgentContext, tld: str, cutoff: datetime) -> list[ReceivedDeposit]:
+def _prune_tld(context: AgentContext, tld: str, cutoff: datetime, dry_run: bool) -> list[ReceivedDeposit]:
     if not _due(context, tld, cutoff):
         return []
+    if dry_run:
+        require_current(context, tld)
+        return _due(context, tld, cutoff)
     with context.locked(f"the files of {tld}") as outer, outer.locked(tld) as locked:
-        require_current(locked, tld, locked=True)
+        require_current(locked, tld, locked=True, afresh=True)
         archive = Archive(locked)
         return [_remove(locked, archive, deposit) for deposit in _due(locked, tld, cutoff)]
 

@@ -1,23 +1,24 @@
 """The archive's copy of the audit trail, so that the trail outlives the ledger."""
 
-import json
-from collections.abc import Iterator
-from contextlib import suppress
-from itertools import islice
-
+from rdexfer.archive import consistency
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.records import AUDIT
 from rdexfer.context import AgentContext
 from rdexfer.ledger import audit, events, marks
 
-ARCHIVED = "audit-archived"
+ARCHIVED = marks.AUDIT_ARCHIVED
 SEGMENT_EVENTS = 10_000
 
 
 def checkpoint(context: AgentContext) -> None:
     """Sign the trail, and archive what is new up to that signature."""
     audit.checkpoint(context.ledger, context.config.audit_key_file)
+    with context.ledger.read() as db:
+        if events.last_number(db, audit.CHECKPOINT) <= marks.get(db, ARCHIVED):
+            return
     with context.locked("the audit trail") as locked:
+        consistency.require_current_trail(locked)  # an old ledger would start a second branch
+        audit.checkpoint(locked.ledger, context.config.audit_key_file)
         while True:
             with locked.ledger.read() as db:
                 done = marks.get(db, ARCHIVED)
@@ -29,26 +30,3 @@ def checkpoint(context: AgentContext) -> None:
             Archive(locked).put(key, "".join(f"{line}\n" for line in lines).encode())
             with locked.ledger.write() as db:
                 marks.put(db, ARCHIVED, through)
-
-
-def archived_lines(archive: Archive) -> Iterator[str]:
-    """Yield the trail from its first event, as far as it is unbroken. Segments may overlap."""
-    sha256 = events.NO_EVENT
-    for key in archive.keys(AUDIT):
-        for segment in archive.versions(key):
-            for line in segment.decode(errors="replace").splitlines():
-                with suppress(ValueError, KeyError, TypeError):
-                    if json.loads(line)["previous"] == sha256:
-                        sha256 = events.line_sha256(line)
-                        yield line
-
-
-def restore_trail(context: AgentContext, archive: Archive) -> int:
-    """Fill an empty trail from the archive, and return the number of events."""
-    checked = audit.check(archived_lines(archive), None)
-    lines = archived_lines(archive)
-    with context.ledger.write() as db:
-        while batch := list(islice(lines, SEGMENT_EVENTS)):
-            events.put(db, batch)
-        marks.put(db, ARCHIVED, checked.events)
-    return checked.events

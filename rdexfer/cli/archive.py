@@ -85,11 +85,16 @@ def list_(tlds: tuple[str, ...], path: Path, as_json: bool) -> None:
 @options.json_output
 def scrub(tlds: tuple[str, ...], path: Path, deep: bool, as_json: bool) -> int:
     """Check every file against its record, and repair a copy where another is intact."""
+    from rdexfer.archive import consistency
     from rdexfer.archive import scrub as scrubbing
     from rdexfer.cli import output
 
     checked, noted = 0, []
     with _agent(path, "Scrubbing", *tlds) as context:
+        if not tlds:  # the ledger may have no deposit of a TLD that the archive has
+            consistency.require_all_current(context)
+        for tld in tlds:
+            consistency.require_current(context, tld)
         for result in scrubbing.scrub(context, tlds=tlds, deep=deep):
             checked += 1
             if result.faults or result.repaired:
@@ -116,10 +121,11 @@ def scrub(tlds: tuple[str, ...], path: Path, deep: bool, as_json: bool) -> int:
 @options.json_output
 def prune(path: Path, dry_run: bool, trust_clock: bool, as_json: bool) -> None:
     """Remove the deposits that retention no longer needs."""
-    from rdexfer.archive import retention
+    from rdexfer.archive import consistency, retention
     from rdexfer.cli import output
 
     with _agent(path) as context:
+        consistency.require_all_current(context)
         removed = [d.name for d in retention.prune(context, dry_run=dry_run, trust_clock=trust_clock)]
     if as_json:
         return output.print_json({"dry_run": dry_run, "removed": removed})
@@ -139,10 +145,11 @@ def hold(
     tld: str, path: Path, reason: str, first: date | None, last: date | None, hold_id: str | None
 ) -> None:
     """Keep a TLD's deposits whatever their age, those still to come included."""
-    from rdexfer.archive import legal_holds
+    from rdexfer.archive import consistency, legal_holds
 
     options.require_dates_in_order(first, last)
     with _agent(path, None, tld) as context:
+        consistency.require_current(context, tld)  # the hold to lift may be in the archive alone
         if hold_id is None:
             click.echo(f"placed the hold {legal_holds.place(context, tld, first, last, reason).id}")
         else:
@@ -227,6 +234,7 @@ def reindex(path: Path) -> int:
 @click.option("--to", "new_path", type=options.FILE, required=True, help="The configuration to move to.")
 def move(path: Path, new_path: Path) -> None:
     """Copy the ledger and the archive to those of another configuration, and check the copy."""
+    from rdexfer.archive import consistency, markers
     from rdexfer.archive import move as moving
     from rdexfer.config import load_agent
     from rdexfer.service.daemon import sole_instance
@@ -236,7 +244,12 @@ def move(path: Path, new_path: Path) -> None:
         sole_instance(old.config),
         options.working(load_agent(new_path)) as new,
     ):
+        consistency.require_all_current(old)
+        for store in markers.used_stores(new):
+            markers.require_not_foreign(old, store)
         moved = moving.move(old, new)
+        for name in markers.store_settings(new.config):
+            markers.adopt(new, name, "archive move")
     click.echo(f"copied {moved.files} files and {moved.rows} rows, and read all of them back")
 
 

@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from sqlalchemy import Connection, func, insert, select
+from sqlalchemy import Connection, delete, func, insert, select
 
 from rdexfer import clock
 from rdexfer.ledger.deposits import Deposit
@@ -64,6 +64,24 @@ def lines(db: Connection, after: int = 0, through: int | None = None) -> Iterato
     if through is not None:
         query = query.where(table.c.number <= through)
     yield from db.scalars(query.execution_options(yield_per=1000))
+
+
+def line(db: Connection, number: int) -> str | None:
+    found: str | None = db.scalar(select(table.c.line).where(table.c.number == number))
+    return found
+
+
+def cut(db: Connection, after: int) -> list[str]:
+    """Remove the events after the number `after`, and return their lines. Only for joining a fork."""
+    removed = list(lines(db, after))
+    db.execute(delete(table).where(table.c.number > after))
+    return removed
+
+
+def last(db: Connection, *actions: str) -> dict[str, Any] | None:
+    """Return the newest event that has one of these actions."""
+    found = line(db, max(last_number(db, action) for action in actions))
+    return json.loads(found) if found else None
 
 
 def last_number(db: Connection, action: str) -> int:

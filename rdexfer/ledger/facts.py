@@ -13,3 +13,11 @@ def get(db: Connection, name: str) -> str | None:
 def put(db: Connection, name: str, value: str) -> None:
     db.execute(delete(table).where(table.c.name == name))
     db.execute(insert(table), {"name": name, "value": value})
+
+
+def remove(db: Connection, name: str) -> None:
+    db.execute(delete(table).where(table.c.name == name))
+
+
+def remove_with_prefix(db: Connection, prefix: str) -> None:
+    db.execute(delete(table).where(table.c.name.startswith(prefix, autoescape=True)))

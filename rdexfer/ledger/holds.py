@@ -31,6 +31,17 @@ def in_force(db: Connection, tld: str | None = None) -> list[Hold]:
     return [Hold(**row) for row in db.execute(query.order_by(table.c.placed_at)).mappings()]
 
 
+def of_tld(db: Connection, tld: str) -> dict[str, Hold]:
+    """Return the TLD's holds by id, lifted ones included."""
+    return {row["id"]: Hold(**row) for row in db.execute(select(table).where(table.c.tld == tld)).mappings()}
+
+
+def newest(db: Connection) -> Hold | None:
+    """Return the hold that was placed last, lifted or not."""
+    row = db.execute(select(table).order_by(table.c.placed_at.desc()).limit(1)).mappings().first()
+    return Hold(**row) if row else None
+
+
 def save(db: Connection, hold: Hold) -> None:
     db.execute(delete(table).where(table.c.id == hold.id))
     db.execute(insert(table), vars(hold))

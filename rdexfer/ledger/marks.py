@@ -4,6 +4,8 @@ from sqlalchemy import Connection, delete, insert, select
 
 from rdexfer.ledger.tables import marks as table
 
+AUDIT_ARCHIVED = "audit-archived"  # the number of the last audit event that is in the archive
+
 
 def get(db: Connection, name: str) -> int:
     return db.scalar(select(table.c.number).where(table.c.name == name)) or 0

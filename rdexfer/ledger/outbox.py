@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from sqlalchemy import Connection, insert, select, update
+from sqlalchemy import Connection, delete, insert, select, update
 
-from rdexfer.ledger import events
+from rdexfer.ledger import events, marks
 from rdexfer.ledger.tables import outbox as table
+
+_PAUSED = "outbox-paused"
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,9 @@ def unsent(db: Connection, tld: str) -> list[Document]:
 
 
 def tlds_with_unsent(db: Connection) -> dict[str, int]:
-    """Return each TLD that has unsent documents, with the number of the newest."""
+    """Return each TLD that has unsent documents, with the number of the newest; none while paused."""
+    if is_paused(db):
+        return {}
     query = select(table.c.tld, table.c.number).where(table.c.outcome.is_(None)).order_by(table.c.number)
     return dict(db.execute(query).all())
 
@@ -46,3 +50,19 @@ def close(db: Connection, document: Document, outcome: Literal["sent", "replaced
     """Record a document's outcome, and drop its contents."""
     db.execute(update(table).where(table.c.name == document.name).values(outcome=outcome, document=b""))
     events.append(db, f"icann-{outcome}", tld=document.tld, document=document.name)
+
+
+def remember(db: Connection, name: str, tld: str, number: int, outcome: str) -> None:
+    """Record the outcome that a recovered audit event gives for one of the agent's notifications."""
+    db.execute(delete(table).where(table.c.name == name))
+    row = vars(Document(name, "notification", tld, "", b""))
+    db.execute(insert(table), row | {"number": number, "outcome": outcome})
+
+
+def is_paused(db: Connection) -> bool:
+    """Return whether sending waits for the agent to learn from the archive what it has already sent."""
+    return bool(marks.get(db, _PAUSED))
+
+
+def set_paused(db: Connection, paused: bool) -> None:
+    marks.put(db, _PAUSED, int(paused))

@@ -6,12 +6,18 @@ from datetime import datetime
 from sqlalchemy import Connection, insert, select, update
 
 from rdexfer.ledger.bulk import all_rows
+from rdexfer.ledger.tables import deposits
 from rdexfer.ledger.tables import tlds as table
 
 
 def since(db: Connection) -> dict[str, datetime]:
     """Return when each TLD was first served."""
     return dict(all_rows(db, select(table.c.tld, table.c.since)))
+
+
+def record_serials(db: Connection, tld: str) -> dict[str, int]:
+    """Return the key of each of the TLD's deposits, with the number of its latest record."""
+    return dict(all_rows(db, select(deposits.c.key, deposits.c.serial).where(deposits.c.tld == tld)))
 
 
 def enrol(db: Connection, names: Iterable[str], moment: datetime) -> None:

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
@@ -20,8 +19,6 @@ class DiskStore(base.Store):
     def __init__(self, name: str, folder: Path) -> None:
         self.name = name
         self._root = folder
-        with suppress(OSError):  # reported by each use
-            make_dirs(folder)
 
     def put(
         self,
