@@ -42,10 +42,9 @@ def _verify(context: AgentContext, name: str) -> None:
 def _compare(context: AgentContext) -> None:
     _forget_removed_stores(context)
     if consistency.needs_comparing(context):
-        stores, _ = markers.usable_stores(context)
-        if not stores:
-            return  # each store's own job reports that
         consistency.require_all_current(context)
+    if not consistency.is_compared(context):
+        return  # no store is there, which their own jobs report; or a new round has begun
     with context.ledger.read() as db:
         is_paused = outbox.is_paused(db)
     if is_paused:

@@ -29,13 +29,13 @@ class _Compared:
 
     trail: bool = False
     tlds: set[str] = field(default_factory=set)
-    everything: bool = False
+    stores: set[str] = field(default_factory=set)  # those with which everything was compared
     rounds: int = 0
     last_event: tuple[int, str] = 0, events.NO_EVENT
     lock: threading.Lock = field(default_factory=threading.Lock)
 
     def start_again(self) -> None:
-        self.trail, self.tlds, self.everything = False, set(), False
+        self.trail, self.tlds, self.stores = False, set(), set()
         self.rounds += 1
 
 
@@ -61,8 +61,14 @@ def current_round(context: AgentContext) -> int:
 
 
 def needs_comparing(context: AgentContext) -> bool:
-    """Return whether `require_all_current` has yet to run with every store there, in this round."""
-    return not _compared(context.scratch).everything
+    """Return whether a store is there that `require_all_current` has not read in this round."""
+    unread = markers.store_settings(context.config).keys() - _compared(context.scratch).stores
+    return bool(unread) and any(store.name in unread for store in markers.usable_stores(context)[0])
+
+
+def is_compared(context: AgentContext) -> bool:
+    """Return whether the whole ledger has been compared with some store in this round."""
+    return bool(_compared(context.scratch).stores)
 
 
 def require_current(context: AgentContext, tld: str, *, locked: bool = False, afresh: bool = False) -> None:
@@ -98,7 +104,8 @@ def require_all_current(context: AgentContext) -> None:
                 with failures.noted():
                     keys = recovery.keys_by_tld(stores, tld)[tld] | held[tld]
                     _catch_up_tld(context, stores, all_stores, tld, keys, locked=False)
-    compared.everything = all_stores and compared.rounds == started
+    if compared.rounds == started:
+        compared.stores = {store.name for store in stores}
 
 
 def require_current_trail(context: AgentContext) -> None:
@@ -146,7 +153,7 @@ def _recover(
         # After a crash the verdict is given again, with its receipt and notice. A hold is just finished.
         found = replace(found, records=set())
     result = recovery.read(context, stores, found, all_stores=all_stores)
-    details = {
+    details: dict[str, Any] = {
         "deposits": {deposit.key: deposit.state for deposit in result.deposits},
         "holds": {hold.id: "lifted" if hold.lifted_at else "placed" for hold in result.holds},
     }

@@ -57,9 +57,9 @@ def newest_missing(context: AgentContext, store: Store, joined: int) -> str | No
         named, hold, segment = [], None, _last_segment(db)
         if received and received["number"] > joined:
             named = received_deposits.with_name(db, received["tld"], received["deposit"])
-        if changed_hold and max(joined, received["number"] if received else 0) < changed_hold["number"]:
-            if changed_hold["number"] <= marks.get(db, marks.AUDIT_ARCHIVED):
-                hold = holds.of_tld(db, changed_hold["tld"]).get(changed_hold["details"]["hold"])
+        since = max(joined, received["number"] if received else 0)
+        if changed_hold and since < changed_hold["number"] <= marks.get(db, marks.AUDIT_ARCHIVED):
+            hold = holds.of_tld(db, changed_hold["tld"]).get(changed_hold["details"]["hold"])
     if named and not any(list(store.list(deposit.key)) for deposit in named):
         return named[-1].key
     if hold and not _has(store, key := records.hold_key(hold)):

@@ -187,7 +187,7 @@ def _due_marker(context: AgentContext, store: Store) -> Marker | None:
         )
     if missing := inventory.newest_missing(context, store, marker.joined):
         raise StoreUnavailable(
-            f"the store {name} was emptied or put back to an earlier state: {missing} is gone. {_advice(name)}"
+            f"the store {name} was emptied or rolled back: {missing} is gone. {_advice(name)}"
         )
     is_in_order = (marker.installation, marker.store, known) == (installation, name, _MARKED)
     return None if is_in_order else replace(marker, store=name)

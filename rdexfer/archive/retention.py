@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 def with_bases(
     wanted: Iterable[ReceivedDeposit], history: Sequence[ReceivedDeposit], *, evidence: bool = False
 ) -> set[str]:
-    """Return the keys of `wanted`, and of all that they are built on, were accepted on or wait to be built on.
+    """Return the keys of `wanted`, and of their bases: present, awaited, or those they were accepted on.
 
     With `evidence`, add the deposits that they cover, without which their verdicts could not be repeated.
     """

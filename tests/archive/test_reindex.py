@@ -3,7 +3,8 @@ import shutil
 import pytest
 
 from rdexfer.ledger import deposits
-from tests.support.world import edit, rdexfer, spoil
+from rdexfer.stored import dump
+from tests.support.world import rdexfer, spoil
 
 
 def lose_ledger(world, request):
@@ -68,7 +69,7 @@ def test_a_damaged_record_is_named_and_the_rest_is_indexed(world, request):
 
 def test_a_record_from_a_later_release_is_refused(world, request):
     world.archived("FULL")
-    edit(next(world.archive.glob("example/*/record*")), '"version": 2', '"version": 3')
+    next(world.archive.glob("example/*/record*")).write_bytes(dump("record", 3, {}, checksum=True))
     lose_ledger(world, request)
     assert "Upgrade rdexfer" in world.agent.command("archive", "reindex", expect=2).err
     assert "cut short" in world.agent.run(expect=2).err
