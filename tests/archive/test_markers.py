@@ -100,7 +100,7 @@ def test_swapped_stores_are_not_written(world):
 def test_reads_go_on_from_the_other_store_and_a_replaced_one_is_adopted(world, keys, tmp_path):
     add_second(world)
     world.archived("FULL", "DIFF")
-    files = {path for path in world.archive.glob("example/*/example_*")}
+    files = set(world.archive.glob("example/*/example_*"))
     unmount(world.archive)
     world.agent.command("archive", "restore", "example", "--out", tmp_path / "restored")
     world.agent.command(
