@@ -1,12 +1,14 @@
 import re
 from contextlib import suppress
+from datetime import date, time
+from operator import attrgetter
 from pathlib import Path
 from typing import get_args
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 
 from rdexfer.config import AgentConfig, RegistryConfig, load, loading
 from rdexfer.errors import ConfigError
@@ -203,3 +205,59 @@ def test_any_value_is_taken_or_is_a_config_error(place, value):
     next((t for t in table.values() if isinstance(t, dict)), table)[key] = value
     with suppress(ConfigError):
         assert loading.validated(document, PATH).side == side
+
+
+def with_setting(line):
+    """Load the agent's example with one more setting, given as `table.key = value`."""
+    document = loading.tables(EXAMPLES["agent"], PATH)
+    for table, settings in loading.tables(line, PATH).items():
+        document.setdefault(table, {}).update(settings)
+    return loading.validated(document, PATH)
+
+
+@pytest.mark.parametrize(
+    ("key", "values", "form"),
+    [
+        ("defaults.deadline", ["2359", "23.59", '"2359"', '"23.59"', "true", "0"], "23:59:00"),
+        ("defaults.start", ["20240107", "0", "86400", '"86400"', "true"], "YYYY-MM-DD"),
+        ("defaults.retention_days", ["1.000", '"1.000"', "true", "1e3"], "a whole number"),
+        ("agent.scrub_deep", ["1", "0", "1.0", '"1"'], "true or false"),
+        ("agent.scan_seconds", ["true"], "a number"),
+    ],
+)
+def test_a_value_of_the_wrong_kind_is_refused_with_the_right_form(key, values, form):
+    for value in values:
+        with pytest.raises(ConfigError, match=f"{key}: expected .*{form}.*; found"):
+            with_setting(f"{key} = {value}")
+
+
+@pytest.mark.parametrize("side", EXAMPLES)
+def test_no_setting_takes_a_boolean_for_a_number_or_the_reverse(side):
+    refused = 0
+    for _, model in sections(side):
+        for key, field in model.model_fields.items():
+            is_flag = bool in (field.annotation, *get_args(field.annotation))
+            with pytest.raises(ValidationError) as raised:
+                model.model_validate({key: 1 if is_flag else True})
+            assert any(error["loc"][:1] == (key,) for error in raised.value.errors()), key
+            refused += 1
+    assert refused > 80
+
+
+@pytest.mark.parametrize(
+    ("key", "written", "meant"),
+    [
+        ("defaults.deadline", '"23:59"', time(23, 59)),
+        ("defaults.deadline", '"06:00:00Z"', time(6)),
+        ("defaults.deadline", "06:30:00", time(6, 30)),
+        ("defaults.start", '"2024-01-07"', date(2024, 1, 7)),
+        ("defaults.start", "2024-01-07T00:00:00", date(2024, 1, 7)),
+        ("defaults.retention_days", '"30"', 30),
+        ("defaults.retention_days", "1_000", 1000),
+        ("agent.scrub_deep", '"yes"', True),
+        ("agent.scan_seconds", '"0.5"', 0.5),
+        ("agent.scan_seconds", "2", 2),
+    ],
+)
+def test_forms_with_one_reading_are_taken(key, written, meant):
+    assert attrgetter(key)(with_setting(f"{key} = {written}")) == meant

@@ -9,6 +9,7 @@ from rdexfer.config.values import (
     ConfigPath,
     Days,
     Fingerprint,
+    HostName,
     Interval,
     Port,
     Positive,
@@ -172,6 +173,7 @@ class Metrics(Section):
 
     address: str = "127.0.0.1"
     port: Port
+    hosts: tuple[HostName, ...] = ()
 
 
 class Icann(Section):

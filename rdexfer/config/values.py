@@ -2,19 +2,83 @@
 
 import os
 import re
+from collections.abc import Callable, Iterator
+from datetime import date, time
 from pathlib import Path
-from typing import Annotated, Literal
+from types import UnionType
+from typing import Annotated, Literal, Union, get_args, get_origin
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, field_validator
 
 from rdexfer.errors import ConfigError
 from rdexfer.model.names import is_tld
+
+
+def _is_text(value: object, pattern: str) -> bool:
+    return isinstance(value, str) and re.match(pattern, value.strip()) is not None
+
+
+# For each kind of setting, a test of how a value is written, and the right form. Text is passed on to
+# pydantic unless it has a second reading: "1.000" may mean a thousand, and "86400" would be a Unix time.
+_FORMS: dict[object, tuple[Callable[[object], bool], str]] = {
+    bool: (
+        lambda value: isinstance(value, bool) or _is_text(value, r"\D"),
+        "true or false",
+    ),
+    int: (
+        lambda value: type(value) is int or _is_text(value, r"[^.]*$"),
+        "a whole number with no point or comma, such as 30 or 1000",
+    ),
+    float: (
+        lambda value: type(value) in (int, float) or isinstance(value, str),
+        "a number, such as 30 or 0.5",
+    ),
+    time: (
+        lambda value: isinstance(value, time) or _is_text(value, r"\d\d:"),
+        'a time of day in UTC, such as 23:59:00 or "23:59"',
+    ),
+    date: (
+        lambda value: isinstance(value, date) or _is_text(value, r"\d{4}-"),
+        "a date as YYYY-MM-DD, such as 2024-01-07",
+    ),
+}
+
+
+def _kinds(annotation: object) -> Iterator[object]:
+    """Yield the types that an annotation allows, without their constraints."""
+    if get_origin(annotation) is Annotated:
+        yield from _kinds(get_args(annotation)[0])
+    elif get_origin(annotation) in (Union, UnionType):
+        for option in get_args(annotation):
+            yield from _kinds(option)
+    elif isinstance(annotation, type):
+        yield annotation
+
+
+def _describe(value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return f"the decimal number {value}"
+    return repr(value) if isinstance(value, str) else str(value)
 
 
 class Section(BaseModel):
     """A table of the configuration file. It is immutable, and an unknown key is an error."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True, allow_inf_nan=False)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _is_written_as_its_kind(cls, value: object, info: ValidationInfo) -> object:
+        """Refuse a value that pydantic would convert, since the result may not be what was meant."""
+        annotation = cls.model_fields[info.field_name or ""].annotation
+        for kind in _kinds(annotation):
+            if kind in _FORMS and value is not None:
+                is_right, form = _FORMS[kind]
+                if not is_right(value):
+                    raise ValueError(f"expected {form}; found {_describe(value)}")
+        return value
 
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
@@ -67,10 +131,18 @@ def label(text: str) -> str:
     return text
 
 
+def host_name(text: str) -> str:
+    """Check a host name, and return it in lower case without a final dot."""
+    if not re.fullmatch("[A-Za-z0-9_][A-Za-z0-9._-]*", text):
+        raise ValueError(f'expected a name like "escrow.example", with no scheme or port; found {text!r}')
+    return text.lower().removesuffix(".")
+
+
 ConfigPath = Annotated[Path, AfterValidator(_beside_config)]
 SecretPath = Annotated[ConfigPath, AfterValidator(_credential_or_file)]
 Fingerprint = Annotated[str, AfterValidator(fingerprint)]
 TldName = Annotated[str, AfterValidator(tld)]
+HostName = Annotated[str, AfterValidator(host_name)]
 Label = Annotated[str, AfterValidator(label)]
 Seconds = Annotated[float, Field(ge=0, le=1e8)]
 Interval = Annotated[float, Field(gt=0, le=1e8)]
