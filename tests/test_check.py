@@ -60,6 +60,12 @@ def test_warnings_do_not_fail(world, keys):
     assert "extend or replace it" in warned["signing key of this agent"] and "chmod" in warned["secrets"]
 
 
+def test_short_retention_is_a_warning(world):
+    for days, warns in (364, True), (365, False):
+        world.agent.configure(defaults={"retention_days": days})
+        assert ("retention" in findings(world.agent, expect=0, outcome="warning")) == warns
+
+
 def test_a_full_disk(world, monkeypatch):
     monkeypatch.setattr(checks, "MIN_FREE_BYTES", 2**70)
     assert "make room" in findings(world.agent)["free space"]

@@ -17,6 +17,9 @@ inhibit_rules:
   - source_matchers: ['alertname=~"RdexferDepositRejected|RdexferExportInvalid"']
     target_matchers: ['alertname=~"RdexferChainGap|RdexferDeadlineNear"']
     equal: [job, tld, destination]
+  - source_matchers: ['alertname="RdexferDrillFailed"']
+    target_matchers: ['alertname="RdexferDrillOverdue"']
+    equal: [job, tld]
 
 receivers:
   - name: team

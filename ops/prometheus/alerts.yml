@@ -126,6 +126,86 @@ groups:
           summary: 'The {{ $labels.kind }} step keeps failing{{ with $labels.tld }} for {{ . }}{{ end }}'
           runbook: docs/runbook.md#rdexferworkfailing
 
+      - alert: RdexferUploadUndecryptable
+        expr: max without (instance) (rdexfer_incidents{kind="undecryptable"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: 'An upload{{ with $labels.tld }} for {{ . }}{{ end }} is encrypted to a key that the agent does not have'
+          runbook: docs/runbook.md#rdexferuploadundecryptable
+
+      - alert: RdexferClockDisagrees
+        expr: max without (instance) (rdexfer_incidents{kind="clock"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: 'An upload{{ with $labels.tld }} for {{ . }}{{ end }} waits because the clocks disagree'
+          runbook: docs/runbook.md#rdexferclockdisagrees
+
+      - alert: RdexferStoreMissing
+        expr: max without (instance) (rdexfer_incidents{kind="store"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: 'A store of the archive is missing, or is not the one that the ledger knows'
+          runbook: docs/runbook.md#rdexferstoremissing
+
+      - alert: RdexferLedgerBehind
+        expr: max without (instance) (rdexfer_incidents{kind="ledger"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: 'The ledger was behind the archive{{ with $labels.tld }} for {{ . }}{{ end }}'
+          runbook: docs/runbook.md#rdexferledgerbehind
+
+      - alert: RdexferDrillFailed
+        expr: max without (instance) (rdexfer_incidents{kind="drill"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: 'A restore drill failed{{ with $labels.tld }} for {{ . }}{{ end }}'
+          runbook: docs/runbook.md#rdexferdrillfailed
+
+      - alert: RdexferNodeStuck
+        expr: max without (instance) (rdexfer_incidents{kind="node"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: 'A node has stopped working while it held a lock'
+          runbook: docs/runbook.md#rdexfernodestuck
+
+      - alert: RdexferReloadFailed
+        expr: max without (instance) (rdexfer_incidents{kind="reload"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: 'A reload was refused, so the old configuration is in force'
+          runbook: docs/runbook.md#rdexferreloadfailed
+
+  - name: rdexfer-archive
+    rules:
+      - alert: RdexferDepositInFuture
+        expr: max without (instance, alert) (rdexfer_problems{alert="RdexferDepositInFuture"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: 'A good deposit of {{ $labels.tld }} is dated in the future'
+          runbook: docs/runbook.md#rdexferdepositinfuture
+
+      - alert: RdexferAcceptedUnderEarlierRules
+        expr: max without (instance, alert) (rdexfer_problems{alert="RdexferAcceptedUnderEarlierRules"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: 'The newest chain of {{ $labels.tld }} has a deposit that would not be accepted today'
+          runbook: docs/runbook.md#rdexferacceptedunderearlierrules
+
+      - alert: RdexferDrillOverdue
+        expr: max without (instance) (rdexfer_drill_deadline_timestamp_seconds) < time()
+        labels: {severity: warning}
+        annotations:
+          summary: 'No restore drill of {{ $labels.tld }} has succeeded in time'
+          runbook: docs/runbook.md#rdexferdrilloverdue
+
+      - alert: RdexferStoresUnchecked
+        expr: max without (instance, alert) (rdexfer_problems{alert="RdexferStoresUnchecked"}) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: 'No daemon has looked at the stores for two hours'
+          runbook: docs/runbook.md#rdexferstoresunchecked
+
   - name: rdexfer-nodes
     rules:
       - alert: RdexferKeyExpiring

@@ -504,3 +504,201 @@ tests:
               summary: Prometheus has no target for rdexfer
               runbook: docs/runbook.md#rdexferabsent
       - {eval_time: 25m, alertname: RdexferAbsent}
+
+  - name: an incident of kind undecryptable opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="undecryptable", instance="a"}'
+        values: 0x4 1x9 0x10
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="undecryptable", instance="b"}'
+        values: 0x4 1x9 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferUploadUndecryptable}
+      - eval_time: 8m
+        alertname: RdexferUploadUndecryptable
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, kind: undecryptable, severity: critical}
+            exp_annotations:
+              summary: An upload for example is encrypted to a key that the agent does not have
+              runbook: docs/runbook.md#rdexferuploadundecryptable
+      - {eval_time: 20m, alertname: RdexferUploadUndecryptable}
+
+  - name: an incident of kind clock opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="clock", instance="a"}'
+        values: 0x4 1x9 0x10
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="clock", instance="b"}'
+        values: 0x4 1x9 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferClockDisagrees}
+      - eval_time: 8m
+        alertname: RdexferClockDisagrees
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, kind: clock, severity: warning}
+            exp_annotations:
+              summary: An upload for example waits because the clocks disagree
+              runbook: docs/runbook.md#rdexferclockdisagrees
+      - {eval_time: 20m, alertname: RdexferClockDisagrees}
+
+  - name: an incident of kind store opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-agent", kind="store", instance="a"}'
+        values: 0x4 1x9 0x10
+      - series: 'rdexfer_incidents{job="rdexfer-agent", kind="store", instance="b"}'
+        values: 0x4 1x9 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferStoreMissing}
+      - eval_time: 8m
+        alertname: RdexferStoreMissing
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, kind: store, severity: critical}
+            exp_annotations:
+              summary: A store of the archive is missing, or is not the one that the ledger knows
+              runbook: docs/runbook.md#rdexferstoremissing
+      - {eval_time: 20m, alertname: RdexferStoreMissing}
+
+  - name: an incident of kind ledger opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="ledger", instance="a"}'
+        values: 0x4 1x9 0x10
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="ledger", instance="b"}'
+        values: 0x4 1x9 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferLedgerBehind}
+      - eval_time: 8m
+        alertname: RdexferLedgerBehind
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, kind: ledger, severity: critical}
+            exp_annotations:
+              summary: The ledger was behind the archive for example
+              runbook: docs/runbook.md#rdexferledgerbehind
+      - {eval_time: 20m, alertname: RdexferLedgerBehind}
+
+  - name: an incident of kind drill opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="drill", instance="a"}'
+        values: 0x4 1x9 0x10
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="drill", instance="b"}'
+        values: 0x4 1x9 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferDrillFailed}
+      - eval_time: 8m
+        alertname: RdexferDrillFailed
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, kind: drill, severity: critical}
+            exp_annotations:
+              summary: A restore drill failed for example
+              runbook: docs/runbook.md#rdexferdrillfailed
+      - {eval_time: 20m, alertname: RdexferDrillFailed}
+
+  - name: an incident of kind node opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-agent", kind="node", instance="a"}'
+        values: 0x4 1x9 0x10
+      - series: 'rdexfer_incidents{job="rdexfer-agent", kind="node", instance="b"}'
+        values: 0x4 1x9 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferNodeStuck}
+      - eval_time: 8m
+        alertname: RdexferNodeStuck
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, kind: node, severity: critical}
+            exp_annotations:
+              summary: A node has stopped working while it held a lock
+              runbook: docs/runbook.md#rdexfernodestuck
+      - {eval_time: 20m, alertname: RdexferNodeStuck}
+
+  - name: an incident of kind reload opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-agent", kind="reload", instance="a"}'
+        values: 0x4 1x9 0x10
+      - series: 'rdexfer_incidents{job="rdexfer-agent", kind="reload", instance="b"}'
+        values: 0x4 1x9 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferReloadFailed}
+      - eval_time: 8m
+        alertname: RdexferReloadFailed
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, kind: reload, severity: warning}
+            exp_annotations:
+              summary: A reload was refused, so the old configuration is in force
+              runbook: docs/runbook.md#rdexferreloadfailed
+      - {eval_time: 20m, alertname: RdexferReloadFailed}
+
+  - name: a good deposit is dated in the future, and is dismissed
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_problems{job="rdexfer-agent", tld="example", alert="RdexferDepositInFuture", instance="a"}'
+        values: 0x4 1x9 0x10
+      - series: 'rdexfer_problems{job="rdexfer-agent", tld="example", alert="RdexferDepositInFuture", instance="b"}'
+        values: 0x4 1x9 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferDepositInFuture}
+      - eval_time: 8m
+        alertname: RdexferDepositInFuture
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, severity: warning}
+            exp_annotations:
+              summary: A good deposit of example is dated in the future
+              runbook: docs/runbook.md#rdexferdepositinfuture
+      - {eval_time: 20m, alertname: RdexferDepositInFuture}
+
+  - name: a deposit stands on earlier rules until a FULL comes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_problems{job="rdexfer-agent", tld="example", alert="RdexferAcceptedUnderEarlierRules", instance="a"}'
+        values: 0x4 1x9 0x10
+      - series: 'rdexfer_problems{job="rdexfer-agent", tld="example", alert="RdexferAcceptedUnderEarlierRules", instance="b"}'
+        values: 0x4 1x9 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferAcceptedUnderEarlierRules}
+      - eval_time: 8m
+        alertname: RdexferAcceptedUnderEarlierRules
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, severity: warning}
+            exp_annotations:
+              summary: The newest chain of example has a deposit that would not be accepted today
+              runbook: docs/runbook.md#rdexferacceptedunderearlierrules
+      - {eval_time: 20m, alertname: RdexferAcceptedUnderEarlierRules}
+
+  - name: a drill is due at 5 min, and succeeds at 15 min
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_drill_deadline_timestamp_seconds{job="rdexfer-agent", tld="example", instance="a"}'
+        values: 300x14 2600000x10
+      - series: 'rdexfer_drill_deadline_timestamp_seconds{job="rdexfer-agent", tld="example", instance="b"}'
+        values: 300x14 2600000x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferDrillOverdue}
+      - eval_time: 8m
+        alertname: RdexferDrillOverdue
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, severity: warning}
+            exp_annotations:
+              summary: No restore drill of example has succeeded in time
+              runbook: docs/runbook.md#rdexferdrilloverdue
+      - {eval_time: 20m, alertname: RdexferDrillOverdue}
+
+  - name: the stores go unchecked, and are checked again
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_problems{job="rdexfer-agent", alert="RdexferStoresUnchecked", instance="a"}'
+        values: 1x24 0x10
+      - series: 'rdexfer_problems{job="rdexfer-agent", alert="RdexferStoresUnchecked", instance="b"}'
+        values: 1x24 0x10
+    alert_rule_test:
+      - {eval_time: 10m, alertname: RdexferStoresUnchecked}
+      - eval_time: 20m
+        alertname: RdexferStoresUnchecked
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, severity: warning}
+            exp_annotations:
+              summary: No daemon has looked at the stores for two hours
+              runbook: docs/runbook.md#rdexferstoresunchecked
+      - {eval_time: 30m, alertname: RdexferStoresUnchecked}

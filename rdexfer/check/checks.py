@@ -4,11 +4,12 @@ import os
 import ssl
 import stat
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
 
+from rdexfer import clock
 from rdexfer.archive.markers import store_settings
 from rdexfer.archive.reindex import require_matching_ledger
 from rdexfer.archive.stores import open_store
@@ -23,20 +24,25 @@ from rdexfer.openpgp.gnupg import Keyring
 from rdexfer.progress import Progress
 from rdexfer.reader.schemas import load_schemas
 from rdexfer.rst import Lists, list_files
-from rdexfer.service.keys_and_disks import LOW_DISK_FRACTION, disks
+from rdexfer.service.keys_and_disks import LOW_DISK_FRACTION, disks, read_machine
+from rdexfer.service.overview import overview
+from rdexfer.service.problems import Problem
 from rdexfer.transport import connect
 from rdexfer.transport.keys import authorized_keys, load_private_key
 
 MIN_FREE_BYTES = 256 * 1024**2
+MIN_RETENTION_DAYS = 365  # Specification 2, B.4
+MAX_LISTED = 3
 
 
 def check(config: Config, path: Path, seconds: float) -> list[CheckResult]:
     """Run every check that applies to the configuration, within `seconds`."""
+    problems: list[Problem] = []
     checks = [
         Check("configuration", partial(_configuration, config, path)),
         Check("state folder", partial(_writable, config.daemon.state_dir, mode=0o700)),
         Check("scratch folder", partial(_writable, config.scratch_dir, mode=0o700)),
-        Check("ledger", partial(_ledger, config)),
+        Check("ledger", partial(_ledger, config, problems)),
         Check("free space", partial(_free_space, config)),
         Check("secrets", partial(_secrets, config)),
         *keys.key_checks(config, path.absolute().parent),
@@ -49,7 +55,20 @@ def check(config: Config, path: Path, seconds: float) -> list[CheckResult]:
     results = run_all(checks, seconds)
     if os.path.exists(agent_socket) and not agent_was_running:
         Keyring(config.openpgp.home).stop_agent()  # the daemon starts its own, inside its sandbox
-    return results
+    return results + _warnings(problems)
+
+
+def _warnings(problems: Sequence[Problem]) -> list[CheckResult]:
+    """Return one warning for each alert that has a problem. The trials decide whether `check` fails."""
+    by_alert: dict[str, list[str]] = {}
+    for problem in problems:
+        by_alert.setdefault(problem.alert.value, []).append(f"{problem.subject}: {problem.message}")
+    return [CheckResult(alert, "warning", _first_few(texts, "; ")) for alert, texts in by_alert.items()]
+
+
+def _first_few(texts: Sequence[str], separator: str) -> str:
+    more = [f"and {len(texts) - MAX_LISTED:,} more"] if len(texts) > MAX_LISTED else []
+    return separator.join([*texts[:MAX_LISTED], *more])
 
 
 def _registry_checks(config: RegistryConfig) -> Iterator[Check]:
@@ -64,6 +83,7 @@ def _registry_checks(config: RegistryConfig) -> Iterator[Check]:
 def _agent_checks(config: AgentConfig) -> Iterator[Check]:
     for name, store in store_settings(config).items():
         yield Check(f"store {name}", partial(_store, name, store))
+    yield Check("retention", partial(_retention, config))
     if listener := config.listener:
         yield Check("listener's host key", lambda _: load_private_key(listener.host_key_file).fingerprint)
     for name, depositor in config.depositors.items():
@@ -114,9 +134,14 @@ def _exports(folder: Path, tidy: bool, progress: Progress) -> str:
     return str(folder)
 
 
-def _ledger(config: Config, _: Progress) -> str:
-    with closing(Ledger.open(config)) as ledger, ledger.write():
-        kind = "PostgreSQL" if ledger.shared else "SQLite"
+def _ledger(config: Config, problems: list[Problem], _: Progress) -> str:
+    """Try the ledger, and add what needs attention to `problems`."""
+    with closing(Ledger.open(config)) as ledger:
+        with ledger.write():
+            kind = "PostgreSQL" if ledger.shared else "SQLite"
+        machine = read_machine(config)
+        with ledger.read() as db:
+            problems += overview(db, config, machine, clock.now()).problems
     if isinstance(config, AgentConfig):
         with opened(config) as context:
             require_matching_ledger(context)
@@ -129,7 +154,7 @@ def _free_space(config: Config, _: Progress) -> str:
     text = ", ".join(f"{disk.free_bytes / 2**30:,.1f} GiB under {disk.path}" for disk in found)
     if any(disk.free_bytes < MIN_FREE_BYTES for disk in found):
         raise Retryable(f"{text}; make room")
-    if any(disk.free_bytes < LOW_DISK_FRACTION * disk.size_bytes for disk in found):
+    if any(disk.is_low for disk in found):
         raise CheckWarning(f"{text}; that is under {LOW_DISK_FRACTION:.0%} of a disk, so make room soon")
     return text
 
@@ -168,6 +193,16 @@ def _destination(destination: Destination, progress: Progress) -> str:
 def _store(name: str, settings: StoreSettings, _: Progress) -> str:
     open_store(name, settings).probe()
     return str(settings.folder or settings.bucket)
+
+
+def _retention(config: AgentConfig, _: Progress) -> str:
+    days = {tld: config.tld(tld).retention_days for tld in config.tld_names}
+    if short := [f"{count} for {tld}" for tld, count in days.items() if count < MIN_RETENTION_DAYS]:
+        raise CheckWarning(
+            f"retention_days is {_first_few(short, ', ')}; "
+            "Specification 2, B.4 asks that deposits be kept for one year"
+        )
+    return "every TLD keeps its deposits for a year or more"
 
 
 def _login_keys(path: Path, _: Progress) -> str:

@@ -16,6 +16,7 @@ from rdexfer.cli import (
     daemons,
     dismiss,
     files,
+    reload,
     setup,
     status,
     verify,
@@ -34,7 +35,7 @@ def rdexfer() -> None:
     """
 
 
-for _module in (setup, verify, files, daemons, dismiss, status, archive, audit):
+for _module in (setup, verify, files, daemons, dismiss, reload, status, archive, audit):
     for _command in _module.COMMANDS:
         rdexfer.add_command(_command)
 for _command in (*archive_drill.COMMANDS, *archive_stores.COMMANDS):

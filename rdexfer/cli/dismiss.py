@@ -12,9 +12,10 @@ from rdexfer.cli import options
 @options.config
 @click.option("--reason", type=options.TEXT, required=True, help="For the audit trail.")
 def dismiss(subject: str, path: Path, reason: str) -> None:
-    """Close an incident that has been looked into, or give up a document for ICANN.
+    """End an alert that has been looked into, or give up a document for ICANN.
 
-    SUBJECT is a refused upload as `rdexfer status` names it, or the name of a queued document.
+    SUBJECT is as `rdexfer status` names it: a refused upload; the subject of a ledger, node, reload or scrub
+    incident; a deposit that raises an alert; or a queued document.
     """
     from rdexfer.config import load
     from rdexfer.service import dismissal

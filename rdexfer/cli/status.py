@@ -31,6 +31,7 @@ def status(path: Path, tlds: tuple[str, ...], days: int | None, as_json: bool) -
     from rdexfer.cli import output
     from rdexfer.config import load
     from rdexfer.ledger import deposits
+    from rdexfer.service.keys_and_disks import read_machine
     from rdexfer.service.status import read_status
 
     config = load(path)
@@ -38,13 +39,17 @@ def status(path: Path, tlds: tuple[str, ...], days: int | None, as_json: bool) -
         for tld in set(tlds) - set(config.tld_names):
             if not deposits.has_tld(db, tld):
                 raise ConfigError(f"neither {path} nor the ledger has the TLD {tld}")
-        found = read_status(db, config, tlds, days, None if as_json or days else DEFAULT_LINES)
+        found = read_status(
+            db, config, read_machine(config), tlds, days, None if as_json or days else DEFAULT_LINES
+        )
     if as_json:
         output.print_json(found.to_json(config.side))
         return
     lines = None if tlds or days else DEFAULT_LINES
     _print_calendar(found, lines)
     _print_revisions(found, config.side)
+    if archive := found.overview.archive:
+        click.echo(archive.drill_summary() + "\n")
     _print_problems(found, lines)
 
 
@@ -93,7 +98,7 @@ def _print_problems(found: Status, lines: int | None) -> None:
 
     problems = found.overview.problems
     for problem in problems[:lines]:
-        output.say(f"{problem.kind}: {problem.subject}: {problem.message}")
+        output.say(f"{problem.kind}: {problem.subject}: {problem.message} [{problem.alert}]")
     _print_rest(len(problems) - len(problems[:lines]))
     if not problems:
         click.echo("Nothing needs attention.")

@@ -4,14 +4,16 @@ import datetime as dt
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, exists, func, select
+from sqlalchemy import ColumnElement, Connection, Text, case, cast, exists, func, or_, select
 
 from rdexfer.ledger.bulk import all_rows
 from rdexfer.ledger.deposits import Deposit, deposit_type_of, select_records
-from rdexfer.ledger.received_deposits import ReceivedDeposit
+from rdexfer.ledger.received_deposits import RULES_VERSION, ReceivedDeposit
 from rdexfer.ledger.sent_deposits import SentDeposit
 from rdexfer.ledger.states import ReceivedState, SentState, State
 from rdexfer.ledger.tables import deposits as table
+from rdexfer.ledger.tables import events
+from rdexfer.model import codes
 from rdexfer.model.envelope import DepositType
 from rdexfer.model.names import CHAIN_TYPES
 
@@ -31,6 +33,15 @@ class DepositSummary(NamedTuple):
     revision: int
     state: str
     delivered_at: dt.datetime | None
+    name: str
+    serial: int
+    was_accepted: bool  # it was accepted, and has since expired or got another verdict
+    breaks_rules: bool  # an earlier release accepted it, and today's rules would not
+
+    @property
+    def met_deadline(self) -> bool:
+        """Whether it is good or once was. Nothing that happens later makes its day a missed one."""
+        return self.state in GOOD or bool(self.was_accepted)
 
     @property
     def deposit_type(self) -> DepositType | None:
@@ -38,8 +49,41 @@ class DepositSummary(NamedTuple):
         return deposit_type_of(self.type)
 
 
+_FINDINGS = cast(table.c.findings, Text)
+# The registry has no `accepted_on`; its audit trail holds each verdict that it was told.
+_ACCEPTANCE_ON_RECORD = or_(
+    cast(table.c.accepted_on, Text) != "null",
+    exists().where(
+        events.c.deposit == table.c.name,
+        events.c.line.contains('"party":"' + table.c.peer + '","verdict":"accepted"'),
+    ),
+)
+_VERIFIED = table.c.base.is_not(None) | (table.c.type == DepositType.FULL.lower())
+# A CASE stops at the first match, so most rows are decided by their state alone.
+_DERIVED = {
+    "was_accepted": case(
+        (table.c.judged_at.is_(None) & (table.c.state == SentState.DELIVERED), 0),
+        (table.c.state.in_((ReceivedState.ACCEPTED, ReceivedState.SUPERSEDED)), 0),
+        (
+            (table.c.state == ReceivedState.EXPIRED) & _VERIFIED & ~_FINDINGS.contains('"severity": "error"'),
+            1,
+        ),
+        (_ACCEPTANCE_ON_RECORD, 1),
+        else_=0,
+    ),
+    "breaks_rules": case(
+        (table.c.rules_version >= RULES_VERSION, 0),
+        (_FINDINGS.contains(f'"{codes.ACCEPTED_UNDER_EARLIER_RULES.name}"'), 1),
+        else_=0,
+    ),
+}
+_COLUMNS = [
+    _DERIVED[name].label(name) if name in _DERIVED else table.c[name] for name in DepositSummary._fields
+]
+
+
 def _summaries(db: Connection, *conditions: ColumnElement[bool]) -> Iterator[DepositSummary]:
-    query = select(*(table.c[name] for name in DepositSummary._fields)).where(~table.c.replaced, *conditions)
+    query = select(*_COLUMNS).where(~table.c.replaced, *conditions)
     return map(DepositSummary._make, all_rows(db, query))
 
 
@@ -57,22 +101,41 @@ def delivered_without_verdict(db: Connection) -> Iterator[DepositSummary]:
     return (entry for entry in watched if entry.state == SentState.DELIVERED)
 
 
-def faulty_bulk_files(db: Connection) -> Iterator[DepositSummary]:
-    """Return the faulty thin and thick files for which no good one of the same or a later date exists."""
+def reversed_verdicts(db: Connection) -> Iterator[DepositSummary]:
+    """Return the deposits that were accepted, are rejected or held now, and have no good higher revision."""
+    other = table.alias().c
+    corrected = exists().where(
+        *(other[name] == table.c[name] for name in ("tld", "date", "type")),
+        other.revision > table.c.revision,
+        other.state.in_(GOOD),
+        # At the agent, the correction may come from a new depositor.
+        (other.peer == table.c.peer) | (cast(table.c.accepted_on, Text) != "null"),
+    )
+    lost = table.c.state.in_((ReceivedState.REJECTED, ReceivedState.HELD))
+    return _summaries(db, lost, table.c.type.in_(CHAIN_TYPES), _ACCEPTANCE_ON_RECORD, ~corrected)
+
+
+def faulty_bulk_files(db: Connection, latest: dt.date) -> Iterator[DepositSummary]:
+    """Return the faulty thin and thick files for which no good one of the same or a later date exists.
+
+    A date after `latest` is not believed: such a file corrects none, and any that came after it corrects it.
+    """
     other = table.alias().c
     corrected = exists().where(
         other.state.in_(GOOD),
         *(other[name] == table.c[name] for name in ("type", "tld", "peer")),
-        other.date >= table.c.date,
+        other.date <= latest,
+        (other.date >= table.c.date)
+        | ((table.c.date > latest) & (other.delivered_at > table.c.delivered_at)),
     )
     return _summaries(db, table.c.state.in_(FAULTY), table.c.type.not_in(CHAIN_TYPES), ~corrected)
 
 
-def last_good_fulls(db: Connection) -> list[tuple[str, str, dt.date]]:
-    """Return the TLD, peer and date of the latest FULL, once for each good state."""
+def last_good_fulls(db: Connection, latest: dt.date) -> list[tuple[str, str, str, dt.date]]:
+    """Return the TLD, peer, state and date of the last FULL up to `latest`, once for each good state."""
     query = (
-        select(table.c.tld, table.c.peer, func.max(table.c.date))
-        .where(table.c.state.in_(GOOD), table.c.type == DepositType.FULL.lower())
+        select(table.c.tld, table.c.peer, table.c.state, func.max(table.c.date))
+        .where(table.c.state.in_(GOOD), table.c.type == DepositType.FULL.lower(), table.c.date <= latest)
         .group_by(table.c.state, table.c.type, table.c.tld, table.c.peer)  # the order of an index
     )
     return all_rows(db, query)

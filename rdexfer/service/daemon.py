@@ -20,7 +20,8 @@ from rdexfer.errors import BadDeposit, ConfigError, RdexferError, Retryable, exp
 from rdexfer.files import file_lock
 from rdexfer.ledger import events, tlds
 from rdexfer.ledger.incidents import IncidentKind
-from rdexfer.service import logs, reporting
+from rdexfer.service import logs, reloading, reporting
+from rdexfer.service.archive_status import recording_store_checks
 from rdexfer.service.jobs import Job, Scheduler
 from rdexfer.service.systemd import Notifier
 from rdexfer.service.triggers import Triggers
@@ -64,7 +65,7 @@ def sole_instance(config: Config) -> Iterator[None]:
     """Lock the state folder for the block. Raises Retryable if another daemon has it."""
     state_dir = config.daemon.state_dir
     make_dirs(state_dir, 0o700)
-    with file_lock(state_dir / "daemon.lock") as locked:
+    with file_lock(state_dir / reloading.LOCK_FILE) as locked:
         if not locked:
             raise Retryable(f"another rdexfer daemon is already running on {state_dir}")
         yield
@@ -90,6 +91,7 @@ class Daemon(Generic[C]):
         self._triggers = Triggers(self._wake_for_scan)
         self._web = Web(lambda: self._context, self._hung)
         self._signals: list[int] = []
+        self._unrecorded_reloads: list[str | None] = []  # why each was refused, or None
         self._scanned = False
         self._scan_token, self._scan_token_at = 0, 0.0
         self._scan_gap_seconds = SCAN_GAP_SECONDS
@@ -113,6 +115,7 @@ class Daemon(Generic[C]):
             stack.callback(self._triggers.stop)
             stack.callback(self._web.close)
             self._configure(self._context)
+            reloading.record(self._context, None)
             with self._context.ledger.read() as db:
                 events_before = events.head(db)[0]
             log.info("rdexfer %s is running as the %s", __version__, config.side)
@@ -147,6 +150,7 @@ class Daemon(Generic[C]):
                 self._reload()
             was_idle = self._scheduler.idle
             try:
+                self._record_reloads()
                 started = self._dispatch()
             except Retryable as error:
                 if self._once:
@@ -172,7 +176,7 @@ class Daemon(Generic[C]):
         self._scanned = self._scanned or self._scheduler.has_run(scan)
         if not self._scanned:
             return self._scheduler.dispatch(context, [scan])
-        due = [scan, *side.jobs(context), *reporting.jobs(context)]
+        due = [scan, *map(recording_store_checks, side.jobs(context)), *reporting.jobs(context)]
         upkeep = [
             Job(IncidentKind.UPKEEP, "retention", side.upkeep, token=self._triggers.upkeeps, lane="upkeep"),
             Job(IncidentKind.UPKEEP, "temporary files", _sweep, lane="upkeep"),
@@ -227,7 +231,7 @@ class Daemon(Generic[C]):
 
     def _reload(self) -> None:
         self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
-        old = self._context
+        old, refusal = self._context, None
         try:
             new = self._load()
             if (new.daemon.state_dir, new.scratch_dir, new.ledger) != (
@@ -235,11 +239,12 @@ class Daemon(Generic[C]):
                 old.config.scratch_dir,
                 old.config.ledger,
             ):
-                raise ConfigError("state_dir, scratch_dir and [ledger] change only with a restart")
+                raise ConfigError(reloading.NEEDS_RESTART)
             self._context = replace(old, config=new)
             self._configure(self._context)
         except (RdexferError, OSError) as error:
-            log.error("the old configuration stays in force: %s", explain(error))
+            refusal = f"the old configuration stays in force: {explain(error)}"
+            log.error("%s", refusal)
             if self._context is not old:
                 self._context = old
                 try:
@@ -250,7 +255,17 @@ class Daemon(Generic[C]):
             logs.configure(new.log)
             self._scheduler.retry_now()
             log.info("reloaded the configuration")
+        self._unrecorded_reloads = [refusal]
+        with suppress(Retryable):  # the loop tries again
+            self._record_reloads()
+        reloading.answer(old.state_dir, refusal)
         self._notifier.send("READY=1")
+
+    def _record_reloads(self) -> None:
+        """Put the outcome of the last reload in the ledger, which may have been down at the time."""
+        if self._unrecorded_reloads:
+            reloading.record(self._context, self._unrecorded_reloads[0])
+            self._unrecorded_reloads = []
 
     def _outcome(self, events_before: int, finished: bool) -> int:
         """Sign a last checkpoint, and return the exit status."""

@@ -12,10 +12,16 @@ from enum import StrEnum
 from rdexfer.ledger import ReceivedState, SentState
 from rdexfer.ledger.summaries import FAULTY, GOOD, DepositSummary
 from rdexfer.model.envelope import DepositType
+from rdexfer.service.problems import Alert, Problem
 from rdexfer.service.schedule import Schedule
 
 NEAR = timedelta(hours=6)  # as RdexferDeadlineNear
 _WEEK = timedelta(days=7)
+_FAULTS = (
+    (SentState.INVALID, Alert.EXPORT_INVALID, "is invalid"),
+    (ReceivedState.REJECTED, Alert.DEPOSIT_REJECTED, "is rejected"),
+    (ReceivedState.HELD, Alert.CHAIN_GAP, "waits for its base"),
+)
 
 
 @dataclass(frozen=True)
@@ -60,18 +66,6 @@ class Day:
     has_full: bool
 
 
-@dataclass(frozen=True)
-class Problem:
-    """Something that an operator should look at, for the status and the web page."""
-
-    kind: str
-    subject: str
-    message: str
-    tld: str | None = None
-    day: date | None = None
-    urgent: bool = True
-
-
 @dataclass
 class DeadlineStatus:
     """What one route has delivered, what it owes, and which of its deposits are faulty."""
@@ -82,7 +76,10 @@ class DeadlineStatus:
     owed: date | None = None  # the first due day that is not settled
     full_owed: date | None = None
     faulty: list[DepositSummary] = field(default_factory=list)
-    receipt_deadline: datetime | None = None  # of the deposit that has waited longest
+    in_future: list[DepositSummary] = field(default_factory=list)  # good, but dated after tomorrow
+    breaking_rules: list[DepositSummary] = field(default_factory=list)  # in the newest chain
+    awaited: list[DepositSummary] = field(default_factory=list)  # delivered, and without a verdict
+    receipt_wait: timedelta = timedelta()  # how long the agent may take to give a verdict
 
     @property
     def deadline(self) -> datetime | None:
@@ -92,46 +89,87 @@ class DeadlineStatus:
     def full_deadline(self) -> datetime | None:
         return self.route.schedule.deadline(self.full_owed) if self.full_owed else None
 
+    @property
+    def receipt_deadline(self) -> datetime | None:
+        """When the verdict on the deposit that has waited longest is overdue."""
+        return min((e.delivered_at + self.receipt_wait for e in self.awaited if e.delivered_at), default=None)
+
+    @property
+    def dismissable(self) -> tuple[list[DepositSummary], ...]:
+        """The lists of deposits that raise an alert, each of which an operator can dismiss."""
+        return self.faulty, self.in_future, self.breaking_rules, self.awaited
+
     def problems(self, now: datetime) -> Iterator[Problem]:
-        def problem(kind: str, message: str, day: date | None, urgent: bool = True) -> Problem:
-            return Problem(kind, str(self.route), message, self.route.tld, day, urgent)
+        """Yield what needs attention on this route."""
 
-        if self.deadline and self.deadline < now:
-            yield problem("missed", f"No good deposit for {self.owed}", self.owed)
-        elif self.deadline and self.deadline - now < NEAR:
-            message = f"The deposit for {self.owed} is due by {self.deadline:%H:%M} UTC"
-            yield problem("due", message, self.owed, urgent=False)
-        if self.full_deadline and self.full_deadline < now:
-            yield problem("no FULL", f"No good FULL for {self.full_owed} or since", self.full_owed)
-        for state in FAULTY:
-            if found := [entry for entry in self.faulty if entry.state == state]:
+        def problem(kind: str, alert: Alert, message: str, day: date | None) -> Problem:
+            return Problem(kind, alert, str(self.route), message, self.route.tld, day)
+
+        def about(kind: str, alert: Alert, found: list[DepositSummary], fate: str) -> Iterator[Problem]:
+            if found:
                 first = found[0]
+                fate = f"was accepted, but now {fate}" if first.was_accepted else fate
                 more = f", and {len(found) - 1} more" if len(found) > 1 else ""
-                fate = "waits for its base" if state is ReceivedState.HELD else f"is {state}"
-                yield problem(state, f"The {first.type.upper()} for {first.date} {fate}{more}", first.date)
-        if self.receipt_deadline and self.receipt_deadline < now:
-            message = f"A verdict was due by {self.receipt_deadline:%Y-%m-%d %H:%M} UTC"
-            yield problem("overdue", message, None, urgent=False)
+                message = f"The {first.type.upper()} for {first.date} {fate} ({first.name}){more}"
+                yield problem(kind, alert, message, first.date)
+
+        deadline, full_deadline = self.deadline, self.full_deadline
+        is_near = deadline is not None and now <= deadline < now + NEAR
+        if deadline and deadline < now:
+            yield problem("missed", Alert.DEPOSIT_MISSED, f"No good deposit for {self.owed}", self.owed)
+        elif is_near:
+            message = f"The deposit for {self.owed} is due by {deadline:%H:%M} UTC"
+            yield problem("due", Alert.DEADLINE_NEAR, message, self.owed)
+        if full_deadline and full_deadline < now:
+            message = f"No good FULL for {self.full_owed} or since"
+            yield problem("no FULL", Alert.FULL_MISSED, message, self.full_owed)
+        elif full_deadline and full_deadline < now + NEAR and not is_near:
+            message = f"The FULL for {self.full_owed} is due by {full_deadline:%H:%M} UTC"
+            yield problem("due", Alert.FULL_DEADLINE_NEAR, message, self.full_owed)
+        if not any(self.dismissable):
+            return
+        for state, alert, fate in _FAULTS:
+            yield from about(state, alert, [entry for entry in self.faulty if entry.state == state], fate)
+        yield from about("future", Alert.DEPOSIT_IN_FUTURE, self.in_future, "is dated in the future")
+        fate = "would not be accepted under today's rules"
+        yield from about("earlier rules", Alert.ACCEPTED_UNDER_EARLIER_RULES, self.breaking_rules, fate)
+        if (due := self.receipt_deadline) and due < now:
+            oldest = min(self.awaited, key=lambda entry: entry.delivered_at or now)
+            message = f"A verdict was due by {due:%Y-%m-%d %H:%M} UTC ({oldest.name})"
+            yield problem("overdue", Alert.RECEIPT_OVERDUE, message, None)
 
 
-def deadline_status(route: Route, entries: Sequence[DepositSummary], today: date) -> DeadlineStatus:
+def latest_credible_date(moment: datetime) -> date:
+    """Return the last date that a deposit can have at `moment`, allowing for clocks that differ."""
+    return moment.date() + timedelta(days=1)
+
+
+def deadline_status(route: Route, entries: Sequence[DepositSummary], now: datetime) -> DeadlineStatus:
     """Work out what `route` owes. `entries` must reach back to the day of the last good FULL."""
+    latest_date = latest_credible_date(now)
     chain = [entry for entry in entries if entry.deposit_type is not None]
-    good = [entry for entry in chain if entry.state in GOOD]
+    good = [entry for entry in chain if entry.met_deadline and entry.date <= latest_date]
     good_days = {entry.date for entry in good}
-    last_full = max((entry.date for entry in good if entry.deposit_type is DepositType.FULL), default=None)
+    fulls = [entry for entry in good if entry.deposit_type is DepositType.FULL and entry.state not in FAULTY]
+    last_full = max((entry.date for entry in fulls), default=None)
     schedule = route.schedule
     first = last_full + timedelta(days=1) if last_full else date.min
-    horizon = max(today, first, min(schedule.start, date.max - _WEEK)) + _WEEK
+    horizon = max(now.date(), first, min(schedule.start, date.max - _WEEK)) + _WEEK
 
     def is_open(entry: DepositSummary) -> bool:
         if entry.state == SentState.INVALID:  # also a correction of a good day; its row goes with the export
             return entry.date >= (last_full or date.min)
-        return entry.state in FAULTY and entry.date >= first and entry.date not in good_days
+        if entry.state not in FAULTY or entry.was_accepted or entry.date < first or entry.date in good_days:
+            return False
+        arrived = entry.delivered_at
+        if arrived and entry.date > latest_credible_date(arrived):  # no FULL may reach its date for years
+            return not any(full.delivered_at and full.delivered_at > arrived for full in fulls)
+        return True
 
     latest = {
         (entry.date, entry.type, entry.state): entry for entry in sorted(filter(is_open, chain), key=_age)
     }
+    current = [entry for entry in chain if entry.state in (SentState.DELIVERED, ReceivedState.ACCEPTED)]
     return DeadlineStatus(
         route,
         last_full,
@@ -139,6 +177,11 @@ def deadline_status(route: Route, entries: Sequence[DepositSummary], today: date
         owed=next((day for day in schedule.due_days(first, horizon) if day not in good_days), None),
         full_owed=next(filter(schedule.needs_full, schedule.due_days(first, horizon)), None),
         faulty=list(latest.values()),
+        in_future=sorted((entry for entry in current if entry.date > latest_date), key=_age),
+        breaking_rules=sorted(
+            (entry for entry in current if entry.breaks_rules and entry.date >= (last_full or date.min)),
+            key=_age,
+        ),
     )
 
 
@@ -150,10 +193,11 @@ def day_of(schedule: Schedule, day: date, entries: Sequence[DepositSummary], now
     """Return the calendar's cell for `day`, whose deposits are `entries`."""
     chain = [entry for entry in entries if entry.deposit_type is not None]
     good = [entry for entry in chain if entry.state in GOOD]
-    fulls = [entry for entry in good if entry.deposit_type is DepositType.FULL]
+    met = [entry for entry in chain if entry.met_deadline]
+    fulls = [entry for entry in met if entry.deposit_type is DepositType.FULL]
     past = schedule.is_due(day) and schedule.deadline(day) < now
     if good:
-        owed = fulls if schedule.needs_full(day) else good
+        owed = fulls if schedule.needs_full(day) else met
         arrived = min((entry.delivered_at for entry in owed if entry.delivered_at), default=None)
         if past and not owed:
             status = DayStatus.NO_FULL
@@ -167,9 +211,9 @@ def day_of(schedule: Schedule, day: date, entries: Sequence[DepositSummary], now
             )
     elif chain:
         status = DayStatus(max(chain, key=_age).state)
-        status = DayStatus.MISSED if past and status is DayStatus.SEALED else status
+        status = DayStatus.MISSED if past and status is DayStatus.SEALED and not met else status
     elif past:
         status = DayStatus.MISSED
     else:
         status = DayStatus.DUE if schedule.is_due(day) else DayStatus.NONE
-    return Day(day, status, bool(fulls))
+    return Day(day, status, any(entry.state in GOOD for entry in fulls))

@@ -1,26 +1,76 @@
-"""Ends an alert whose cause will never be fixed."""
+"""Ends an alert whose cause has been looked into, or will never be fixed."""
 
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+
+from sqlalchemy import Connection
+
+from rdexfer import clock
 from rdexfer.config import Config
 from rdexfer.context import Context, operator
 from rdexfer.errors import ConfigError
-from rdexfer.ledger import events, incidents, outbox
-from rdexfer.ledger.incidents import IncidentKind
+from rdexfer.ledger import dismissals, events, incidents, outbox
+from rdexfer.ledger.incidents import Incident, IncidentKind
+from rdexfer.service.overview import deadline_statuses, open_incidents
+
+MAX_LISTED = 20
 
 
 def dismiss(context: Context[Config], subject: str, reason: str) -> None:
-    """Silence a refused upload's incident, or give up a document that is queued for ICANN."""
+    """Silence the incident or the deposit that `subject` names, or give up that document for ICANN."""
     with context.ledger.write() as db:
-        refusals = incidents.list_all(db, IncidentKind.REFUSED, IncidentKind.CONFLICT)
-        queued = [document for tld in outbox.tlds_with_unsent(db) for document in outbox.unsent(db, tld)]
-        subjects = [incident.subject for incident in refusals] + [document.name for document in queued]
-        if subject not in subjects:
-            raise ConfigError(
-                f"{subject} is not open; what can be dismissed: {', '.join(subjects[:20]) or 'nothing'}"
-            )
-        for incident in refusals:
-            if incident.subject == subject:
-                incidents.dismiss(db, incident)
-        for document in queued:
-            if document.name == subject:
-                outbox.close(db, document, "dismissed")
+        steps = _steps_by_subject(db, context.config)
+        if subject not in steps:
+            listed = ", ".join(list(steps)[:MAX_LISTED]) or "nothing"
+            if kinds := [incident.kind for incident in open_incidents(db) if incident.subject == subject]:
+                raise ConfigError(
+                    f"the {kinds[0]} incident of {subject} ends only when its cause is fixed; see the runbook"
+                )
+            raise ConfigError(f"{subject} is not open; what can be dismissed: {listed}")
+        for step in steps[subject]:
+            step()
         events.append(db, "dismissed", subject=subject, reason=reason, by=operator())
+
+
+def _steps_by_subject(db: Connection, config: Config) -> dict[str, list[Callable[[], None]]]:
+    """Return everything that can be dismissed, with the changes that do it."""
+    steps: defaultdict[str, list[Callable[[], None]]] = defaultdict(list)
+    for incident in open_incidents(db):
+        if step := _step_for(incident, config):
+            steps[incident.subject].append(partial(step, db, incident))
+    for tld in outbox.tlds_with_unsent(db):
+        for document in outbox.unsent(db, tld):
+            steps[document.name].append(partial(outbox.close, db, document, "dismissed"))
+    for route_status in deadline_statuses(db, config, clock.now()):
+        for entries in route_status.dismissable:
+            for entry in entries:
+                steps[entry.name].append(partial(dismissals.add, db, entry))
+    return steps
+
+
+def _step_for(incident: Incident, config: Config) -> Callable[[Connection, Incident], None] | None:
+    """Return the change that dismisses the incident, or None if only fixing its cause may end it."""
+    match incident.kind:
+        case IncidentKind.REFUSED | IncidentKind.CONFLICT:
+            return incidents.dismiss
+        case IncidentKind.SCRUB:  # the incident stays, since retention must still know of the damage
+            return dismissals.add
+        case IncidentKind.NODE:
+            return _forget_node
+        case IncidentKind.LEDGER | IncidentKind.RELOAD:
+            return _close
+    # Nothing works on a TLD that has left the configuration, so nothing else would close its incidents.
+    return _close if incident.tld is not None and incident.tld not in config.tld_names else None
+
+
+def _close(db: Connection, incident: Incident) -> None:
+    incidents.clear(db, incident.kind, incident.subject)
+
+
+def _forget_node(db: Connection, incident: Incident) -> None:
+    """Close the incident about a node that is gone, and those that only that node could have closed."""
+    _close(db, incident)
+    for other in incidents.list_all(db):
+        if other.node == incident.subject:
+            _close(db, other)

@@ -5,8 +5,10 @@ import math
 import shutil
 import threading
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 
 from rdexfer.config import AgentConfig, Config, OpenPgp
@@ -14,6 +16,7 @@ from rdexfer.errors import RdexferError, explain
 from rdexfer.files import stamp
 from rdexfer.openpgp.gnupg import Key, Keyring
 from rdexfer.openpgp.gnupg.keyring import Usage
+from rdexfer.service.problems import Alert, Problem
 
 log = logging.getLogger(__name__)
 
@@ -88,6 +91,10 @@ class Disk:
     free_bytes: int
     size_bytes: int
 
+    @property
+    def is_low(self) -> bool:
+        return self.free_bytes < LOW_DISK_FRACTION * self.size_bytes
+
 
 def disks(config: Config) -> list[Disk]:
     """Return each file system that this side uses, named by the first of our folders on it."""
@@ -104,3 +111,35 @@ def disks(config: Config) -> list[Disk]:
                 usage = shutil.disk_usage(folder)
                 found[device] = Disk(folder, usage.free, usage.total)
     return list(found.values())
+
+
+@dataclass(frozen=True)
+class Machine:
+    """The state of this node's keys and disks."""
+
+    expiries: dict[Pin, float]  # as `Pin.expiry` gives them
+    disks: list[Disk]
+
+    def problems(self, now: datetime) -> Iterator[Problem]:
+        """Yield a problem for each key that is unusable or about to be, and each disk that is nearly full."""
+        for pin, end in self.expiries.items():
+            key = f"The {pin.use} key {pin.fingerprint}"
+            if end <= now.timestamp():
+                fate = f"expired on {_date(end)}" if end else "is absent, revoked or unfit"
+                yield Problem("key", Alert.KEY_UNUSABLE, pin.owner, f"{key} {fate}")
+            elif end - now.timestamp() < KEY_WARNING_DAYS * 86400:
+                yield Problem("key", Alert.KEY_EXPIRING, pin.owner, f"{key} expires on {_date(end)}")
+        for disk in self.disks:
+            if disk.is_low:
+                message = f"{disk.free_bytes / 2**30:.1f} GiB is free"
+                yield Problem("disk", Alert.DISK_LOW, str(disk.path), message)
+
+
+def _date(timestamp: float) -> str:
+    return f"{datetime.fromtimestamp(timestamp, UTC):%Y-%m-%d}"
+
+
+def read_machine(config: Config, listing: KeyListing | None = None) -> Machine:
+    """Look at the keys and disks. A daemon passes its `listing`, which saves a run of gpg."""
+    keys = (listing or KeyListing()).keys(config.openpgp)
+    return Machine({pin: pin.expiry(keys) for pin in pins(config)}, disks(config))

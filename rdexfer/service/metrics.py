@@ -17,10 +17,11 @@ from rdexfer.errors import Retryable
 from rdexfer.ledger import ReceivedState, SentState
 from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.ledger.states import State
-from rdexfer.openpgp.gnupg import Key
-from rdexfer.service import keys_and_disks
+from rdexfer.service.archive_status import ArchiveStatus
 from rdexfer.service.deadlines import DeadlineStatus
+from rdexfer.service.keys_and_disks import Machine
 from rdexfer.service.overview import Overview, overview
+from rdexfer.service.problems import Alert
 
 log = logging.getLogger(__name__)
 
@@ -43,9 +44,9 @@ def _gauge(
 class Scrape(Collector):
     """Collects the metrics for one request from Prometheus."""
 
-    def __init__(self, context: Context[Config], keys: dict[str, Key], healthy: bool) -> None:
+    def __init__(self, context: Context[Config], machine: Machine, healthy: bool) -> None:
         self._context = context
-        self._keys = keys
+        self._machine = machine
         self._healthy = healthy
 
     def text(self) -> bytes:
@@ -55,27 +56,30 @@ class Scrape(Collector):
         config = self._context.config
         yield _gauge("build_info", "Always 1.", ("side", "version"), [((config.side, __version__), 1)])
         yield _gauge("healthy", "0 while the loop or a job is hung.", (), [((), self._healthy)])
-        yield from _of_machine(config, self._keys)
+        yield from _of_machine(self._machine)
         try:
             with self._context.ledger.read() as db:
-                seen = overview(db, config, clock.now())
+                seen = overview(db, config, self._machine, clock.now())
         except Retryable as error:
-            log.warning("the metrics lack the deposits: %s", error)
+            log.warning("the metrics leave out the ledger: %s", error)
             seen = None
         yield _gauge("ledger_up", "Whether this scrape could read the ledger.", (), [((), seen is not None)])
         if seen is not None:
             yield from _of_deposits(seen, config.side)
             yield _of_incidents(seen)
+            yield _of_problems(seen)
+            if seen.archive is not None:
+                yield from _of_drills(seen.archive, config.tld_names)
 
 
-def _of_machine(config: Config, keys: dict[str, Key]) -> Iterator[Metric]:
+def _of_machine(machine: Machine) -> Iterator[Metric]:
     yield _gauge(
         "key_expiry_timestamp_seconds",
         "When a configured OpenPGP key expires; 0 if it is absent, revoked or unfit.",
         ("fingerprint", "owner", "use"),
-        (((pin.fingerprint, pin.owner, pin.use), pin.expiry(keys)) for pin in keys_and_disks.pins(config)),
+        (((pin.fingerprint, pin.owner, pin.use), end) for pin, end in machine.expiries.items()),
     )
-    disks = keys_and_disks.disks(config)
+    disks = machine.disks
     free = [((str(disk.path),), disk.free_bytes) for disk in disks]
     size = [((str(disk.path),), disk.size_bytes) for disk in disks]
     yield _gauge("disk_free_bytes", "Free space on a file system that is in use.", ("path",), free)
@@ -122,3 +126,17 @@ def _of_incidents(seen: Overview) -> Metric:
     return _gauge(
         "incidents", "Open incidents; tld is empty for those of no TLD.", ("kind", "tld"), counts.items()
     )
+
+
+def _of_problems(seen: Overview) -> Metric:
+    counts = Counter({(alert.value, ""): 0 for alert in Alert})
+    counts.update((problem.alert.value, problem.tld or "") for problem in seen.problems)
+    meaning = "What needs attention, by the alert that it raises; tld is empty for problems of no TLD."
+    return _gauge("problems", meaning, ("alert", "tld"), counts.items())
+
+
+def _of_drills(archive: ArchiveStatus, tlds: Sequence[str]) -> Iterator[Metric]:
+    last = (((tld,), at.timestamp() if (at := archive.last_drill(tld)) else 0) for tld in tlds)
+    due = (((tld,), at.timestamp() if (at := archive.drill_deadline(tld)) else math.inf) for tld in tlds)
+    yield _gauge("last_drill_timestamp_seconds", "When a restore drill last succeeded.", ("tld",), last)
+    yield _gauge("drill_deadline_timestamp_seconds", "When the next drill is overdue.", ("tld",), due)

@@ -1,6 +1,6 @@
-"""One reading of the ledger, for the metrics, the page and `rdexfer status`.
+"""What needs attention. `status`, `check`, the page and the metrics all show the answer of `overview`.
 
-The queries take narrow columns, and for each TLD only the days since its last good FULL.
+The queries take narrow columns, and for each TLD only the days since its last good FULL. No store is opened.
 """
 
 from collections import defaultdict
@@ -10,56 +10,72 @@ from datetime import date, datetime, timedelta
 
 from sqlalchemy import Connection
 
-from rdexfer.config import Config, RegistryConfig
-from rdexfer.ledger import incidents, summaries, tlds
+from rdexfer.config import AgentConfig, Config, RegistryConfig
+from rdexfer.ledger import SentState, incidents, summaries, tlds
+from rdexfer.ledger.dismissals import Dismissals
 from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.ledger.summaries import DepositSummary
+from rdexfer.model.envelope import DepositType
+from rdexfer.service.archive_status import ArchiveStatus, archive_status
 from rdexfer.service.deadlines import (
     Day,
     DeadlineStatus,
-    Problem,
     Route,
     day_of,
     deadline_status,
+    latest_credible_date,
 )
+from rdexfer.service.keys_and_disks import Machine
+from rdexfer.service.problems import Problem
 from rdexfer.service.schedule import Schedule
 
-_AT_RISK = (
-    IncidentKind.UPLOAD,
-    IncidentKind.PROCESS,
-    IncidentKind.SCAN,
-    IncidentKind.SCRUB,
-    IncidentKind.EXPORT,
-)
 _RouteKey = tuple[str, str]
 
 
 @dataclass(frozen=True)
 class Overview:
-    """The deadlines, incidents and problems at one moment."""
+    """The deadlines, incidents, drills and problems at one moment."""
 
     now: datetime
     deadlines: list[DeadlineStatus]  # trouble first
     incidents: list[Incident]  # those that alert
-    problems: list[Problem]  # from `deadlines` and `incidents`, the urgent ones first
+    archive: ArchiveStatus | None  # None at the registry
+    problems: list[Problem]  # everything that needs attention, the urgent things first
 
 
-def overview(db: Connection, config: Config, now: datetime, only: Collection[str] = ()) -> Overview:
-    """Read the overview of every configured TLD, or of those in `only`."""
-    deadlines = _deadline_statuses(db, config, list(_routes(db, config, now, only)), now.date())
+def overview(
+    db: Connection, config: Config, machine: Machine, now: datetime, only: Collection[str] = ()
+) -> Overview:
+    """Return what needs attention, for every configured TLD or for those in `only`."""
+    deadlines = deadline_statuses(db, config, now, only)
     grace = timedelta(seconds=config.daemon.grace_seconds)
     alerting = [
         incident
-        for incident in incidents.list_all(db)
-        if (incident.kind is not IncidentKind.INCOMPLETE or now - incident.since >= grace)
-        and (not only or incident.tld is None or incident.tld in only)
+        for incident in open_incidents(db, only)
+        if incident.kind is not IncidentKind.INCOMPLETE or now - incident.since >= grace
     ]
-    problems = [problem for route_status in deadlines for problem in route_status.problems(now)]
-    problems += (Problem(i.kind, i.subject, i.message, i.tld, urgent=i.kind in _AT_RISK) for i in alerting)
+    archive = archive_status(db, config, only) if isinstance(config, AgentConfig) else None
+    # What concerns no single TLD comes first, since it is often the cause of the rest.
+    problems = list(machine.problems(now))
+    problems += (Problem.from_incident(incident) for incident in alerting if incident.tld is None)
+    problems += (problem for route_status in deadlines for problem in route_status.problems(now))
+    problems += (Problem.from_incident(incident) for incident in alerting if incident.tld is not None)
+    if archive is not None:
+        problems += archive.problems(now)
     problems.sort(key=lambda problem: not problem.urgent)
     rank = {problem.tld: int(not problem.urgent) for problem in reversed(problems)}
     deadlines.sort(key=lambda route_status: rank.get(route_status.route.tld, 2))
-    return Overview(now, deadlines, alerting, problems)
+    return Overview(now, deadlines, alerting, archive, problems)
+
+
+def open_incidents(db: Connection, only: Collection[str] = ()) -> list[Incident]:
+    """Return the incidents that are not dismissed: those of no TLD, and of all TLDs or those in `only`."""
+    dismissals = Dismissals(db)
+    return [
+        incident
+        for incident in incidents.list_all(db)
+        if incident not in dismissals and (not only or incident.tld is None or incident.tld in only)
+    ]
 
 
 def calendar(
@@ -101,35 +117,52 @@ def _routes(db: Connection, config: Config, now: datetime, only: Collection[str]
             yield Route(tld, destination, Schedule(settings.model_copy(update={"days": ()}), start))
 
 
-def _deadline_statuses(
-    db: Connection, config: Config, routes: list[Route], today: date
+def deadline_statuses(
+    db: Connection, config: Config, now: datetime, only: Collection[str] = ()
 ) -> list[DeadlineStatus]:
+    """Return the status of each route, for every configured TLD or for those in `only`."""
+    routes, latest = list(_routes(db, config, now, only)), latest_credible_date(now)
+    last_full: dict[_RouteKey, date] = {}
+    last_accepted_full: dict[_RouteKey, date] = {}
+    for tld, peer, state, day in summaries.last_good_fulls(db, latest):
+        key = _key(config, tld, peer)
+        last_full[key] = max(day, last_full.get(key, day))
+        if state == SentState.ACCEPTED:
+            last_accepted_full[key] = day
     found: defaultdict[_RouteKey, list[DepositSummary]] = defaultdict(list)
-    for first_day, names in _earliest_dates(db, config, routes).items():
+    for first_day, names in _earliest_dates(routes, last_full).items():
         for entry in summaries.between(db, names, first_day):
             found[_key(config, entry.tld, entry.peer)].append(entry)
-    deadlines = {
-        (r.tld, r.destination): deadline_status(r, found[r.tld, r.destination], today) for r in routes
-    }
-    for entry in summaries.faulty_bulk_files(db):
+    deadlines = {(r.tld, r.destination): deadline_status(r, found[r.tld, r.destination], now) for r in routes}
+    for entry in sorted((*summaries.reversed_verdicts(db), *summaries.faulty_bulk_files(db, latest))):
         if route_status := deadlines.get(_key(config, entry.tld, entry.peer)):
             route_status.faulty.append(entry)
     if isinstance(config, RegistryConfig):
         for entry in summaries.delivered_without_verdict(db):
-            route_status = deadlines.get((entry.tld, entry.peer))
-            if route_status and entry.delivered_at:
-                wait = timedelta(seconds=config.destinations[entry.peer].receipt_overdue_seconds)
-                due = entry.delivered_at + wait
-                route_status.receipt_deadline = min(due, route_status.receipt_deadline or due)
+            key = entry.tld, entry.peer
+            if key in deadlines and _needs_verdict(entry, last_accepted_full.get(key, date.min)):
+                destination = config.destinations[entry.peer]
+                if destination.uses_receipts:
+                    deadlines[key].awaited.append(entry)
+                    deadlines[key].receipt_wait = timedelta(seconds=destination.receipt_overdue_seconds)
+    dismissals = Dismissals(db)
+    for route_status in deadlines.values():
+        for entries in filter(None, route_status.dismissable):
+            entries[:] = [entry for entry in entries if entry not in dismissals]
     return list(deadlines.values())
 
 
-def _earliest_dates(db: Connection, config: Config, routes: list[Route]) -> dict[date, list[str]]:
+def _needs_verdict(entry: DepositSummary, last_accepted_full: date) -> bool:
+    """Tell whether a delivered deposit's verdict still matters, given the last FULL that was accepted."""
+    if entry.was_accepted or entry.deposit_type is None:
+        return True
+    if entry.deposit_type is DepositType.FULL:  # it may be a correction of that FULL
+        return entry.date >= last_accepted_full
+    return entry.date > last_accepted_full
+
+
+def _earliest_dates(routes: list[Route], last_full: dict[_RouteKey, date]) -> dict[date, list[str]]:
     """Group the TLDs by the first day that still matters to any of their routes."""
-    last_full: dict[_RouteKey, date] = {}
-    for tld, peer, day in summaries.last_good_fulls(db):
-        key = _key(config, tld, peer)
-        last_full[key] = max(day, last_full.get(key, day))
     earliest: dict[str, date] = {}
     for route in routes:
         never = date.min if route.schedule.settings.days or not route.destination else date.max

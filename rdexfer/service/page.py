@@ -1,8 +1,8 @@
 """The status page: a calendar, and a page for each day of each TLD. It has no script."""
 
 import math
-from collections.abc import Iterator, Mapping
-from datetime import UTC, date, datetime
+from collections.abc import Mapping
+from datetime import date
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,9 @@ from rdexfer import __version__, clock
 from rdexfer.config import Config
 from rdexfer.context import Context
 from rdexfer.ledger import events
-from rdexfer.openpgp.gnupg import Key
-from rdexfer.service import keys_and_disks
-from rdexfer.service.deadlines import DayStatus, Problem
-from rdexfer.service.overview import calendar, days_until, overview
+from rdexfer.service.deadlines import DayStatus
+from rdexfer.service.keys_and_disks import Machine
+from rdexfer.service.overview import calendar, days_until, deadline_statuses, overview
 from rdexfer.service.status import revisions
 from rdexfer.text import printable
 
@@ -62,12 +61,12 @@ def _date(text: str) -> date:
     raise NoSuchPage("expected a date as YYYY-MM-DD")
 
 
-def calendar_page(context: Context[Config], keys: dict[str, Key], query: Mapping[str, str]) -> str:
+def calendar_page(context: Context[Config], machine: Machine, query: Mapping[str, str]) -> str:
     config, now = context.config, clock.now()
     wanted = query.get("q", "").strip().lower().lstrip(".")
     days = days_until(_date(query["until"]) if "until" in query else now.date(), CALENDAR_DAYS)
     with context.ledger.read() as db:
-        seen = overview(db, config, now)
+        seen = overview(db, config, machine, now)
         matching = [route_status for route_status in seen.deadlines if wanted in route_status.route.tld]
         pages = max(1, math.ceil(len(matching) / ROWS_PER_PAGE))
         if query.get("page", "1") not in map(str, range(1, pages + 1)):
@@ -75,9 +74,8 @@ def calendar_page(context: Context[Config], keys: dict[str, Key], query: Mapping
         page = int(query.get("page", "1"))
         shown = matching[(page - 1) * ROWS_PER_PAGE : page * ROWS_PER_PAGE]
         rows = list(zip(shown, calendar(db, config, shown, days, now), strict=True))
-    problems = [*_machine_problems(config, keys, now), *seen.problems]
-    troubled = {problem.tld for problem in problems} & set(config.tld_names)
-    problems = [problem for problem in problems if wanted in (problem.tld or "")]
+    troubled = {problem.tld for problem in seen.problems} & set(config.tld_names)
+    problems = [problem for problem in seen.problems if problem.tld is None or wanted in problem.tld]
     return _render(
         "calendar.html",
         config,
@@ -86,6 +84,8 @@ def calendar_page(context: Context[Config], keys: dict[str, Key], query: Mapping
         rows=rows,
         total=len(config.tld_names),
         troubled=troubled,
+        problem_count=len(seen.problems),
+        drills=seen.archive and seen.archive.drill_summary(),
         problems=problems[:MAX_PROBLEMS],
         unlisted=max(0, len(problems) - MAX_PROBLEMS),
         statuses=[status for status in DayStatus if status not in _OTHER_SIDES_STATUSES[config.side]],
@@ -98,23 +98,13 @@ def calendar_page(context: Context[Config], keys: dict[str, Key], query: Mapping
     )
 
 
-def _machine_problems(config: Config, keys: dict[str, Key], now: datetime) -> Iterator[Problem]:
-    for pin in keys_and_disks.pins(config):
-        if (left := (end := pin.expiry(keys)) - now.timestamp()) < keys_and_disks.KEY_WARNING_DAYS * 86400:
-            fate = f"expires on {datetime.fromtimestamp(end, UTC).date()}" if left > 0 else "cannot be used"
-            yield Problem("key", pin.owner, f"The {pin.use} key {pin.fingerprint} {fate}", urgent=left <= 0)
-    for disk in keys_and_disks.disks(config):
-        if disk.free_bytes < keys_and_disks.LOW_DISK_FRACTION * disk.size_bytes:
-            yield Problem("disk", str(disk.path), f"{disk.free_bytes / 2**30:.1f} GiB is free", urgent=False)
-
-
 def day_page(context: Context[Config], query: Mapping[str, str]) -> str:
     config, now = context.config, clock.now()
     tld, day = query.get("tld", ""), _date(query.get("date", ""))
     if tld not in config.tld_names:
         raise NoSuchPage("that TLD is not in the configuration")
     with context.ledger.read() as db:
-        deadlines = overview(db, config, now, [tld]).deadlines
+        deadlines = deadline_statuses(db, config, now, [tld])
         statuses = [row[0].status for row in calendar(db, config, deadlines, [day], now)]
         found = revisions(db, config.side, [tld], day, day)
         timeline = events.timeline(db, {deposit.name for deposit in found})

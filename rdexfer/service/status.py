@@ -7,14 +7,15 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from rdexfer.clock import now, rfc3339
+from rdexfer import clock
 from rdexfer.config import Config
 from rdexfer.ledger import Deposit, ReceivedDeposit, ReceivedState, incidents, summaries
 from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.model.envelope import DepositType
 from rdexfer.model.names import name_in
 from rdexfer.service.deadlines import Day, DeadlineStatus
-from rdexfer.service.overview import Overview, calendar, days_until, overview
+from rdexfer.service.keys_and_disks import Machine
+from rdexfer.service.overview import Overview, calendar, days_until, open_incidents, overview
 
 CALENDAR_DAYS = 14
 
@@ -35,18 +36,24 @@ class Status:
             "deposits": [deposit_json(deposit, side) for deposit in self.revisions],
             "tlds": [self._deadline_json(route_status, row) for route_status, row in rows],
             "incidents": [incident.to_json() for incident in self.incidents],
+            "attention": [problem.to_json() for problem in self.overview.problems],
         }
 
     def _deadline_json(self, route_status: DeadlineStatus, row: list[Day]) -> dict[str, Any]:
-        route, moments = (
-            route_status.route,
-            ("last_delivery", "deadline", "full_deadline", "receipt_deadline"),
-        )
+        route, archive = route_status.route, self.overview.archive
+        moments = {
+            "last_delivery": route_status.last_delivery,
+            "deadline": route_status.deadline,
+            "full_deadline": route_status.full_deadline,
+            "receipt_deadline": route_status.receipt_deadline,
+            "last_drill": archive.last_drill(route.tld) if archive else None,
+            "drill_deadline": archive.drill_deadline(route.tld) if archive else None,
+        }
         return {
             "tld": route.tld,
             "destination": route.destination or None,
             "last_full": route_status.last_full and route_status.last_full.isoformat(),
-            **{name: (moment := getattr(route_status, name)) and rfc3339(moment) for name in moments},
+            **{name: moment and clock.rfc3339(moment) for name, moment in moments.items()},
             "problems": [
                 {"kind": problem.kind, "date": problem.day and str(problem.day), "message": problem.message}
                 for problem in route_status.problems(self.overview.now)
@@ -56,9 +63,14 @@ class Status:
 
 
 def read_status(
-    db: Connection, config: Config, tlds: Collection[str], days: int | None, max_revisions: int | None
+    db: Connection,
+    config: Config,
+    machine: Machine,
+    tlds: Collection[str],
+    days: int | None,
+    max_revisions: int | None,
 ) -> Status:
-    seen = overview(db, config, now(), tlds)
+    seen = overview(db, config, machine, clock.now(), tlds)
     window = days_until(seen.now.date(), days or CALENDAR_DAYS)
     since = window[0] if days else date.min
     if max_revisions:
@@ -70,7 +82,7 @@ def read_status(
         calendar(db, config, seen.deadlines, window, seen.now),
         [deposit for deposit in found if deposit.key in kept],
         len(found) > len(kept),
-        [i for i in incidents.list_all(db) if not tlds or i.tld is None or i.tld in tlds],
+        open_incidents(db, tlds),
     )
 
 
@@ -120,7 +132,7 @@ def deposit_json(deposit: Deposit, side: str) -> dict[str, Any]:
         "destination" if side == "registry" else "depositor": deposit.peer,
         "id": deposit.deposit_id,
         "prev_id": deposit.prev_id,
-        **{name: moment and rfc3339(moment) for name, moment in moments.items()},
+        **{name: moment and clock.rfc3339(moment) for name, moment in moments.items()},
         "counts": deposit.counts,
         "files": [vars(file) for file in deposit.files],
         "members": [vars(file) for file in deposit.members],

@@ -1,10 +1,14 @@
 """The read-only HTTP server: metrics, health and the status page."""
 
+import ipaddress
 import logging
+import re
 import socket
 import socketserver
 import threading
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from typing import Any, NamedTuple
@@ -16,13 +20,15 @@ from rdexfer.context import Context
 from rdexfer.errors import RdexferError, Retryable, explain
 from rdexfer.ledger import events
 from rdexfer.service import metrics, page
-from rdexfer.service.keys_and_disks import KeyListing
+from rdexfer.service.keys_and_disks import KeyListing, read_machine
 
 log = logging.getLogger(__name__)
 
 IDLE_SECONDS = 10
 MAX_CONNECTIONS = 32
 _HTML = "text/html; charset=utf-8"
+_FOR_MONITORS = ("/metrics", "/healthz", "/readyz")
+_HOST = re.compile(r"(?:\[(?P<literal>[^\]]+)\]|(?P<name>[^:\[\]]+))(?::\d*)?")
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; style-src 'self'; form-action 'self'; "
     "base-uri 'none'; frame-ancestors 'none'",
@@ -44,6 +50,36 @@ def _failure(status: HTTPStatus, reason: str) -> Answer:
     return Answer(f"{reason}\n".encode(errors="replace"), status=status)
 
 
+def _place(settings: Metrics) -> tuple[str, int]:
+    return settings.address, settings.port
+
+
+def is_our_host(header: str | None, settings: Metrics) -> bool:
+    """Tell whether a Host header names this server.
+
+    A web site can point a name of its own at our address, and then read the page in a visitor's browser
+    (DNS rebinding). It cannot do that with an IP address, or with a name that it does not control.
+    """
+    if header is None:  # a browser always sends one
+        return True
+    if not (match := _HOST.fullmatch(header.strip())):
+        return False
+    name = (match["literal"] or match["name"]).lower().removesuffix(".")
+    with suppress(ValueError):
+        ipaddress.ip_address(name)
+        return True
+    if name in ("localhost", settings.address.lower(), *settings.hosts) or name.endswith(".localhost"):
+        return True
+    machine = socket.gethostname().lower()
+    return name in (machine, machine.partition(".")[0]) or name == _full_name()
+
+
+@cache
+def _full_name() -> str:
+    """Return this machine's fully qualified name. It may need the DNS, so it is asked last, and once."""
+    return socket.getfqdn().lower()
+
+
 class Web:
     """Serves the metrics, the health checks and the status page.
 
@@ -58,7 +94,9 @@ class Web:
         self._server: _Server | None = None
 
     def configure(self, settings: Metrics | None) -> None:
-        if settings == self._settings:
+        """Listen where `settings` say, or stop listening."""
+        if settings and self._settings and _place(settings) == _place(self._settings):
+            self._settings = settings
             return
         self.close()
         if settings is not None:
@@ -69,8 +107,8 @@ class Web:
                     f"cannot serve metrics on {settings.address} port {settings.port}: {explain(error)}; "
                     "free the port, or change [metrics]"
                 ) from error
-            threading.Thread(target=self._server.serve_forever, args=(0.1,), name="web", daemon=True).start()
             self._settings = settings
+            threading.Thread(target=self._server.serve_forever, args=(0.1,), name="web", daemon=True).start()
             log.info("serving metrics and the status page on %s port %d", settings.address, settings.port)
 
     def close(self) -> None:
@@ -79,8 +117,14 @@ class Web:
             self._server.server_close()
         self._settings = self._server = None
 
-    def answer(self, target: str) -> Answer:
+    def answer(self, target: str, host: str | None) -> Answer:
+        """Answer a request for `target` whose Host header is `host`."""
         path, _, query = target.partition("?")
+        settings = self._settings
+        is_guarded = path not in _FOR_MONITORS or bool(settings and settings.hosts)
+        if is_guarded and not (settings and is_our_host(host, settings)):
+            reason = "this server does not answer for that host name; add it to hosts in [metrics]"
+            return _failure(HTTPStatus.MISDIRECTED_REQUEST, reason)
         try:
             return self._route(path, dict(parse_qsl(query)))
         except page.NoSuchPage as error:
@@ -95,15 +139,15 @@ class Web:
         context = self._context()
         match path:
             case "/":
-                keys = self._keys.keys(context.config.openpgp)
-                return Answer(page.calendar_page(context, keys, query).encode(errors="replace"), _HTML)
+                machine = read_machine(context.config, self._keys)
+                return Answer(page.calendar_page(context, machine, query).encode(errors="replace"), _HTML)
             case "/day":
                 return Answer(page.day_page(context, query).encode(errors="replace"), _HTML)
             case "/style.css":
                 return Answer((page.TEMPLATES / "style.css").read_bytes(), "text/css; charset=utf-8")
             case "/metrics":
-                keys = self._keys.keys(context.config.openpgp)
-                return Answer(metrics.Scrape(context, keys, not self._hung()).text(), metrics.CONTENT_TYPE)
+                machine = read_machine(context.config, self._keys)
+                return Answer(metrics.Scrape(context, machine, not self._hung()).text(), metrics.CONTENT_TYPE)
             case "/healthz" | "/readyz":
                 if hung := self._hung():
                     raise Retryable(f"hung: {hung}")
@@ -121,7 +165,7 @@ class _Server(socketserver.ThreadingTCPServer):
     daemon_threads = True
     request_queue_size = MAX_CONNECTIONS
 
-    def __init__(self, settings: Metrics, answer: Callable[[str], Answer]) -> None:
+    def __init__(self, settings: Metrics, answer: Callable[[str, str | None], Answer]) -> None:
         self.address_family = socket.AF_INET6 if ":" in settings.address else socket.AF_INET
         self.answer = answer
         self._open: set[object] = set()
@@ -144,7 +188,7 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = IDLE_SECONDS
 
     def do_GET(self) -> None:
-        answer = self.server.answer(self.path)
+        answer = self.server.answer(self.path, self.headers.get("Host"))
         self.send_response(answer.status)
         about_body = {"Content-Type": answer.content_type, "Content-Length": str(len(answer.body))}
         for name, value in (_HEADERS | about_body).items():

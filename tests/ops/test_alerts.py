@@ -11,6 +11,7 @@ import pytest
 
 from rdexfer import cli
 from rdexfer.ledger.incidents import IncidentKind
+from rdexfer.service.problems import CRITICAL, Alert
 from tests.service.ledgers import days_ago, serve
 from tests.support import ROOT, free_port, need, wait_for
 from tests.support.world import spoil
@@ -46,6 +47,13 @@ def test_every_alert_is_shown_firing_and_quiet_and_has_its_entry():
 def test_every_kind_of_incident_alerts():
     kinds = {kind for pattern in re.findall(r'kind=~?"(.*?)"', RULES) for kind in pattern.split("|")}
     assert kinds == set(IncidentKind) - {IncidentKind.DISMISSED}
+
+
+def test_the_product_knows_each_alert_and_its_severity():
+    severities = dict(re.findall(r"(?s)alert: (\w+).*?severity: (\w+)", RULES))
+    about_the_scrape = {"RdexferLedgerUnreachable", "RdexferHung", "RdexferDown", "RdexferAbsent"}
+    assert set(Alert) == set(ALERTS) - about_the_scrape
+    assert {alert for alert in Alert if severities[alert] == "critical"} == CRITICAL
 
 
 def test_the_runbooks_commands_exist():

@@ -6,6 +6,8 @@ import pytest
 
 from rdexfer.ledger import incidents
 from rdexfer.ledger.incidents import Incident, IncidentKind
+from rdexfer.service.archive_status import record_store_check
+from rdexfer.service.keys_and_disks import Machine
 from rdexfer.service.overview import calendar, overview
 from tests.service.ledgers import days_ago, put, row
 
@@ -15,8 +17,9 @@ FULL = row(SUN, "full")
 
 
 def seen(side, now=NOON):
-    with side.context() as context, context.ledger.read() as db:
-        found = overview(db, context.config, now)
+    with side.context() as context, context.ledger.write() as db:
+        record_store_check(db, now)
+        found = overview(db, context.config, Machine({}, []), now)
         rows = calendar(db, context.config, found.deadlines, WEEK, now)
     return found, ["".join(day.status.symbol for day in days) for days in rows]
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import socket
@@ -72,6 +73,34 @@ def test_start_reload_and_stop(world, manager):
     assert reload(agent={"state_dir": "state"}) == 2
     assert agent.stop() == 0
     assert manager.until("STOPPING=1") == ["STOPPING=1"]
+
+
+def test_a_refused_reload_fails_and_alerts_until_a_good_one_or_a_restart(world):
+    agent = world.agent
+    process = serve(agent)
+    [line] = re.findall(
+        r"(?m)^ExecReload=\S+ (.*) --config", (ROOT / "systemd/rdexfer-agent.service").read_text()
+    )
+
+    def reload(expect, **tables):
+        agent.configure(**tables)
+        outcome = agent.command(*line.replace("$MAINPID", str(process.pid)).split(), expect=expect)
+        alerts = [int(expect != 0)]
+        wait_for(lambda: samples(agent, "incidents", kind="reload") == alerts, "the incident")
+        return outcome.err
+
+    for key, value, cause in ("wrokers", 1, "did you mean"), ("state_dir", "other", "only with a restart"):
+        before = agent.settings["agent"].get(key)
+        assert cause in reload(2, agent={key: value})
+        reload(0, agent={key: before})
+    assert not (agent.folder / "other").exists()
+
+    # Only the daemon can tell that this valid file does not fit.
+    assert "only with a restart" in reload(2, agent={"scratch_dir": "elsewhere"})
+    assert "[RdexferReloadFailed]" in agent.command("status").out
+    agent.stop()
+    agent.run()
+    assert agent.incidents() == []
 
 
 def test_a_hung_job_starves_the_watchdog(world, manager, tmp_path):

@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 
+import httpx
 import lxml.html
 import pytest
 
@@ -88,6 +89,25 @@ def test_many_tlds_and_wrong_requests(world):
     wrong = ["/?page=3", "/?page=x", "/?until=0001-01-01", "/day", "/day?tld=x&date=2024-01-01", "/page.py"]
     assert {get(agent, path).status_code for path in wrong} == {404}
     assert (get(agent, "/", "POST").status_code, get(agent, "/", "HEAD").content) == (501, b"")
+
+
+def test_only_our_own_host_names_get_the_page(world):
+    agent = world.agent
+    process = serve(agent)
+
+    def statuses(host, *paths):
+        return {httpx.get(url(agent, p), headers={"Host": host}, trust_env=False).status_code for p in paths}
+
+    pages, monitors = ("/", "/day?tld=example&date=2024-01-07"), ("/metrics", "/healthz", "/readyz")
+    for host in "LOCALHOST:9452", "a.localhost", "127.0.0.1", "[::1]:80", "192.0.2.7", socket.gethostname():
+        assert statuses(host, *pages) == {200}, host
+    for host in "escrow.example", "localhost.example", "127.0.0.1.example", "localhost:1@a.example", "":
+        assert (statuses(host, *pages), statuses(host, *monitors)) == ({421}, {200}), host
+
+    agent.configure(metrics={"hosts": ["Escrow.example"]})
+    agent.command("reload", process.pid)
+    assert statuses("escrow.example.:443", *pages, *monitors) == statuses("127.0.0.1", *monitors) == {200}
+    assert statuses("other.example", *pages, *monitors) == {421}
 
 
 def test_keys_are_listed_only_when_they_change(world, keys, tmp_path):

@@ -1,0 +1,84 @@
+"""The outcome of a reload: an incident for the alerts, and an answer for whoever asked for it."""
+
+import logging
+import os
+import signal
+import socket
+import time
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+
+from rdexfer.config import Config
+from rdexfer.context import Context
+from rdexfer.durable import write_bytes
+from rdexfer.errors import ConfigError, Retryable, explain
+from rdexfer.files import file_lock
+from rdexfer.ledger import incidents
+from rdexfer.ledger.incidents import Incident, IncidentKind
+
+log = logging.getLogger(__name__)
+
+LOCK_FILE = "daemon.lock"
+NEEDS_RESTART = "state_dir, scratch_dir and [ledger] change only with a restart"
+# A line that is new at each reload, and then the refusal if there was one. Only `request` reads it.
+_ANSWER_FILE = "last-reload"
+_POLL_SECONDS = 0.05
+
+
+def record(context: Context[Config], refusal: str | None) -> None:
+    """Open this node's `reload` incident, or close it if there is no `refusal`."""
+    subject = f"{socket.gethostname()}:{context.state_dir}"
+    with context.ledger.write() as db:
+        if refusal is None:
+            incidents.clear(db, IncidentKind.RELOAD, subject)
+        else:
+            incidents.report(db, Incident(IncidentKind.RELOAD, subject, None, refusal))
+
+
+def answer(state_dir: Path, refusal: str | None) -> None:
+    """Tell a waiting `request` how the reload went."""
+    try:
+        write_bytes(state_dir / _ANSWER_FILE, f"{uuid.uuid4()}\n{refusal or ''}".encode(errors="replace"))
+    except (OSError, Retryable) as error:
+        log.warning("cannot write the outcome of the reload: %s", explain(error))
+
+
+def request(load: Callable[[], Config], pid: int, seconds: float) -> None:
+    """Have the daemon with process id `pid` reload, and raise unless it then runs the new configuration."""
+    try:
+        state_dir = load().daemon.state_dir
+        if not _has_daemon(state_dir):
+            raise ConfigError(f"no daemon is running on {state_dir}; {NEEDS_RESTART}")
+    except ConfigError:
+        _signal(pid)  # the daemon refuses the file too, and raises the alert
+        raise
+    before, deadline = _read_answer(state_dir), time.monotonic() + seconds
+    _signal(pid)
+    while (text := _read_answer(state_dir)) == before:
+        if time.monotonic() > deadline:
+            raise Retryable(f"the daemon has not answered within {seconds:g} s; see its log")
+        time.sleep(_POLL_SECONDS)
+    if refusal := text.partition("\n")[2]:
+        raise ConfigError(refusal)
+
+
+def _has_daemon(state_dir: Path) -> bool:
+    if not (state_dir / LOCK_FILE).exists():
+        return False
+    with file_lock(state_dir / LOCK_FILE) as is_free:
+        return not is_free
+
+
+def _signal(pid: int) -> None:
+    try:
+        os.kill(pid, signal.SIGHUP)
+    except OSError as error:
+        raise ConfigError(f"cannot signal process {pid}: {error.strerror}") from error
+
+
+def _read_answer(state_dir: Path) -> str:
+    try:
+        return (state_dir / _ANSWER_FILE).read_text(encoding="utf-8")
+    except FileNotFoundError:
+        return ""
