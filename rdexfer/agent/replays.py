@@ -5,6 +5,7 @@ import logging
 from rdexfer.agent.copies import Copies
 from rdexfer.agent.inbox import Upload
 from rdexfer.agent.verdicts import VerdictRecorder
+from rdexfer.archive.resupply import resupply
 from rdexfer.context import AgentContext
 from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, received_deposits, tlds
 from rdexfer.model import codes
@@ -53,11 +54,13 @@ def same_contents(recorder: VerdictRecorder, deposit: ReceivedDeposit) -> Receiv
 def replay(
     context: AgentContext, recorder: VerdictRecorder, deposit: ReceivedDeposit, copies: Copies
 ) -> bool:
-    """Record that a known deposit came again, and make its receipt due again.
+    """Repair a known deposit from the upload if it is damaged, and make its receipt due again.
 
     `copies.folder` has the uploaded files under their standard names. Return True if the upload is
     dealt with, or False if it must be verified and archived as a new deposit after all.
     """
+    if deposit.state is not ReceivedState.EXPIRED:
+        resupply(context, recorder.archive, deposit, copies.folder, list(copies.digests.values()))
     log.info("%s came again; it stays %s", deposit.name, deposit.state)
     with context.ledger.write() as db:
         events.append_for(db, "replay", deposit)
@@ -65,4 +68,5 @@ def replay(
             db, deposit, receipt_due=not deposit.replaced and deposit.state is not ReceivedState.EXPIRED
         )
         tlds.request_work(db, deposit.tld)  # for the receipt, should it fail while the inbox is cleared
+        recorder.deposits = received_deposits.of_tld(db, deposit.tld)  # a repair can change the row
     return True

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from sqlalchemy import Connection
 
 from rdexfer.context import AgentContext
-from rdexfer.files import combined_sha256
+from rdexfer.files import FileDigest, combined_sha256
 from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, incidents, received_deposits
 from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.model import codes
@@ -25,6 +25,12 @@ class Scrubbed:
     deposit: ReceivedDeposit | None = None
     faults: list[Finding] = field(default_factory=list)
     repaired: list[Finding] = field(default_factory=list)
+    lost: list[FileDigest] = field(default_factory=list)  # the deposit's files that no store has intact
+    can_be_opened: bool = True
+
+    @property
+    def is_restorable(self) -> bool:
+        return not self.lost and self.can_be_opened
 
     @property
     def is_deposit(self) -> bool:

@@ -1,22 +1,29 @@
 """Copies a whole installation, ledger and archive, to other back ends. The old one is left as it was."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
-from rdexfer.archive.archive import Archive
+from rdexfer.archive import damage, documents, records
+from rdexfer.archive.archive import Archive, ReadFailed, absent
+from rdexfer.archive.damage import Scrubbed
 from rdexfer.archive.legal_holds import protect
-from rdexfer.archive.stores import Store
+from rdexfer.archive.stores import NotFound
 from rdexfer.context import AgentContext, operator
 from rdexfer.errors import ConfigError, Retryable
-from rdexfer.files import FileDigest, private_dir
+from rdexfer.files import FileDigest, private_dir, read_chunks
 from rdexfer.ledger import ReceivedState, copying, deposits, events, received_deposits
+from rdexfer.model.findings import FatalFinding, Finding
+from rdexfer.stored import Unreadable
 
 
 @dataclass
 class Moved:
-    """How many files and ledger rows were copied."""
+    """How many files and ledger rows were copied, and the files of which there was no intact copy."""
 
     files: int = 0
     rows: int = 0
+    damaged: list[Finding] = field(default_factory=list)
 
 
 def move(old: AgentContext, new: AgentContext) -> Moved:
@@ -30,49 +37,106 @@ def move(old: AgentContext, new: AgentContext) -> Moved:
     with old.ledger.read() as db:
         names = deposits.tlds(db)
     copied: set[str] = set()
+    damaged: list[Scrubbed] = []
     for tld in names:
-        copied |= _copy_deposits(old, source, target, tld)
-    for store in source.stores:
-        for key in sorted(set(store.list("")) - copied):
+        copied |= _copy_deposits(old, source, target, tld, damaged)
+    moved.damaged = [fault for result in damaged for fault in result.faults]
+    listed = {fault.file for fault in moved.damaged}
+    # The stores' markers are not among these keys: each new store gets its own.
+    for key in sorted(set(source.keys("")) - copied):
+        if (fault := _copy_other(old, source, target, key)) is None:
             copied.add(key)
-            _copy_other(old, store, target, key)
+        elif key not in listed:
+            moved.damaged.append(fault)
     moved.files = len(copied)
 
     with old.ledger.read() as old_db, new.ledger.write() as new_db:
         moved.rows = copying.copy_all(old_db, new_db)
         events.append(new_db, "move", by=operator(), **vars(moved))
+    for result in damaged:
+        damage.note(new, result)
+    lost = {result.subject: result.lost for result in damaged}
     for tld in names:
         with new.ledger.read() as db:
             history = received_deposits.of_tld(db, tld)
+        # Object Lock cannot be set on a file that is missing.
+        history = [
+            replace(d, files=tuple(f for f in d.files if f not in lost.get(d.key, ()))) for d in history
+        ]
         protect(new, target, history, history)
     return moved
 
 
-def _copy_deposits(old: AgentContext, source: Archive, target: Archive, tld: str) -> set[str]:
+def _copy_deposits(
+    old: AgentContext, source: Archive, target: Archive, tld: str, damaged: list[Scrubbed]
+) -> set[str]:
+    """Copy the intact files of a TLD's deposits and return their keys. Adds to `damaged` what is not."""
     with old.ledger.read() as db:
-        live = [
-            deposit
-            for deposit in received_deposits.of_tld(db, tld)
-            if deposit.state is not ReceivedState.EXPIRED
-        ]
+        live = [d for d in received_deposits.of_tld(db, tld) if d.state is not ReceivedState.EXPIRED]
+    copied = set()
     for deposit in live:
+        result = Scrubbed(deposit.key, deposit)
         with private_dir(old.scratch) as folder:
             for file in deposit.files:
-                source.fetch(deposit, file, folder)
-            target.add(deposit, folder)
+                try:
+                    source.fetch(deposit, file, folder, alert=False)
+                except FatalFinding as error:
+                    result.faults.append(error.finding)
+                    result.lost.append(file)
+            intact = tuple(file for file in deposit.files if file not in result.lost)
+            target.add(replace(deposit, files=intact), folder)
         for store in target.stores:
-            for file in deposit.files:
+            for file in intact:
                 if fault := target.fault(store, deposit, file):
                     raise Retryable(f"a copy did not read back as it was written: {fault}")
-    return {f"{deposit.key}/{file.name}" for deposit in live for file in deposit.files}
+        copied |= {f"{deposit.key}/{file.name}" for file in intact}
+        if result.faults:
+            damaged.append(result)
+    return copied
 
 
-def _copy_other(old: AgentContext, holder: Store, target: Archive, key: str) -> None:
-    """Copy a file that is not one of a deposit's: a record, a hold, the audit trail or anything else."""
+def _copy_other(old: AgentContext, source: Archive, target: Archive, key: str) -> Finding | None:
+    """Copy a record, a hold, an audit segment or any other file, even a damaged one.
+
+    Returns a finding if no store could read it.
+    """
     with private_dir(old.scratch) as folder:
-        with (folder / "copy").open("wb") as copy:
-            digest = FileDigest.of(key, (chunk for chunk in holder.read(key) if copy.write(chunk)))
+        path = folder / "copy"
+        if documents.is_document(key) and (data := _intact_document(old, source, key)):
+            path.write_bytes(data)
+        elif fault := _read_any(source, key, path):
+            return fault
+        digest = FileDigest.of(key, read_chunks(path))
         for store in target.stores:
-            store.put(key, folder / "copy", digest.sha256, progress=old.progress)
+            store.put(key, path, digest.sha256, progress=old.progress)
             if FileDigest.of(key, store.read(key)) != digest:
                 raise Retryable(f"{key} did not read back from the store {store.name} as it was written")
+    return None
+
+
+def _intact_document(old: AgentContext, source: Archive, key: str) -> bytes | None:
+    """Return the copy that the ledger's row calls for, or else the intact one, or None."""
+    with old.ledger.read() as db:
+        row = received_deposits.get(db, key.rpartition("/")[0])
+    if row is not None and records.record_key(row) == key:
+        return records.record_of(row, source.versions(key))
+    with suppress(Unreadable):
+        return source.intact(key)
+    return None
+
+
+def _read_any(source: Archive, key: str, path: Path) -> Finding | None:
+    """Copy a file from the first store that can read it. Returns a finding if none can."""
+    fault = None
+    for store in source.stores:
+        try:
+            with path.open("wb") as out:
+                out.writelines(source.read(store, key))
+            return None
+        except NotFound:
+            fault = fault or absent(store, key)
+        except ReadFailed as error:
+            if error.may_pass:
+                raise
+            fault = error.finding
+    return fault

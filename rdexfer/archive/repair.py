@@ -6,7 +6,7 @@ A store that fails is a finding here, never an error, so that the other stores a
 import hashlib
 import logging
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from datetime import datetime
 from pathlib import Path
 
@@ -138,8 +138,10 @@ def _document_keys(archive: Archive, result: Scrubbed, prefix: str) -> set[str]:
     return keys
 
 
-def check_current_record(context: AgentContext, archive: Archive, result: Scrubbed) -> None:
-    """Check and repair the record that the ledger's row calls for. Takes the TLD's lock only to repair."""
+def check_current_record(
+    context: AgentContext, archive: Archive, result: Scrubbed, *, locked: bool = False
+) -> None:
+    """Check and repair the record that the ledger's row calls for. A repair needs the TLD's lock."""
     deposit = result.deposit
     assert deposit is not None
     key = records.record_key(deposit)
@@ -148,8 +150,8 @@ def check_current_record(context: AgentContext, archive: Archive, result: Scrubb
     if isinstance(first, bytes) and set(copies.values()) == {first} and records.is_record_of(first, deposit):
         _spread(archive, result, key, copies, first)
         return
-    with context.locked(deposit.tld) as locked:
-        _repair_current_record(locked, archive.under(locked), result)
+    with nullcontext(context) if locked else context.locked(deposit.tld) as holder:
+        _repair_current_record(holder, archive.under(holder), result)
 
 
 def _repair_current_record(context: AgentContext, archive: Archive, result: Scrubbed) -> None:

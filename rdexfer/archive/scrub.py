@@ -1,8 +1,10 @@
 """Finds damage while another copy, or the registry, can still repair it."""
 
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import nullcontext
 from datetime import datetime, timedelta
+from pathlib import Path
 
 from rdexfer import clock
 from rdexfer.archive import consistency, damage, records, repair
@@ -11,7 +13,7 @@ from rdexfer.archive.damage import Scrubbed
 from rdexfer.archive.legal_holds import protect
 from rdexfer.context import AgentContext
 from rdexfer.errors import Failures, Retryable, Stopping
-from rdexfer.files import private_dir
+from rdexfer.files import FileDigest, private_dir
 from rdexfer.ledger import ReceivedDeposit, ReceivedState, deposits, facts, incidents, received_deposits
 from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.ledger.received_deposits import Recent
@@ -124,7 +126,9 @@ def _scrub_tld(
                 if deposit is not None and deposit.state is ReceivedState.EXPIRED:
                     yield from _scrub_records(locked, archive.under(locked), deposit)
                 elif deposit is not None and is_due:
-                    result = _scrub_deposit(locked, archive.under(locked), deposit, key_ids, deep)
+                    result = scrub_deposit(locked, archive.under(locked), deposit, key_ids, deep)
+                    if any(fault.code == codes.ARCHIVE_FILE_UNREADABLE.name for fault in result.faults):
+                        archive.skip_unreachable()
                     yield result
                     yield from _scrub_records(locked, archive.under(locked), result.deposit or deposit)
 
@@ -145,25 +149,41 @@ def _scrub_records(context: AgentContext, archive: Archive, deposit: ReceivedDep
     yield from _noted(context, result)
 
 
-def _scrub_deposit(
-    context: AgentContext, archive: Archive, deposit: ReceivedDeposit, key_ids: Collection[str], deep: bool
+def scrub_deposit(
+    context: AgentContext,
+    archive: Archive,
+    deposit: ReceivedDeposit,
+    key_ids: Collection[str],
+    deep: bool,
+    *,
+    sources: Mapping[FileDigest, Path] | None = None,
+    locked: bool = False,
 ) -> Scrubbed:
+    """Check and repair one deposit's files and current record, and open or end its incident.
+
+    `sources` are intact copies from outside the archive. `locked` says that the caller has the TLD's lock.
+    """
     result = Scrubbed(deposit.key, deposit)
-    intact = [repair.check_file(context, archive, result, file) for file in deposit.files]
-    repair.check_current_record(context, archive, result)
+    for file in deposit.files:
+        if not repair.check_file(context, archive, result, file, (sources or {}).get(file)):
+            result.lost.append(file)
+    repair.check_current_record(context, archive, result, locked=locked)
     was_opened = deposit.content_sha256 is not None
-    if was_opened and all(intact) and (reason := _why_unopenable(context, archive, deposit, key_ids, deep)):
+    if (
+        was_opened
+        and not result.lost
+        and (reason := _why_unopenable(context, archive, deposit, key_ids, deep))
+    ):
         result.faults.append(codes.ARCHIVE_CANNOT_BE_OPENED.finding(reason, file=deposit.key))
+        result.can_be_opened = False
     if result.repaired and all(fault in result.repaired for fault in result.faults):
-        with context.locked(deposit.tld) as locked:
-            with locked.ledger.read() as db:
+        with nullcontext(context) if locked else context.locked(deposit.tld) as holder:
+            with holder.ledger.read() as db:
                 history = received_deposits.of_tld(db, deposit.tld)
-            protect(locked, archive.under(locked), history, [deposit])
+            protect(holder, archive.under(holder), history, [deposit])
     damage.note(context, result)
     with context.ledger.write() as db:
         received_deposits.update(db, deposit, scrubbed_at=clock.now())
-    if any(fault.code == codes.ARCHIVE_FILE_UNREADABLE.name for fault in result.faults):
-        archive.skip_unreachable()
     return result
 
 
