@@ -66,6 +66,18 @@ def test_short_retention_is_a_warning(world):
         assert ("retention" in findings(world.agent, expect=0, outcome="warning")) == warns
 
 
+def test_a_missing_store_fails_and_no_store_is_created(world, tmp_path):
+    archive = world.agent.folder / "archive"
+    assert "is new" in findings(world.agent, expect=0, outcome="ok")["store archive_dir"]
+    assert not archive.exists()
+    world.archived("FULL")
+    archive.rename(tmp_path / "unmounted")
+    assert "RdexferStoreMissing" in findings(world.agent)["store archive_dir"]
+    assert not archive.exists()
+    archive.mkdir()
+    assert set(findings(world.agent)) == {"store archive_dir"} and list(archive.iterdir()) == []
+
+
 def test_a_full_disk(world, monkeypatch):
     monkeypatch.setattr(checks, "MIN_FREE_BYTES", 2**70)
     assert "make room" in findings(world.agent)["free space"]

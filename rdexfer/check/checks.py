@@ -10,12 +10,12 @@ from functools import partial
 from pathlib import Path
 
 from rdexfer import clock
-from rdexfer.archive.markers import store_settings
+from rdexfer.archive import markers
 from rdexfer.archive.reindex import require_matching_ledger
 from rdexfer.archive.stores import open_store
 from rdexfer.check import keys
 from rdexfer.check.running import Check, CheckResult, CheckWarning, run_all
-from rdexfer.config import AgentConfig, Config, Destination, RegistryConfig, StoreSettings, read_secret
+from rdexfer.config import AgentConfig, Config, Destination, RegistryConfig, read_secret
 from rdexfer.context import opened
 from rdexfer.durable import make_dirs
 from rdexfer.errors import ConfigError, Retryable, explain
@@ -26,7 +26,7 @@ from rdexfer.reader.schemas import load_schemas
 from rdexfer.rst import Lists, list_files
 from rdexfer.service.keys_and_disks import LOW_DISK_FRACTION, disks, read_machine
 from rdexfer.service.overview import overview
-from rdexfer.service.problems import Problem
+from rdexfer.service.problems import Alert, Problem
 from rdexfer.transport import connect
 from rdexfer.transport.keys import authorized_keys, load_private_key
 
@@ -81,8 +81,8 @@ def _registry_checks(config: RegistryConfig) -> Iterator[Check]:
 
 
 def _agent_checks(config: AgentConfig) -> Iterator[Check]:
-    for name, store in store_settings(config).items():
-        yield Check(f"store {name}", partial(_store, name, store))
+    for name in markers.store_settings(config):
+        yield Check(f"store {name}", partial(_store, config, name))
     yield Check("retention", partial(_retention, config))
     if listener := config.listener:
         yield Check("listener's host key", lambda _: load_private_key(listener.host_key_file).fingerprint)
@@ -190,8 +190,18 @@ def _destination(destination: Destination, progress: Progress) -> str:
     return f"{destination.host} has the pinned host key, takes the login, and has {destination.remote_dir}"
 
 
-def _store(name: str, settings: StoreSettings, _: Progress) -> str:
-    open_store(name, settings).probe()
+def _store(config: AgentConfig, name: str, progress: Progress) -> str:
+    """Check the store's marker, and then that it can be written. A missing folder is never created."""
+    with opened(config, progress) as context:
+        if trouble := dict(markers.problems(context)).get(name):
+            raise Retryable(f"{trouble} [{Alert.STORE_MISSING}]")
+    settings = markers.store_settings(config)[name]
+    if settings.folder and not settings.folder.is_dir():
+        parent = next(path for path in (settings.folder, *settings.folder.parents) if path.exists())
+        if not (parent.is_dir() and os.access(parent, os.W_OK | os.X_OK)):
+            raise Retryable(f"cannot create {settings.folder} in {parent}; check its owner, mode and mount")
+        return f"{settings.folder} is new, and the daemon will create it"
+    open_store(name, settings, create=False).probe()
     return str(settings.folder or settings.bucket)
 
 
