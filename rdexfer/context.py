@@ -40,7 +40,7 @@ class Context(Generic[C_co]):
     def locked(self, name: str, wait_seconds: float = LOCK_WAIT_SECONDS) -> Iterator[Self]:
         """Take the ledger's lock `name`, and yield a context under it. A TLD's name locks its deposits."""
         with self.ledger.exclusive(name, wait_seconds, self.progress) as ledger:
-            yield replace(self, ledger=ledger)
+            yield replace(self, ledger=ledger, progress=ledger.confirming(self.progress))
 
 
 AgentContext = Context[AgentConfig]

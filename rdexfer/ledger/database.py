@@ -2,25 +2,31 @@
 
 import fcntl
 import hashlib
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url, text
 from sqlalchemy.exc import ArgumentError, SQLAlchemyError
 
-from rdexfer.config import Config, read_secret
+from rdexfer.config import AgentConfig, Config, read_secret
 from rdexfer.durable import make_dirs
 from rdexfer.errors import ConfigError, Retryable
 from rdexfer.files import file_lock
 from rdexfer.ledger import migrations
+from rdexfer.ledger.holders import HeldLocks, Holder, new_label
 from rdexfer.progress import Progress, no_progress
 from rdexfer.text import printable
 
 SQLITE_FILE = "ledger.sqlite3"
 BUSY_SECONDS = 60
+MAX_PULSE_SECONDS = 10
+CONFIRM_SECONDS = 0.5
+REGISTRY_TAKEOVER_SECONDS = 600
 _WRITE_LOCK = 0x72646578  # the advisory lock that orders all writers
 # Without these, a lock held for a machine that lost power would last for hours.
 _POSTGRESQL_SESSION = (
@@ -31,6 +37,16 @@ _POSTGRESQL_SESSION = (
 
 class Busy(Retryable):
     """Another process or node is doing this work."""
+
+
+def takeover_seconds(config: Config) -> float:
+    """Return how long a node may be silent before it loses its locks."""
+    return config.agent.takeover_seconds if isinstance(config, AgentConfig) else REGISTRY_TAKEOVER_SECONDS
+
+
+def pulse_seconds(config: Config) -> float:
+    """Return the time between a process's signs of life."""
+    return min(MAX_PULSE_SECONDS, takeover_seconds(config) / 10)
 
 
 @contextmanager
@@ -45,7 +61,10 @@ def _as_retryable() -> Iterator[None]:
 class Ledger:
     """The database of a side's state, with its transactions and named locks."""
 
-    def __init__(self, engine: Engine, locks: Path, held: tuple[Connection, int] | None = None) -> None:
+    def __init__(
+        self, engine: Engine, locks: Path, held_locks: HeldLocks, held: tuple[Connection, int] | None = None
+    ) -> None:
+        self.held_locks = held_locks
         self._engine = engine
         self._locks = locks
         self._held = held  # on PostgreSQL, the connection that has our lock, and its server process
@@ -56,9 +75,14 @@ class Ledger:
         state_dir = config.daemon.state_dir
         make_dirs(state_dir, 0o700)
         make_dirs(state_dir / "locks")
-        url = config.ledger.url
-        engine = _postgresql(url, config.ledger.password_file) if url else _sqlite(state_dir / SQLITE_FILE)
-        ledger = cls(engine, state_dir / "locks")
+        label = new_label()
+        if config.ledger.url:
+            engine = _postgresql(config.ledger.url, config.ledger.password_file, label)
+        else:
+            engine = _sqlite(state_dir / SQLITE_FILE)
+        ledger = cls(
+            engine, state_dir / "locks", HeldLocks(label, pulse_seconds(config), partial(_ping, engine))
+        )
         try:
             with ledger.read() as db:
                 current = migrations.is_current(db)
@@ -71,6 +95,7 @@ class Ledger:
         return ledger
 
     def close(self) -> None:
+        self.held_locks.close()
         self._engine.dispose()
 
     @property
@@ -90,10 +115,15 @@ class Ledger:
                 yield db
 
     @contextmanager
-    def write(self) -> Iterator[Connection]:
-        """Open a transaction for writing. Writers take turns, so what it reads stays true until it ends."""
+    def write(self, wait_seconds: int | None = None) -> Iterator[Connection]:
+        """Open a transaction for writing. Writers take turns, so what it reads stays true until it ends.
+
+        On PostgreSQL, `wait_seconds` shortens the wait for the turn.
+        """
         with self.read() as db:
             if self.shared:
+                if wait_seconds:
+                    db.execute(text("SELECT set_config('lock_timeout', :t, true)"), {"t": f"{wait_seconds}s"})
                 db.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _WRITE_LOCK})
             else:
                 db.exec_driver_sql("BEGIN IMMEDIATE")
@@ -103,6 +133,27 @@ class Ledger:
         """Raise if the lock has been lost. Call it before changing anything outside the ledger."""
         with self.read():
             pass
+
+    def confirming(self, progress: Progress) -> Progress:
+        """Return a callback that also raises if the lock was lost, so that work ends soon after a pause."""
+        if self._held is None:
+            return progress
+        db, thread, confirmed_at = self._held[0], threading.get_ident(), time.monotonic()
+
+        def confirm(done: int) -> None:
+            nonlocal confirmed_at
+            progress(done)
+            now = time.monotonic()
+            usable = thread == threading.get_ident() and not db.closed and not db.in_transaction()
+            if usable and now - confirmed_at >= CONFIRM_SECONDS:
+                self.confirm_lock()
+                confirmed_at = now
+
+        return confirm
+
+    def stopped_holders(self, silent_seconds: float) -> list[Holder]:
+        """Return the processes that hold a lock on SQLite, and have not run for that long."""
+        return self.held_locks.others_in(self._locks, silent_seconds)
 
     @contextmanager
     def exclusive(
@@ -123,7 +174,8 @@ class Ledger:
 
     @contextmanager
     def _file_lock(self, digest: bytes) -> Iterator["Ledger | None"]:
-        with file_lock(self._locks / digest.hex()[:32]) as locked:
+        path = self._locks / digest.hex()[:32]
+        with file_lock(path) as locked, self.held_locks.file(path) if locked else nullcontext():
             yield self if locked else None
 
     @contextmanager
@@ -134,8 +186,11 @@ class Ledger:
             db = self._held[0] if self._held else stack.enter_context(self._engine.connect())
             locked, pid = db.execute(text("SELECT pg_try_advisory_lock(:key), pg_backend_pid()"), key).one()
             db.commit()
+            if locked and not self._held:
+                stack.enter_context(self.held_locks.backend(pid))
             try:
-                yield Ledger(self._engine, self._locks, self._held or (db, pid)) if locked else None
+                held = self._held or (db, pid)
+                yield Ledger(self._engine, self._locks, self.held_locks, held) if locked else None
             finally:
                 try:
                     if locked:
@@ -144,6 +199,11 @@ class Ledger:
                 except SQLAlchemyError:
                     db.invalidate()  # closing the connection frees the lock too
                     db.rollback()
+
+
+def _ping(engine: Engine) -> None:
+    with _as_retryable(), engine.connect() as db:
+        db.execute(text("SELECT 1"))
 
 
 def _sqlite(path: Path) -> Engine:
@@ -162,7 +222,7 @@ def _sqlite(path: Path) -> Engine:
     return engine
 
 
-def _postgresql(url: str, password_file: Path | None) -> Engine:
+def _postgresql(url: str, password_file: Path | None, label: str) -> Engine:
     try:
         target = make_url(url).set(drivername="postgresql+psycopg")
         return create_engine(
@@ -170,6 +230,7 @@ def _postgresql(url: str, password_file: Path | None) -> Engine:
             pool_pre_ping=True,
             max_overflow=-1,
             connect_args={
+                "application_name": label,
                 "connect_timeout": 10,
                 "keepalives_idle": 20,
                 "tcp_user_timeout": 1000 * BUSY_SECONDS,

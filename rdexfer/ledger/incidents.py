@@ -1,5 +1,6 @@
 """What is wrong now, apart from the states of deposits. A row is deleted when its cause is fixed."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from enum import StrEnum
@@ -35,7 +36,7 @@ class IncidentKind(StrEnum):
     DRILL = "drill"  # a restore drill failed
     UNDECRYPTABLE = "undecryptable"  # an authentic upload is encrypted to a key that the agent does not have
     CLOCK = "clock"  # an upload waits because this machine's clock disagrees with it
-    NODE = "node"  # another node has stopped working while it held a lock
+    NODE = "node"  # a node or a command has stopped working while it held a lock
     RELOAD = "reload"  # a reload was refused, so the daemon does not run the configuration in the file
     DISMISSED = "dismissed"  # a silenced refusal, kept so that the same files raise no new alert
 
@@ -65,7 +66,13 @@ class Incident:
             "findings": [finding.to_json() for finding in self.findings],
             "since": clock.rfc3339(self.since),
             "attempts": self.attempts,
+            "node": self.node,
         }
+
+
+def subject_on(node: str | None, subject: str) -> str:
+    """Return the subject under which a node reports its own failing work, apart from other nodes'."""
+    return f"{subject} on {node}" if node else subject
 
 
 def list_all(
@@ -82,6 +89,20 @@ def list_all(
     if subject is not None:
         query = query.where(table.c.subject == printable(subject))
     return [Incident(**{**row, "kind": IncidentKind(row["kind"])}) for row in db.execute(query).mappings()]
+
+
+def of_failing_work(
+    db: Connection, node: str | None, kinds: Collection[IncidentKind]
+) -> set[tuple[IncidentKind, str]]:
+    """Return the kind and subject of a node's own incidents, and of those of `kinds` that have no node.
+
+    Without `node`, the ledger has only one, which answers for all of them.
+    """
+    own = table.c.node == node if node else table.c.node.is_not(None)
+    query = select(table.c.kind, table.c.subject).where(
+        own | (table.c.node.is_(None) & table.c.kind.in_(kinds))
+    )
+    return {(IncidentKind(kind), subject) for kind, subject in db.execute(query)}
 
 
 def get(db: Connection, kind: IncidentKind, subject: str) -> Incident | None:

@@ -15,6 +15,8 @@ from rdexfer.context import Context
 from rdexfer.errors import RdexferError, Retryable, Stopping, explain
 from rdexfer.ledger import Busy, incidents
 from rdexfer.ledger.incidents import Incident, IncidentKind
+from rdexfer.service.heartbeat import Heartbeat, node_name
+from rdexfer.text import printable
 
 log = logging.getLogger(__name__)
 
@@ -75,6 +77,7 @@ class Scheduler:
         self._once = once  # no waiting and no retries: each job runs until its token stands still
         self._runs: dict[tuple[IncidentKind, str], _Run] = {}
         self._stopping = False
+        self._heartbeat: Heartbeat | None = None
 
     @property
     def idle(self) -> bool:
@@ -89,9 +92,15 @@ class Scheduler:
 
     def longest_silence(self) -> tuple[float, str]:
         """Return the longest time for which a running job has shown no progress, and that job's name."""
+        return max(((silence, job) for job, _, silence in self._silences()), default=(0, ""))
+
+    def _silences(self) -> list[tuple[str, int | None, float]]:
         now = time.monotonic()
-        running = [run for run in list(self._runs.values()) if run.running]
-        return max(((now - run.alive_at, " ".join(run.job.key)) for run in running), default=(0, ""))
+        return [
+            (" ".join(run.job.key), thread.ident, now - run.alive_at)
+            for run in list(self._runs.values())
+            if (thread := run.thread)
+        ]
 
     def retry_now(self) -> None:
         for run in self._runs.values():
@@ -99,6 +108,10 @@ class Scheduler:
 
     def dispatch(self, context: Context[Any], due: Iterable[Job]) -> bool:
         """Start the jobs that may start, longest waiting first. Return whether any did."""
+        if self._heartbeat is None:
+            self._heartbeat = Heartbeat(context, self._silences)
+            self._heartbeat.start()
+        self._heartbeat.context = context
         lanes = Counter(run.job.lane for run in self._runs.values() if run.running)
         ready = [job for job in due if self._is_ready(job)]
         ready.sort(key=lambda job: self._runs[job.key].alive_at if job.key in self._runs else 0)
@@ -116,12 +129,20 @@ class Scheduler:
         return started
 
     def forget_all_but(self, context: Context[Any], due: Iterable[Job]) -> None:
-        """Forget the jobs that are no longer due, and close their incidents."""
+        """Forget the jobs that are no longer due, and close their incidents, but not another node's."""
         keys = {job.key for job in due}
         self._runs = {key: run for key, run in self._runs.items() if key in keys or run.running}
+        node = node_name(context)
         with context.ledger.read() as db:
-            failing = {(incident.kind, incident.subject) for incident in incidents.list_all(db, *FAULTS)}
-        if moot := failing - keys - self._runs.keys():
+            failing = incidents.of_failing_work(db, node, FAULTS)
+        if not failing:
+            return
+        current = {
+            (kind, printable(name))
+            for kind, subject in keys | self._runs.keys()
+            for name in (subject, incidents.subject_on(node, subject))
+        }
+        if moot := failing - current:
             with context.ledger.write() as db:
                 for key in moot:
                     incidents.clear(db, *key)
@@ -132,6 +153,8 @@ class Scheduler:
         for run in self._runs.values():
             if thread := run.thread:
                 thread.join(max(0, deadline - time.monotonic()))
+        if self._heartbeat:
+            self._heartbeat.stop(max(0, deadline - time.monotonic()))
 
     def _is_ready(self, job: Job) -> bool:
         run = self._runs.get(job.key)
@@ -163,11 +186,15 @@ class Scheduler:
             self._wake()
 
     def _succeeded(self, context: Context[Any], run: _Run) -> None:
+        kind, subject = run.job.key
         with context.ledger.read() as db:
-            was_failing = incidents.get(db, *run.job.key)
-        if was_failing:
+            # One without a node concerns all of them, or was left by an earlier release.
+            subjects = {subject, incidents.subject_on(node_name(context), subject)}
+            failing = [subject for subject in subjects if incidents.get(db, kind, subject)]
+        if failing:
             with context.ledger.write() as db:
-                incidents.clear(db, *run.job.key)
+                for subject in failing:
+                    incidents.clear(db, kind, subject)
             log.info("%s %s works again", *run.job.key)
         run.failures = 0
 
@@ -175,8 +202,12 @@ class Scheduler:
         """Record a job's failure, and return the seconds until its retry."""
         job, settings = run.job, context.config.daemon
         run.failures += 1
+        node = node_name(context)
+        failure = Incident(
+            job.kind, incidents.subject_on(node, job.subject), job.tld, explain(error), node=node
+        )
         with suppress(Retryable, OSError), context.ledger.write() as db:  # the ledger may be what failed
-            incident = incidents.report(db, Incident(job.kind, job.subject, job.tld, explain(error)))
+            incident = incidents.report(db, failure)
             run.failures = max(run.failures, incident.attempts)
         wait = backoff_seconds(run.failures, settings.retry_min_seconds, settings.retry_max_seconds)
         log.error(
