@@ -120,10 +120,13 @@ def test_paused_node_is_reported_and_replaced_and_does_no_harm_when_it_wakes(wor
     paused, other = (Side("agent", world.folder / name, world.agent.settings) for name in ("a", "b"))
     world.seal(*world.staged("FULL"))
     try:
+        other.configure(depositors={"acme": {"inbox": other.folder / "empty"}})
+        other.start()
         paused.start(wrapper=[sys.executable, "-c", PAUSING_DAEMON])
         with open(f"/proc/{paused.process.pid}/stat", "rb", buffering=0) as stat:
             wait_for(lambda: stat.seek(0) or b") T " in stat.read(), "the pause")
-        other.start()
+        other.configure(depositors={"acme": {"inbox": world.inbox}})
+        other.process.send_signal(signal.SIGHUP)
         wait_for(
             lambda: {"accepted", "takeover"} <= {*actions()} and not [*world.inbox.iterdir()], "takeover"
         )
@@ -135,7 +138,8 @@ def test_paused_node_is_reported_and_replaced_and_does_no_harm_when_it_wakes(wor
         wait_for(lambda: "process example failed" in paused.log.read_text(), "the node to miss its lock")
         wait_for(lambda: not world.agent.incidents(), "the incidents to end")
     finally:
-        paused.process.send_signal(signal.SIGCONT)
+        if paused.process:
+            paused.process.send_signal(signal.SIGCONT)
         statuses = [paused.stop(), other.stop()]
     assert statuses == [0, 0]
     assert [actions().count(action) for action in ("received", "accepted", "receipt")] == [1, 1, 1]
