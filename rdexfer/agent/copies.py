@@ -36,5 +36,11 @@ class Copies:
         require_sizes(ryde.path.name, ryde.status.st_size, sig.status.st_size, self._context.config.limits)
         return Piece(self.take(ryde), self.take(sig))
 
-    def authenticate(self, signers: Collection[str]) -> Authenticated:
-        return authenticate(self._context.engine, self.piece, signers, self._context.config.limits.max_pieces)
+    def authenticate(self, signers: Collection[str], *, archived: bool = False) -> Authenticated:
+        return authenticate(
+            self._context.engine,
+            self.piece,
+            signers,
+            self._context.config.limits.max_pieces,
+            archived=archived,
+        )

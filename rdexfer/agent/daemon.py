@@ -4,11 +4,12 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache, partial
 from pathlib import Path
 
 from rdexfer.agent import drills, inbox, intake, notices, quarantine, receipts, refusals, store_checks, strays
+from rdexfer.agent.clock_watch import ClockWatch
 from rdexfer.agent.inbox import Upload, UploadChanged
 from rdexfer.agent.sftp_server import Listening
 from rdexfer.agent.verdicts import VerdictRecorder
@@ -20,8 +21,9 @@ from rdexfer.context import AgentContext
 from rdexfer.durable import make_dirs
 from rdexfer.errors import Failures
 from rdexfer.ledger import tlds
-from rdexfer.ledger.incidents import IncidentKind
-from rdexfer.service.jobs import Job
+from rdexfer.ledger.incidents import Incident, IncidentKind
+from rdexfer.model.names import DepositName
+from rdexfer.service.jobs import Job, backoff_seconds
 from rdexfer.service.settling import Settling
 
 log = logging.getLogger(__name__)
@@ -39,8 +41,13 @@ class Agent:
         self._listening = Listening()
         self._uploads: dict[str, list[Upload]] = {}  # settled ones, by TLD
         self._strays: dict[str, list[Upload]] = {}  # by depositor
-        self._unread: set[str] = set()  # TLDs with uploads that have yet to settle, or an inbox that failed
-        self._looked_at: dict[str, float] = {}  # by stamp
+        self._unsettled: list[DepositName] = []
+        self._unreadable: set[str] = set()  # TLDs whose inbox could not be listed
+        self._clock = ClockWatch()
+        # These three know an upload by its stamp.
+        self._next_look: dict[str, float] = {}  # by the monotonic clock
+        self._tried: set[str] = set()
+        self._dealt_with: set[str] = set()  # received, refused or found incomplete
 
     def configure(self, context: AgentContext, *, once: bool) -> list[Path]:
         require_matching_ledger(context)
@@ -50,7 +57,7 @@ class Agent:
                 make_dirs(folder)
         if not once:
             self._listening.configure(context.config)
-        self._looked_at = {}
+        self._next_look, self._tried, self._dealt_with = {}, set(), set()
         return inboxes
 
     def close(self) -> None:
@@ -60,7 +67,8 @@ class Agent:
         config = context.config
         uploads: defaultdict[str, list[Upload]] = defaultdict(list)
         stray: defaultdict[str, list[Upload]] = defaultdict(list)
-        unread: set[str] = set()
+        unsettled: list[DepositName] = []
+        unreadable: set[str] = set()
         stamps: set[str] = set()
         self._settling.begin_scan()
         with Failures() as failures:
@@ -70,7 +78,7 @@ class Agent:
                 with failures.noted():
                     present[name] = inbox.uploads_in(name, depositor.inbox)
                 if name not in present:
-                    unread.update(depositor.tlds)
+                    unreadable.update(depositor.tlds)
                 for upload in present.get(name, ()):
                     stamps.add(upload.stamp)
                     tld = upload.name.tld if upload.name and upload.name.tld in depositor.tlds else None
@@ -78,14 +86,17 @@ class Agent:
                         config.agent.settle_seconds, upload.stamp, upload.modified
                     ):
                         log.debug("%s has not settled", upload.subject)
-                        if tld:
-                            unread.add(tld)
+                        if tld and upload.name:
+                            unsettled.append(upload.name)
                     elif tld is None:
                         stray[name].append(upload)
                     else:
                         uploads[tld].append(upload)
-            self._uploads, self._strays, self._unread = uploads, stray, unread
-            self._looked_at = {stamp: at for stamp, at in self._looked_at.copy().items() if stamp in stamps}
+            self._uploads, self._strays = uploads, stray
+            self._unsettled, self._unreadable = unsettled, unreadable
+            self._next_look = {stamp: at for stamp, at in self._next_look.copy().items() if stamp in stamps}
+            self._tried &= stamps
+            self._dealt_with &= stamps
             refusals.forget(context, present)
         return self._settling.next_seconds
 
@@ -111,21 +122,40 @@ class Agent:
             if depositor in context.config.depositors:
                 run = partial(self._serve_strays, depositor=depositor, uploads=found)
                 yield job(f"inbox of {depositor}", run, None, tuple(upload.stamp for upload in found))
-        if context.config.icann is not None:
-            unread = self._unread | {t for t, us in uploads.items() if any(map(self._is_unread, us))}
-            run = partial(notices.queue_non_receipts, unread=unread)
-            yield Job(
-                IncidentKind.ICANN,
-                "deadlines",
-                run,
-                token=not unread,
-                every=NON_RECEIPT_SECONDS,
-                lane="deadlines",
-            )
+        pending = self._pending()
+        yield Job(
+            IncidentKind.ICANN if context.config.icann else IncidentKind.UPKEEP,
+            "deadlines",
+            partial(self._watch_deadlines, pending=pending),
+            token=(not pending.unreadable_tlds, not pending.untried, frozenset(pending.stuck)),
+            every=NON_RECEIPT_SECONDS,
+            lane="deadlines",
+        )
 
-    def _serve(self, context: AgentContext, tld: str, uploads: Sequence[Upload]) -> None:
-        """Receive a TLD's uploads, bring its verdicts up to date, and write its receipts."""
-        with context.locked(tld, 0) as locked:
+    def _pending(self) -> notices.Pending:
+        untried, stuck = list(self._unsettled), []
+        for uploads in self._uploads.values():
+            for upload in uploads:
+                if upload.name is None or upload.stamp in self._dealt_with:
+                    continue
+                if upload.stamp in self._tried:
+                    stuck.append(upload.name)
+                else:
+                    untried.append(upload.name)
+        return notices.Pending(self._unreadable, untried, stuck)
+
+    def _watch_deadlines(self, context: AgentContext, pending: notices.Pending) -> None:
+        now = self._clock.check(context)
+        if context.config.icann is not None:
+            notices.queue_non_receipts(context, pending, now)
+
+    def _serve(self, context: AgentContext, tld: str, uploads: Sequence[Upload]) -> float | None:
+        """Receive a TLD's uploads, bring its verdicts up to date, and write its receipts.
+
+        Return the seconds until an upload that is still in the inbox is to be tried again.
+        """
+        with context.locked(tld, 0) as locked, ExitStack() as at_end:
+            at_end.callback(lambda: self._tried.update(upload.stamp for upload in uploads))
             require_current(locked, tld, locked=True)
             with Failures() as failures:
                 recorder = cache(partial(VerdictRecorder, locked, tld))  # it reads the TLD's whole history
@@ -140,23 +170,33 @@ class Agent:
             if requested is not None:
                 with locked.ledger.write() as db:
                     tlds.finish_work(db, tld, requested)
+        looks = [self._next_look.get(u.stamp) for u in uploads if u.stamp not in self._dealt_with]
+        soonest = min(filter(None, looks), default=None)
+        return None if soonest is None else max(soonest - time.monotonic(), 1)
 
     def _serve_strays(self, context: AgentContext, depositor: str, uploads: Sequence[Upload]) -> None:
         with context.locked(f"the inbox of {depositor}", 0) as locked:
             self._each(locked, uploads, partial(strays.look_at, locked))
 
-    def _each(self, context: AgentContext, uploads: Sequence[Upload], step: Callable[[Upload], None]) -> None:
-        """Run `step` on each unchanged upload that was not looked at recently."""
+    def _each(
+        self, context: AgentContext, uploads: Sequence[Upload], step: Callable[[Upload], Incident | None]
+    ) -> None:
+        """Run `step` on each unchanged upload that is due. It returns the incident of one that waits."""
+        settings = context.config.agent
         with Failures() as failures:
             for upload in uploads:
-                since = time.monotonic() - self._looked_at.get(upload.stamp, -1e9)
-                if since >= self._second_look(context) and all(file.is_unchanged() for file in upload.files):
+                is_due = time.monotonic() >= self._next_look.get(upload.stamp, 0)
+                if is_due and all(file.is_unchanged() for file in upload.files):
                     with failures.noted(), suppress(UploadChanged):
-                        step(upload)
-                        self._looked_at[upload.stamp] = time.monotonic()
-
-    def _is_unread(self, upload: Upload) -> bool:
-        return upload.stamp not in self._looked_at
+                        if incident := step(upload):
+                            self._dealt_with.discard(upload.stamp)
+                            wait = backoff_seconds(
+                                incident.attempts, settings.retry_min_seconds, settings.retry_max_seconds
+                            )
+                        else:
+                            self._dealt_with.add(upload.stamp)
+                            wait = self._second_look(context)
+                        self._next_look[upload.stamp] = time.monotonic() + wait
 
     @staticmethod
     def _second_look(context: AgentContext) -> float:

@@ -5,26 +5,43 @@ from dataclasses import replace
 from pathlib import Path
 
 from rdexfer import clock
-from rdexfer.agent import inbox, receipts, refusals, replays
+from rdexfer.agent import clock_watch, inbox, receipts, refusals, replays, waiting
 from rdexfer.agent.copies import Copies
 from rdexfer.agent.inbox import InboxFile, Upload
 from rdexfer.agent.verdicts import VerdictRecorder
 from rdexfer.archive.records import deposit_key
-from rdexfer.context import AgentContext
+from rdexfer.context import AgentContext, operator
+from rdexfer.errors import ClockDisagrees
 from rdexfer.files import FileDigest, private_dir
-from rdexfer.ledger import ReceivedDeposit, ReceivedState
-from rdexfer.ledger.incidents import IncidentKind
+from rdexfer.ledger import ReceivedDeposit, ReceivedState, events
+from rdexfer.ledger.incidents import Incident, IncidentKind
+from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.names import DepositName
+from rdexfer.openpgp.gnupg.engine import NoSecretKey, SignerExpired
 from rdexfer.pipeline.sealed import OpenedDeposit, open_sealed
 from rdexfer.ryde.authenticate import Authenticated
+from rdexfer.text import printable
 
 
-def ingest(context: AgentContext, recorder: VerdictRecorder, upload: Upload) -> None:
-    """Authenticate, verify and archive one upload.
+def ingest(context: AgentContext, recorder: VerdictRecorder, upload: Upload) -> Incident | None:
+    """Authenticate, verify and archive one upload. If it must wait in the inbox, return its incident.
 
     `upload` is well named, for a TLD of its depositor, and the caller has that TLD's lock.
     """
+    assert upload.name is not None
+    try:
+        incident = _receive(context, recorder, upload)
+    except ClockDisagrees as error:
+        return waiting.for_clock(context, upload, error)
+    if incident is None:
+        waiting.end(context, upload)
+    else:
+        waiting.retire_replaced(context, recorder.deposits, upload.name.tld)
+    return incident
+
+
+def _receive(context: AgentContext, recorder: VerdictRecorder, upload: Upload) -> Incident | None:
     name = upload.name
     assert name is not None
     with private_dir(context.scratch) as wire, private_dir(context.scratch) as plain:
@@ -32,37 +49,89 @@ def ingest(context: AgentContext, recorder: VerdictRecorder, upload: Upload) -> 
         try:
             known = replays.known_bytes(recorder, upload, copies)
             if known and replays.replay(context, recorder, known, copies):
-                _acknowledge(context, upload, upload.files)
-                return
+                _acknowledge(context, recorder, upload, upload.files)
+                return None
             signed = copies.authenticate(context.config.signers_of(name.tld))
         except FatalFinding as error:
+            if isinstance(error, SignerExpired):
+                waiting.require_proof_of_expiry(context, name, error)
             refusals.refuse(context, upload, error)
-            return
-        files = [file for file in copies.digests if file.piece <= len(signed.pieces)]
+            return None
+        signed_at = max(signature.created for signature in signed.signatures)
+        clock_watch.advance(context, signed_at)
+        files = _signed_files(copies, signed)
         deposit = _arrival(upload, name, signed, [copies.digests[file] for file in files])
 
         names = [file.path.name for file in files]
-        deposit, xml = _with_contents(
-            deposit, open_sealed(context.engine, signed, names, plain, context.config.limits)
-        )
+        try:
+            opened = open_sealed(context.engine, signed, names, plain, context.config.limits)
+        except NoSecretKey as error:
+            return waiting.for_key(context, upload, deposit, error)
+        deposit, xml = _with_contents(deposit, opened)
         try:
             same = replays.same_contents(recorder, deposit)
             if same and replays.replay(context, recorder, same, copies):
-                _acknowledge(context, upload, files)
-                return
+                _acknowledge(context, recorder, upload, files)
+                return None
         except replays.Conflict as error:
             refusals.refuse(context, replace(upload, files=tuple(files)), error, IncidentKind.CONFLICT)
-            return
+            return None
+        _archive(context, recorder, recorder.verdict(deposit, xml, signed_at=signed_at), signed, wire)
+    _acknowledge(context, recorder, upload, files)
+    return None
 
-        deposit = recorder.verdict(deposit, xml, signed_at=max(s.created for s in signed.signatures))
-        # Of an upload that came in the clear, only the signatures are kept: it is personal data.
-        kept = (f for f in deposit.files if signed.outline.encryption or f.name.endswith(".sig"))
-        deposit = replace(deposit, files=(*kept, _signers_keys(context, signed, wire)))
 
-        # Bytes before rows: archive, record, acknowledge, and only then clear the inbox.
-        recorder.archive.add(deposit, wire)
-        recorder.commit(deposit)
-    _acknowledge(context, upload, files)
+def reject(
+    context: AgentContext, recorder: VerdictRecorder, upload: Upload, incident: Incident, reason: str
+) -> None:
+    """Archive a waiting upload as a rejected deposit, unopened. The caller has the TLD's lock."""
+    name = upload.name
+    assert name is not None
+    with private_dir(context.scratch) as wire:
+        copies = Copies(context, upload, wire)
+        # The signer's expiry may be what it waits for. The files were signed by a pinned key all the same.
+        signed = copies.authenticate(context.config.signers_of(name.tld), archived=True)
+        files = _signed_files(copies, signed)
+        deposit = _arrival(upload, name, signed, [copies.digests[file] for file in files])
+        if all(other.key != deposit.key for other in recorder.deposits):  # else an earlier try got this far
+            findings = (*incident.findings, codes.REJECTED_BY_AGENT.finding(printable(reason)))
+            deposit = recorder.verdict(replace(deposit, findings=findings), None)
+            with context.ledger.write() as db:
+                events.append_for(db, "override", deposit, verdict="rejected", reason=reason, by=operator())
+            _archive(context, recorder, deposit, signed, wire)
+    waiting.end(context, upload)
+    _acknowledge(context, recorder, upload, files)
+
+
+def is_revision_taken(recorder: VerdictRecorder, name: DepositName) -> bool:
+    """Tell whether recording a deposit under `name` would replace one that was not rejected."""
+    return any(
+        other.state is not ReceivedState.REJECTED and not other.replaced and other.revision == name.revision
+        for other in recorder.deposits
+        if other.name == str(name) or (other.date, other.type) == (name.date, name.type)
+    )
+
+
+def _signed_files(copies: Copies, signed: Authenticated) -> list[InboxFile]:
+    """Return the files of the authenticated pieces, in the order of the pieces."""
+    files = (file for file in copies.digests if file.piece <= len(signed.pieces))
+    return sorted(files, key=lambda file: (file.piece, file.extension))
+
+
+def _archive(
+    context: AgentContext,
+    recorder: VerdictRecorder,
+    deposit: ReceivedDeposit,
+    signed: Authenticated,
+    wire: Path,
+) -> None:
+    """Put the deposit's files from the folder `wire` in the archive, and then record its verdict."""
+    # Of an upload that came in the clear, only the signatures are kept: it is personal data.
+    kept = (f for f in deposit.files if signed.outline.encryption or f.name.endswith(".sig"))
+    deposit = replace(deposit, files=(*kept, _signers_keys(context, signed, wire)))
+    # Bytes before rows: archive, record, acknowledge, and only then clear the inbox.
+    recorder.archive.add(deposit, wire)
+    recorder.commit(deposit)
 
 
 def _arrival(
@@ -107,7 +176,9 @@ def _signers_keys(context: AgentContext, signed: Authenticated, folder: Path) ->
     return digest
 
 
-def _acknowledge(context: AgentContext, upload: Upload, files: Collection[InboxFile]) -> None:
+def _acknowledge(
+    context: AgentContext, recorder: VerdictRecorder, upload: Upload, files: Collection[InboxFile]
+) -> None:
     """Close the upload's incidents, write the receipts and clear the inbox."""
     assert upload.name is not None
     refusals.close_incidents(context, upload)
@@ -115,3 +186,4 @@ def _acknowledge(context: AgentContext, upload: Upload, files: Collection[InboxF
         receipts.issue_due(context, upload.name.tld)
     finally:  # the ledger remembers a receipt that could not be written
         inbox.clear(files)
+    waiting.retire_replaced(context, recorder.deposits, upload.name.tld, arrived=upload.name)

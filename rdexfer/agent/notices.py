@@ -1,19 +1,43 @@
 """The agent's notifications to ICANN (Specification 2, B.7)."""
 
-from collections.abc import Collection, Iterable
-from datetime import date, timedelta
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
 
 from sqlalchemy import Connection
 
-from rdexfer import clock
 from rdexfer.context import AgentContext
 from rdexfer.icann import documents
 from rdexfer.ledger import ReceivedDeposit, ReceivedState, outbox, received_deposits, tlds
 from rdexfer.model.envelope import Count, DepositType
 from rdexfer.model.formats import FORMATS
+from rdexfer.model.names import CHAIN_TYPES, DepositName, name_in
 from rdexfer.service.schedule import Schedule
 
 NON_RECEIPT_DAYS = 14  # how far back a missed deadline is still reported, after downtime
+
+
+@dataclass(frozen=True)
+class Pending:
+    """What may still turn out to be a deposit, and so holds back a notice of non-receipt."""
+
+    unreadable_tlds: Collection[str]  # their inbox could not be listed
+    untried: Collection[DepositName]  # uploads that have yet to settle, or to have their turn
+    stuck: Collection[DepositName]  # uploads that were tried, and failed or wait
+
+    def dates(self, tld: str, history: Sequence[ReceivedDeposit]) -> set[date]:
+        """Return the dates that the TLD's pending uploads may be for.
+
+        A name can be a day off its watermark. A stuck upload is taken to be named like the last deposit.
+        """
+        usual = timedelta(0)
+        if history and (last := name_in(history[-1].name)):
+            usual = history[-1].date - last.date
+        untried = (name for name in self.untried if name.tld == tld and name.type in CHAIN_TYPES)
+        stuck = (name for name in self.stuck if name.tld == tld and name.type in CHAIN_TYPES)
+        days = {name.date.toordinal() + off for name in untried for off in (-1, 0, 1)}
+        days |= {name.date.toordinal() + usual.days for name in stuck}
+        return {date.fromordinal(day) for day in days if 1 <= day <= date.max.toordinal()}
 
 
 def last_full(history: Iterable[ReceivedDeposit]) -> date | None:
@@ -53,15 +77,12 @@ def queue_verdict(
     outbox.queue(db, outbox.Document(name, "notification", deposit.tld, "", document), deposit.name)
 
 
-def queue_non_receipts(context: AgentContext, unread: Collection[str]) -> None:
-    """Queue a DRFN for each deadline that passed with nothing received.
-
-    The `unread` TLDs are skipped, because their deposit may be waiting in the inbox.
-    """
-    config, now = context.config, clock.now()
+def queue_non_receipts(context: AgentContext, pending: Pending, now: datetime) -> None:
+    """Queue a DRFN for each deadline that passed before `now` with nothing received or pending."""
+    config = context.config
     with context.ledger.read() as db:
         since = tlds.since(db)
-    for tld in set(config.tld_names) - set(unread):
+    for tld in set(config.tld_names) - set(pending.unreadable_tlds):
         context.progress(0)
         schedule = Schedule(config.tld(tld), since[tld])
         first = now.date() - timedelta(days=NON_RECEIPT_DAYS + schedule.settings.deadline_days)
@@ -70,9 +91,10 @@ def queue_non_receipts(context: AgentContext, unread: Collection[str]) -> None:
             received = received_deposits.dates_received(db, tld, first)
             missed = {day: f"{tld}_{day}_missing.xml" for day in passed if day not in received}
             missed = {day: name for day, name in missed.items() if not outbox.has(db, name)}
-        if missed:
+            history = received_deposits.of_tld(db, tld) if missed else []
+        if missed and (days := sorted(missed.keys() - pending.dates(tld, history))):
             with context.ledger.write() as db:
-                newest = last_full(received_deposits.of_tld(db, tld))
-                for day, name in missed.items():
+                newest = last_full(history)
+                for day in days:
                     document = documents.notification(config.agent.name, "DRFN", day, last_full=newest)
-                    outbox.queue(db, outbox.Document(name, "notification", tld, "", document))
+                    outbox.queue(db, outbox.Document(missed[day], "notification", tld, "", document))

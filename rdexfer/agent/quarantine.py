@@ -1,5 +1,6 @@
 """Copies of refused uploads for a person to look at, capped in size and age."""
 
+import os
 import re
 import shutil
 import stat
@@ -10,6 +11,7 @@ from contextlib import closing, suppress
 from itertools import chain, islice
 from pathlib import Path
 
+from rdexfer.agent import clock_watch
 from rdexfer.agent.inbox import InboxFile, Upload
 from rdexfer.context import AgentContext
 from rdexfer.durable import durable_write, make_dirs, write_bytes
@@ -34,6 +36,8 @@ def keep(context: AgentContext, upload: Upload, reason: str) -> list[FileDigest]
     if not fits:  # hashing a sparse file could take hours, and cost its sender nothing
         files = [file for file in files if file.status.st_blocks * 512 >= file.status.st_size // 2]
     digests = [FileDigest.of(upload.standard_name(file), file.chunks(context.progress)) for file in files]
+    with context.ledger.read() as db:
+        known = clock_watch.known_time(db)
     with _turn:
         shutil.rmtree(entry, ignore_errors=True)
         _make_room(root, context.config.agent.quarantine_bytes - (size if fits else 0))
@@ -42,6 +46,8 @@ def keep(context: AgentContext, upload: Upload, reason: str) -> list[FileDigest]
         if fits:
             note = (_copy if as_they_came else _encrypt)(context, files, entry / "files")
         write_bytes(entry / "reason.txt", f"{upload.subject}\n{reason}\n{note}".encode())
+        if known and known.timestamp() > time.time():  # a clock that is behind must not make it look old
+            os.utime(entry, (known.timestamp(), known.timestamp()))
     return digests
 
 
@@ -102,7 +108,9 @@ def _make_room(root: Path, allowed_bytes: int) -> None:
 
 
 def remove_old(context: AgentContext) -> None:
-    cutoff = time.time() - context.config.agent.quarantine_days * 86400
+    """Delete the entries that are older than `quarantine_days`."""
+    with context.ledger.read() as db:
+        cutoff = clock_watch.present(db).timestamp() - context.config.agent.quarantine_days * 86400
     with _turn, suppress(FileNotFoundError):
         for entry in _entries(context.state_dir / "quarantine"):
             if entry.stat().st_mtime < cutoff:

@@ -37,15 +37,18 @@ def issue_due(context: AgentContext, tld: str) -> None:
             events.append_for(db, "receipt", deposit, verdict=receipt.verdict, sha256=sha256)
 
 
-def issue_refusal(
-    context: AgentContext, name: DepositName, files: Iterable[FileDigest], finding: Finding
+def issue_for_upload(
+    context: AgentContext, name: DepositName, verdict: Verdict, files: Iterable[FileDigest], finding: Finding
 ) -> None:
-    """Write a receipt that lists what arrived, so that the sender can tell damage from a wrong key."""
+    """Write a receipt for an upload that is not a deposit. Its serial is 0, so any verdict overrides it.
+
+    It lists what arrived, so that the sender can tell damage from a wrong key.
+    """
     with context.ledger.read() as db:
         if received_deposits.with_name(db, name.tld, str(name)):
             return  # what anyone could have uploaded does not displace a real deposit's receipt
     receipt = Receipt(
-        context.config.agent.name, str(name), "refused", 0, clock.now(), tuple(files), (), (finding,)
+        context.config.agent.name, str(name), verdict, 0, clock.now(), tuple(files), (), (finding,)
     )
     sha256 = _write(context, name.tld, receipt)
     with context.ledger.write() as db:

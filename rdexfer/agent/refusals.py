@@ -9,9 +9,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from datetime import timedelta
 
-from rdexfer import clock
-from rdexfer.agent import inbox, quarantine, receipts
+from rdexfer.agent import clock_watch, inbox, quarantine, receipts
 from rdexfer.agent.inbox import Upload, UploadChanged
+from rdexfer.agent.waiting import KINDS as WAITING_KINDS
 from rdexfer.context import AgentContext
 from rdexfer.ledger import events, incidents
 from rdexfer.ledger.incidents import Incident, IncidentKind
@@ -85,9 +85,10 @@ def _has_lasted(context: AgentContext, incident: Incident, time: timedelta, look
     """Report the incident, and return whether these files have had it for `time` and `looks` looks."""
     with context.ledger.write() as db:
         incident = incidents.report(db, incident)
+        age = max(clock_watch.present(db) - incident.since, timedelta(0))
     if incident.attempts == 1 and incident.kind is IncidentKind.INCOMPLETE:
         log.info("%s waits: %s", incident.subject, incident.message)
-    return clock.now() - incident.since >= time and incident.attempts >= looks
+    return age >= time and incident.attempts >= looks
 
 
 def _quarantine_and_report(context: AgentContext, upload: Upload, incident: Incident) -> None:
@@ -98,7 +99,7 @@ def _quarantine_and_report(context: AgentContext, upload: Upload, incident: Inci
     digests = quarantine.keep(context, upload, incident.message)
     log.error("%s is refused: %s", incident.subject, incident.message)
     if upload.name is not None and incident.tld is not None and incident.kind is IncidentKind.REFUSED:
-        receipts.issue_refusal(context, upload.name, digests, incident.findings[0])
+        receipts.issue_for_upload(context, upload.name, "refused", digests, incident.findings[0])
     with context.ledger.write() as db:
         incidents.report(db, incident)
         files = [vars(digest) for digest in digests]
@@ -124,10 +125,10 @@ def close_incidents(context: AgentContext, upload: Upload) -> None:
 
 
 def forget(context: AgentContext, present: Mapping[str, list[Upload]]) -> None:
-    """Close the `incomplete` incidents of uploads that have left the inbox."""
+    """Close the incidents of incomplete or waiting uploads that have left the inbox."""
     subjects = {upload.subject for uploads in present.values() for upload in uploads}
     with context.ledger.read() as db:
-        waiting = incidents.list_all(db, IncidentKind.INCOMPLETE)
+        waiting = [i for i in incidents.list_all(db, IncidentKind.INCOMPLETE, *WAITING_KINDS) if i.stamp]
     for incident in waiting:
         depositor = incident.subject.partition("/")[0]
         unreadable = depositor in context.config.depositors and depositor not in present
@@ -138,8 +139,8 @@ def forget(context: AgentContext, present: Mapping[str, list[Upload]]) -> None:
 
 def forget_old(context: AgentContext) -> None:
     """Close the refusals whose files have left the quarantine."""
-    cutoff = clock.now() - timedelta(days=context.config.agent.quarantine_days)
     with context.ledger.write() as db:
+        cutoff = clock_watch.present(db) - timedelta(days=context.config.agent.quarantine_days)
         for incident in incidents.list_all(
             db, IncidentKind.REFUSED, IncidentKind.CONFLICT, IncidentKind.DISMISSED
         ):

@@ -5,8 +5,8 @@ import re
 import stat
 
 from rdexfer.agent import inbox, quarantine, refusals
+from rdexfer.agent.copies import Copies
 from rdexfer.agent.inbox import Upload
-from rdexfer.agent.intake import Copies
 from rdexfer.context import AgentContext
 from rdexfer.errors import Retryable, Stopping
 from rdexfer.files import private_dir

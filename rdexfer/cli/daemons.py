@@ -128,4 +128,35 @@ def rejudge(tld: str, day: date, path: Path, reason: str) -> None:
             click.echo(f"{deposit.name} will be verified again")
 
 
+@agent.command()
+@click.argument("subject")
+@options.config
+@click.option(
+    "--reason", type=options.TEXT, required=True, help="For the depositor, ICANN and the audit trail."
+)
+def reject(subject: str, path: Path, reason: str) -> None:
+    """Reject an upload that waits for a key or for the clock. `status` shows its SUBJECT."""
+    from rdexfer.agent import requests
+    from rdexfer.config import load_agent
+
+    with options.working(load_agent(path)) as context:
+        if requests.reject(context, subject, reason):
+            click.echo(f"{subject} is rejected and archived")
+        else:
+            click.echo(f"{subject} is in the quarantine; the deposit that has its revision is unchanged")
+
+
+@agent.command("confirm-clock")
+@options.config
+@click.option("--reason", type=options.TEXT, required=True, help="For the audit trail.")
+def confirm_clock(path: Path, reason: str) -> None:
+    """Confirm that the clock is right after a jump or a long stop, so that notices of non-receipt go on."""
+    from rdexfer.agent import clock_watch
+    from rdexfer.clock import rfc3339
+    from rdexfer.config import load_agent
+
+    with options.working(load_agent(path)) as context:
+        click.echo(f"the time is confirmed as {rfc3339(clock_watch.confirm(context, reason))}")
+
+
 COMMANDS = (registry, agent)

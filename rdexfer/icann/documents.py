@@ -25,6 +25,7 @@ NAMESPACES = {
     prefix: f"urn:ietf:params:xml:ns:{prefix}-1.0"
     for prefix in ("rdeNotification", "rdeReport", "rdeHeader", "iirdea")
 }
+_CSV_URIS = {uri for prefix, uri in URIS.items() if prefix.startswith("csv")}
 MAX_RESEND = 65535  # an xs:unsignedShort
 MAX_NAME_CHARACTERS = 255
 
@@ -113,9 +114,12 @@ def _fill_report(parent: Element, r: DepositReport) -> None:
     _add(parent, "rdeReport:watermark", rfc3339(r.watermark))
     header = _add(parent, "rdeHeader:header")
     _add(header, "rdeHeader:tld", r.tld)
-    # The schema wants at least one count, and ICANN refuses two for the same thing (code 2211).
-    counts = {(c.uri, c.rcdn, c.registrar_id): c for c in r.counts if _is_valid(c)}
-    for count in counts.values() or [Count(URIS["rdeDomain"], 0)]:
+    # ICANN refuses two counts for the same thing (code 2211), and a DVPN with no count of domains (2203).
+    counts = list({(c.uri, c.rcdn, c.registrar_id): c for c in r.counts if _is_valid(c)}.values())
+    if not any(count.uri in (URIS["rdeDomain"], URIS["csvDomain"]) for count in counts):
+        is_csv = any(count.uri in _CSV_URIS for count in counts)
+        counts.insert(0, Count(URIS["csvDomain" if is_csv else "rdeDomain"], 0))
+    for count in counts:
         _add(header, "rdeHeader:count", str(count.value), **_attributes(count))
 
 

@@ -134,6 +134,7 @@ INVALID_FILENAME = _delivery("RDE_INVALID_FILENAME", 4075, adjustable=False, rst
 
 # The message and its tar
 DECRYPTION_FAILED = _delivery("RDE_DECRYPTION_FAILED", 4077, adjustable=False, rst_case=3, rst_critical=True)
+UNKNOWN_RECIPIENT = _delivery("RDE_UNKNOWN_RECIPIENT", 4170, adjustable=False)
 INCOMPLETE_UPLOAD = _delivery("RDE_INCOMPLETE_UPLOAD", 4074, adjustable=False, rst_alias=DECRYPTION_FAILED)
 NOT_ENCRYPTED = _delivery("RDE_NOT_ENCRYPTED", 4076, adjustable=False, rst_alias=DECRYPTION_FAILED)
 INVALID_TAR = _delivery("RDE_INVALID_TAR", 4078, adjustable=False, rst_alias=DECRYPTION_FAILED)

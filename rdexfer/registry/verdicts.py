@@ -105,7 +105,7 @@ def _record(
             ):
                 sent_deposits.update(db, other, watch_until=now + SECOND_VERDICT_WAIT)
     errors = [finding for finding in findings if finding.severity is Severity.ERROR]
-    level = logging.ERROR if state is SentState.REJECTED else logging.INFO
+    level = logging.ERROR if errors or state is SentState.REJECTED else logging.INFO
     cause = f": {errors[0]}" if errors else ""
     log.log(level, "%s says that %s is %s%s", deposit.peer, deposit.name, receipt.verdict, cause)
 

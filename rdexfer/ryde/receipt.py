@@ -17,6 +17,7 @@ SUFFIX = ".receipt"
 MAX_RECEIPT_BYTES = 16 * 1024 * 1024
 
 # `refused` is for an upload that was not shown to be the depositor's, and so never became a deposit.
+# `held` is never final: the deposit waits for its base or, with serial 0, for a key to decrypt it.
 Verdict = Literal["accepted", "superseded", "held", "rejected", "refused"]
 
 

@@ -168,6 +168,7 @@ def test_an_unsigned_upload_waits_and_in_the_end_is_quarantined(world, xml, monk
     later = clock.now() + timedelta(days=31)
     monkeypatch.setattr(clock, "now", lambda: later)
     monkeypatch.setattr(refusals, "LOOKS_BEFORE_GIVING_UP", 3)
+    world.agent.command("agent", "confirm-clock", "--reason", "a month has passed")
     world.agent.run()
     assert len(list(world.inbox.iterdir())) == 2, "one look at a clock that may have jumped is not enough"
     world.agent.run(expect=1)
@@ -327,12 +328,12 @@ def test_too_many_pieces(world, xml):
     assert world.agent.incidents() == [("refused", "RDE_BUNDLE_TOO_LARGE")]
 
 
-def waits_and_alerts(world, cause):
+def waits_and_alerts(world, cause, expected_kind="process"):
     before = {path: hashlib.sha256(path.read_bytes()).digest() for path in world.inbox.iterdir()}
-    world.agent.run(expect=3)
-    [(kind, message)] = world.agent.incidents()
-    assert (kind, world.agent.states()) == ("process", {})
-    assert cause in message
+    world.agent.run(expect=3 if expected_kind == "process" else None)
+    [incident] = world.agent.status()["incidents"]
+    assert (incident["kind"], world.agent.states()) == (expected_kind, {})
+    assert cause in incident["message"]
     assert {path: hashlib.sha256(path.read_bytes()).digest() for path in world.inbox.iterdir()} == before
 
 
@@ -345,7 +346,7 @@ def test_a_missing_secret_key_is_our_fault(world, keys, xml):
     (home := keys.new()).learn(keys.registry)
     world.agent.configure(openpgp={"home": home.path, "key": home.key})
     world.seal(xml)
-    waits_and_alerts(world, "has no such secret key")
+    waits_and_alerts(world, "has no such secret key", "undecryptable")
     home.gpg("--import", data=keys.agent.gpg("--export-secret-keys"))
     then_accepted(world)
 
@@ -373,5 +374,5 @@ def test_a_clock_that_is_years_behind_is_our_fault(world, xml, monkeypatch):
     with monkeypatch.context() as patch:
         behind = clock.now().replace(year=2020, day=1)
         patch.setattr(clock, "now", lambda: behind)
-        waits_and_alerts(world, "clock")
+        waits_and_alerts(world, "clock", "clock")
     then_accepted(world)

@@ -90,3 +90,11 @@ def test_any_deposit_gives_valid_documents():
         schema.assertValid(etree.fromstring(failed))
 
     check()
+
+
+@pytest.mark.parametrize(("others", "domains"), [("rdeHost", "rdeDomain"), ("csvHost", "csvDomain")])
+def test_a_tld_without_domains_still_has_its_count_of_them(others, domains):
+    empty = replace(REPORT, counts=[Count(URIS[others], 1)])
+    root = etree.fromstring(notification("Example", "DVPN", DAY, report=empty))
+    counts = {count.get("uri"): count.text for count in root.iter("{*}count")}
+    assert counts == {URIS[domains]: "0", URIS[others]: "1"}

@@ -11,7 +11,7 @@ from rdexfer.durable import write_bytes
 from rdexfer.errors import Retryable
 from rdexfer.files import private_dir
 from rdexfer.model import codes
-from rdexfer.model.findings import Code, FatalFinding
+from rdexfer.model.findings import Code, FatalFinding, Finding
 from rdexfer.openpgp.gnupg.keyring import Keyring
 from rdexfer.openpgp.gnupg.process import OPTIONS, Process, short_home
 from rdexfer.progress import Progress, no_progress
@@ -27,6 +27,15 @@ class NoSecretKey(Retryable):
 
 class UnusableRecipient(Retryable):
     """A key is absent, has expired, or cannot encrypt."""
+
+
+class SignerExpired(FatalFinding):
+    """A pinned key signed the data, but by this machine's clock the key or the signature has expired."""
+
+    def __init__(self, finding: Finding, signed_at: datetime, expired_at: datetime) -> None:
+        super().__init__(finding)
+        self.signed_at = signed_at
+        self.expired_at = expired_at
 
 
 @dataclass(frozen=True)
@@ -152,16 +161,25 @@ class Engine:
             raise refused(
                 codes.INVALID_SIGNATURE, "expected a signature over binary data, found one in text mode"
             )
+        created = datetime.fromtimestamp(int(valid[0][3]), UTC)
         if not archived:
             if result == "REVKEYSIG" or gpg.status("KEYREVOKED"):
                 raise refused(codes.SIGNER_REVOKED, f"the signing key {signer} is revoked")
             if result != "GOODSIG":
-                raise refused(
-                    codes.SIGNER_EXPIRED, f"the signing key {signer}, or its signature, has expired"
-                )
+                message = f"the signing key {signer}, or its signature, has expired"
+                finding = codes.SIGNER_EXPIRED.finding(message, file=name)
+                raise SignerExpired(finding, created, self._expiry(valid[0]) or created)
             if gpg.returncode != 0:
                 raise refused(codes.INVALID_SIGNATURE, f"the signature file is faulty: {gpg.complaint}")
-        return Signature(signer, datetime.fromtimestamp(int(valid[0][3]), UTC), _notations(gpg))
+        return Signature(signer, created, _notations(gpg))
+
+    def _expiry(self, validsig: Sequence[str]) -> datetime | None:
+        """Return the earliest expiry of a signature, the subkey that made it, and the primary key."""
+        primary, *subkeys = self.keyring.keys()[validsig[-1]].parts
+        ends = [primary.expires, *(part.expires for part in subkeys if validsig[1].endswith(part.key_id))]
+        if seconds := int(validsig[4]):
+            ends.append(datetime.fromtimestamp(seconds, UTC))
+        return min(filter(None, ends), default=None)
 
 
 def require_signature_size(size: int, name: str) -> None:
