@@ -151,13 +151,9 @@ class Archive:
                 raise unreachable from None
             raise
 
-    def versions(self, key: str) -> Iterator[bytes]:
-        """Yield the intact copy of a document or, if there is none, every copy, for what can be saved."""
-        try:
-            found = [self.intact(key)]
-        except Unreadable:
-            found = self._readable(key)[0]
-        yield from found
+    def current_record(self, deposit: ReceivedDeposit) -> bytes:
+        """Return the record that the ledger's row calls for, from a store or else made from the row."""
+        return records.record_of(deposit, self._readable(records.record_key(deposit))[0])
 
     def _readable(self, key: str) -> tuple[list[bytes], ReadFailed | None]:
         """Return the readable copies of a small file, and a failure that may pass if there was one."""
@@ -286,7 +282,7 @@ class Archive:
                         self.rewrite(store, key, source, file.sha256, until)
         key = records.record_key(deposit)
         if missing := [store for store in self.stores if key not in have[store]]:
-            data = records.record_of(deposit, self._readable(key)[0])
+            data = self.current_record(deposit)
             for store in missing:
                 self.rewrite(store, key, data, hashlib.sha256(data).hexdigest(), until)
 

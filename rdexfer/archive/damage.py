@@ -14,7 +14,6 @@ from rdexfer.model import codes
 from rdexfer.model.findings import Finding
 
 log = logging.getLogger(__name__)
-_KINDS = IncidentKind.SCRUB, IncidentKind.DISMISSED
 
 
 @dataclass
@@ -37,16 +36,11 @@ class Scrubbed:
         return self.deposit is not None and self.subject == self.deposit.key
 
 
-def damaged_keys(db: Connection, tld: str) -> set[str]:
-    """Return the subjects of the TLD's known damage, including the losses that the operator has accepted."""
-    return {incident.subject for incident in incidents.list_all(db, *_KINDS, tld=tld)}
-
-
 def note(context: AgentContext, result: Scrubbed) -> None:
     """Record the result of a complete check, which opens, renews or ends the subject's incident."""
     if not result.faults and not result.repaired:
         with context.ledger.read() as db:
-            if not incidents.list_all(db, *_KINDS, subject=result.subject):
+            if incidents.get(db, IncidentKind.SCRUB, result.subject) is None:
                 return
     with context.ledger.write() as db:
         for fault in result.repaired:
@@ -61,24 +55,20 @@ def add(context: AgentContext, deposit: ReceivedDeposit, faults: Iterable[Findin
         row = received_deposits.get(db, deposit.key)
         if row is None or row.state is ReceivedState.EXPIRED or row.files != deposit.files:
             return  # a prune or a replay has changed the files since the caller read the ledger
-        known = [f for each in incidents.list_all(db, *_KINDS, subject=deposit.key) for f in each.findings]
+        incident = incidents.get(db, IncidentKind.SCRUB, deposit.key)
+        known = incident.findings if incident else ()
         if new := [fault for fault in faults if _identity(fault) not in map(_identity, known)]:
             _set_incident(db, Scrubbed(deposit.key, deposit, [*known, *new]))
 
 
 def _set_incident(db: Connection, result: Scrubbed) -> None:
-    stamp = _stamp(result.faults)
-    dismissed = incidents.get(db, IncidentKind.DISMISSED, result.subject)
-    if result.faults and dismissed and dismissed.stamp == stamp:
-        return
-    incidents.clear(db, IncidentKind.DISMISSED, result.subject)
     if not result.faults:
         incidents.clear(db, IncidentKind.SCRUB, result.subject)
         return
     first, tld = result.faults[0], result.deposit.tld if result.deposit else None
     log.error("%s is damaged in the archive: %s", result.subject, first)
     incident = Incident(
-        IncidentKind.SCRUB, result.subject, tld, str(first), tuple(result.faults), stamp=stamp
+        IncidentKind.SCRUB, result.subject, tld, str(first), tuple(result.faults), stamp=_stamp(result.faults)
     )
     if incidents.report(db, incident).attempts == 1:
         _append_event(db, "damaged", result, first)
@@ -92,6 +82,7 @@ def _append_event(db: Connection, action: str, result: Scrubbed, fault: Finding)
 
 
 def _stamp(faults: Sequence[Finding]) -> str:
+    """Return a value that stands for the damage, so that a dismissal ends when the damage changes."""
     return combined_sha256(sorted(set(map(_identity, faults))))
 
 

@@ -37,7 +37,7 @@ def is_document(key: str) -> bool:
 
 def intact_copy(context: AgentContext, key: str, copies: Iterable[bytes]) -> bytes:
     """Return the copy of a document that is to be believed. Raises Unreadable if there is none."""
-    load: Callable[[bytes, str], Any] = _load_segment
+    load: Callable[[bytes, str], Any] = load_segment
     if records.serial_of(key):
         load = partial(_load_record, context)
     elif key.startswith(f"{records.HOLDS}/"):
@@ -137,7 +137,7 @@ def dump_segment(lines: Sequence[str]) -> bytes:
     return "".join(f"{line}\n" for line in lines).encode()
 
 
-def _load_segment(data: bytes, key: str) -> list[str]:
+def load_segment(data: bytes, key: str) -> list[str]:
     """Return a segment's lines. Each holds the digest of the one before, and the key that of the last."""
     try:
         *lines, rest = data.decode().split("\n")

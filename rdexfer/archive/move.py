@@ -119,7 +119,7 @@ def _intact_document(old: AgentContext, source: Archive, key: str) -> bytes | No
     with old.ledger.read() as db:
         row = received_deposits.get(db, key.rpartition("/")[0])
     if row is not None and records.record_key(row) == key:
-        return records.record_of(row, source.versions(key))
+        return source.current_record(row)
     with suppress(Unreadable):
         return source.intact(key)
     return None

@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from rdexfer.archive import damage
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.damage import Scrubbed
 from rdexfer.archive.legal_holds import protect
@@ -13,7 +12,8 @@ from rdexfer.archive.scrub import scrub_deposit, secret_key_ids
 from rdexfer.context import AgentContext
 from rdexfer.errors import Retryable
 from rdexfer.files import FileDigest, private_dir
-from rdexfer.ledger import ReceivedDeposit, deposits, events, received_deposits
+from rdexfer.ledger import ReceivedDeposit, deposits, events, incidents, received_deposits
+from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.model.findings import FatalFinding
 from rdexfer.ryde.authenticate import authenticate, pieces_beside
 
@@ -34,7 +34,7 @@ def resupply(
     lock. Raises Retryable if the upload is needed and could not be stored, so that it is not discarded.
     """
     with context.ledger.read() as db:
-        is_known_damaged = deposit.key in damage.damaged_keys(db, deposit.tld)
+        is_known_damaged = incidents.get(db, IncidentKind.SCRUB, deposit.key) is not None
     sources = {file: folder / file.name for file in files}
     if not is_known_damaged and _check(context, archive, deposit, sources, deep=False).is_restorable:
         return

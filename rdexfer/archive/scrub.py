@@ -15,6 +15,7 @@ from rdexfer.context import AgentContext
 from rdexfer.errors import Failures, Retryable, Stopping
 from rdexfer.files import FileDigest, private_dir
 from rdexfer.ledger import ReceivedDeposit, ReceivedState, deposits, facts, incidents, received_deposits
+from rdexfer.ledger.dismissals import Dismissals
 from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.ledger.received_deposits import Recent
 from rdexfer.model import codes
@@ -50,7 +51,9 @@ def scrub(
         recent = now - period, now + period
     archive = Archive(context)
     with context.ledger.read() as db:
-        open_incidents = list(filter(_is_retried, incidents.list_all(db, IncidentKind.SCRUB)))
+        dismissed = Dismissals(db)
+        known = incidents.list_all(db, IncidentKind.SCRUB)
+        open_incidents = [each for each in known if each not in dismissed and _is_retried(each)]
         is_round = recent is None or _is_round_due(facts.get(db, _LAST_ROUND), archive, recent)
         names = set(deposits.tlds(db) if is_round else received_deposits.tlds_to_scrub(db, recent))
     if not (is_round or names or open_incidents):

@@ -11,10 +11,9 @@ from rdexfer.archive import documents, move
 from rdexfer.archive.archive import Archive
 from rdexfer.config import load_agent
 from rdexfer.context import opened
-from rdexfer.ledger import deposits, incidents, received_deposits
-from rdexfer.ledger.incidents import IncidentKind
+from rdexfer.ledger import deposits, received_deposits
 from tests.archive.test_scrub import scrub
-from tests.support.world import edit
+from tests.support.world import edit, members_of, tar_of
 
 ABSENT, DAMAGED, UNREADABLE = (f"RDE_ARCHIVE_FILE_{word}" for word in ("ABSENT", "DAMAGED", "UNREADABLE"))
 
@@ -194,8 +193,7 @@ def test_a_dismissed_loss_is_silent_until_the_damage_changes(world):
     one(world.archive, "example/*/*.ryde").write_bytes(b"rot")
     restore(world, expect=1)
     assert world.agent.incidents() == [("scrub", DAMAGED)]
-    with world.agent.context() as context, context.ledger.write() as db:
-        incidents.dismiss(db, *incidents.list_all(db, IncidentKind.SCRUB))
+    world.agent.command("dismiss", world.agent.status()["incidents"][0]["subject"], "--reason", "lost")
     restore(world, expect=1)
     scrub(world, expect=1)
     assert world.agent.incidents() == []
@@ -230,6 +228,19 @@ def test_a_replay_repairs(anywhere, stored, sealed_again):
     assert scrub(anywhere, "--deep") == ([], [])
     first_signature = next(path for path in sent if path.suffix == ".sig").read_bytes()
     assert first_signature in [b"".join(store.store.read(key)) for key in store.keys("01-07", ".sig")]
+
+
+def test_contents_encrypted_to_a_new_key_replace_those_whose_secret_key_is_gone(world, keys):
+    [xml] = world.archived("FULL")
+    (replacement := keys.new()).learn(keys.registry)
+    (registry := keys.new()).learn(replacement)
+    world.agent.configure(openpgp={"home": replacement.path, "key": replacement.key})
+    scrub(world, expect=1)
+    message = registry.gpg("-r", replacement.key, "-e", data=tar_of(members_of(xml)))
+    world.send_as_others_do(xml, message=message)
+    world.agent.run()
+    assert (scrub(world, "--deep"), world.agent.incidents()) == (([], []), [])
+    restore(world)
 
 
 def test_a_replay_of_an_intact_deposit_changes_no_file(world):
