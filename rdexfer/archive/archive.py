@@ -22,7 +22,6 @@ from rdexfer.model.findings import FatalFinding, Finding
 from rdexfer.openpgp.gnupg import Engine, Keyring
 from rdexfer.ryde.authenticate import Authenticated, authenticate, pieces_beside
 from rdexfer.ryde.unseal import Unsealed, unseal
-from rdexfer.stored import Unreadable
 
 
 class ReadFailed(Retryable):
@@ -139,33 +138,13 @@ class Archive:
         return found
 
     def intact(self, key: str) -> bytes:
-        """Return the intact copy of a record, a hold or an audit segment.
-
-        Raises Unreadable if there is none, and Retryable if a store that cannot be reached may have one.
-        """
-        found, unreachable = self._readable(key)
-        try:
-            return documents.intact_copy(self._context, key, found)
-        except Unreadable:
-            if unreachable:
-                raise unreachable from None
-            raise
+        """Return the intact copy of a record, a hold or an audit segment. Raises Unreadable or Retryable."""
+        return documents.intact_in(self._context, self.stores, key)
 
     def current_record(self, deposit: ReceivedDeposit) -> bytes:
         """Return the record that the ledger's row calls for, from a store or else made from the row."""
-        return records.record_of(deposit, self._readable(records.record_key(deposit))[0])
-
-    def _readable(self, key: str) -> tuple[list[bytes], ReadFailed | None]:
-        """Return the readable copies of a small file, and a failure that may pass if there was one."""
-        found, unreachable = [], None
-        for store in self.stores:
-            try:
-                found.append(b"".join(self.read(store, key)))
-            except NotFound:
-                continue
-            except ReadFailed as error:
-                unreachable = error if error.may_pass else unreachable
-        return found, unreachable
+        found = self.copies(records.record_key(deposit)).values()
+        return records.record_of(deposit, (data for data in found if isinstance(data, bytes)))
 
     def fault(self, store: Store, deposit: ReceivedDeposit, file: FileDigest) -> Finding | None:
         """Return what is wrong with one store's copy of a file, or None if it is intact."""

@@ -15,7 +15,9 @@ from sqlalchemy import Connection
 
 from rdexfer import stored
 from rdexfer.archive import records
+from rdexfer.archive.stores import Store, copies
 from rdexfer.context import AgentContext
+from rdexfer.errors import Retryable, Stopping
 from rdexfer.files import combined_sha256
 from rdexfer.ledger import ReceivedDeposit, events, hold_history, received_deposits
 from rdexfer.ledger.holds import Hold
@@ -35,7 +37,30 @@ def is_document(key: str) -> bool:
     return bool(is_hold or records.serial_of(key) or _SEGMENT.fullmatch(key))
 
 
-def intact_copy(context: AgentContext, key: str, copies: Iterable[bytes]) -> bytes:
+def intact_in(context: AgentContext, stores: Iterable[Store], key: str) -> bytes:
+    """Return the copy in `stores` that is to be believed, like `intact_copy`.
+
+    If there is none, and a store that cannot be reached may have one, its error is raised.
+    """
+    found, unreachable = [], None
+    try:
+        for data in copies(stores, key):
+            found.append(data)
+    except OSError:
+        pass  # a read error of this one file is damage like any other
+    except Stopping:
+        raise
+    except Retryable as error:
+        unreachable = error
+    try:
+        return intact_copy(context, key, found)
+    except Unreadable:
+        if unreachable:
+            raise unreachable from None
+        raise
+
+
+def intact_copy(context: AgentContext, key: str, candidates: Iterable[bytes]) -> bytes:
     """Return the copy of a document that is to be believed. Raises Unreadable if there is none."""
     load: Callable[[bytes, str], Any] = load_segment
     if records.serial_of(key):
@@ -43,7 +68,7 @@ def intact_copy(context: AgentContext, key: str, copies: Iterable[bytes]) -> byt
     elif key.startswith(f"{records.HOLDS}/"):
         load = records.load_hold
     valid, problem = {}, Unreadable(f"no store has a readable copy of {key}")
-    for data in dict.fromkeys(copies):
+    for data in dict.fromkeys(candidates):
         try:
             valid[data] = load(data, key)
         except Unreadable as error:
