@@ -1,31 +1,35 @@
 """Verdicts on the deposits of one TLD, and their place in its sequence."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import date, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
 
 from rdexfer import clock
-from rdexfer.agent import notices
+from rdexfer.agent import notices, reversals
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.legal_holds import protect
 from rdexfer.context import AgentContext
-from rdexfer.errors import Failures, Retryable
+from rdexfer.errors import ClockDisagrees, Failures, Retryable
 from rdexfer.files import private_dir
 from rdexfer.ledger import ReceivedDeposit, ReceivedState, deposits, events, received_deposits, tlds
+from rdexfer.ledger.acceptances import Way, accepted_on, former_way, keeps_earlier_verdict
 from rdexfer.ledger.chain import inputs_digest, is_outdated, received_chain, resettled
 from rdexfer.ledger.received_deposits import RULES_VERSION
 from rdexfer.model import codes
-from rdexfer.model.chain import Chain
+from rdexfer.model.chain import Resolution, moment
 from rdexfer.model.findings import FatalFinding, Finding, Findings, Severity, Stage
 from rdexfer.pipeline.earlier_rules import objections
 from rdexfer.pipeline.layers import LayerCache
 
 log = logging.getLogger(__name__)
 
-CLOCK_TOLERANCE = timedelta(minutes=10)
+# A watermark that is later than the signature by more than this is the sender's fault.
+SIGNING_TOLERANCE = timedelta(minutes=10)
+_IN_FUTURE = codes.WATERMARK_IN_FUTURE.name
 # These findings are made on arrival, and stay true whichever bases the deposit has.
 _ON_ARRIVAL = {code.name for code in codes.all_codes().values() if code.stage is Stage.DELIVERY} - {
     codes.BASE_NOT_ACCEPTED.name,
@@ -53,7 +57,10 @@ class VerdictRecorder:
     def verdict(
         self, deposit: ReceivedDeposit, xml: Path | None, signed_at: datetime | None = None
     ) -> ReceivedDeposit:
-        """Verify the deposit and return it with its state and findings. Without `xml` it is rejected."""
+        """Verify the deposit and return it with its state and findings. Without `xml` it is rejected.
+
+        Raises ClockDisagrees if the verdict would depend on this machine's clock.
+        """
         findings = Findings(self._layers.options.severities)
         if xml is None or deposit.content_sha256 is None:
             findings.extend(deposit.findings)
@@ -63,14 +70,14 @@ class VerdictRecorder:
         chain = received_chain(self.deposits)
         place = chain.resolve(deposit, afresh=True)
         report = self._layers.verify(xml, deposit, chain)
-        self._wait_if_clock_is_behind(report.findings, signed_at or deposit.created_at)
         findings.extend(finding for finding in deposit.findings if finding.code in _ON_ARRIVAL)
-        findings.extend(report.findings)
+        findings.extend(self._despite_clock(deposit, report.findings, signed_at))
         if deposit.judged_at is None:
             findings.extend(self._skipped_revision(deposit))
         passes = findings.ok and place.gap is None
+        remaining = None if passes else self._remaining_acceptance(deposit, place, findings)
         deposit = replace(deposit, verdict_inputs_digest=inputs_digest(place), reverify_requested=False)
-        if not passes and _keeps_earlier_verdict(deposit, chain):
+        if not passes and keeps_earlier_verdict(deposit, chain):
             warnings = Findings()
             warnings.extend(f for f in deposit.findings if f.code != codes.ACCEPTED_UNDER_EARLIER_RULES.name)
             warnings.extend(objections(findings, place))
@@ -86,11 +93,20 @@ class VerdictRecorder:
         else:
             state = ReceivedState.REJECTED
         was_applied = place.bases and not place.gap and (passes or state is ReceivedState.REJECTED)
+        listed = tuple(findings)
+        passed_on: tuple[str, ...] | None
+        if passes:
+            passed_on = tuple(base.key for base in place.bases)
+        else:
+            passed_on = tuple(base.key for base in remaining.deposits[:-1]) if remaining else None
+            if state is not ReceivedState.SUPERSEDED and accepted_on(deposit, chain.by_key) is not None:
+                listed = reversals.explained(listed, remaining)
         return replace(
             deposit.with_state(state),
             rules_version=RULES_VERSION,
             format=report.envelope.format if report.envelope else deposit.format,
-            findings=tuple(findings),
+            findings=listed,
+            accepted_on=passed_on,
             counts=report.counts,
             base=place.bases[-1].key if was_applied else None,
             judged_at=clock.now(),
@@ -104,6 +120,8 @@ class VerdictRecorder:
             if other.revision == deposit.revision:
                 after[other.key] = replace(other, replaced=True, receipt_due=False)
         after |= {other.key: other for other in resettled(list(after.values()))}
+        if deposit.key in before and deposit.base != before[deposit.key].base:
+            after |= {other.key: other for other in _pinned(before, after)}
         changed = [
             after[deposit.key],
             *(d for d in after.values() if d.key != deposit.key and d is not before[d.key]),
@@ -139,6 +157,7 @@ class VerdictRecorder:
                 )
                 if old is None or deposit.state is not old.state:
                     notices.queue_verdict(self._context, db, deposit, history)
+                reversals.report(db, old, deposit, history)
             tlds.request_work(db, self._tld)  # those built on it are verified again, even after a crash
         self.deposits = history
 
@@ -179,6 +198,7 @@ class VerdictRecorder:
             if (
                 deposit.reverify_requested
                 or is_orphaned
+                or _was_rejected_by_clock(deposit)
                 or is_outdated(deposit, chain)
                 or (to_review and digest != deposit.verdict_inputs_digest)
             ):
@@ -204,31 +224,76 @@ class VerdictRecorder:
             yield codes.REVISION_SKIPPED.finding(f"R{deposit.revision} came without R{deposit.revision - 1}")
 
     def _unpack(self, deposit: ReceivedDeposit, folder: Path) -> Path:
-        try:
+        with _reading_back(deposit):
             return self.archive.unpack(deposit, folder).xml
-        except FatalFinding as error:  # it opened when it came, so the fault is the archive's
-            raise Retryable(f"cannot read {deposit.name} back from the archive: {error}") from error
 
-    @staticmethod
-    def _wait_if_clock_is_behind(findings: Sequence[Finding], signed_at: datetime) -> None:
-        """Raise Retryable if the watermark may be in the future only because our clock is slow."""
-        in_future = any(finding.code == codes.WATERMARK_IN_FUTURE.name for finding in findings)
-        if in_future and signed_at > clock.now() + CLOCK_TOLERANCE:
-            raise Retryable(
-                f"the deposit was signed at {clock.rfc3339(signed_at)}, which this machine's clock has not "
-                "reached; it is verified once the two clocks agree"
+    def _despite_clock(
+        self, deposit: ReceivedDeposit, found: Sequence[Finding], signed_at: datetime | None
+    ) -> list[Finding]:
+        """Return the findings, without any that only this machine's clock causes. Raises ClockDisagrees."""
+        others = [finding for finding in found if finding.code != _IN_FUTURE]
+        now = [finding for finding in found if finding.code == _IN_FUTURE]
+        earlier = [finding for finding in deposit.findings if finding.code == _IN_FUTURE]
+        if deposit.judged_at is not None and not earlier:
+            return others  # the watermark had come at its last verdict, so the clock has gone back
+        # The passing of time does not reverse a rejection, unless an operator asks for that.
+        in_future = now or ([] if deposit.reverify_requested else earlier)
+        is_waived = self._layers.options.severities.get(_IN_FUTURE, Severity.ERROR) is not Severity.ERROR
+        if not in_future or is_waived or deposit.watermark is None:
+            return list(found)
+        signed_at = signed_at or self._signed_at(deposit)
+        if deposit.watermark > signed_at + SIGNING_TOLERANCE:
+            return [*in_future, *others]
+        if now:
+            raise ClockDisagrees(
+                f"{deposit.name} has the watermark {clock.rfc3339(deposit.watermark)} and was signed at "
+                f"{clock.rfc3339(signed_at)}, but this machine's clock says {clock.rfc3339(clock.now())}; "
+                "it is verified once the clock has reached the watermark"
             )
+        return others
+
+    def _signed_at(self, deposit: ReceivedDeposit) -> datetime:
+        with _reading_back(deposit), self.archive.authenticated(deposit) as signed:
+            return max(signature.created for signature in signed.signatures)
+
+    def _remaining_acceptance(
+        self, deposit: ReceivedDeposit, place: Resolution[ReceivedDeposit], findings: Findings
+    ) -> Way | None:
+        """Return the way on which a deposit that no longer passes was accepted, unless that was wrong."""
+        if any(f.code == codes.CHANGE_OMITTED.name and f.severity is Severity.ERROR for f in findings):
+            return None
+        way = former_way(deposit, self.deposits)
+        fails_on_it = way is not None and not place.gap and list(place.bases) == way.deposits[:-1]
+        return None if fails_on_it else way
 
 
-def _keeps_earlier_verdict(deposit: ReceivedDeposit, chain: Chain[ReceivedDeposit]) -> bool:
-    """Tell whether an earlier release accepted the deposit, on bases that nothing has replaced since."""
-    if not deposit.accepted_under_earlier_rules or deposit.judged_at is None:
-        return False
-    place = chain.resolve(deposit)
-    is_new = (
-        base.rules_version == RULES_VERSION and base.created_at > deposit.judged_at for base in place.bases
+@contextmanager
+def _reading_back(deposit: ReceivedDeposit) -> Iterator[None]:
+    try:
+        yield
+    except FatalFinding as error:  # it opened when it came, so the fault is the archive's
+        raise Retryable(f"cannot read {deposit.name} back from the archive: {error}") from error
+
+
+def _was_rejected_by_clock(deposit: ReceivedDeposit) -> bool:
+    """Tell whether an earlier release rejected the deposit only for a watermark that has now come."""
+    return (
+        deposit.state is ReceivedState.REJECTED
+        and deposit.rules_version < RULES_VERSION
+        and {f.code for f in deposit.findings if f.severity is Severity.ERROR} == {_IN_FUTURE}
+        and moment(deposit) <= clock.now()
     )
-    return place.gap is None and not any(is_new)
+
+
+def _pinned(
+    before: Mapping[str, ReceivedDeposit], after: Mapping[str, ReceivedDeposit]
+) -> Iterator[ReceivedDeposit]:
+    """Write down the bases of each deposit whose `base` pointers would no longer lead to them."""
+    for key, old in before.items():
+        if old.accepted_on is None and old.base is not None and after[key].accepted_under_earlier_rules:
+            keys = accepted_on(old, before)
+            if keys is not None and keys != accepted_on(after[key], after):
+                yield replace(after[key], accepted_on=keys)
 
 
 def _with_receipt(deposit: ReceivedDeposit, old: ReceivedDeposit | None) -> ReceivedDeposit:

@@ -1,59 +1,39 @@
 """Restores a registry as it was on a day, from the deposits in the archive."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
 
+from rdexfer import clock
+from rdexfer.archive import damage
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.consistency import require_current
+from rdexfer.archive.ways import broken, ways_to
 from rdexfer.context import AgentContext, operator
-from rdexfer.errors import BadDeposit, RdexferError, Retryable, Stopping
+from rdexfer.errors import BadDeposit, RdexferError, Retryable, Stopping, explain
 from rdexfer.files import private_dir
-from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, received_deposits
-from rdexfer.ledger.chain import is_outdated, received_chain
+from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, incidents, received_deposits
+from rdexfer.ledger.acceptances import Way
+from rdexfer.ledger.chain import received_chain
+from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.model import codes
 from rdexfer.model.chain import Chain, moment
 from rdexfer.model.findings import FatalFinding, Severity
-from rdexfer.pipeline.earlier_rules import objections
+from rdexfer.pipeline.earlier_rules import lasting_errors, objections
 from rdexfer.pipeline.layers import LayerCache, options_for
 from rdexfer.rebuild import Rebuilt
 from rdexfer.rebuild.steps import replay_accepted
+from rdexfer.verify import Report
 
 
-def chain_for(history: Sequence[ReceivedDeposit], tld: str, at: date | None) -> list[ReceivedDeposit]:
-    """Return the accepted deposits that give the state on `at`, a FULL first. A gap is never passed over."""
-    chain, until = received_chain(history), at or date.max
-    candidates = [d for d in chain.links if d.date <= until and not d.replaced]
-    if not candidates:
-        raise BadDeposit(f"the archive has no deposit of {tld}" + (f" on or before {at}" if at else ""))
-    way = next(chain.restorable(until), [])
-    later = [d for d in candidates if not way or d.date > way[-1].date]
-    # With no date asked for, a rejected deposit is simply not the latest state; a held one shows a gap.
-    gaps = [d for d in later if at is not None or d.state is not ReceivedState.REJECTED or not way]
-    if gaps:
-        raise _broken(_what_is_missing(gaps, chain), way or next(chain.restorable(), []))
-    for deposit in way:
-        if not deposit.accepted_under_earlier_rules and is_outdated(deposit, chain):
-            raise Retryable(f"{deposit.name} must be verified again on a new base; let the agent run first")
-    return way
+@dataclass(frozen=True)
+class Restored:
+    """A state that was written, and the deposits that it came from."""
 
-
-def _what_is_missing(gaps: Sequence[ReceivedDeposit], chain: Chain[ReceivedDeposit]) -> str:
-    for deposit in gaps:
-        if deposit.state in (ReceivedState.HELD, ReceivedState.ACCEPTED) and (
-            gap := chain.resolve(deposit).gap
-        ):
-            fate = gap.obstacle.state if gap.obstacle else "missing"
-            return f"{gap.deposit.name} is built on {gap.needs}, which is {fate}"
-    return f"{gaps[-1].name} is {gaps[-1].state}"
-
-
-def _broken(cause: str, way: Sequence[ReceivedDeposit]) -> BadDeposit:
-    """Return the error for a failed restore, naming the latest date that can be restored."""
-    if not way:
-        return BadDeposit(f"{cause}; no date can be restored")
-    return BadDeposit(f"{cause}; the latest date that can be restored is {way[-1].date} (use --at)")
+    rebuilt: Rebuilt
+    deposits: list[ReceivedDeposit]
+    shortfall: str | None  # says so if the day has a later state, which could not be used
 
 
 def restore(
@@ -65,43 +45,141 @@ def restore(
     force: bool = False,
 ) -> tuple[Rebuilt, list[ReceivedDeposit]]:
     """Write the registry's state on `at` into `out`. Return the result, and the deposits it came from."""
+    restored = write_state(context, tld, at, out, sqlite, force)
+    with context.ledger.write() as db:
+        names = [deposit.name for deposit in restored.deposits]
+        events.append_for(
+            db, "restore", restored.deposits[-1], chain=names, out=out.absolute(), by=operator()
+        )
+    return restored.rebuilt, restored.deposits
+
+
+def write_state(
+    context: AgentContext,
+    tld: str,
+    at: date | None,
+    out: Path,
+    sqlite: Path | None = None,
+    force: bool = False,
+) -> Restored:
+    """Do the work of `restore`, without its event. Damage that it finds opens an incident."""
     require_current(context, tld)
     with context.ledger.read() as db:
         history = received_deposits.of_tld(db, tld)
-    way, chain = chain_for(history, tld, at), received_chain(history)
+    ways = ways_to(history, tld, at)
     with private_dir(context.scratch) as work:
-        files = _Unpacked(Archive(context), work)
-        for deposit in way:
-            try:
-                files.xml_of(deposit)
-            except FatalFinding as error:
-                intact = received_chain(history, damaged=[deposit.key])
-                cause = f"{deposit.name} is damaged in the archive ({error})"
-                raise _broken(cause, next(intact.restorable(way[-1].date), [])) from error
-        doubts = [*_waived_errors(way), *_under_todays_rules(context, way, chain, files, work)]
-        lenient = force or bool(doubts) or any(deposit.accepted_under_earlier_rules for deposit in way)
+        files = _Unpacked(context, tld, work)
+        try:
+            way, detours = _first_usable(ways, files, history)
+        except BadDeposit:
+            _require_kept(context, files.unusable)
+            raise
+        doubts = [*_waived_errors(way.deposits), *_under_todays_rules(way, files)]
+        lenient = force or bool(doubts) or any(d.accepted_under_earlier_rules for d in way.deposits)
         options = options_for(context.config, tld, work)
-        xmls = [files.xml_of(deposit) for deposit in way]
+        xmls = [files.xml_of(deposit) for deposit in way.deposits]
         rebuilt = replay_accepted(xmls, out, sqlite, options, context.progress, lenient=lenient)
-    with context.ledger.write() as db:
-        names = [deposit.name for deposit in way]
-        events.append_for(db, "restore", way[-1], chain=names, out=out.absolute(), by=operator())
-    warnings = (*_passed_over(way[-1], chain, at), *doubts, *rebuilt.warnings)
-    return replace(rebuilt, warnings=warnings), way
+    notes = [f"{cause}, so the day is restored from {way.last.name} instead" for cause in detours]
+    notes += _damaged_copies(context, tld, way)
+    shortfall = None
+    if moment(way.last) < moment(ways[0].last):
+        ours, latest = clock.rfc3339(moment(way.last)), clock.rfc3339(moment(ways[0].last))
+        shortfall = f"this is the state at {ours}, and not the day's latest, at {latest}"
+        notes.append(shortfall)
+    if way.is_former:
+        notes.append(_former_note(way))
+    passed_over = _passed_over(way.last, received_chain(history) if way.is_former else way.chain, at)
+    warnings = (*notes, *passed_over, *doubts, *rebuilt.warnings)
+    return Restored(replace(rebuilt, warnings=warnings), way.deposits, shortfall)
 
 
 class _Unpacked:
     """Decrypts each deposit that is asked for once, into a folder of its own."""
 
-    def __init__(self, archive: Archive, work: Path) -> None:
-        self._archive, self._work = archive, work
+    def __init__(self, context: AgentContext, tld: str, work: Path) -> None:
+        self._context, self._archive, self._work = context, Archive(context), work
+        self._layers = LayerCache[ReceivedDeposit](context, tld, lambda d, _: self.xml_of(d), work / "layers")
         self._xmls: dict[str, Path] = {}
+        self.unusable: dict[str, Exception] = {}  # by the deposit's key
 
     def xml_of(self, deposit: ReceivedDeposit) -> Path:
+        if deposit.key in self.unusable:
+            raise self.unusable[deposit.key]
         if deposit.key not in self._xmls:
             (folder := self._work / Path(deposit.key).name).mkdir()
-            self._xmls[deposit.key] = self._archive.unpack(deposit, folder).xml
+            try:
+                self._xmls[deposit.key] = self._archive.unpack(deposit, folder).xml
+            except FatalFinding as error:
+                if not error.finding.code.startswith("RDE_ARCHIVE_"):  # the archive reports those itself
+                    fault = codes.ARCHIVE_CANNOT_BE_OPENED.finding(str(error), file=deposit.key)
+                    damage.add(self._context, deposit, [fault])
+                self.unusable[deposit.key] = BadDeposit(f"{deposit.name} is damaged in the archive ({error})")
+                raise self.unusable[deposit.key] from error
+            except (Retryable, OSError) as error:
+                self.unusable[deposit.key] = error
+                raise
         return self._xmls[deposit.key]
+
+    def verify(self, deposit: ReceivedDeposit, chain: Chain[ReceivedDeposit]) -> Report:
+        return self._layers.verify(self.xml_of(deposit), deposit, chain)
+
+
+def _first_usable(
+    ways: Sequence[Way], files: _Unpacked, history: Sequence[ReceivedDeposit]
+) -> tuple[Way, list[str]]:
+    """Return the first way whose deposits can be read, and what was wrong with those before it."""
+    errors: list[Exception] = []
+    for way in ways:
+        try:
+            for deposit in way.deposits:
+                files.xml_of(deposit)
+            if way.is_former:
+                _require_covered_changes(way, files)
+        except Stopping:
+            raise
+        except (BadDeposit, Retryable, OSError) as error:
+            errors.append(error)
+        else:
+            return way, list(dict.fromkeys(map(explain, errors)))
+    for problem in errors:
+        if not isinstance(problem, BadDeposit):
+            raise problem  # that way may be intact
+    unusable = {*files.unusable, *(way.last.key for way in ways)}
+    raise broken("; ".join(dict.fromkeys(map(str, errors))), history, ways[0].last.date, unusable)
+
+
+def _require_covered_changes(way: Way, files: _Unpacked) -> None:
+    """Raise BadDeposit if a deposit that came after the way was accepted shows that it omits a change."""
+    for deposit in way.deposits:
+        if way.chain.resolve(deposit, afresh=True).covered and not deposit.accepted_under_earlier_rules:
+            for error in lasting_errors(files.verify(deposit, way.chain).findings):
+                if error.code == codes.CHANGE_OMITTED.name:
+                    raise BadDeposit(f"{deposit.name} should not have been accepted: {error}")
+
+
+def _require_kept(context: AgentContext, keys: Iterable[str]) -> None:
+    """Raise Retryable if retention has removed one of these deposits since the way was chosen."""
+    with context.ledger.read() as db:
+        for key in keys:
+            deposit = received_deposits.get(db, key)
+            if deposit is None or deposit.state is ReceivedState.EXPIRED:
+                raise Retryable(f"retention removed {key} while it was being restored")
+
+
+def _damaged_copies(context: AgentContext, tld: str, way: Way) -> list[str]:
+    """Name the known damage to the way's deposits, which an intact copy made up for."""
+    with context.ledger.read() as db:
+        found = incidents.list_all(db, IncidentKind.SCRUB, tld=tld)
+    keys = {deposit.key for deposit in way.deposits}
+    return [f"{each.message}; run `rdexfer archive scrub`" for each in found if each.subject in keys]
+
+
+def _former_note(way: Way) -> str:
+    """Say that a state comes from the revisions on which its deposit was accepted."""
+    last = way.last
+    now = "waits to be verified again" if last.state is ReceivedState.ACCEPTED else f"is now {last.state}"
+    bases = ", ".join(base.name for base in way.deposits[:-1])
+    return f"{last.name} {now}; this is the state as it was accepted, on {bases}, without later corrections"
 
 
 def _passed_over(last: ReceivedDeposit, chain: Chain[ReceivedDeposit], at: date | None) -> Iterator[str]:
@@ -126,19 +204,13 @@ def _waived_errors(way: Sequence[ReceivedDeposit]) -> Iterator[str]:
                 yield f"{deposit.name} was accepted in spite of {finding}"
 
 
-def _under_todays_rules(
-    context: AgentContext,
-    way: Sequence[ReceivedDeposit],
-    chain: Chain[ReceivedDeposit],
-    files: _Unpacked,
-    work: Path,
-) -> Iterator[str]:
+def _under_todays_rules(way: Way, files: _Unpacked) -> Iterator[str]:
     """Verify the deposits that an earlier release accepted, and say why this one would not have."""
-    layers = LayerCache[ReceivedDeposit](context, way[0].tld, lambda d, _: files.xml_of(d), work / "layers")
-    for deposit in way:
+    chain = way.chain
+    for deposit in way.deposits:
         if deposit.accepted_under_earlier_rules:
             try:
-                report = layers.verify(files.xml_of(deposit), deposit, chain)
+                report = files.verify(deposit, chain)
             except Stopping:
                 raise
             except RdexferError as error:

@@ -1,6 +1,6 @@
 """Presents the ledger's records to `model.chain`, which decides what each deposit builds on. No I/O."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from datetime import date
 
 from rdexfer.files import combined_sha256
@@ -22,6 +22,18 @@ def received_chain(
     The deposits whose keys are in `damaged` cannot be built on. With `held_pass`, the chain is the one that
     would result if every held deposit were accepted.
     """
+    return Chain(history, outcomes(history, damaged=damaged, held_pass=held_pass), fixed_bases(history))
+
+
+def fixed_bases(history: Iterable[ReceivedDeposit]) -> dict[str, str]:
+    """Return, by key, the base of each deposit that an earlier release accepted. It keeps that base."""
+    return {d.key: d.base for d in history if d.base and d.accepted_under_earlier_rules}
+
+
+def outcomes(
+    history: Sequence[ReceivedDeposit], *, damaged: Collection[str] = (), held_pass: bool = False
+) -> Callable[[ReceivedDeposit], Outcome]:
+    """Return the function that gives each deposit's outcome. The options are those of `received_chain`."""
     expired = {
         d.date_and_type: d.revision for d in sorted(history, key=_revision) if _was_accepted_and_expired(d)
     }
@@ -45,9 +57,7 @@ def received_chain(
                 return Outcome.FAILED
         return Outcome.UNAVAILABLE
 
-    # What an earlier release accepted keeps the base that it was accepted on.
-    fixed = {d.key: d.base for d in history if d.base and d.accepted_under_earlier_rules}
-    return Chain(history, outcome, fixed)
+    return outcome
 
 
 def _revision(deposit: ReceivedDeposit) -> int:

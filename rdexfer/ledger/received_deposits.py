@@ -39,6 +39,11 @@ class ReceivedDeposit(Deposit):
         passed = self.state in (ReceivedState.ACCEPTED, ReceivedState.SUPERSEDED)
         return passed and self.rules_version < RULES_VERSION
 
+    @property
+    def is_formerly_accepted(self) -> bool:
+        """Whether it was accepted, and is rejected or held only because a base has been corrected."""
+        return self.accepted_on is not None and self.state in (ReceivedState.REJECTED, ReceivedState.HELD)
+
     def with_state(self, state: ReceivedState) -> Self:
         """Return a copy in `state`. Raises IllegalTransition."""
         return self._with_state(state)
@@ -100,6 +105,19 @@ def dates_received(db: Connection, tld: str, since: dt.date) -> set[dt.date]:
         table.c.tld == tld, table.c.date >= since, table.c.type.in_(CHAIN_TYPES)
     )
     return set(db.scalars(query))
+
+
+def tlds_to_restore(db: Connection) -> set[str]:
+    """Return the TLDs that have an accepted FULL, and so a state to restore."""
+    query = select(table.c.tld).where(table.c.state == ReceivedState.ACCEPTED, table.c.type == "full")
+    return set(db.scalars(query.distinct()))
+
+
+def acceptance_stamp(db: Connection, tld: str) -> str:
+    """Return a value that changes whenever a deposit of the TLD is accepted."""
+    query = select(func.count(), func.sum(table.c.serial), func.sum(table.c.revision))
+    row = db.execute(query.where(table.c.tld == tld, table.c.state == ReceivedState.ACCEPTED)).one()
+    return " ".join(map(str, row))
 
 
 # A deposit that was last scrubbed, or else received, between these two times needs no scrub.

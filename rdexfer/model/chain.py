@@ -130,7 +130,7 @@ class Chain(Generic[L]):
     ) -> None:
         self.links = sorted((link for link in links if link.deposit_type is not None), key=order)
         self._outcome = outcome
-        self._by_key = {link.key: link for link in self.links}
+        self.by_key = {link.key: link for link in self.links}
         self._fixed_bases = fixed_bases or {}
         self._fulls = [link for link in self.links if link.deposit_type is FULL]
         self._by_id: defaultdict[str | None, list[L]] = defaultdict(list)
@@ -228,7 +228,7 @@ class Chain(Generic[L]):
 
     def _base(self, link: L) -> L | Gap[L]:
         if link.key not in self._bases:
-            fixed = self._by_key.get(self._fixed_bases.get(link.key, ""))
+            fixed = self.by_key.get(self._fixed_bases.get(link.key, ""))
             self._bases[link.key] = self._find_base(link, fixed)
         return self._bases[link.key]
 

@@ -151,6 +151,15 @@ class History:
                 states.append(deposit.state)
         return states
 
+    def state_with_wrong_values(self, watermark, deposits):
+        """Return the true state, except for the wrong values in `deposits` that no later change replaced."""
+        state = dict(self._registry.state_at[watermark])
+        for deposit in sorted(deposits, key=lambda deposit: deposit.watermark):
+            truth = self._registry.state_at[deposit.watermark]
+            changed = self._registry.touched(deposit.watermark, watermark)
+            state |= {k: v for k, v in deposit.state.items() if v != truth[k] and k not in changed}
+        return state
+
     def arrivals(self, random):
         """Return the delivered deposits in a random order, the repeated ones twice."""
         deposits = self.delivered + [deposit for deposit in self.delivered if deposit.is_repeated]

@@ -165,7 +165,15 @@ class Trial:
             watermark = max((d.watermark for d in of_day if states[d] == "accepted"), default=None)
             what, folder = f"restore of {day}", next(self._folders)
             options = "--at", day, "--out", folder, "--config", world.agent.config
-            status, _, err = self._run("archive", "restore", "example", *options)
+            status, out, err = self._run("archive", "restore", "example", *options)
+            if status == 0 and "this is the state as it was accepted" in err:
+                # It may have a value that a correction withdrew, but no deposit with a fault.
+                used = [deposit for deposit in states if deposit.name in out]
+                watermark = max(deposit.watermark for deposit in used)
+                if any(deposit.fault for deposit in used):
+                    self._note("fault accepted", f"{what} uses a faulty deposit: {out}")
+                self._check_result(what, status, err, folder, watermark, uncorrected=used)
+                continue
             # For a day on which nothing arrived, the true state at an earlier watermark will do.
             if of_day and (status == 0) != bool(watermark):
                 self._note(
@@ -173,7 +181,7 @@ class Trial:
                 )
             self._check_result(what, status, err, folder, watermark)
 
-    def _check_result(self, what, status, err, folder, expected_watermark):
+    def _check_result(self, what, status, err, folder, expected_watermark, uncorrected=()):
         """Check that a rebuild or restore wrote the true registry, or wrote nothing and said why."""
         written = list(folder.glob("*.xml"))
         if status != 0:
@@ -186,6 +194,8 @@ class Trial:
         if expected_watermark not in (None, watermark):
             self._note("wrong watermark", f"{what} gives {watermark}, not {expected_watermark}")
         state, truths = dict(objects), self.history.true_states(watermark)
+        if uncorrected:
+            truths.append(self.history.state_with_wrong_values(watermark, uncorrected))
         if state not in truths or len(objects) != len(state):
             truth = truths[0]
             wrong = sorted(key for key in state | truth if state.get(key) != truth.get(key))
