@@ -12,10 +12,13 @@ from enum import StrEnum
 from rdexfer.ledger import ReceivedState, SentState
 from rdexfer.ledger.summaries import FAULTY, GOOD, DepositSummary
 from rdexfer.model.envelope import DepositType
+from rdexfer.model.names import CHAIN_TYPES
 from rdexfer.service.problems import Alert, Problem
 from rdexfer.service.schedule import Schedule
 
 NEAR = timedelta(hours=6)  # as RdexferDeadlineNear
+_FULL = DepositType.FULL.lower()
+_CURRENT = (SentState.DELIVERED, ReceivedState.ACCEPTED)  # good, and not superseded
 _WEEK = timedelta(days=7)
 _FAULTS = (
     (SentState.INVALID, Alert.EXPORT_INVALID, "is invalid"),
@@ -147,10 +150,10 @@ def latest_credible_date(moment: datetime) -> date:
 def deadline_status(route: Route, entries: Sequence[DepositSummary], now: datetime) -> DeadlineStatus:
     """Work out what `route` owes. `entries` must reach back to the day of the last good FULL."""
     latest_date = latest_credible_date(now)
-    chain = [entry for entry in entries if entry.deposit_type is not None]
+    chain = [entry for entry in entries if entry.type in CHAIN_TYPES]
     good = [entry for entry in chain if entry.met_deadline and entry.date <= latest_date]
     good_days = {entry.date for entry in good}
-    fulls = [entry for entry in good if entry.deposit_type is DepositType.FULL and entry.state not in FAULTY]
+    fulls = [entry for entry in good if entry.type == _FULL and entry.state not in FAULTY]
     last_full = max((entry.date for entry in fulls), default=None)
     schedule = route.schedule
     first = last_full + timedelta(days=1) if last_full else date.min
@@ -159,29 +162,27 @@ def deadline_status(route: Route, entries: Sequence[DepositSummary], now: dateti
     def is_open(entry: DepositSummary) -> bool:
         if entry.state == SentState.INVALID:  # also a correction of a good day; its row goes with the export
             return entry.date >= (last_full or date.min)
-        if entry.state not in FAULTY or entry.was_accepted or entry.date < first or entry.date in good_days:
+        if entry.was_accepted or entry.date < first or entry.date in good_days:
             return False
         arrived = entry.delivered_at
         if arrived and entry.date > latest_credible_date(arrived):  # no FULL may reach its date for years
             return not any(full.delivered_at and full.delivered_at > arrived for full in fulls)
         return True
 
-    latest = {
-        (entry.date, entry.type, entry.state): entry for entry in sorted(filter(is_open, chain), key=_age)
-    }
-    current = [entry for entry in chain if entry.state in (SentState.DELIVERED, ReceivedState.ACCEPTED)]
+    faulty = [entry for entry in chain if entry.state in FAULTY and is_open(entry)]
+    latest = {(entry.date, entry.type, entry.state): entry for entry in sorted(faulty, key=_age)}
+    doubtful = sorted(
+        (e for e in chain if (e.breaks_rules or e.date > latest_date) and e.state in _CURRENT), key=_age
+    )
     return DeadlineStatus(
         route,
         last_full,
         last_delivery=max((entry.delivered_at for entry in good if entry.delivered_at), default=None),
         owed=next((day for day in schedule.due_days(first, horizon) if day not in good_days), None),
-        full_owed=next(filter(schedule.needs_full, schedule.due_days(first, horizon)), None),
+        full_owed=next(schedule.due_days(first, horizon, fulls_only=True), None),
         faulty=list(latest.values()),
-        in_future=sorted((entry for entry in current if entry.date > latest_date), key=_age),
-        breaking_rules=sorted(
-            (entry for entry in current if entry.breaks_rules and entry.date >= (last_full or date.min)),
-            key=_age,
-        ),
+        in_future=[entry for entry in doubtful if entry.date > latest_date],
+        breaking_rules=[e for e in doubtful if e.breaks_rules and e.date >= (last_full or date.min)],
     )
 
 

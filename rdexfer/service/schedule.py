@@ -32,7 +32,11 @@ class Schedule:
             days=self.settings.deadline_days
         )
 
-    def due_days(self, first: date, last: date) -> Iterator[date]:
-        last = min(last, self.settings.end or last) if self.settings.days else date.min
+    def due_days(self, first: date, last: date, *, fulls_only: bool = False) -> Iterator[date]:
+        """Yield the days from `first` to `last` on which a deposit, or with `fulls_only` a FULL, is due."""
+        weekdays = set(self.settings.days)
+        if fulls_only:
+            weekdays &= set(self.settings.full_days)
+        last = min(last, self.settings.end or last) if weekdays else date.min
         days = map(date.fromordinal, range(max(first, self.start).toordinal(), last.toordinal() + 1))
-        return filter(self.is_due, days)
+        return (day for day in days if WEEKDAYS[day.weekday()] in weekdays)
