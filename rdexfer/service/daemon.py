@@ -22,6 +22,7 @@ from rdexfer.ledger import events, tlds
 from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.service import logs, reloading, reporting
 from rdexfer.service.archive_status import recording_store_checks
+from rdexfer.service.heartbeat import HUNG_SECONDS
 from rdexfer.service.jobs import Job, Scheduler
 from rdexfer.service.systemd import Notifier
 from rdexfer.service.triggers import Triggers
@@ -38,7 +39,6 @@ SCAN_SHARE = 0.05  # of the time, up to that gap: each file that leaves a full i
 THREAD_TURN_SECONDS = 0.001
 CHECKPOINT_SECONDS = 600
 STOP_SECONDS = 60
-HUNG_SECONDS = 300  # a call to S3, ICANN or the ledger can be silent for about two minutes
 BAD_NEWS = ("invalid", "rejected", "refused", "conflict", "damaged")  # events that make `--once` exit 1
 
 

@@ -10,7 +10,7 @@ from rdexfer import clock
 from rdexfer.config import Config
 from rdexfer.context import Context, operator
 from rdexfer.errors import ConfigError
-from rdexfer.ledger import dismissals, events, incidents, outbox
+from rdexfer.ledger import dismissals, events, incidents, nodes, outbox
 from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.service.overview import deadline_statuses, open_incidents
 
@@ -71,6 +71,4 @@ def _close(db: Connection, incident: Incident) -> None:
 def _forget_node(db: Connection, incident: Incident) -> None:
     """Close the incident about a node that is gone, and those that only that node could have closed."""
     _close(db, incident)
-    for other in incidents.list_all(db):
-        if other.node == incident.subject:
-            _close(db, other)
+    nodes.forget(db, incident.subject)

@@ -3,7 +3,6 @@
 import logging
 import os
 import signal
-import socket
 import time
 import uuid
 from collections.abc import Callable
@@ -16,6 +15,7 @@ from rdexfer.errors import ConfigError, Retryable, explain
 from rdexfer.files import file_lock
 from rdexfer.ledger import incidents
 from rdexfer.ledger.incidents import Incident, IncidentKind
+from rdexfer.service.heartbeat import node_name
 
 log = logging.getLogger(__name__)
 
@@ -28,12 +28,13 @@ _POLL_SECONDS = 0.05
 
 def record(context: Context[Config], refusal: str | None) -> None:
     """Open this node's `reload` incident, or close it if there is no `refusal`."""
-    subject = f"{socket.gethostname()}:{context.state_dir}"
+    node = node_name(context)
+    subject = incidents.subject_on(node, "configuration")
     with context.ledger.write() as db:
         if refusal is None:
             incidents.clear(db, IncidentKind.RELOAD, subject)
         else:
-            incidents.report(db, Incident(IncidentKind.RELOAD, subject, None, refusal))
+            incidents.report(db, Incident(IncidentKind.RELOAD, subject, None, refusal, node=node))
 
 
 def answer(state_dir: Path, refusal: str | None) -> None:
