@@ -99,6 +99,8 @@ def of_failing_work(
     Without `node`, the ledger has only one, which answers for all of them.
     """
     own = table.c.node == node if node else table.c.node.is_not(None)
+    if node:  # a refused reload belongs to its node too, but no job stands for it
+        own &= table.c.kind != IncidentKind.RELOAD
     query = select(table.c.kind, table.c.subject).where(
         own | (table.c.node.is_(None) & table.c.kind.in_(kinds))
     )

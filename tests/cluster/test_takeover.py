@@ -15,7 +15,7 @@ from rdexfer.context import opened
 from rdexfer.errors import Retryable
 from rdexfer.ledger import Busy, events, incidents, marks
 from rdexfer.ledger.incidents import Incident, IncidentKind
-from rdexfer.service import heartbeat
+from rdexfer.service import heartbeat, reloading
 from rdexfer.service.heartbeat import node_name
 from rdexfer.service.jobs import Job, Scheduler
 from tests.support import wait_for
@@ -242,6 +242,14 @@ def test_any_node_ends_an_incident_that_has_no_node(node):
     only.run(scan(lambda _: None))
     only.scheduler.forget_all_but(only.context, [scan(fail)])
     assert [incident.kind for incident in only.incidents()] == [IncidentKind.DRILL]
+
+
+@cluster
+def test_refused_reload_stays_open_although_it_has_no_job(node):
+    only = node("a")
+    reloading.record(only.context, "a bad key")
+    only.scheduler.forget_all_but(only.context, [])
+    assert [(i.kind, i.node) for i in only.incidents()] == [(IncidentKind.RELOAD, only.name)]
 
 
 @cluster
