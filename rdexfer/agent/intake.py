@@ -73,7 +73,7 @@ def _receive(context: AgentContext, recorder: VerdictRecorder, upload: Upload) -
             if same and replays.replay(context, recorder, same, copies):
                 _acknowledge(context, recorder, upload, files)
                 return None
-        except replays.Conflict as error:
+        except replays.RevisionConflict as error:
             refusals.refuse(context, replace(upload, files=tuple(files)), error, IncidentKind.CONFLICT)
             return None
         _archive(context, recorder, recorder.verdict(deposit, xml, signed_at=signed_at), signed, wire)
@@ -128,7 +128,7 @@ def _archive(
     """Put the deposit's files from the folder `wire` in the archive, and then record its verdict."""
     # Of an upload that came in the clear, only the signatures are kept: it is personal data.
     kept = (f for f in deposit.files if signed.outline.encryption or f.name.endswith(".sig"))
-    deposit = replace(deposit, files=(*kept, _signers_keys(context, signed, wire)))
+    deposit = replace(deposit, files=(*kept, recorder.archive.export_signers(signed.signers, wire)))
     # Bytes before rows: archive, record, acknowledge, and only then clear the inbox.
     recorder.archive.add(deposit, wire)
     recorder.commit(deposit)
@@ -167,15 +167,6 @@ def _with_contents(deposit: ReceivedDeposit, opened: OpenedDeposit) -> tuple[Rec
     return replace(deposit, date=envelope.watermark.date(), watermark=envelope.watermark), opened.xml
 
 
-def _signers_keys(context: AgentContext, signed: Authenticated, folder: Path) -> FileDigest:
-    """Write the signers' public keys to `folder`, so that the archive can check the deposit later."""
-    keys = b"".join(context.engine.keyring.export(signer) for signer in signed.signers)
-    digest = FileDigest.of("", [keys])
-    digest = replace(digest, name=f"signer-{digest.sha256[:8]}.asc")
-    (folder / digest.name).write_bytes(keys)
-    return digest
-
-
 def _acknowledge(
     context: AgentContext, recorder: VerdictRecorder, upload: Upload, files: Collection[InboxFile]
 ) -> None:
@@ -185,5 +176,6 @@ def _acknowledge(
     try:
         receipts.issue_due(context, upload.name.tld)
     finally:  # the ledger remembers a receipt that could not be written
+        context.ledger.confirm_lock()
         inbox.clear(files)
     waiting.retire_replaced(context, recorder.deposits, upload.name.tld, arrived=upload.name)

@@ -53,6 +53,7 @@ def refuse(
     with context.ledger.read() as db:
         dismissed = incidents.get(db, IncidentKind.DISMISSED, upload.subject)
     if dismissed is not None and dismissed.stamp == upload.stamp:
+        context.ledger.confirm_lock()
         inbox.clear(upload.files)
         return
     settings = context.config.agent
@@ -72,6 +73,7 @@ def refuse(
         or kind is IncidentKind.CONFLICT
         or isinstance(error, Incomplete)
     ):
+        context.ledger.confirm_lock()
         inbox.clear(upload.files)
 
 

@@ -14,7 +14,7 @@ from rdexfer.model.findings import FatalFinding
 log = logging.getLogger(__name__)
 
 
-class Conflict(FatalFinding):
+class RevisionConflict(FatalFinding):
     """The upload's revision is already taken by other contents."""
 
 
@@ -34,7 +34,7 @@ def known_bytes(recorder: VerdictRecorder, upload: Upload, copies: Copies) -> Re
 def same_contents(recorder: VerdictRecorder, deposit: ReceivedDeposit) -> ReceivedDeposit | None:
     """Return the known deposit with the same revision and contents, however it was encrypted.
 
-    Raises Conflict if the revision has other contents and was not rejected.
+    Raises RevisionConflict if the revision has other contents and was not rejected.
     """
     for other in recorder.deposits:
         same_revision = (other.date_and_type, other.revision) == (deposit.date_and_type, deposit.revision)
@@ -47,7 +47,7 @@ def same_contents(recorder: VerdictRecorder, deposit: ReceivedDeposit) -> Receiv
                 message = (
                     f"{other.name} is {other.state} with other contents; send these as a higher revision"
                 )
-                raise Conflict(codes.REVISION_CONFLICT.finding(message))
+                raise RevisionConflict(codes.REVISION_CONFLICT.finding(message))
     return None
 
 

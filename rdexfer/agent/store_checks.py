@@ -54,7 +54,8 @@ def _compare(context: AgentContext) -> None:
 
 def _forget_removed_stores(context: AgentContext) -> None:
     with context.ledger.read() as db:
-        reported = {incident.subject for incident in incidents.list_all(db, IncidentKind.STORE)}
+        # The scheduler closes those that belong to a node.
+        reported = {i.subject for i in incidents.list_all(db, IncidentKind.STORE) if i.node is None}
     for name in reported - markers.store_settings(context.config).keys():
         with context.ledger.write() as db:
             incidents.clear(db, IncidentKind.STORE, name)

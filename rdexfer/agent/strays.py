@@ -37,6 +37,7 @@ def look_at(context: AgentContext, upload: Upload) -> None:
     elif upload.label.endswith(".rep") and stat.S_ISREG(first.status.st_mode):
         # Specification 2, A.7: some senders upload their report too. It is unsigned, so nothing rests on it.
         quarantine.keep(context, upload, "a report that came with a deposit; set aside unread")
+        context.ledger.confirm_lock()
         inbox.clear(upload.files)
         log.info("%s is a report; it is set aside in the quarantine", upload.subject)
     else:

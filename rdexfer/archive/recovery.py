@@ -2,14 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Sequence, Set
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from sqlalchemy import Connection
 
 from rdexfer import clock
-from rdexfer.archive import intents, inventory, records
+from rdexfer.archive import documents, intents, inventory, records
 from rdexfer.archive.archive import Archive
-from rdexfer.archive.stores import Store, copies
+from rdexfer.archive.stores import Store
 from rdexfer.context import AgentContext
 from rdexfer.ledger import (
     ReceivedDeposit,
@@ -88,7 +89,7 @@ def read(context: AgentContext, stores: Sequence[Store], found: Difference, *, a
     """Read what `save` should add. Without `all_stores` nothing is written to the archive."""
     result = Recovered()
     for key in sorted(found.holds, reverse=True):  # "placed" before "lifted"
-        _read_hold(stores, found, key, result, all_stores)
+        _read_hold(context, stores, found, key, result, all_stores)
     with context.ledger.read() as db:
         known = {deposit.key: deposit for deposit in received_deposits.of_tld(db, found.tld)}
     by_folder = defaultdict(list)
@@ -98,7 +99,7 @@ def read(context: AgentContext, stores: Sequence[Store], found: Difference, *, a
     for key in sorted(found.records):
         context.progress(0)
         folder = key.rpartition("/")[0]
-        deposit = _newest_record(stores, by_folder[folder], known.get(folder), result)
+        deposit = _newest_record(context, stores, by_folder[folder], known.get(folder), result)
         if deposit:
             newer[folder] = deposit
         if deposit is None or records.record_key(deposit) != key:
@@ -146,13 +147,15 @@ def _withhold_notices(db: Connection, tld: str, result: Recovered) -> None:
 
 
 def _read_hold(
-    stores: Sequence[Store], found: Difference, key: str, result: Recovered, all_stores: bool
+    context: AgentContext,
+    stores: Sequence[Store],
+    found: Difference,
+    key: str,
+    result: Recovered,
+    all_stores: bool,
 ) -> None:
-    for data in copies(stores, key):
-        try:
-            result.holds.append(records.load_hold(data, key))
-        except Unreadable:
-            continue
+    with suppress(Unreadable):
+        result.holds.append(records.load_hold(documents.intact_in(context, stores, key), key))
         return
     if key in found.intended:
         return
@@ -167,23 +170,24 @@ def _read_hold(
 
 
 def _newest_record(
-    stores: Sequence[Store], keys: list[str], row: ReceivedDeposit | None, result: Recovered
+    context: AgentContext,
+    stores: Sequence[Store],
+    keys: list[str],
+    row: ReceivedDeposit | None,
+    result: Recovered,
 ) -> ReceivedDeposit | None:
     """Return the newest readable record of a folder that is newer than its row."""
     newer = [key for key in keys if records.serial_of(key) > (row.serial if row else 0)]
     has_files = not all(map(records.serial_of, keys))
     for key in sorted(newer, key=records.serial_of, reverse=True):
-        problem = f"{key} cannot be read"
-        for data in copies(stores, key):
-            try:
-                deposit = records.load_record(data, key)
-            except Unreadable as error:
-                problem = str(error)
-                continue
-            if row and row.state is ReceivedState.EXPIRED:  # nothing follows expiry
-                return replace(row, serial=deposit.serial)
-            return replace(deposit, stored=has_files or deposit.state is not ReceivedState.EXPIRED)
-        result.problems.append(problem)
+        try:
+            deposit = records.load_record(documents.intact_in(context, stores, key), key)
+        except Unreadable as error:
+            result.problems.append(str(error))
+            continue
+        if row and row.state is ReceivedState.EXPIRED:  # nothing follows expiry
+            return replace(row, serial=deposit.serial)
+        return replace(deposit, stored=has_files or deposit.state is not ReceivedState.EXPIRED)
     return None
 
 

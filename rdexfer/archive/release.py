@@ -16,6 +16,7 @@ from rdexfer.durable import make_dirs, write_bytes
 from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.files import FileDigest
 from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, received_deposits
+from rdexfer.ledger.acceptances import former_way
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.names import name_in
 from rdexfer.ryde.seal import encrypt_and_sign, sign_file
@@ -43,7 +44,9 @@ def release(
     if out.exists() and any(out.iterdir()):
         raise ConfigError(f"{out} is not empty; release into a new folder")
     require_current(context, tld)
-    chosen = _chosen(context, tld, first, last)
+    with context.ledger.read() as db:
+        history = received_deposits.of_tld(db, tld)
+    chosen = _chosen(history, tld, first, last)
     with context.ledger.write() as db:  # before the first byte, so that a release cut short is on record too
         names = [deposit.name for deposit in chosen]
         events.append(db, "release", tld=tld, beneficiary=beneficiary, deposits=names, by=operator())
@@ -62,7 +65,10 @@ def release(
             continue
         fields = stored.fields_of(deposit)
         listed = [vars(file) | {"name": str(folder / file.name)} for file in files]
-        released.deposits.append({name: fields[name] for name in _DESCRIBED} | {"files": listed})
+        entry = {name: fields[name] for name in _DESCRIBED} | {"files": listed}
+        if deposit.is_formerly_accepted and (way := former_way(deposit, history)):
+            entry["accepted_on"] = [base.name for base in way.deposits[:-1]]
+        released.deposits.append(entry)
 
     about = {"agent": context.config.agent.name, "tld": tld, "beneficiary": beneficiary}
     body = about | {"released_at": clock.rfc3339(clock.now())} | vars(released)
@@ -72,10 +78,10 @@ def release(
     return released
 
 
-def _chosen(context: AgentContext, tld: str, first: date | None, last: date | None) -> list[ReceivedDeposit]:
+def _chosen(
+    history: list[ReceivedDeposit], tld: str, first: date | None, last: date | None
+) -> list[ReceivedDeposit]:
     """Return the unexpired deposits of those dates, with their bases."""
-    with context.ledger.read() as db:
-        history = received_deposits.of_tld(db, tld)
     live = [deposit for deposit in history if deposit.state is not ReceivedState.EXPIRED]
     keys = with_bases((d for d in live if (first or date.min) <= d.date <= (last or date.max)), history)
     if not keys:

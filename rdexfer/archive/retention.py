@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 from rdexfer import clock
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.consistency import require_current
+from rdexfer.archive.stores import Locked
 from rdexfer.context import AgentContext
 from rdexfer.errors import Failures
 from rdexfer.ledger import (
@@ -117,7 +118,16 @@ def _prune_tld(context: AgentContext, tld: str, cutoff: datetime, dry_run: bool)
     with context.locked(f"the files of {tld}") as outer, outer.locked(tld) as locked:
         require_current(locked, tld, locked=True, afresh=True)
         archive = Archive(locked)
-        return [_remove(locked, archive, deposit) for deposit in _due(locked, tld, cutoff)]
+        removed, locks = [], []
+        for deposit in _due(locked, tld, cutoff):
+            try:
+                removed.append(_remove(locked, archive, deposit))
+            except Locked as error:  # it has expired in the ledger, so its bases can go
+                log.error("%s", error)
+                locks.append(error)
+        if locks:
+            raise locks[0]
+        return removed
 
 
 def _remove(context: AgentContext, archive: Archive, deposit: ReceivedDeposit) -> ReceivedDeposit:
@@ -134,9 +144,11 @@ def _remove(context: AgentContext, archive: Archive, deposit: ReceivedDeposit) -
         with context.ledger.write() as db:
             received_deposits.update(db, deposit, serial=deposit.serial)
     for store in archive.stores:
-        for file in deposit.files:
+        former = [key for key in store.list(deposit.key) if key.startswith(f"{deposit.key}/former-")]
+        for key in (*former, *(f"{deposit.key}/{file.name}" for file in deposit.files)):
             context.progress(0)
-            store.delete(f"{deposit.key}/{file.name}")
+            context.ledger.confirm_lock()
+            store.delete(key)
     with context.ledger.write() as db:
         log.info("%s has expired and is removed", deposit.name)
         return received_deposits.update(db, deposit, stored=False)

@@ -1,8 +1,7 @@
 """The archive's copy of the audit trail, so that the trail outlives the ledger."""
 
-from rdexfer.archive import consistency
+from rdexfer.archive import consistency, documents
 from rdexfer.archive.archive import Archive
-from rdexfer.archive.records import AUDIT
 from rdexfer.context import AgentContext
 from rdexfer.ledger import audit, events, marks
 
@@ -26,7 +25,6 @@ def checkpoint(context: AgentContext) -> None:
                 lines = list(events.lines(db, done, through))
             if not lines:
                 return
-            key = f"{AUDIT}/{done + 1:012}-{events.line_sha256(lines[-1])[:16]}.jsonl"
-            Archive(locked).put(key, "".join(f"{line}\n" for line in lines).encode())
+            Archive(locked).put(documents.segment_key(done + 1, lines[-1]), documents.dump_segment(lines))
             with locked.ledger.write() as db:
                 marks.put(db, ARCHIVED, through)

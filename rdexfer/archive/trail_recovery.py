@@ -3,16 +3,19 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from sqlalchemy import Connection
 
+from rdexfer.archive import documents
 from rdexfer.archive.records import AUDIT
 from rdexfer.archive.stores import Store, copies
 from rdexfer.context import AgentContext
 from rdexfer.errors import BadDeposit
 from rdexfer.ledger import audit, events, facts, marks, outbox, received_deposits
+from rdexfer.stored import Unreadable
 
 _SEGMENT = re.compile(rf"{AUDIT}/([0-9]{{12}})-([0-9a-f]{{16}})\.jsonl")
 _SET_ASIDE = "audit segments set aside"  # they do not continue the trail, and that has been reported
@@ -58,14 +61,8 @@ def _unarchived(db: Connection, keys: Sequence[str]) -> list[str]:
 def _intact_lines(stores: Sequence[Store], key: str) -> list[str]:
     """Return the lines of a copy whose digests lead to the one in its name, or none."""
     for data in copies(stores, key):
-        try:
-            lines = data.decode().splitlines()
-            digests = [events.line_sha256(line) for line in lines]
-            is_linked = [json.loads(line)["previous"] for line in lines[1:]] == digests[:-1]
-        except (ValueError, KeyError, TypeError, RecursionError):
-            continue
-        if lines and is_linked and key.endswith(f"-{digests[-1][:16]}.jsonl"):
-            return lines
+        with suppress(Unreadable):
+            return documents.load_segment(data, key)
     return []
 
 

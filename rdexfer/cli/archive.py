@@ -96,7 +96,7 @@ def scrub(tlds: tuple[str, ...], path: Path, deep: bool, as_json: bool) -> int:
         for tld in tlds:
             consistency.require_current(context, tld)
         for result in scrubbing.scrub(context, tlds=tlds, deep=deep):
-            checked += 1
+            checked += result.is_deposit
             if result.faults or result.repaired:
                 noted.append(result)
     faults = [fault for result in noted for fault in result.faults]
@@ -108,7 +108,8 @@ def scrub(tlds: tuple[str, ...], path: Path, deep: bool, as_json: bool) -> int:
         for word, found in ("repaired", repaired), ("DAMAGED", faults):
             for fault in found:
                 output.say(f"{word}: {fault}")
-        output.say(f"{checked} deposits checked, {sum(bool(result.faults) for result in noted)} damaged")
+        damaged = sum(result.is_deposit and bool(result.faults) for result in noted)
+        output.say(f"{checked} deposits checked, {damaged} damaged")
     return BadDeposit.exit_status if faults else 0
 
 
@@ -232,10 +233,11 @@ def reindex(path: Path) -> int:
 @archive.command()
 @options.config
 @click.option("--to", "new_path", type=options.FILE, required=True, help="The configuration to move to.")
-def move(path: Path, new_path: Path) -> None:
+def move(path: Path, new_path: Path) -> int:
     """Copy the ledger and the archive to those of another configuration, and check the copy."""
     from rdexfer.archive import consistency, markers
     from rdexfer.archive import move as moving
+    from rdexfer.cli import output
     from rdexfer.config import load_agent
     from rdexfer.service.daemon import sole_instance
 
@@ -250,7 +252,10 @@ def move(path: Path, new_path: Path) -> None:
         moved = moving.move(old, new)
         for name in markers.store_settings(new.config):
             markers.adopt(new, name, "archive move")
+    for fault in moved.damaged:
+        output.say(f"DAMAGED: {fault}")
     click.echo(f"copied {moved.files} files and {moved.rows} rows, and read all of them back")
+    return BadDeposit.exit_status if moved.damaged else 0
 
 
 COMMANDS = (archive,)

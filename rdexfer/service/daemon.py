@@ -18,7 +18,7 @@ from rdexfer.context import C, Context, opened
 from rdexfer.durable import make_dirs, sweep_temporaries
 from rdexfer.errors import BadDeposit, ConfigError, RdexferError, Retryable, explain
 from rdexfer.files import file_lock
-from rdexfer.ledger import events, tlds
+from rdexfer.ledger import events, incidents, tlds
 from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.service import logs, reloading, reporting
 from rdexfer.service.archive_status import recording_store_checks
@@ -279,4 +279,7 @@ class Daemon(Generic[C]):
             return Retryable.exit_status
         with self._context.ledger.read() as db:
             bad = any(events.last_number(db, action) > events_before for action in BAD_NEWS)
+            waiting = incidents.list_all(db, IncidentKind.UNDECRYPTABLE, IncidentKind.CLOCK)
+        if any(incident.deposit for incident in waiting):  # an upload is left for a later run
+            return Retryable.exit_status
         return BadDeposit.exit_status if bad else 0

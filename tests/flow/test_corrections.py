@@ -1,5 +1,7 @@
 """A day that was accepted stays restorable after a correction, unless its acceptance was wrong."""
 
+import json
+
 import pytest
 
 from tests.flow.test_bases import arrives, restored, states
@@ -123,3 +125,14 @@ def test_a_damaged_correction_does_not_bring_back_what_it_corrected(world):
     corrected(world, expect=0)
     flip_byte(*world.archive.glob("test/*_R1_*/*.ryde"))
     assert "no date can be restored" in restored(world, expect=1)[1]
+
+
+def test_a_release_has_the_revisions_that_a_day_was_accepted_on_and_names_them(world, keys, tmp_path):
+    arrives(world, "FULL", "F0", 0, {"a": "reg1", "b": "reg1"})
+    arrives(world, "DIFF", "D1", 1, {"a": "reg2"}, prev="F0")
+    corrected(world)
+    options = "--from", "2024-01-02", "--beneficiary", keys.stranger.key, "--out", tmp_path / "r"
+    world.agent.command("archive", "release", "test", *options)
+    entries = {d["name"]: d for d in json.loads((tmp_path / "r/manifest.json").read_text())["deposits"]}
+    assert entries["test_2024-01-02_diff_S1_R0"]["accepted_on"] == ["test_2024-01-01_full_S1_R0"]
+    assert (tmp_path / "r" / entries["test_2024-01-01_full_S1_R0"]["files"][0]["name"]).exists()

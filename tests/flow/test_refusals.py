@@ -330,7 +330,7 @@ def test_too_many_pieces(world, xml):
 
 def waits_and_alerts(world, cause, expected_kind="process"):
     before = {path: hashlib.sha256(path.read_bytes()).digest() for path in world.inbox.iterdir()}
-    world.agent.run(expect=3 if expected_kind == "process" else None)
+    world.agent.run(expect=3)
     [incident] = world.agent.status()["incidents"]
     assert (incident["kind"], world.agent.states()) == (expected_kind, {})
     assert cause in incident["message"]

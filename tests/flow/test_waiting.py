@@ -15,7 +15,7 @@ from tests.support.world import flip_byte
 
 STEM = "example_2024-01-07_full_S1_R0"
 SUBJECT = f"acme/{STEM}"
-WAITS = None  # the exit status of a run that leaves an upload waiting
+WAITS = 3  # the exit status of a run that leaves an upload waiting
 NOON = datetime(2024, 1, 10, 12, tzinfo=UTC)
 
 
