@@ -22,7 +22,7 @@ tlds_argument = click.argument("tlds", metavar="[TLD]...", type=options.TLD, nar
 
 
 @contextmanager
-def _agent(path: Path, activity: str | None = None, *tlds: str) -> Iterator[AgentContext]:
+def agent_context(path: Path, activity: str | None = None, *tlds: str) -> Iterator[AgentContext]:
     from rdexfer.archive.reindex import require_matching_ledger
     from rdexfer.config import load_agent
     from rdexfer.ledger import deposits
@@ -51,7 +51,7 @@ def list_(tlds: tuple[str, ...], path: Path, as_json: bool) -> None:
     from rdexfer.service.status import deposit_json
     from rdexfer.stored import fields_of
 
-    with _agent(path, None, *tlds) as context, context.ledger.read() as db:
+    with agent_context(path, None, *tlds) as context, context.ledger.read() as db:
         names = tlds or deposits.tlds(db)
         found = [deposit for tld in names for deposit in received_deposits.of_tld(db, tld)]
         in_force = [hold for hold in holds.in_force(db) if not tlds or hold.tld in tlds]
@@ -90,7 +90,7 @@ def scrub(tlds: tuple[str, ...], path: Path, deep: bool, as_json: bool) -> int:
     from rdexfer.cli import output
 
     checked, noted = 0, []
-    with _agent(path, "Scrubbing", *tlds) as context:
+    with agent_context(path, "Scrubbing", *tlds) as context:
         if not tlds:  # the ledger may have no deposit of a TLD that the archive has
             consistency.require_all_current(context)
         for tld in tlds:
@@ -125,7 +125,7 @@ def prune(path: Path, dry_run: bool, trust_clock: bool, as_json: bool) -> None:
     from rdexfer.archive import consistency, retention
     from rdexfer.cli import output
 
-    with _agent(path) as context:
+    with agent_context(path) as context:
         consistency.require_all_current(context)
         removed = [d.name for d in retention.prune(context, dry_run=dry_run, trust_clock=trust_clock)]
     if as_json:
@@ -149,7 +149,7 @@ def hold(
     from rdexfer.archive import consistency, legal_holds
 
     options.require_dates_in_order(first, last)
-    with _agent(path, None, tld) as context:
+    with agent_context(path, None, tld) as context:
         consistency.require_current(context, tld)  # the hold to lift may be in the archive alone
         if hold_id is None:
             click.echo(f"placed the hold {legal_holds.place(context, tld, first, last, reason).id}")
@@ -169,7 +169,7 @@ def restore(tld: str, at: date | None, out: Path, sqlite: Path | None, force: bo
     from rdexfer.archive import restore as restoring
     from rdexfer.cli import output
 
-    with _agent(path, "Restoring", tld) as context:
+    with agent_context(path, "Restoring", tld) as context:
         rebuilt, chain = restoring.restore(context, tld, at, out, sqlite, force)
     if at is not None and chain[-1].date != at:
         output.warn(f"there is no deposit for {at}; this is the state on {chain[-1].date}")
@@ -202,7 +202,7 @@ def release(
     from rdexfer.provision.trust import import_confirmed
 
     options.require_dates_in_order(first, last)
-    with _agent(path, "Releasing", tld) as context:
+    with agent_context(path, "Releasing", tld) as context:
         if key_file is not None:
             import_confirmed(context.config, key_file, beneficiary)
         released = releasing.release(context, tld, beneficiary, out, first, last)
@@ -242,7 +242,7 @@ def move(path: Path, new_path: Path) -> int:
     from rdexfer.service.daemon import sole_instance
 
     with (
-        _agent(path, "Moving") as old,
+        agent_context(path, "Moving") as old,
         sole_instance(old.config),
         options.working(load_agent(new_path)) as new,
     ):

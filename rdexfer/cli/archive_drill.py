@@ -19,12 +19,12 @@ def drill(tlds: tuple[str, ...], path: Path, as_json: bool) -> int:
     from rdexfer.archive import drill as drilling
     from rdexfer.archive.drill import DrillOutcome, DrillResult
     from rdexfer.cli import output
-    from rdexfer.cli.archive import _agent
+    from rdexfer.cli.archive import agent_context
     from rdexfer.context import operator
     from rdexfer.ledger import deposits
 
     results = []
-    with _agent(path, "Drilling", *tlds) as context:
+    with agent_context(path, "Drilling", *tlds) as context:
         with context.ledger.read() as db:
             names = sorted(set(tlds) or {*context.config.tld_names, *deposits.tlds(db)})
         for tld in names:

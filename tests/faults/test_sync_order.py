@@ -57,6 +57,7 @@ def is_ledger_write(call, path):
 
 
 def check_the_agent(world, broken=None):
+    world.agent.run()  # gives the store its marker
     world.seal(world.staged("FULL")[0])
     wal = world.agent.state_dir / "ledger.sqlite3-wal"
     disk, order = Disk(), []
@@ -64,7 +65,8 @@ def check_the_agent(world, broken=None):
         path = paths[-1]
         if is_ledger_write(call, path):
             disk.require_synced(world.archive, "a row was written")
-            order.append("row")
+            # Between the files and their record, the ledger notes that it is about to write that record.
+            order.append("intent" if ".asc" in order and ".json" not in order else "row")
         elif call == "link" and path.is_relative_to(world.archive):
             order.append(path.suffix)
         elif call == "rename" and path.parent == world.receipts:
@@ -75,7 +77,16 @@ def check_the_agent(world, broken=None):
             disk.require_synced(world.receipts, "the inbox was cleared")
             order.append("clear")
         disk.apply(call, paths)
-    assert list(dict.fromkeys(order)) == [".ryde", ".sig", ".asc", ".json", "row", "receipt", "clear"]
+    assert list(dict.fromkeys(order)) == [
+        ".ryde",
+        ".sig",
+        ".asc",
+        "intent",
+        ".json",
+        "row",
+        "receipt",
+        "clear",
+    ]
 
 
 def test_the_agent_archives_records_acknowledges_and_then_clears(world):

@@ -58,6 +58,13 @@ class Trial:
         for until in sorted({last_date, max(passing, default=last_date)}):
             self._rebuild({path: deposit for path, deposit in self._files.items() if deposit.date <= until})
 
+    def _as_if_never_resent(self, deposit, states):
+        """A faulty revision that is superseded before its fault can show is not rejected afterwards."""
+        state, is_faulty = states.get(deposit), self._verdicts[deposit] != "passed"
+        if state == "superseded" and is_faulty and deposit.resent_as is not None:
+            return next(each for each, verdict in VERDICTS.items() if verdict == self._verdicts[deposit])
+        return state
+
     def check_agent(self, keys):
         """Deliver the sealed deposits to one agent one by one, and to another in the reverse order."""
         one, other = self._world(keys), self._world(keys)
@@ -65,7 +72,7 @@ class Trial:
         states = self._deliver(one, sealed, batch_chance=0)
         other_states = self._deliver(other, sealed[::-1], batch_chance=0.5)
         for deposit in self.history.delivered:
-            state, other_state = states.get(deposit), other_states.get(deposit)
+            state, other_state = (self._as_if_never_resent(deposit, each) for each in (states, other_states))
             if state != other_state:
                 self._note("order of arrival", f"{deposit.name} ends {state} or {other_state}")
             if VERDICTS.get(state) != self._verdicts[deposit]:
