@@ -86,6 +86,11 @@ class RegistryConfig(_Side):
     def tld_names(self) -> tuple[str, ...]:
         return tuple(sorted(self.tlds))
 
+    @property
+    def made_thin_dir(self) -> Path:
+        """The folder for the thin files that the daemon makes. They are sent like any other export."""
+        return self.registry.state_dir / "thin"
+
     def destinations_of(self, tld: str, type: str) -> tuple[str, ...]:
         """Return the names of the destinations that get the TLD's deposits of this type."""
         settings = self.tld(tld)
@@ -105,6 +110,10 @@ class RegistryConfig(_Side):
                     )
             if not (tld.destinations or tld.thin_destinations):
                 raise ValueError(f"tlds.{name}: name its destinations, or its deposits would go nowhere")
+            if "thin_day" in self.tlds[name].model_fields_set and not tld.thin_destinations:
+                raise ValueError(
+                    f"tlds.{name}: thin_day needs thin_destinations, or its files would go nowhere"
+                )
         return self
 
 
@@ -139,7 +148,7 @@ class AgentConfig(_Side):
 
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:
-        self._refuse_keys({"destinations", "thin_destinations"}, "a registry")
+        self._refuse_keys({"destinations", "thin_destinations", "ignore_before", "thin_day"}, "a registry")
         if self.agent.archive_dir is None and not self.stores:
             raise ValueError("agent.archive_dir is missing, and there is no [stores.NAME] in its place")
         if self.agent.archive_dir is not None and "archive_dir" in self.stores:

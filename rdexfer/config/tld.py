@@ -48,6 +48,8 @@ class Tld(RstInputs):
     deadline_days: Annotated[int, Field(ge=0, le=31)] = 0
     start: date | None = None
     end: date | None = None
+    ignore_before: date | None = None  # exports dated before it are not sent
+    thin_day: Weekday | None = None  # the daemon makes the thin file of this day from the exports
     retention_days: Days = 366  # B.4 asks for one year, which may be a leap year
     format: FormatName | None = None
     schemas: tuple[ConfigPath, ...] = ()

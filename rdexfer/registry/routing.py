@@ -18,6 +18,8 @@ def tld_of(config: RegistryConfig, xml: Path, envelope: Envelope) -> str | None:
 def type_of(config: RegistryConfig, xml: Path, envelope: Envelope) -> str:
     """Return the type for the file name. Only its folder tells a thin (BRDA) file from a FULL."""
     thin_dir = config.registry.thin_dir
+    if xml.is_relative_to(config.made_thin_dir):
+        return "thin"
     return "thin" if thin_dir and xml.is_relative_to(thin_dir) else envelope.type.lower()
 
 

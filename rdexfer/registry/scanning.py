@@ -165,6 +165,8 @@ def _xml_files(config: RegistryConfig, failures: Failures) -> Iterator[Path]:
     roots = [export_dir]
     if thin_dir is not None and not thin_dir.is_relative_to(export_dir):
         roots.append(thin_dir)
+    if config.made_thin_dir.is_dir():
+        roots.append(config.made_thin_dir)
     for root in roots:
         for folder, subfolders, names in os.walk(root, onerror=unreadable):
             subfolders[:] = (name for name in subfolders if not name.startswith(".") and name != "lost+found")
