@@ -12,10 +12,12 @@ from rdexfer.model import codes
 from rdexfer.model.csv_definitions import CsvFile, Definition
 from rdexfer.model.findings import Code, FatalFinding, Finding
 from rdexfer.reader.encoding import Undecodable, misdeclaration, to_utf8
-from rdexfer.reader.unpacking import COMPRESSIONS, unpack
+from rdexfer.reader.unpacking import GZIP, ZIP, CutShort, OverLimit, UnpackingError, unpack
 
 MAX_ROW_CHARACTERS = 128 * 1024  # also the csv module's limit for one field
 CHUNK_BYTES = 256 * 1024
+BYTES_ALWAYS_ALLOWED = 1024 * 1024
+COMPRESSIONS = {compression.name: compression for compression in (GZIP, ZIP)}  # that a definition may name
 
 _USUAL_SEPARATORS = ",;\t|"
 _HOW_TO_WRITE_A_TAB = 'write a tab as sep="&#9;"'
@@ -44,7 +46,16 @@ def plain_chunks(folder: Path, file: CsvFile) -> Iterator[bytes]:
     elif head and found != declared:
         raise _fatal(codes.INVALID_CSV, f"the compression is {declared}, but the file is not", file)
     elif head:
-        yield from unpack(folder / file.reference, declared, file.reference, CHUNK_BYTES)
+        try:
+            yield from unpack(
+                folder / file.reference, COMPRESSIONS[declared], CHUNK_BYTES, BYTES_ALWAYS_ALLOWED
+            )
+        except OverLimit as error:
+            raise _fatal(codes.CONTENT_LIMIT_EXCEEDED, str(error), file) from None
+        except CutShort:
+            raise _fatal(codes.INVALID_CSV, f"the {declared} data is damaged or cut short", file) from None
+        except UnpackingError as error:
+            raise _fatal(codes.INVALID_CSV, str(error), file) from None
 
 
 def utf8_chunks(plain: Iterable[bytes], file: CsvFile) -> Iterator[bytes]:

@@ -8,10 +8,10 @@ ill-formed, so a reader that parses each fragment cannot miss it, and goes on fr
 import re
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
-from typing import BinaryIO, TypeVar
+from typing import TypeVar
 
 from lxml import etree
 
@@ -19,6 +19,8 @@ from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.namespaces import local_name
 from rdexfer.model.objects import DELETES, OBJECT_TYPES
+from rdexfer.progress import Progress, no_progress
+from rdexfer.reader.compressed import compression_of, plain_chunks
 from rdexfer.reader.encoding import Undecodable, misdeclaration, to_utf8, xml_encoding
 from rdexfer.reader.xml_boundaries import STEP_BYTES, BoundaryScanner, SplitState
 
@@ -41,7 +43,7 @@ class XmlFragment:
     data: bytes
     file: str
     line: int  # the line of the file on which `data` starts
-    size: int  # how many bytes of `data` are new
+    size: int  # for progress: the new bytes of `data`, or those of a compressed file that were read for it
     first: bool
     last: bool
 
@@ -74,13 +76,16 @@ def split_xml(
     xml: Path, *, exact_from: int | None = None, piece_bytes: int = FRAGMENT_BYTES, count_lines: bool = True
 ) -> Iterator[XmlFragment]:
     """Yield the fragments of `xml`, split exactly from number `exact_from` on. See `read_fragments`."""
-    with open(xml, "rb", buffering=0) as file:
-        chunks, encoding = _stored_chunks(file)
-        try:
-            state = SplitState(to_utf8(chunks, encoding, check=False), xml.name, piece_bytes)
-            yield from XmlSplitter(state).fragments(exact_from, count_lines)
-        except Undecodable as error:
-            raise FatalFinding(codes.XML_PARSE_ERROR.finding(str(error), file=xml.name)) from None
+    stored: list[int] = []  # the sizes of the reads since the last fragment
+    is_compressed = compression_of(xml) is not None
+    chunks, encoding = _chunks_and_encoding(xml, stored.append)
+    try:
+        state = SplitState(to_utf8(chunks, encoding, check=False), xml.name, piece_bytes)
+        for fragment in XmlSplitter(state).fragments(exact_from, count_lines):
+            yield replace(fragment, size=sum(stored)) if is_compressed else fragment
+            stored.clear()
+    except Undecodable as error:
+        raise FatalFinding(codes.XML_PARSE_ERROR.finding(str(error), file=xml.name)) from None
 
 
 def read_fragments(
@@ -105,14 +110,14 @@ def read_fragments(
 
 def xml_misdeclaration(xml: Path) -> str | None:
     """Return a warning if `xml` declares a legacy encoding and seems to be UTF-8."""
-    with open(xml, "rb", buffering=0) as file:
-        return misdeclaration(*_stored_chunks(file))
+    return misdeclaration(*_chunks_and_encoding(xml))
 
 
-def _stored_chunks(file: BinaryIO) -> tuple[Iterator[bytes], str]:
-    """Return the bytes of an XML file, and the encoding that it declares."""
-    head = file.read(_READ_BYTES)
-    return chain([head], iter(lambda: file.read(_READ_BYTES), b"")), xml_encoding(head)
+def _chunks_and_encoding(xml: Path, progress: Progress = no_progress) -> tuple[Iterator[bytes], str]:
+    """Return the plain bytes of an XML file, and the encoding that it declares."""
+    chunks = plain_chunks(xml, progress, _READ_BYTES)
+    head = next(chunks, b"")
+    return chain([head], chunks), xml_encoding(head)
 
 
 class XmlSplitter:

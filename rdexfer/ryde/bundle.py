@@ -1,17 +1,17 @@
 """The tar of a deposit, as a stream (Specification 2, A.4 steps 1 and 2)."""
 
 import hashlib
-import os
 import tarfile
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path, PurePosixPath
 
 from rdexfer.errors import Retryable
-from rdexfer.files import CHUNK_BYTES, FileDigest, combined_sha256, sha256sums, stamp
+from rdexfer.files import FileDigest, combined_sha256, read_chunks, sha256sums, stamp
 from rdexfer.model.envelope import Envelope
 from rdexfer.model.names import DepositName
-from rdexfer.progress import Progress
+from rdexfer.progress import Progress, no_progress
+from rdexfer.reader.compressed import BadCompression, ExportFile
 from rdexfer.ryde.resend import MAX_PROLOG_BYTES, with_resend
 
 
@@ -20,8 +20,27 @@ class ExportChanged(Retryable):
 
 
 def export_files(xml: Path, envelope: Envelope) -> list[Path]:
-    """Return the deposit's XML and the CSV files that it refers to, each once."""
-    return list(dict.fromkeys([xml, *(xml.parent / reference for reference in envelope.csv_files)]))
+    """Return the deposit's XML and the CSV files that it refers to, each once and as it is stored."""
+    return [xml, *(file.path for file in _csv_members(xml, envelope).values())]
+
+
+def content_sha256(xml: Path, envelope: Envelope, progress: Progress = no_progress) -> str:
+    """Return one digest of the export's plain contents, which compressing its files does not change."""
+
+    def sha256(file: ExportFile) -> str:
+        try:
+            return FileDigest.of("", file.chunks(progress)).sha256
+        except BadCompression:
+            # The export still needs an identity, under which verification reports the damage.
+            return FileDigest.of("", read_chunks(file.path, progress=progress)).sha256
+
+    return combined_sha256(map(sha256, (ExportFile.of_xml(xml), *_csv_members(xml, envelope).values())))
+
+
+def _csv_members(xml: Path, envelope: Envelope) -> dict[str, ExportFile]:
+    """Return the deposit's CSV files by their names in the tar."""
+    names = (str(PurePosixPath(reference)) for reference in envelope.csv_files)
+    return {name: ExportFile.of_csv(xml, name) for name in names if name != xml.name}
 
 
 class Bundle:
@@ -39,7 +58,7 @@ class Bundle:
 
     @property
     def export_sha256(self) -> str:
-        """Return one digest of the export's files as they were read, before `resend` was set."""
+        """Return the `content_sha256` of the export as it was read, before `resend` was set."""
         return combined_sha256(self._sources)
 
     def __iter__(self) -> Iterator[bytes]:
@@ -51,36 +70,34 @@ class Bundle:
         yield bytes(end + -(size + end) % tarfile.RECORDSIZE)
 
     def _entries(self) -> Iterator[bytes]:
-        _, *csv_files = export_files(self._xml, self._envelope)
         revision = self._name.revision
         resend = None if revision == (self._envelope.resend or 0) else revision
-        yield from self._file(self._xml, f"{self._name}.xml", resend)
-        for path in csv_files:
-            yield from self._file(path, str(PurePosixPath(path.relative_to(self._xml.parent))), None)
+        yield from self._file(ExportFile.of_xml(self._xml), f"{self._name}.xml", resend)
+        for member, file in _csv_members(self._xml, self._envelope).items():
+            yield from self._file(file, member, None)
         if self._checksums:
             sums = sha256sums(self.members)
             yield from self._entry(f"{self._name}.sha256", len(sums), [sums])
 
-    def _file(self, path: Path, member: str, resend: int | None) -> Iterator[bytes]:
-        """Yield the tar entry of a file. With `resend`, the root's attribute is set on the way."""
-        with path.open("rb") as source:
-            before = os.fstat(source.fileno())
-            start = source.read(MAX_PROLOG_BYTES)
-            self._progress(len(start))
-            rewritten = start if resend is None else with_resend(start, resend)
-            original = None if resend is None else hashlib.sha256(start)
+    def _file(self, file: ExportFile, member: str, resend: int | None) -> Iterator[bytes]:
+        """Yield the tar entry of a file, decompressed. With `resend`, the root's attribute is set too."""
+        before = stamp(file.path.stat())
+        size = file.plain_size(self._progress)  # a tar header comes before the data
+        chunks, start = file.chunks(self._progress), b""
+        while len(start) < MAX_PROLOG_BYTES and (chunk := next(chunks, b"")):
+            start += chunk
+        rewritten = start if resend is None else with_resend(start, resend)
+        original = None if resend is None else hashlib.sha256(start)
 
-            def rest() -> Iterator[bytes]:
-                while chunk := source.read(CHUNK_BYTES):
-                    self._progress(len(chunk))
-                    if original is not None:
-                        original.update(chunk)
-                    yield chunk
+        def rest() -> Iterator[bytes]:
+            for chunk in chunks:
+                if original is not None:
+                    original.update(chunk)
+                yield chunk
 
-            size = before.st_size + len(rewritten) - len(start)
-            yield from self._entry(member, size, chain([rewritten], rest()))
-            if stamp(os.fstat(source.fileno())) != stamp(before):
-                raise ExportChanged(f"{path} changed while it was being sealed")
+        yield from self._entry(member, size + len(rewritten) - len(start), chain([rewritten], rest()))
+        if stamp(file.path.stat()) != before:
+            raise ExportChanged(f"{file.path} changed while it was being sealed")
         self._sources.append(self.members[-1].sha256 if original is None else original.hexdigest())
 
     def _entry(self, name: str, size: int, chunks: Iterable[bytes]) -> Iterator[bytes]:
