@@ -134,6 +134,15 @@ exports = Table(
     Index("exports_by_tld", "tld"),
 )
 
+destinations = Table(
+    "destinations",
+    metadata,
+    Column("tld", Text, primary_key=True),
+    Column("destination", Text, primary_key=True),
+    Column("added_at", Utc),
+    Column("first_full", Utc),
+)
+
 tlds = Table(
     "tlds",
     metadata,

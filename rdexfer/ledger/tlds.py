@@ -1,13 +1,16 @@
 """Since when each TLD has been served, and whether it has work waiting."""
 
 from collections.abc import Iterable
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from sqlalchemy import Connection, insert, select, update
 
 from rdexfer.ledger.bulk import all_rows
-from rdexfer.ledger.tables import deposits
+from rdexfer.ledger.states import SentState
+from rdexfer.ledger.tables import deposits, destinations
 from rdexfer.ledger.tables import tlds as table
+
+CLOCK_TOLERANCE = timedelta(hours=1)
 
 
 def since(db: Connection) -> dict[str, datetime]:
@@ -24,6 +27,21 @@ def enrol(db: Connection, names: Iterable[str], moment: datetime) -> None:
     """Add the TLDs that are new, as served since `moment`."""
     if new := set(names) - since(db).keys():
         db.execute(insert(table), [{"tld": tld, "since": moment, "requested": 0, "done": 0} for tld in new])
+
+
+def correct_future_starts(db: Connection, now: datetime) -> None:
+    """Move each start that is after `now` back to `now`: it was recorded by a clock that was ahead.
+
+    Nothing moves if a deposit that passed is dated after `now` too, since then this clock is behind.
+    """
+    starts = table.c.since, destinations.c.added_at
+    limit = now + CLOCK_TOLERANCE
+    if not any(db.scalar(select(start).where(start > limit).limit(1)) for start in starts):
+        return
+    passed = deposits.c.state.in_((SentState.DELIVERED, SentState.ACCEPTED))  # the agent's "accepted" too
+    if db.scalar(select(deposits.c.key).where(passed, deposits.c.watermark > limit).limit(1)) is None:
+        for start in starts:
+            db.execute(update(start.table).where(start > limit).values({start: now}))
 
 
 def request_work(db: Connection, *names: str) -> None:

@@ -79,6 +79,12 @@ def _sweep(context: Context[Config]) -> None:
         sweep_temporaries(icann.folder)
 
 
+def _correct_starts(context: Context[Config]) -> None:
+    """Correct the start dates, in case the clock has been set right while the daemon runs."""
+    with context.ledger.write() as db:
+        tlds.correct_future_starts(db, clock.now())
+
+
 class Daemon(Generic[C]):
     """Runs one side: schedules its jobs, handles signals and reloads, and serves the status page."""
 
@@ -135,6 +141,7 @@ class Daemon(Generic[C]):
         folders = list(self._side.configure(context, once=self._once))
         with context.ledger.write() as db:
             tlds.enrol(db, config.tld_names, clock.now())
+            tlds.correct_future_starts(db, clock.now())
             tlds.request_work(db, *config.tld_names)  # the settings may have changed what is due
         if not self._once:
             self._triggers.start(folders, config.daemon.scan_seconds)
@@ -180,6 +187,7 @@ class Daemon(Generic[C]):
         upkeep = [
             Job(IncidentKind.UPKEEP, "retention", side.upkeep, token=self._triggers.upkeeps, lane="upkeep"),
             Job(IncidentKind.UPKEEP, "temporary files", _sweep, lane="upkeep"),
+            Job(IncidentKind.UPKEEP, "start dates", _correct_starts, every=CHECKPOINT_SECONDS, lane="upkeep"),
             Job(
                 IncidentKind.UPKEEP,
                 "checkpoint",

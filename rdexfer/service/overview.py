@@ -11,7 +11,8 @@ from datetime import date, datetime, timedelta
 from sqlalchemy import Connection
 
 from rdexfer.config import AgentConfig, Config, RegistryConfig
-from rdexfer.ledger import SentState, incidents, summaries, tlds
+from rdexfer.ledger import SentState, destinations, incidents, summaries, tlds
+from rdexfer.ledger.destinations import Enrolment
 from rdexfer.ledger.dismissals import Dismissals
 from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.ledger.summaries import DepositSummary
@@ -105,16 +106,21 @@ def _key(config: Config, tld: str, peer: str) -> _RouteKey:
 
 
 def _routes(db: Connection, config: Config, now: datetime, only: Collection[str]) -> Iterator[Route]:
-    since = tlds.since(db)
+    since, enrolled = tlds.since(db), destinations.enrolments(db)
     for tld in config.tld_names:
         if only and tld not in only:
             continue
         settings, start = config.tld(tld), since.get(tld, now)
-        destinations = settings.destinations if config.side == "registry" else ("",)
-        for destination in dict.fromkeys(destinations):
-            yield Route(tld, destination, Schedule(settings, start))
-        for destination in sorted(set(settings.thin_destinations) - set(settings.destinations)):
-            yield Route(tld, destination, Schedule(settings.model_copy(update={"days": ()}), start))
+        schedule = Schedule(settings, start)
+        if config.side == "agent":
+            yield Route(tld, "", schedule)
+            continue
+        schedules = dict.fromkeys(settings.destinations, schedule)
+        for name in sorted(set(settings.thin_destinations) - set(settings.destinations)):
+            schedules[name] = Schedule(settings.model_copy(update={"days": ()}), start)
+        unseen = Enrolment(now if tld in enrolled else None)  # configured since the daemon last ran
+        for name, own in schedules.items():
+            yield Route(tld, name, own.at_destination(enrolled.get(tld, {}).get(name, unseen)))
 
 
 def deadline_statuses(

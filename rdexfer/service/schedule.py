@@ -1,11 +1,12 @@
 """Which deposits are due, and by when. No I/O; all in UTC."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, timedelta
 
 from rdexfer.config import Tld
 from rdexfer.config.values import WEEKDAYS
+from rdexfer.ledger.destinations import Enrolment
 
 
 @dataclass(frozen=True)
@@ -14,10 +15,22 @@ class Schedule:
 
     settings: Tld
     served_since: datetime  # when a daemon first had the TLD in its configuration
+    not_before: date = date.min  # the first day of a destination that was added later
 
     @property
     def start(self) -> date:
-        return self.settings.start or self.served_since.astimezone(UTC).date()
+        return max(self.settings.start or self.served_since.astimezone(UTC).date(), self.not_before)
+
+    def at_destination(self, enrolment: Enrolment) -> "Schedule":
+        """Return the schedule of one destination. One that was added later starts at its first FULL."""
+        if enrolment.added_at is None:
+            return self
+        first = enrolment.added_at.date()
+        if enrolment.first_full is not None:
+            first = max(first, enrolment.first_full.date())
+        else:
+            first = next(self.due_days(first, first + timedelta(days=6), fulls_only=True), first)
+        return replace(self, not_before=first)
 
     def is_due(self, day: date) -> bool:
         in_term = self.start <= day <= (self.settings.end or date.max)

@@ -30,6 +30,13 @@ def upgrade() -> None:
         sa.Column("restored", sa.Text),
     )
     op.create_table(
+        "destinations",
+        sa.Column("tld", sa.Text, primary_key=True),
+        sa.Column("destination", sa.Text, primary_key=True),
+        sa.Column("added_at", sa.DateTime),
+        sa.Column("first_full", sa.DateTime),
+    )
+    op.create_table(
         "nodes",
         sa.Column("name", sa.Text, primary_key=True),
         sa.Column("seen_at", sa.DateTime, nullable=False),
