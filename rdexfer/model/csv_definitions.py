@@ -20,6 +20,12 @@ class CsvFile:
     cksum: str | None = None
     cksum_alg: str | None = None  # CRC32 when absent
     posix_cksum: bool = False  # `cksum` is "CRC size", as the command of that name gives it
+    compressed_later: str = ""  # the suffix that it got if it was compressed along with the deposit's XML
+
+    @property
+    def stored_name(self) -> str:
+        """The file's path in the deposit's folder."""
+        return self.reference + self.compressed_later
 
 
 @dataclass(frozen=True)

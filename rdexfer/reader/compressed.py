@@ -52,6 +52,16 @@ def compressed_copy(path: Path) -> Path | None:
     return None
 
 
+def why_missing(path: Path) -> str:
+    """Return the end of a sentence about a CSV file that a deposit names and that cannot be found."""
+    if (copy := compressed_copy(path)) is None:
+        return "is not there"
+    return (
+        f"is there only with {copy.suffix} added; decompress it. Such a file is read only if the XML"
+        " is compressed too, and the file has no compression attribute"
+    )
+
+
 def plain_chunks(
     path: Path, progress: Progress = no_progress, chunk_bytes: int = CHUNK_BYTES
 ) -> Iterator[bytes]:

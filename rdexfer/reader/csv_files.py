@@ -4,13 +4,14 @@ import codecs
 import csv
 import io
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from itertools import chain
 from pathlib import Path
 
 from rdexfer.model import codes
 from rdexfer.model.csv_definitions import CsvFile, Definition
 from rdexfer.model.findings import Code, FatalFinding, Finding
+from rdexfer.progress import Progress, no_progress
+from rdexfer.reader.compressed import ExportFile, compression_of, why_missing
 from rdexfer.reader.encoding import Undecodable, misdeclaration, to_utf8
 from rdexfer.reader.unpacking import GZIP, ZIP, CutShort, OverLimit, UnpackingError, unpack
 
@@ -23,17 +24,20 @@ _USUAL_SEPARATORS = ",;\t|"
 _HOW_TO_WRITE_A_TAB = 'write a tab as sep="&#9;"'
 
 
-def stored_chunks(folder: Path, file: CsvFile) -> Iterator[bytes]:
-    """Yield the file's bytes as stored. `read_manifest` has made sure that it is inside `folder`."""
-    if not (folder / file.reference).is_file():
-        raise _fatal(codes.MISSING_FILES, "the deposit names this CSV file, but it is not there", file)
-    with open(folder / file.reference, "rb") as stored:
-        yield from iter(partial(stored.read, CHUNK_BYTES), b"")
+def stored_chunks(folder: Path, file: CsvFile, progress: Progress = no_progress) -> Iterator[bytes]:
+    """Yield the file's bytes as they are in the deposit. `read_manifest` has checked its path."""
+    path = folder / file.stored_name
+    if not path.is_file():
+        raise _fatal(
+            codes.MISSING_FILES, f"the deposit names this CSV file, but it {why_missing(path)}", file
+        )
+    later = compression_of(path) if file.compressed_later else None
+    yield from ExportFile(path, later, is_xml=False).chunks(progress, CHUNK_BYTES)
 
 
-def plain_chunks(folder: Path, file: CsvFile) -> Iterator[bytes]:
-    """Yield the file's bytes, decompressed."""
-    stored = stored_chunks(folder, file)
+def plain_chunks(folder: Path, file: CsvFile, progress: Progress = no_progress) -> Iterator[bytes]:
+    """Yield the decompressed bytes. `progress` gets those on disk, unless the file has `compression`."""
+    stored = stored_chunks(folder, file, no_progress if file.compression else progress)
     head = next(stored, b"")
     found = next((name for name, known in COMPRESSIONS.items() if head.startswith(known.magic)), None)
     if file.compression is None:

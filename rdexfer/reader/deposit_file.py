@@ -1,12 +1,13 @@
-"""A deposit that is a plain XML file, as a link in a chain."""
+"""A deposit that is an XML file and not sealed, as a link in a chain."""
 
 import datetime as dt
-import filecmp
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 
 from rdexfer.model.envelope import DepositType, Envelope
 from rdexfer.model.names import name_in
+from rdexfer.reader.compressed import BadCompression, ExportFile, export_stem
 from rdexfer.reader.manifest import Manifest
 from rdexfer.text import printable
 
@@ -44,7 +45,7 @@ class DepositFile:
         """The `resend` attribute, or the R{n} in the file's name, since some senders write only that."""
         if self.sealed_revision is not None:
             return self.sealed_revision
-        name = name_in(self.xml.stem)
+        name = name_in(export_stem(self.xml) or self.xml.stem)
         return max(self.envelope.resend or 0, name.revision if name else 0)
 
     @property
@@ -60,10 +61,20 @@ class DepositFile:
         return self.envelope.watermark
 
     def is_copy_of(self, other: "DepositFile") -> bool:
-        """Tell whether the XML and the CSV files of the two have the same bytes."""
-        pairs = [(self.xml, other.xml)]
-        pairs += ((self.xml.parent / name, other.xml.parent / name) for name in self.envelope.csv_files)
-        return all(a.is_file() and b.is_file() and filecmp.cmp(a, b, shallow=False) for a, b in pairs)
+        """Tell whether the XML and the CSV files of the two have the same bytes, once decompressed."""
+        return _same_contents(ExportFile.of_xml(self.xml), ExportFile.of_xml(other.xml)) and all(
+            _same_contents(ExportFile.of_csv(self.xml, name), ExportFile.of_csv(other.xml, name))
+            for name in self.envelope.csv_files
+        )
 
     def __str__(self) -> str:
         return printable(f"{self.deposit_type} {self.deposit_id} of {self.date}", 100)
+
+
+def _same_contents(one: ExportFile, other: ExportFile) -> bool:
+    if not (one.path.is_file() and other.path.is_file()):
+        return False
+    try:
+        return all(a == b for a, b in zip_longest(one.chunks(), other.chunks()))
+    except BadCompression:
+        return False

@@ -4,14 +4,13 @@ import ctypes
 import os
 import re
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 
 from lxml import etree
 
 from rdexfer.model import codes
-from rdexfer.model.csv_definitions import Definition, read_definition
+from rdexfer.model.csv_definitions import CsvFile, Definition, read_definition
 from rdexfer.model.envelope import Count, DepositType, Envelope, FormatName, normal_name, parse_date_time
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.formats import FORMATS, Format
@@ -20,6 +19,7 @@ from rdexfer.model.namespaces import tag, token
 from rdexfer.model.objects import CONTENTS, CSV, CSV_DELETE, HEADER, POLICY
 from rdexfer.model.policy import Policy, read_policy
 from rdexfer.progress import Progress, no_progress
+from rdexfer.reader.compressed import BadCompression, ExportFile, compression_of
 from rdexfer.reader.xml_boundaries import NotADeposit, Unfinished
 from rdexfer.reader.xml_split import XmlFragment, split_xml
 
@@ -46,6 +46,7 @@ class Manifest:
     formats: tuple[FormatName, ...]  # all that it may be in; the envelope has the first
     sign: FormatMarker | None  # what shows its format, whichever it is read in
     xml: Path
+    xml_bytes: int  # about how long the XML is, decompressed
 
     @property
     def format(self) -> Format:
@@ -72,12 +73,22 @@ def read_envelope(xml: Path, progress: Progress = no_progress, format: FormatNam
 
 def read_manifest(xml: Path, progress: Progress = no_progress, format: FormatName | None = None) -> Manifest:
     """Read the manifest of `xml`. Without a `format`, that is recognised from the deposit."""
+    try:
+        return _manifest(xml, _read_parts(xml, progress), format)
+    except FatalFinding as fatal:
+        if compression_of(xml) and not isinstance(fatal, BadCompression | Unfinished):
+            # Damaged data may decompress to wrong XML long before a checksum fails. This raises if one does.
+            ExportFile.of_xml(xml).plain_size(progress)
+        raise
+
+
+def _read_parts(xml: Path, progress: Progress) -> "_Parts":
     parts = _search(xml, (b"files",), progress)
     sign = deciding(parts.markers)
     if parts.header is None and parts.fragments > 2 and (sign is None or FORMATS[sign.format].has_header):
         # Searching costs time, and the header is nearly always at one end.
         parts = _search(xml, (b"files", b"header"), lambda _done: progress(0))
-    return _manifest(xml, parts, format)
+    return parts
 
 
 @dataclass
@@ -85,6 +96,7 @@ class _Parts:
     """What the fragments parsed so far have shown."""
 
     fragments: int = 0
+    xml_bytes: int = 0
     root: etree._Element | None = None
     header: etree._Element | None = None
     definitions: list[Definition] = field(default_factory=list)
@@ -117,12 +129,16 @@ def _search(xml: Path, names: tuple[bytes, ...], progress: Progress) -> _Parts:
             if fragment.first or fragment.last or any(_has_tag(fragment.data, name) for name in names):
                 parts.take(fragment)
             parts.fragments += 1
+            parts.xml_bytes += len(fragment.data)
             progress(fragment.size if exact_from is None else 0)
         return parts
 
     quick = _Parts()
-    with suppress(FatalFinding):
+    try:
         return attempt(quick, None)
+    except FatalFinding as fatal:
+        if isinstance(fatal, BadCompression):
+            raise
     try:
         return attempt(_Parts(), quick.fragments)
     except FatalFinding as fatal:
@@ -179,9 +195,34 @@ def _manifest(xml: Path, parts: _Parts, format: FormatName | None) -> Manifest:
         repository=None if header is None else _repository(header),
     )
     menu = tuple(token(uri.text) for uri in root.iterfind(f"{tag('rde:rdeMenu')}/{tag('rde:objURI')}"))
-    definitions = tuple(definition.in_format(FORMATS[formats[0]]) for definition in parts.definitions)
+    definitions = tuple(
+        replace(each, files=tuple(_as_stored(xml, file) for file in each.files)).in_format(
+            FORMATS[formats[0]]
+        )
+        for each in parts.definitions
+    )
     policies = tuple(parts.policies)
-    return Manifest(envelope, written_watermark, written_tld, menu, definitions, policies, formats, sign, xml)
+    return Manifest(
+        envelope,
+        written_watermark,
+        written_tld,
+        menu,
+        definitions,
+        policies,
+        formats,
+        sign,
+        xml,
+        parts.xml_bytes,
+    )
+
+
+def _as_stored(xml: Path, file: CsvFile) -> CsvFile:
+    """Return `file` with the suffix that it has got if it was compressed along with the XML."""
+    stored = ExportFile.of_csv(xml, file.reference)
+    if stored.compression is None:
+        return file
+    _check_reference(xml, file.reference + stored.path.suffix)
+    return file if file.compression else replace(file, compressed_later=stored.path.suffix)
 
 
 def _repository(header: etree._Element) -> str | None:

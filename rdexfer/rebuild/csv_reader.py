@@ -44,8 +44,8 @@ def column(rows: list[Row], sep: str, index: int) -> list[str]:
 def read_rows(folder: Path, definition: Definition, progress: Progress) -> Iterator[list[Row]]:
     """Yield a table's rows, about one chunk of a file at a time."""
     for file in definition.files:
-        reported = 0
-        size = (folder / file.reference).stat().st_size if (folder / file.reference).is_file() else 0
+        path, reported = folder / file.stored_name, 0
+        size = path.stat().st_size if path.is_file() else 0
         for rows in _batches(folder, definition, file, progress):
             yield rows
             done = min(size - reported, sum(map(len, rows)))  # near enough, whatever the encoding

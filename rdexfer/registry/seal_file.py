@@ -12,6 +12,7 @@ from rdexfer.model.findings import FatalFinding
 from rdexfer.model.names import MAX_REVISION, DepositName, is_tld, name_in
 from rdexfer.openpgp.gnupg import Engine
 from rdexfer.progress import Progress
+from rdexfer.reader.compressed import why_missing
 from rdexfer.reader.manifest import read_envelope
 from rdexfer.registry.routing import tld_of, type_of
 from rdexfer.ryde.bundle import export_files
@@ -54,10 +55,9 @@ class HandSealing:
         self._destination = config.destinations[destination]
 
         files = export_files(self._xml, envelope)
-        if absent := [file.name for file in files if not file.is_file()]:
-            raise FatalFinding(
-                codes.MISSING_FILES.finding("the deposit names a file that is absent", file=absent[0])
-            )
+        if absent := [file for file in files if not file.is_file()]:
+            message = f"the deposit names a file that {why_missing(absent[0])}"
+            raise FatalFinding(codes.MISSING_FILES.finding(message, file=absent[0].name))
         self.size = sum(file.stat().st_size for file in files)
 
     def verify(self, progress: Progress) -> "Report":

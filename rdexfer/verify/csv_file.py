@@ -67,7 +67,7 @@ class Prepared:
             )
 
     def rewrite(self, job: VerifyRun) -> None:
-        """The same rows, one a line, with commas and quotes. Raises `FatalFinding` for a malformed one."""
+        """Write the rows again, one a line, with commas and quotes. A malformed row raises `FatalFinding`."""
         clean = self.path.with_suffix(".clean")
         with open(clean, "w", encoding="utf-8", newline="") as out:
             writer = csv.writer(out, quoting=csv.QUOTE_ALL, lineterminator="\n")
@@ -79,6 +79,7 @@ class Prepared:
 
 
 def prepare(job: VerifyRun, definition: Definition, file: CsvFile, path: Path) -> Prepared:
+    """Check `file`, and make it available at `path` in UTF-8. What is wrong with it is in the result."""
     prepared = Prepared(definition, file, path, CsvByteStats(definition.sep.encode()[:1] or b","))
     try:
         _read(job, prepared)
@@ -92,19 +93,21 @@ def _read(job: VerifyRun, prepared: Prepared) -> None:
     folder, file = job.xml.parent, prepared.file
     head = next(csv_files.stored_chunks(folder, file), b"")
     stored, plain = Checksum(file), Checksum(file)
-    for chunk in stored.over(csv_files.stored_chunks(folder, file)) if file.compression else ():
-        job.advance(len(chunk))
+    if file.compression:
+        for chunk in csv_files.stored_chunks(folder, file, job.advance):
+            stored.update(chunk)
     with ExitStack() as stack:
-        if file.compression is None and _is_plain_utf8(head, file):
+        if file.compression is None and not file.compressed_later and _is_plain_utf8(head, file):
             prepared.path.symlink_to((folder / file.reference).absolute())
             copy = None
         else:
             copy = stack.enter_context(open(prepared.path, "wb"))
-        for chunk in csv_files.utf8_chunks(plain.over(csv_files.plain_chunks(folder, file)), file):
+        chunks = csv_files.plain_chunks(folder, file, job.advance)
+        for chunk in csv_files.utf8_chunks(plain.over(chunks), file):
             prepared.shape.take(chunk)
             if copy:
                 copy.write(chunk)
-            job.advance(0 if file.compression else len(chunk))
+            job.advance()
     # The RFC does not say whether a compressed file's checksum is of its stored or its plain bytes.
     prepared.findings += checksum_findings(file, [stored, plain] if file.compression else [plain])
     prepared.findings += csv_files.encoding_findings(folder, file)

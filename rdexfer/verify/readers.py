@@ -31,11 +31,11 @@ _MAIN = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; 
 
 @contextmanager
 def fragment_reader(
-    job: VerifyRun, rules: Sequence[Rule]
+    job: VerifyRun, rules: Sequence[Rule], xml_bytes: int
 ) -> Iterator[Callable[[XmlFragment], FragmentResult]]:
     """Provide a function that reads a fragment, in the calling thread or in another process."""
     object_keys = dict(job.options.object_keys)
-    if job.workers == 1 or job.xml.stat().st_size < MIN_BYTES_FOR_PROCESSES:
+    if job.workers == 1 or xml_bytes < MIN_BYTES_FOR_PROCESSES:
         yield partial(read_fragment, types=xml_types(job.profile, object_keys), rules=rules)
         return
     idle: SimpleQueue[subprocess.Popen[bytes]] = SimpleQueue()

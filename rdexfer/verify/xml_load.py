@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from rdexfer.model import codes
-from rdexfer.model.envelope import DepositType, Envelope
+from rdexfer.model.envelope import DepositType
 from rdexfer.model.findings import FatalFinding, Findings
 from rdexfer.model.keys import comparable_sql
 from rdexfer.model.objects import CONTACT, ObjectType
@@ -59,10 +59,10 @@ def load_xml(dataset: Dataset, surveyed: Manifest, inherited: Sequence[Policy]) 
     job, envelope = dataset.job, surveyed.envelope
     dataset.is_full, dataset.tld = envelope.type == DepositType.FULL, envelope.tld
     types = xml_types(job.profile, job.options.object_keys)
-    contents = _read(job, envelope, [*inherited, *surveyed.likely_policies], counts_as_progress=True)
+    contents = _read(job, surveyed, [*inherited, *surveyed.likely_policies], counts_as_progress=True)
     # A policy binds the objects before it too, so one that the survey missed costs a second reading.
     if tuple(contents.policies) != surveyed.likely_policies:
-        contents = _read(job, envelope, [*inherited, *contents.policies], counts_as_progress=False)
+        contents = _read(job, surveyed, [*inherited, *contents.policies], counts_as_progress=False)
     if contents.container_error:
         error = codes.SCHEMA_VALIDATION_ERROR
         job.findings.add(error.finding(contents.container_error, object="deposit", file=job.xml.name))
@@ -79,8 +79,9 @@ def load_xml(dataset: Dataset, surveyed: Manifest, inherited: Sequence[Policy]) 
 
 
 def _read(
-    job: VerifyRun, envelope: Envelope, policies: Iterable[Policy], counts_as_progress: bool
+    job: VerifyRun, surveyed: Manifest, policies: Iterable[Policy], counts_as_progress: bool
 ) -> XmlContents:
+    envelope = surveyed.envelope
     contents = XmlContents(job.new_findings(), [])
     thin = not any(
         count.value for count in envelope.counts if count.uri in (CONTACT.xml_uri, CONTACT.csv_uri)
@@ -94,7 +95,8 @@ def _read(
             )
             contents.findings.add(codes.POLICY_NOT_EVALUATED.finding(message, object="policy"))
     with ExitStack() as stack:
-        read, options = stack.enter_context(fragment_reader(job, contents.rules)), job.options
+        read = stack.enter_context(fragment_reader(job, contents.rules, surveyed.xml_bytes))
+        options = job.options
         pieces = read_fragments(
             job.xml, read, mapper=job.map, piece_bytes=options.piece_bytes, exact=options.exact_cuts
         )
