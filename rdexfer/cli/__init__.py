@@ -19,6 +19,7 @@ from rdexfer.cli import (
     reload,
     setup,
     status,
+    thin,
     verify,
 )
 from rdexfer.errors import RdexferError, Retryable, explain
@@ -35,7 +36,7 @@ def rdexfer() -> None:
     """
 
 
-for _module in (setup, verify, files, daemons, dismiss, reload, status, archive, audit):
+for _module in (setup, verify, files, thin, daemons, dismiss, reload, status, archive, audit):
     for _command in _module.COMMANDS:
         rdexfer.add_command(_command)
 for _command in (*archive_drill.COMMANDS, *archive_stores.COMMANDS):

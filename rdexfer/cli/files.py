@@ -1,5 +1,6 @@
 """Commands that work on plain files and keep no state: seal, open, rebuild and sample."""
 
+from collections.abc import Iterable
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -115,11 +116,18 @@ def rebuild(
             force=force,
             progress=progress,
         )
-    for file in rebuilt.chain:
-        output.warn(f"used {file}")
-    for file, reason in rebuilt.left_out:
-        output.warn(f"left out {file}: {reason}")
+    print_sources(rebuilt.chain, rebuilt.left_out)
     print_rebuilt(rebuilt)
+
+
+def print_sources(used: Iterable[Path], left_out: Iterable[tuple[Path, str]]) -> None:
+    """Say which files a result was made from, and why the others were left out."""
+    from rdexfer.cli import output
+
+    for file in used:
+        output.warn(f"used {file}")
+    for file, reason in left_out:
+        output.warn(f"left out {file}: {reason}")
 
 
 def print_rebuilt(rebuilt: "Rebuilt") -> None:

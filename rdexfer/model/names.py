@@ -13,11 +13,14 @@ _STEM = re.compile(
 _LABEL = r"[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?"
 _TLD = re.compile(rf"{_LABEL}(?:\.{_LABEL})*")
 _NAMED = re.compile(rf"({_TLD.pattern})_[0-9]{{4}}-?[0-9]{{2}}-?[0-9]{{2}}_(?:full|diff|incr)(?![a-z])")
+# Namingo writes `brda` for a thin file.
+_BULK_TYPE = re.compile(r"_(thin|brda|thick-[0-9]{1,10})(?![a-z0-9])")
 
 NO_TLD = "deposit"  # in the name of a file whose TLD is not known
 MAX_REVISION = 65535  # `resend` is an unsignedShort
 # The types that make up a TLD's history. Bulk data files (thin, thick) stand alone.
 CHAIN_TYPES = ("full", "diff", "incr")
+THIN = "thin"
 
 
 def is_tld(text: str) -> bool:
@@ -29,6 +32,19 @@ def tld_in(file_name: str) -> str | None:
     """Return the TLD in a file name that starts with `{tld}_{date}_{type}`, or None."""
     named = _NAMED.match(file_name.lower())
     return named[1] if named and named[1] != NO_TLD else None
+
+
+def bulk_type_in(file_name: str) -> str | None:
+    """Return "thin" or "thick-N" if the name is that of a bulk data file, and otherwise None."""
+    match = _BULK_TYPE.search(file_name.lower())
+    if match is None:
+        return None
+    return THIN if match[1] == "brda" else match[1]
+
+
+def bulk_type_of(type: str) -> str | None:
+    """Return the type in a deposit's name if it is that of a bulk data file, and otherwise None."""
+    return None if type in CHAIN_TYPES else type
 
 
 @dataclass(frozen=True, order=True)

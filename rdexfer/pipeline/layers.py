@@ -19,7 +19,7 @@ from rdexfer.model import codes
 from rdexfer.model.chain import Chain
 from rdexfer.model.envelope import DepositType, FormatName
 from rdexfer.model.findings import Finding
-from rdexfer.model.names import DepositName
+from rdexfer.model.names import DepositName, bulk_type_of
 from rdexfer.progress import Progress
 from rdexfer.rst import Suite, list_files
 from rdexfer.verify import DamagedLayer, Options, Report, layer_is_usable, verify
@@ -54,7 +54,7 @@ def verify_alone(
 ) -> Report:
     """Verify a deposit with its TLD's settings, but without its earlier deposits."""
     options = options_for(config, name.tld, None)
-    options = replace(options, format=format or options.format)
+    options = replace(options, format=format or options.format, bulk_type=bulk_type_of(name.type))
     return with_profile(config, options, verify(xml, options, progress=progress), name.type, progress)
 
 
@@ -118,7 +118,7 @@ class LayerCache(Generic[D]):
     ) -> Report:
         return verify(
             xml,
-            self.options,
+            replace(self.options, bulk_type=bulk_type_of(deposit.type)),
             base=[self._layer(base) for base in bases],
             covered=[self._layer(other) for other in covered],
             previous=self._layer(previous) if previous else None,

@@ -13,7 +13,7 @@ from rdexfer.files import FileDigest
 from rdexfer.model import codes
 from rdexfer.model.envelope import DepositType, Envelope
 from rdexfer.model.findings import FatalFinding, Finding
-from rdexfer.model.names import CHAIN_TYPES, DepositName, is_tld, tld_in
+from rdexfer.model.names import CHAIN_TYPES, DepositName, bulk_type_in, is_tld, tld_in
 from rdexfer.openpgp.gnupg import Engine
 from rdexfer.reader.manifest import read_envelope
 from rdexfer.ryde.authenticate import Authenticated
@@ -82,7 +82,8 @@ def open_sealed(
         # A deposit in a draft format has no header, so the XML's name is all that is signed of its TLD.
         tld = envelope.tld or tld_in(opened.unsealed.xml.name)
         if name is None:
-            proper = _name_for(envelope, tld or default_tld)
+            bulk_type = bulk_type_in(file_names[0]) or bulk_type_in(opened.unsealed.xml.name)
+            proper = _name_for(envelope, tld or default_tld, bulk_type)
         else:
             expected = _expected_name(name, envelope, tld)
             contradicts = _contradicts(name, expected)
@@ -115,11 +116,15 @@ def _misspellings(file_names: Sequence[str]) -> Iterator[Finding]:
             yield codes.NAME_NOT_STANDARD.finding(f"the file should be named {name.standard}", file=written)
 
 
-def _name_for(envelope: Envelope, tld: str | None) -> DepositName | None:
-    """Return the name of a deposit from its contents alone, or None without a valid TLD."""
+def _name_for(envelope: Envelope, tld: str | None, bulk_type: str | None) -> DepositName | None:
+    """Return the name that a deposit should have, or None without a valid TLD.
+
+    A bulk data file says that it is a FULL. Under a FULL's name it would take the place of the real one.
+    """
     if tld is None or not is_tld(tld):
         return None
-    return DepositName(tld, envelope.watermark.date(), envelope.type.lower(), envelope.resend or 0)
+    type = bulk_type if bulk_type and envelope.type is DepositType.FULL else envelope.type.lower()
+    return DepositName(tld, envelope.watermark.date(), type, envelope.resend or 0)
 
 
 def _expected_name(name: DepositName, envelope: Envelope, tld: str | None) -> DepositName:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.files import private_dir
 from rdexfer.model.findings import Findings
-from rdexfer.model.names import name_in, tld_in
+from rdexfer.model.names import bulk_type_in, name_in, tld_in
 from rdexfer.progress import Progress
 from rdexfer.reader.manifest import read_envelope
 from rdexfer.ryde.file_names import extension_of
@@ -116,13 +116,17 @@ def _verified(
     of_xml = {opening.unsealed.xml: opening for opening in openings if opening.unsealed}
     closed = [opening for opening in openings if not opening.unsealed]
     xmls = [*(file for file in files if not _is_sealed(file)), *of_xml]
-    # A link that stayed closed would look like a break in the chain.
-    chains = [[xml] for xml in xmls] if closed else [xmls]
+    bulk_types = {xml: bulk_type_in((of_xml[xml].ryde if xml in of_xml else xml).name) for xml in xmls}
+    links = [xml for xml in xmls if bulk_types[xml] is None]
+    # A link that stayed closed would look like a break in the chain. Bulk data files stand alone.
+    chains = [links] if links and not closed else [[xml] for xml in links]
+    chains += ([xml] for xml in xmls if bulk_types[xml])
     # Some senders leave `resend` out of the XML, so the name gives the revision, as it does at the agent.
     revisions = {xml: opening.name.revision for xml, opening in of_xml.items() if opening.name}
     outcomes: list[tuple[Report, Opening | None]] = []
     for chain in chains:
-        for report in verify_chain(chain, chosen, progress, revisions=revisions):
+        options = replace(chosen, bulk_type=bulk_types[chain[0]])
+        for report in verify_chain(chain, options, progress, revisions=revisions):
             opening = of_xml.get(report.file)
             outcomes.append((_for_sealed(report, opening, chosen) if opening else report, opening))
     for opening in closed:

@@ -1,10 +1,10 @@
 """Replays a chain in two passes: note what its DIFFs and INCRs end, then copy all that is left."""
 
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from itertools import compress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from rdexfer.model.csv_definitions import Definition
 from rdexfer.model.findings import FatalFinding, Finding
@@ -32,6 +32,9 @@ MAX_GUESSES = 1000
 _CHILD_ROWS = "child rows of "
 _REMEMBER = "INSERT OR IGNORE INTO seen VALUES (?, ?, ?)"
 
+# Returns the indexes of the objects in a batch that are not to be written.
+Exclusion = Callable[[Batch[Any]], set[int]]
+
 
 class Replay:
     """Applies a chain's DIFFs or INCR to its FULL, and writes the objects that remain.
@@ -39,6 +42,9 @@ class Replay:
     `schemas` and `object_keys` say what a profile's objects are, as they do for verifying. Where they leave
     that open, a `lenient` replay guesses and adds a note to `guesses`; any other raises `FatalFinding`. A
     replay without `schemas` is lenient. `tld` is for a format whose deposits do not name their TLD.
+
+    `memory_mb` lowers the memory for the record of changes. With `exclude`, the result is a part of the
+    registry, without the root's extensions and the CSV tables that belong to no object.
     """
 
     def __init__(
@@ -50,7 +56,10 @@ class Replay:
         object_keys: Mapping[str, str] | None = None,
         lenient: bool = False,
         tld: str | None = None,
+        memory_mb: int | None = None,
+        exclude: Exclusion | None = None,
     ) -> None:
+        self._exclude = exclude
         self._format = chain[0].outline.format
         self._lenient = lenient or schemas is None
         if schemas is None or schemas.format is not self._format:
@@ -63,7 +72,8 @@ class Replay:
         self._chain = chain
         self._database = database
         self._progress = progress
-        self._endings = Tombstones(database, tld or chain[-1].envelope.tld or tld_in(chain[-1].xml.name))
+        tld = tld or chain[-1].envelope.tld or tld_in(chain[-1].xml.name)
+        self._endings = Tombstones(database, tld, memory_mb)
         self._loose = (
             LooseChildren(self._endings, database, self._guess) if self._format.loose_children else None
         )
@@ -77,6 +87,14 @@ class Replay:
         database.execute(
             "CREATE TABLE seen (kind, deposit, key, PRIMARY KEY (kind, deposit, key)) WITHOUT ROWID"
         )
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether objects are excluded, so that the header's counts are not expected to hold."""
+        return self._exclude is not None
+
+    def _excluded(self, batch: Batch[T]) -> set[int]:
+        return self._exclude(batch) if self._exclude else set()
 
     def run(self, xml: XmlWriter, tables: CsvWriter) -> None:
         """Write the objects that remain, and fill in the attributes."""
@@ -174,7 +192,8 @@ class Replay:
             extensions: dict[str, list[Element]] = {}
             for element in root.iterfind(f"{EXTENSION}/*") if self._format.wrapped else ():
                 extensions.setdefault(element.tag, []).append(xml_objects.detached(element))
-            self.extensions |= extensions
+            if not self.is_partial:
+                self.extensions |= extensions
 
     def _take_objects(self, batch: Batch[Element]) -> list[Element]:
         """Count a batch, and return the objects that are not to be copied in their place."""
@@ -211,6 +230,7 @@ class Replay:
     def _cascade(self, number: int, parents: Batch[Row], link: str) -> None:
         """End the children of ended parents, which a delete may have named by another field than `link`."""
         ended = self._endings.ended(replace(parents, positions=_last_positions(number, parents.items)))
+        ended |= self._excluded(parents)
         values = parents.column(link)
         self._endings.add(
             (_CHILD_ROWS + parents.kind.xml_tag, link),
@@ -219,6 +239,8 @@ class Replay:
 
     def _copy_children(self, number: int, deposit: DepositFile, tables: CsvWriter) -> None:
         for definition, link in self._child_tables(number, deposit):
+            if link is None and self.is_partial:
+                continue
             if link is None and number > 0:
                 self._guess(f"table {definition.name} names no parent, so the rows of all deposits were kept")
             for rows in read_rows(deposit.xml.parent, definition, self._progress):
@@ -261,6 +283,7 @@ class Replay:
                 self._guess(f"no standard defines {kind.title}; {matched}")
         else:
             ended = self._endings.ended(batch)
+        ended |= self._excluded(batch)
         self.tally.add(batch, ended)
         return ended
 

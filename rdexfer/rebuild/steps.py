@@ -4,6 +4,7 @@ import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
+from datetime import date
 from pathlib import Path
 
 from rdexfer.errors import BadDeposit, ConfigError, Retryable
@@ -20,7 +21,7 @@ from rdexfer.rebuild.database import export
 from rdexfer.rebuild.format_resolution import in_one_format, read_accepted, read_deposit
 from rdexfer.rebuild.header import set_counts
 from rdexfer.rebuild.output import publish, refuse_existing, staging
-from rdexfer.rebuild.replay import Replay
+from rdexfer.rebuild.replay import Exclusion, Replay
 from rdexfer.rebuild.xml_writer import XmlWriter
 from rdexfer.text import printable
 from rdexfer.verify import Options
@@ -74,13 +75,13 @@ def rebuild(
     )
     if accepted:
         return replay_accepted(files, out, sqlite, options, progress, lenient=True)
-    deposits, unreadable = _read_deposits(files, format, force, _only_alive(progress))
-    _sole_tld(deposits, tld)
+    deposits, unreadable = read_deposits(files, format, force, _only_alive(progress))
+    sole_tld(deposits, tld)
     if sqlite:
         refuse_existing(sqlite)
     with staging(out) as stage:
         selection = select(deposits, replace(options, scratch=scratch or stage), force, _only_alive(progress))
-        rebuilt = _write(selection.chain, out, sqlite, options, progress, lenient=force)
+        rebuilt = write_chain(selection.chain, out, sqlite, options, progress, lenient=force)
     left_out = (*((deposit.xml, reason) for deposit, reason in selection.left_out.items()), *unreadable)
     return replace(rebuilt, warnings=(*selection.warnings, *rebuilt.warnings), left_out=left_out)
 
@@ -96,7 +97,7 @@ def replay_accepted(
 ) -> Rebuilt:
     """Rebuild from a chain that an agent has verified. With `lenient`, a doubt is a warning and no error."""
     chain = [read_accepted(xml, options.format, _only_alive(progress)) for xml in files]
-    return _write(chain, out, sqlite, options, progress, lenient)
+    return write_chain(chain, out, sqlite, options, progress, lenient)
 
 
 def _only_alive(progress: Progress) -> Progress:
@@ -104,7 +105,7 @@ def _only_alive(progress: Progress) -> Progress:
     return lambda _done: progress(0)
 
 
-def _read_deposits(
+def read_deposits(
     files: Sequence[Path], format: FormatName | None, force: bool, progress: Progress
 ) -> tuple[list[DepositFile], list[tuple[Path, str]]]:
     """Read each file's envelope. With `force`, also return the unreadable ones instead of raising."""
@@ -121,32 +122,38 @@ def _read_deposits(
     return deposits, unreadable
 
 
-def _write(
+def write_chain(
     chain: list[DepositFile],
     out: Path,
     sqlite: Path | None,
     options: Options,
     progress: Progress,
     lenient: bool,
+    *,
+    memory_mb: int | None = None,
+    exclude: Exclusion | None = None,
+    type: str = "full",
 ) -> Rebuilt:
-    tld, alive = _sole_tld(chain, options.tld), _only_alive(progress)
-    name = tld if tld and is_tld(tld) and len(tld) <= MAX_TLD_CHARACTERS else NO_TLD
+    """Replay `chain`, and put the result into `out`, with `type` in its name. See `Replay` for the rest."""
+    tld, alive = sole_tld(chain, options.tld), _only_alive(progress)
     chain = in_one_format(chain)
-    xml = out / f"{name}_{chain[-1].date}_full.xml"
+    xml = out / result_name(tld, chain[-1].date, type)
     for target in filter(None, (xml, sqlite)):
         refuse_existing(target)
     with ExitStack() as stack:
         stage = stack.enter_context(staging(out))
         work = stack.enter_context(private_dir(options.scratch or stage))
-        with _database(work / "tombstones.sqlite") as connection:
+        with new_database(work / "tombstones.sqlite", memory_mb) as connection:
             schemas = load_schemas(options.schemas, chain[0].outline.format)
-            replay = Replay(chain, connection, progress, schemas, options.object_keys, lenient, tld)
+            replay = Replay(
+                chain, connection, progress, schemas, options.object_keys, lenient, tld, memory_mb, exclude
+            )
             counts, warnings = _replay(chain, replay, stage / xml.name, lenient)
         result = read_manifest(stage / xml.name, alive, chain[0].envelope.format)
         moves = [(stage / file, out / file) for file in (*result.envelope.csv_files, xml.name)]
         if sqlite:
             staged = stack.enter_context(staging(sqlite.parent)) / "registry.sqlite"
-            with _database(staged) as connection:
+            with new_database(staged) as connection:
                 envelope = replace(result.envelope, tld=result.envelope.tld or tld)
                 export(stage / xml.name, envelope, result.definitions, schemas, connection, alive)
             moves.insert(0, (staged, sqlite))
@@ -154,7 +161,13 @@ def _write(
     return Rebuilt(xml, result.envelope, counts, tuple(deposit.xml for deposit in chain), warnings)
 
 
-def _sole_tld(deposits: list[DepositFile], expected: str | None) -> str | None:
+def result_name(tld: str | None, day: date, type: str) -> str:
+    """Return the name of the XML file that is written for a TLD, a day and a type such as "full"."""
+    name = tld if tld and is_tld(tld) and len(tld) <= MAX_TLD_CHARACTERS else NO_TLD
+    return f"{name}_{day}_{type}.xml"
+
+
+def sole_tld(deposits: list[DepositFile], expected: str | None) -> str | None:
     """Return the one TLD of the deposits. Ids repeat across TLDs, so a mix could pass for a chain."""
     tlds = {deposit.envelope.tld for deposit in deposits} | {expected and normal_name(expected)}
     if not expected:
@@ -187,7 +200,7 @@ def _replay(
             set_counts(replay.header, replay.tally.counts(counted))
             writer.write(replay.header)
         writer.close(element for same in replay.extensions.values() for element in same)
-    warnings = list(replay.tally.differences())
+    warnings = [] if replay.is_partial else list(replay.tally.differences())
     if warnings and not lenient:
         raise BadDeposit(
             f"nothing was rebuilt, because {warnings[0]}. In an emergency, --force rebuilds it anyway"
@@ -197,12 +210,13 @@ def _replay(
 
 
 @contextmanager
-def _database(path: Path) -> Iterator[sqlite3.Connection]:
-    """A new database without a journal: a file that is not finished is thrown away."""
+def new_database(path: Path, memory_mb: int | None = None) -> Iterator[sqlite3.Connection]:
+    """Open a new database without a journal, since a file that is not finished is thrown away."""
+    cache_kib = memory_mb * 1024 if memory_mb else CACHE_KIB
     try:
         with closing(sqlite3.connect(path)) as connection:
             connection.executescript(
-                f"PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA cache_size = -{CACHE_KIB}"
+                f"PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA cache_size = -{cache_kib}"
             )
             yield connection
             connection.commit()

@@ -53,10 +53,12 @@ class Batch(Generic[T]):
 class Tombstones:
     """The record of a chain's deletes and replacements. `tld` tells external hosts from the others."""
 
-    def __init__(self, database: sqlite3.Connection, tld: str | None = None) -> None:
+    def __init__(
+        self, database: sqlite3.Connection, tld: str | None = None, memory_mb: int | None = None
+    ) -> None:
         self._tld = tld
         self._scopes: dict[Scope, int] = {}
-        self._latest = PositionIndex(database)
+        self._latest = PositionIndex(database, memory_mb)
 
     def add(self, scope: Scope, endings: Iterable[tuple[str, int]]) -> None:
         """Record that what each value names is ended at its position."""

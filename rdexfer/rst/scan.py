@@ -16,8 +16,9 @@ from rdexfer.reader.records import Record
 from rdexfer.reader.xml_records import XmlRecordReader
 from rdexfer.reader.xml_split import XmlFragment, read_fragments
 from rdexfer.rst import syntax
-from rdexfer.rst.csv_objects import csv_records, has_stray_quote
+from rdexfer.rst.csv_objects import has_stray_quote
 from rdexfer.rst.rules import Rules
+from rdexfer.verify.csv_records import csv_records
 from rdexfer.verify.policies import MAX_POLICIES
 from rdexfer.verify.run import VerifyRun
 

@@ -5,9 +5,11 @@ from itertools import groupby
 
 from rdexfer.model import codes
 from rdexfer.model.formats.draft_2011 import IDN
+from rdexfer.model.names import THIN
 from rdexfer.model.objects import DOMAIN, NNDN, REGISTRAR, ObjectType
 from rdexfer.model.profile_objects import ProfileType
 from rdexfer.model.relations import ParentLink
+from rdexfer.model.thin import THIN_PROPERTIES
 from rdexfer.verify.dataset import Dataset
 from rdexfer.verify.policies import Rule
 from rdexfer.verify.profile_objects import properties_digest, property_column
@@ -38,6 +40,8 @@ def check_objects(dataset: Dataset, tld: str | None, *, whole_registry: bool) ->
         for kind in format.kinds:
             _check_children(dataset, kind)
     references = [rule for rule in references_in(format) if dataset.has(rule.kind, rule.field)]
+    if dataset.job.options.bulk_type == THIN:
+        references = _within_thin_file(dataset, references)
     by_id = [rule for rule in references if (rule.target.name, rule.target_field) == (REGISTRAR.name, "id")]
     settled = by_id if whole_registry and by_id and _all_resolve(dataset, by_id) else []
     for reference in references:
@@ -46,6 +50,14 @@ def check_objects(dataset: Dataset, tld: str | None, *, whole_registry: bool) ->
     _check_nndn(dataset)
     _check_idns(dataset, whole_registry)
     _check_tld(dataset, tld)
+
+
+def _within_thin_file(dataset: Dataset, references: list[Reference]) -> list[Reference]:
+    """Return the references to the object types that a thin file has, and report the others as not run."""
+    if absent := sorted({rule.target.name for rule in references} - THIN_PROPERTIES.keys()):
+        check = f"the tests of references to {', '.join(absent)} objects"
+        dataset.job.not_run(check, "a thin file leaves them out")
+    return [rule for rule in references if rule.target.name in THIN_PROPERTIES]
 
 
 def check_new_policies(dataset: Dataset, rules: Iterable[Rule]) -> None:

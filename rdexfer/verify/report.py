@@ -28,6 +28,7 @@ class Options:
     exact_cuts: bool = False
     # For an object type that a profile adds: the property that identifies it, by the type's name.
     object_keys: Mapping[str, str] = field(default_factory=dict)
+    bulk_type: str | None = None  # "thin" or "thick-N" for a bulk data file, as in its name
 
 
 class CheckType(StrEnum):

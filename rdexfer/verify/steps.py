@@ -15,7 +15,7 @@ from rdexfer.model import codes
 from rdexfer.model.envelope import DepositType, Envelope, normal_name
 from rdexfer.model.findings import FatalFinding, Finding, Severity
 from rdexfer.model.formats import RFC
-from rdexfer.model.names import tld_in
+from rdexfer.model.names import THIN, tld_in
 from rdexfer.model.objects import EPP_PARAMS, HEADER
 from rdexfer.progress import Progress, no_progress
 from rdexfer.reader.manifest import Manifest, read_manifest
@@ -28,6 +28,7 @@ from rdexfer.verify.links import check_covered_changes, link_problems
 from rdexfer.verify.objects import check_new_policies, check_objects
 from rdexfer.verify.report import Options, Report
 from rdexfer.verify.run import VerifyRun, private_folder
+from rdexfer.verify.thin import check_thin_contents
 from rdexfer.verify.xml_load import load_xml
 
 DEFAULT_OPTIONS = Options()
@@ -165,9 +166,11 @@ def _check_contents(dataset: Dataset, surveyed: Manifest, past: _Past, layer: Pa
         job.not_run("the comparison of the objects with the registry's counts", "this format has no header")
     elif contents.tags[HEADER]:
         check_counts(dataset, envelope, counts, tld, whole_registry=past.whole_registry)
+    if job.options.bulk_type == THIN:
+        check_thin_contents(dataset, counts)
     has_epp_params = counts[EPP_PARAMS.xml_uri] > 0
-    # The rule is RFC 9022's (section 5.7). The drafts leave the object optional.
-    if is_full and not has_epp_params and job.format is RFC:
+    # The rule is RFC 9022's (section 5.7). The drafts leave the object optional, and bulk data has none.
+    if is_full and not has_epp_params and job.format is RFC and job.options.bulk_type is None:
         _check_epp_params_are_not_lost(job, before)
 
     if layer:

@@ -11,6 +11,7 @@ from rdexfer.model import codes
 from rdexfer.model.envelope import DepositType
 from rdexfer.model.findings import FatalFinding, Findings
 from rdexfer.model.keys import comparable_sql
+from rdexfer.model.names import THIN
 from rdexfer.model.objects import CONTACT, ObjectType
 from rdexfer.model.policy import Policy
 from rdexfer.model.profile_objects import KEY, ProfileType
@@ -83,6 +84,8 @@ def _read(
 ) -> XmlContents:
     envelope = surveyed.envelope
     contents = XmlContents(job.new_findings(), [])
+    if job.options.bulk_type == THIN:
+        policies = ()  # they describe the full deposit, and may ask for what a thin file leaves out
     thin = not any(
         count.value for count in envelope.counts if count.uri in (CONTACT.xml_uri, CONTACT.csv_uri)
     )
