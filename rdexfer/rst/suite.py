@@ -6,7 +6,7 @@ from dataclasses import replace
 from rdexfer.config import RstInputs
 from rdexfer.model import codes
 from rdexfer.model.envelope import DepositType
-from rdexfer.model.names import CHAIN_TYPES
+from rdexfer.model.names import CHAIN_TYPES, bulk_type_in
 from rdexfer.progress import Progress
 from rdexfer.rst import cases
 from rdexfer.rst.case_results import CaseResults, RstReport
@@ -98,5 +98,5 @@ def _type_of(report: Report, opening: Opening | None) -> str:
 
     The name decides for a bulk data file, whose contents say FULL.
     """
-    named = opening.name.type if opening and opening.name else "full"
+    named = opening.name.type if opening and opening.name else bulk_type_in(report.file.name) or "full"
     return report.envelope.type.lower() if report.envelope and named in CHAIN_TYPES else named
