@@ -15,9 +15,10 @@ test: .venv/.installed-dev
 	tests/install-tools
 	$(BIN)/pytest -n $(WORKERS) --dist worksteal $(PYTEST_ARGS)
 
+# RDEXFER_SEED and RDEXFER_FAULTS in the environment set the seed and the number of effective faults.
 soak: .venv/.installed-dev
 	tests/install-tools
-	RDEXFER_SOAK=1 $(BIN)/pytest -m faults -s
+	$(BIN)/python -m tests.faults.soak
 
 bench: .venv/.installed-dev
 	tests/install-tools

@@ -1,6 +1,7 @@
 """The faults. Each function carries what is due from the export to its receipt, under one kind of fault.
 
-A fault is counted only if it hit: its victim was alive, or the daemon met the failure.
+A fault is counted only if it is seen to have had an effect: a daemon died of it, reported it, or did
+something else because of it.
 """
 
 import os
@@ -9,10 +10,11 @@ import signal
 import subprocess
 import time
 from contextlib import suppress
+from datetime import datetime
 
+from tests.faults.clocks import DAY, HOUR
 from tests.support.world import flip_byte
 
-HOUR, DAY = 3600, 86400
 JUMPS = (2 * HOUR, -2 * HOUR, 45 * DAY, -45 * DAY, 400 * DAY, -400 * DAY, -3650 * DAY)
 FREE_PAGES = (0, 1, 2, 3, 4, 6, 9, 14, 20, 30, 45, 70, 100, 200)
 
@@ -80,10 +82,13 @@ class FailAtStep(InTurn):
     name, steps = "{side}'s write failed at a step", ("disk", "commit")
 
     def strike(self, side, process, step):
+        self._log, self._logged = side.log, side.log.stat().st_size
         return True
 
     def has_hit(self, status):
-        return True
+        """A failure that the daemon passes over without a word does not count."""
+        said = self._log.read_bytes()[self._logged :]
+        return b"No space left" in said or b"disk is full" in said
 
 
 def _kill_if_alive(pid):
@@ -101,7 +106,7 @@ class KillGpg(InTurn):
         self._hit = _kill_if_alive(step.pid)  # its parent waits for our answer, and so has not reaped it
 
     def has_hit(self, status):
-        return self._hit
+        return self._hit and status == 3
 
 
 class KillGpgAgent(KillGpg):
@@ -111,10 +116,17 @@ class KillGpgAgent(KillGpg):
         return step.action in ("-b", "--decrypt")
 
     def strike(self, side, process, step):
-        home = getattr(self.rig.keys, side.name).path
-        ask = ["gpg-connect-agent", "--homedir", home, "--no-autostart", "getinfo pid", "/bye"]
+        self._home = getattr(self.rig.keys, side.name).path
+        self._hit = (pid := self._agent_pid()) is not None and _kill_if_alive(pid)
+
+    def has_hit(self, status):
+        """Either the run failed, or its gpg had to start another gpg-agent."""
+        return self._hit and (status == 3 or self._agent_pid() is not None)
+
+    def _agent_pid(self):
+        ask = ["gpg-connect-agent", "--homedir", self._home, "--no-autostart", "getinfo pid", "/bye"]
         answer = subprocess.run(ask, capture_output=True, text=True).stdout.split()
-        self._hit = answer[:1] == ["D"] and _kill_if_alive(int(answer[1]))
+        return int(answer[1]) if answer[:1] == ["D"] else None
 
 
 class KillSshd(InTurn):
@@ -202,22 +214,28 @@ def jump_clocks(rig, seconds):
     rig.injected["registry killed at a step"] += rig.run(rig.registry, before_the_signature) < 0
     rig.run(rig.agent)
     for side in rig.agent, rig.registry, rig.agent, rig.agent:
-        rig.run(side, shift_seconds=seconds)
-        rig.injected[f"clock jumped {'ahead' if seconds > 0 else 'back'}"] += 1
+        earlier = len(rig.trail(side))
+        status = rig.run(side, shift_seconds=seconds)
+        times = (datetime.fromisoformat(event["at"]).timestamp() for event in rig.trail(side)[earlier:])
+        is_misdated = any(abs(moment - time.time()) > abs(seconds) / 2 for moment in times)
+        rig.injected[f"clock jumped {'ahead' if seconds > 0 else 'back'}"] += status == 3 or is_misdated
 
 
 def rewrite_export(rig, times):
     """While gpg encrypts it, or signs it. What is sent must be its last form, as revision 0."""
 
     def rewrite(process, step):
+        if step.action == "--encrypt":
+            seals.append(step)
         if step.action == moment and not done:
             done.append(step)
             rig.export.write_bytes(rig.export.read_bytes() + b"<!-- rewritten -->\n")
 
     for _ in range(times):
-        done, moment = [], rig.dice.choice(["--encrypt", "-b"])
+        done, seals, moment = [], [], rig.dice.choice(["--encrypt", "-b"])
         rig.run(rig.registry, rewrite)
-        rig.injected["export rewritten while sealed"] += len(done)
+        is_given_up = len(seals) > 1 or not any(rig.world.inbox.iterdir())
+        rig.injected["export rewritten while sealed"] += bool(done) and is_given_up
 
 
 def change_inbox(rig):

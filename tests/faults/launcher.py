@@ -8,23 +8,24 @@ import errno
 import gc
 import multiprocessing
 import os
+import signal
 import sqlite3
 import subprocess
 import sys
 import threading
-import time
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from datetime import datetime
 from pathlib import Path
 
 from sqlalchemy.engine.default import DefaultDialect
 
 import rdexfer
-from rdexfer import cli, clock
+from rdexfer import cli
 from rdexfer.transport.packets import Type
 from rdexfer.transport.sftp_client.requests import Requests
-from tests.faults import sabotage
+from tests.faults import clocks, sabotage
 
+RUN_SECONDS = 120
 PACKAGE = str(Path(rdexfer.__file__).parent)
 _PRELOADED = (
     *("tests.faults.launcher", "rdexfer.agent.daemon", "rdexfer.registry.daemon", "rdexfer.service.daemon"),
@@ -73,7 +74,8 @@ def _report_steps(harness):
         setattr(os, name, step)
 
     def commit(_dialect, connection):
-        if connection.in_transaction and must_fail("commit", "commit"):
+        # Only SQLite's driver knows whether anything was written.
+        if getattr(connection, "in_transaction", True) and must_fail("commit", "commit"):
             raise sqlite3.OperationalError("database or disk is full")
         connection.commit()
 
@@ -91,33 +93,16 @@ def _report_steps(harness):
     DefaultDialect.do_commit, Requests._send, subprocess.Popen.__init__ = commit, send, start
 
 
-def _shift_clock(seconds):
-    """For this process and its gpg only."""
-    real_time = time.time
-
-    class Shifted(datetime):
-        @classmethod
-        def now(cls, tz=None):
-            return datetime.fromtimestamp(time.time(), tz)
-
-    def start(process, command, *arguments, real=subprocess.Popen.__init__, **options):
-        command = [command[0], "--faked-system-time", str(int(time.time())), *command[1:]]
-        real(process, command, *arguments, **options)
-
-    time.time, clock.datetime, subprocess.Popen.__init__ = lambda: real_time() + seconds, Shifted, start
-
-
 def _main(arguments, log, harness, shift_seconds, broken):
     gc.freeze()  # or the first collection would copy every page of the fork server
     os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND), sys.stderr.fileno())
     if broken:
         getattr(sabotage, broken)()
-    if shift_seconds:
-        _shift_clock(shift_seconds)
-    if harness:
-        _report_steps(harness)
-    sys.argv = ["rdexfer", *arguments]
-    cli.main()
+    with clocks.shifted(shift_seconds) if shift_seconds else nullcontext():
+        if harness:
+            _report_steps(harness)
+        sys.argv = ["rdexfer", *arguments]
+        cli.main()
 
 
 def launch(arguments, log, *, stepwise=False, shift_seconds=0, broken=None):
@@ -129,3 +114,29 @@ def launch(arguments, log, *, stepwise=False, shift_seconds=0, broken=None):
     if theirs:
         theirs.close()
     return process, ours
+
+
+def finish(process, steps, at_step=None):
+    """Return the exit status, or None for a hang. `at_step(process, step)` says whether the step fails."""
+    with suppress(EOFError, ConnectionError):
+        try:
+            while steps and steps.poll(RUN_SECONDS):
+                steps.send(at_step(process, steps.recv()))
+        except AssertionError:
+            process.kill()
+            raise
+    process.join(RUN_SECONDS)
+    status = process.exitcode
+    process.kill()
+    return status
+
+
+@contextmanager
+def stopped(process):
+    """Keep the process stopped for the block, as a suspended machine would be."""
+    os.kill(process.pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        with suppress(ProcessLookupError):
+            os.kill(process.pid, signal.SIGCONT)

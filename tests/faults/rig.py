@@ -1,5 +1,6 @@
 """A registry and an agent with a real sshd and a proxy between them, and what they ought to hold."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -10,14 +11,13 @@ from datetime import date
 from pathlib import Path
 
 from rdexfer.config import load
-from rdexfer.ledger import Ledger, SentState, received_deposits, sent_deposits
+from rdexfer.ledger import Ledger, SentState, events, received_deposits, sent_deposits
 from rdexfer.sample import SampleRegistry
-from tests.faults.launcher import launch
+from tests.faults.launcher import finish, launch
 from tests.support.openpgp import Keys
 from tests.support.sshd import Proxy, Sshd
 from tests.support.world import World
 
-RUN_SECONDS = 120
 RECOVERY_ROUNDS = 4
 PAGE_BYTES = 4096
 # Each is a small file system of its own, where mounts are permitted. Outer ones come first.
@@ -85,15 +85,8 @@ class Rig:
 
     def run(self, side, at_step=None, shift_seconds=0):
         """One `run --once`; gives its exit status. `at_step(process, step)` says whether the step fails."""
-        process, steps = self.start(side, "--once", stepwise=bool(at_step), shift_seconds=shift_seconds)
-        try:
-            while steps and steps.poll(RUN_SECONDS):
-                steps.send(at_step(process, steps.recv()))
-        except (EOFError, ConnectionError):
-            pass
-        process.join(RUN_SECONDS)
-        status = process.exitcode
-        process.kill()
+        started = self.start(side, "--once", stepwise=bool(at_step), shift_seconds=shift_seconds)
+        status = finish(*started, at_step)
         assert status is not None, f"the {side.name} hangs"
         return status
 
@@ -102,6 +95,11 @@ class Rig:
         config = load(side.config)
         with closing(Ledger.open(config)) as ledger, ledger.read() as db:
             return (sent_deposits if config.side == "registry" else received_deposits).of_tld(db, "example")
+
+    def trail(self, side):
+        """Return the audit events, also without opening a context."""
+        with closing(Ledger.open(load(side.config))) as ledger, ledger.read() as db:
+            return [json.loads(line) for line in events.lines(db, 0, events.head(db)[0])]
 
     def is_carried(self):
         """Whether the registry holds a receipt that accepts everything it was to send."""

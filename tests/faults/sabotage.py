@@ -1,15 +1,22 @@
-"""Ways to break an invariant on purpose, in a daemon's own process, to show that the harness notices."""
+"""Ways to break an invariant on purpose, to show that the harness notices.
+
+Those without an argument run in a daemon's own process. The others take pytest's `monkeypatch`.
+"""
 
 from pathlib import Path
 
 from rdexfer import scratch
 from rdexfer.agent import inbox
+from rdexfer.archive import consistency
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.stores import disk
 from rdexfer.errors import Retryable
+from rdexfer.ledger import incidents
+from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding
 from rdexfer.openpgp.gnupg import Engine
+from rdexfer.service import dismissal
 
 
 def clear_the_inbox_first():
@@ -48,3 +55,24 @@ def blame_the_sender_for_gpg():
 def never_sweep_scratch():
     """Invariant 6."""
     scratch.try_lock = lambda descriptor: False
+
+
+def never_catch_up(patch):
+    """An old ledger is believed."""
+    for name in "_catch_up_trail", "_catch_up_tld":
+        patch.setattr(consistency, name, lambda *arguments, **options: None)
+
+
+def keep_damage_quiet(patch):
+    """Scrub finds damage, but opens no incident."""
+    real = incidents.report
+
+    def report(db, incident):
+        return incident if incident.kind is IncidentKind.SCRUB else real(db, incident)
+
+    patch.setattr(incidents, "report", report)
+
+
+def dismiss_nothing(patch):
+    """The runbook's last step has no effect."""
+    patch.setattr(dismissal, "dismiss", lambda *arguments: None)

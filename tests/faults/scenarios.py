@@ -1,4 +1,4 @@
-"""Days of deposits and resends, each under one kind of fault. Prints the faults that hit, as JSON.
+"""Days of deposits and resends, each under one kind of fault. Prints the effective faults, as JSON.
 
 Usage: python -m tests.faults.scenarios FOLDER SCENARIO SEED mounts|no-mounts
 With `mounts`, run it in a mount namespace of its own.
@@ -6,14 +6,17 @@ With `mounts`, run it in a mount namespace of its own.
 
 import json
 import random
+import subprocess
 import sys
 from functools import partial
 from pathlib import Path
 
 from tests.faults import claims, faults
 from tests.faults.rig import DISKS, Rig
+from tests.support import ROOT, need
 
 DAYS = 31
+FULL_DISKS = {f"full disk: {disk}" for disk in DISKS}
 QUICK_DISKS = 5  # a month fills them all
 
 
@@ -82,6 +85,22 @@ def month(rig):
 
 
 SCENARIOS = {scenario.__name__: scenario for scenario in (steps, kills, network, meddling, disks, month)}
+
+
+def can_mount():
+    trial = [need("unshare"), "--mount", "mount", "-t", "tmpfs", "-", "/mnt"]
+    return subprocess.run(trial, capture_output=True).returncode == 0
+
+
+def run(scenario, folder, seed, mounts=False):
+    """Run a scenario in a process of its own, and return its effective faults by kind."""
+    for tool in "gpg", "sshd":
+        need(tool)
+    command = [sys.executable, "-m", "tests.faults.scenarios", folder, scenario, str(seed)]
+    command = ["unshare", "--mount", *command, "mounts"] if mounts else [*command, "no-mounts"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return {kind: count for kind, count in json.loads(done.stdout)["faults"].items() if count}
 
 
 def main(folder, scenario, seed, mounts):
