@@ -10,12 +10,14 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks.fleet import fleet
+from benchmarks.history import history
 from benchmarks.races import Races
 from tests.support import ROOT
 from tests.support.openpgp import Keys
 from tests.support.world import World
 
 RACES = "seal", "open", "verify", "agent", "upload", "help"
+PARTS = *RACES, "fleet", "history"
 
 
 def print_table(heads, rows):
@@ -53,7 +55,7 @@ def race(races, names, rounds):
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=[*RACES, "fleet"], default=[*RACES, "fleet"])
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--domains", type=int, default=1_000_000)
     parser.add_argument("--tlds", type=int, default=1000, help="for the fleet")
     parser.add_argument("--rounds", type=int, default=3)
@@ -68,6 +70,10 @@ def main():
         if "fleet" in given.only:
             with tempfile.TemporaryDirectory(dir=folder) as work, World(Path(work), keys) as world:
                 print_table(("Measure", "Figure"), fleet(world, given.tlds))
+        if "history" in given.only:
+            with tempfile.TemporaryDirectory(dir=folder) as work:
+                heads = "Work", "No history", "Ten years", "Ratio"
+                print_table(heads, [history(Path(work), keys, given.rounds)])
 
 
 if __name__ == "__main__":

@@ -18,11 +18,12 @@ from rdexfer.check.running import Check, CheckResult, CheckWarning, run_all
 from rdexfer.config import AgentConfig, Config, Destination, RegistryConfig, read_secret
 from rdexfer.context import opened
 from rdexfer.durable import make_dirs
-from rdexfer.errors import ConfigError, Retryable, explain
+from rdexfer.errors import ConfigError, Retryable, Stopping, explain
 from rdexfer.ledger import Ledger, audit
 from rdexfer.openpgp.gnupg import Keyring
 from rdexfer.progress import Progress
 from rdexfer.reader.schemas import load_schemas
+from rdexfer.registry.dry_run import from_before_start
 from rdexfer.rst import Lists, list_files
 from rdexfer.service.keys_and_disks import LOW_DISK_FRACTION, disks, read_machine
 from rdexfer.service.overview import overview
@@ -76,6 +77,7 @@ def _registry_checks(config: RegistryConfig) -> Iterator[Check]:
     for name, folder in ("export folder", settings.export_dir), ("thin folder", settings.thin_dir):
         if folder is not None:
             yield Check(name, partial(_exports, folder, settings.tidy_export))
+    yield Check("old exports", partial(_old_exports, config))
     for name, destination in config.destinations.items():
         yield Check(f"destination {name}", partial(_destination, destination))
 
@@ -132,6 +134,22 @@ def _exports(folder: Path, tidy: bool, progress: Progress) -> str:
     if tidy and not os.access(folder, os.W_OK):
         raise Retryable(f"tidy_export cannot delete in {folder}; check its owner, mode and mount")
     return str(folder)
+
+
+def _old_exports(config: RegistryConfig, progress: Progress) -> str:
+    """Warn if the next run would send exports from before a TLD's start."""
+    advice = "see them with `rdexfer registry run --dry-run`, and keep them back with ignore_before"
+    try:
+        found = from_before_start(config, progress)
+    except Stopping:
+        raise CheckWarning(f"there are too many new exports to read in time; {advice}") from None
+    if found:
+        texts = [
+            f"{len(days):,} of {tld}, dated {days[0]} to {days[-1]}, before its start on {start}"
+            for tld, (start, days) in found.items()
+        ]
+        raise CheckWarning(f"the next run would send old exports ({_first_few(texts, '; ')}); {advice}")
+    return "none from before the start would be sent"
 
 
 def _ledger(config: Config, problems: list[Problem], _: Progress) -> str:

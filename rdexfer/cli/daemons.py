@@ -22,14 +22,57 @@ def registry() -> None:
 @registry.command("run")
 @options.config
 @once
-def run_registry(path: Path, once: bool) -> int:
+@click.option("--dry-run", is_flag=True, help="List what would be sent and skipped, and change nothing.")
+@options.json_output
+def run_registry(path: Path, once: bool, dry_run: bool, as_json: bool) -> int:
     """Watch the export folder and deliver its deposits."""
+    if dry_run:
+        return _dry_run(path, as_json)
+    if as_json:
+        raise click.UsageError("--json needs --dry-run")
+
     from rdexfer.config import load_registry
     from rdexfer.registry.daemon import Registry
     from rdexfer.service.daemon import Daemon
 
     options.require_owner(load_registry(path).registry.state_dir)
     return Daemon(Registry(), lambda: load_registry(path), once=once).run()
+
+
+def _dry_run(path: Path, as_json: bool) -> int:
+    """Print what a run would do, and return the exit status."""
+    import logging
+
+    from rdexfer.cli import output
+    from rdexfer.cli.status import print_unsent
+    from rdexfer.config import load_registry
+    from rdexfer.errors import Retryable
+    from rdexfer.registry.dry_run import forecast
+
+    config = load_registry(path)
+    logging.disable()  # the steps would log what they have not really done
+    try:
+        with output.progress_bar("Verifying") as progress:
+            found = forecast(config, progress)
+    finally:
+        logging.disable(logging.NOTSET)
+    if as_json:
+        output.print_json(found.to_json())
+    else:
+        if found.uploads:
+            rows = ((each.name, each.destination, each.export or "the spool") for each in found.uploads)
+            output.print_table(("Would send", "To", "From"), rows)
+        else:
+            click.echo("No export would be sent.")
+        for tld, day in found.thin_days:
+            names = ", ".join(config.destinations_of(tld, "thin"))
+            click.echo(f"The thin file of {tld} for {day} would be made, and sent to {names}.")
+        if found.unsent:
+            click.echo()
+            print_unsent(found.unsent)
+        for error in found.errors:
+            output.say(f"This would fail: {error}")
+    return Retryable.exit_status if found.errors else 0
 
 
 @registry.command()

@@ -11,6 +11,7 @@ from rdexfer.cli import options
 from rdexfer.errors import BadDeposit, ConfigError
 
 if TYPE_CHECKING:
+    from rdexfer.ledger.unsent import Unsent
     from rdexfer.service.status import Status
 
 DEFAULT_LINES = 40  # of each part of the view, unless --tld or --days says what is wanted
@@ -48,6 +49,10 @@ def status(path: Path, tlds: tuple[str, ...], days: int | None, as_json: bool) -
     lines = None if tlds or days else DEFAULT_LINES
     _print_calendar(found, lines)
     _print_revisions(found, config.side)
+    if found.unsent:
+        print_unsent(found.unsent[:lines])
+        _print_rest(len(found.unsent) - len(found.unsent[:lines]))
+        click.echo()
     if archive := found.overview.archive:
         click.echo(archive.drill_summary() + "\n")
     _print_problems(found, lines)
@@ -91,6 +96,13 @@ def _print_revisions(found: Status, side: str) -> None:
     if found.has_older:
         click.echo("These are the newest; --days shows more.")
     click.echo()
+
+
+def print_unsent(files: list[Unsent]) -> None:
+    """Print the files that are not sent, each with the reason."""
+    from rdexfer.cli import output
+
+    output.print_table(("Not sent", "Reason", "Details"), ((f.path, f.reason, f.message) for f in files))
 
 
 def _print_problems(found: Status, lines: int | None) -> None:

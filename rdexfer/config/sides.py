@@ -94,6 +94,8 @@ class RegistryConfig(_Side):
     def destinations_of(self, tld: str, type: str) -> tuple[str, ...]:
         """Return the names of the destinations that get the TLD's deposits of this type."""
         settings = self.tld(tld)
+        if type.startswith("thick"):  # such a file is for one registrar's successor, and is sealed by hand
+            return ()
         return settings.thin_destinations if type == "thin" else settings.destinations
 
     @model_validator(mode="after")

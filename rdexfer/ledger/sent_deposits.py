@@ -2,11 +2,12 @@
 
 import datetime as dt
 from collections import defaultdict
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, Self, TypedDict, Unpack
 
-from sqlalchemy import ColumnElement, Connection, func, select
+from sqlalchemy import ColumnElement, Connection, func, or_, select
 
 from rdexfer.ledger.deposits import Deposit, select_records, update_columns
 from rdexfer.ledger.states import SentState
@@ -80,6 +81,42 @@ def of_tld(db: Connection, tld: str) -> list[SentDeposit]:
 
 def of_day(db: Connection, tld: str, day: dt.date) -> list[SentDeposit]:
     return _where(db, table.c.tld == tld, table.c.date == day)
+
+
+def within(db: Connection, tld: str, periods: Iterable[tuple[dt.date, dt.date]]) -> list[SentDeposit]:
+    """Return the TLD's deposits that are dated in `periods`."""
+    return _where(db, table.c.tld == tld, or_(*(table.c.date.between(*period) for period in periods)))
+
+
+def _days(db: Connection, tld: str, *conditions: ColumnElement[bool]) -> set[dt.date]:
+    return set(db.scalars(select(table.c.date).where(table.c.tld == tld, *conditions)))
+
+
+def unsent_days(db: Connection, tld: str) -> set[dt.date]:
+    """Return the dates that have a deposit that is held back, waits for its upload, or is to be resent."""
+    unsent = table.c.state.in_((SentState.INVALID, SentState.SEALED)) & ~table.c.replaced
+    return _days(db, tld, unsent | table.c.resend.is_not(None))
+
+
+def has_day(db: Connection, tld: str, day: dt.date) -> bool:
+    """Tell whether a deposit of that date was sealed."""
+    return bool(_days(db, tld, table.c.date == day, table.c.state != SentState.INVALID))
+
+
+def full_days(db: Connection, tld: str, last: dt.date) -> list[dt.date]:
+    """Return the dates up to `last` for which a FULL was sealed, oldest first."""
+    sealed = table.c.state != SentState.INVALID
+    return sorted(_days(db, tld, table.c.type == "full", sealed, table.c.date <= last))
+
+
+def days_with_ids(db: Connection, tld: str, ids: Collection[str]) -> set[dt.date]:
+    """Return the dates of the deposits that have one of these ids."""
+    return _days(db, tld, table.c.deposit_id.in_(ids))
+
+
+def spooled_keys(db: Connection, tld: str) -> set[str]:
+    """Return the keys of the TLD's deposits that have files in the spool."""
+    return set(db.scalars(select(table.c.key).where(table.c.tld == tld, table.c.stored)))
 
 
 def on_or_after(db: Connection, tld: str, destination: str, day: dt.date) -> list[SentDeposit]:

@@ -19,6 +19,7 @@ from sqlalchemy import (
     Text,
     TypeDecorator,
     false,
+    true,
 )
 
 from rdexfer.files import FileDigest
@@ -131,7 +132,21 @@ exports = Table(
     Column("hashed_stamp", Text),
     _required("number", BigInteger),
     Column("override", Text),
+    Column("date", Date),
+    _required("pending", Boolean, server_default=true()),
+    Column("unsent_reason", Text),
+    Column("unsent_message", Text),
     Index("exports_by_tld", "tld"),
+    Index("exports_by_date", "tld", "date"),
+)
+
+passed_over = Table(
+    "passed_over",
+    metadata,
+    Column("path", Text, primary_key=True),
+    Column("tld", Text),
+    _required("reason", Text),
+    _required("message", Text),
 )
 
 destinations = Table(

@@ -1,5 +1,6 @@
 """The registry's work, as jobs for the loop."""
 
+import time
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
@@ -9,8 +10,8 @@ from rdexfer import clock
 from rdexfer.context import RegistryContext
 from rdexfer.ledger import SentState, audit, sent_deposits, tlds
 from rdexfer.ledger.incidents import IncidentKind
-from rdexfer.registry import delivery, spool, verdicts
-from rdexfer.registry.preparing import Preparation
+from rdexfer.registry import delivery, spool, thin_files, verdicts
+from rdexfer.registry.preparing import Preparation, apply_settings
 from rdexfer.registry.scanning import Scanner
 from rdexfer.registry.tidying import tidy_exports
 from rdexfer.service.jobs import Job
@@ -22,9 +23,12 @@ class Registry:
     """The registry's side of the daemon: it scans the exports and makes jobs to seal, upload and poll."""
 
     _scanner: Scanner | None = None
+    _thin_made_at: float | None = None  # when a thin file was last made, by the monotonic clock
 
     def configure(self, context: RegistryContext, *, once: bool) -> list[Path]:
         settings = context.config.registry
+        with context.ledger.write() as db:
+            apply_settings(db, context.config)
         return [folder for folder in (settings.export_dir, settings.thin_dir) if folder is not None]
 
     def close(self) -> None:
@@ -44,8 +48,10 @@ class Registry:
             for (name, _), keys in sent_deposits.keys_awaiting_receipt(db, clock.now()).items():
                 watched[name] |= keys
 
+        if self._thin_made_at is not None:  # its folder is not watched
+            yield Job(IncidentKind.SCAN, "made thin files", self.scan, token=self._thin_made_at, lane="scan")
         for tld in sorted((waiting.keys() | invalid) & config.tlds.keys()):
-            run, token = partial(_prepare, tld=tld), waiting.get(tld)
+            run, token = partial(self._prepare, tld=tld), waiting.get(tld)
             yield Job(
                 IncidentKind.PROCESS,
                 tld,
@@ -78,15 +84,16 @@ class Registry:
     def checkpoint(self, context: RegistryContext) -> None:
         audit.checkpoint(context.ledger, context.config.audit_key_file)
 
-
-def _prepare(context: RegistryContext, tld: str) -> None:
-    """Verify and seal a TLD's exports under its lock."""
-    with context.locked(tld, 0) as locked:
-        with locked.ledger.read() as db:
-            requested = tlds.waiting(db).get(tld)
-        Preparation(locked, tld).run()
-        if context.config.registry.tidy_export:
-            tidy_exports(locked, tld)
-        if requested is not None:
-            with locked.ledger.write() as db:
-                tlds.finish_work(db, tld, requested)
+    def _prepare(self, context: RegistryContext, tld: str) -> None:
+        """Verify and seal a TLD's exports, and make its thin file, under its lock."""
+        with context.locked(tld, 0) as locked:
+            with locked.ledger.read() as db:
+                requested = tlds.waiting(db).get(tld)
+            Preparation(locked, tld).run()
+            if thin_files.make_due(locked, tld):
+                self._thin_made_at = time.monotonic()
+            if context.config.registry.tidy_export:
+                tidy_exports(locked, tld)
+            if requested is not None:
+                with locked.ledger.write() as db:
+                    tlds.finish_work(db, tld, requested)

@@ -7,11 +7,11 @@ from sqlalchemy import Connection
 
 from rdexfer import clock
 from rdexfer.context import RegistryContext
+from rdexfer.errors import Retryable
 from rdexfer.icann import documents
 from rdexfer.ledger import SentDeposit, SentState, events, outbox, sent_deposits, tlds
-from rdexfer.ledger.sent_deposits import ResendCause
 from rdexfer.model import codes
-from rdexfer.registry import spool
+from rdexfer.registry import backlog, journal, spool
 from rdexfer.transport import Remote, connect
 
 log = logging.getLogger(__name__)
@@ -35,6 +35,12 @@ def deliver(context: RegistryContext, tld: str, destination: str) -> float | Non
         if since_last is not None and since_last < settings.min_gap_seconds:
             log.info("%s waits for the minimum gap at %s", deposit.name, destination)
             return settings.min_gap_seconds - since_last
+        if backlog.is_too_old(context, deposit) or backlog.removed_keys(context, [deposit]):
+            if tld not in context.config.tlds:
+                raise Retryable(f"{deposit.name} may not be sent as it is sealed; put [tlds.{tld}] back")
+            with context.ledger.write() as db:
+                tlds.request_work(db, tld)  # the preparation withdraws it
+            return None
         with connect(settings, context.progress) as remote:
             _upload(context, remote, deposit)
 
@@ -49,18 +55,22 @@ def _upload(context: RegistryContext, remote: Remote, deposit: SentDeposit) -> N
     for index, file in list(enumerate(deposit.files))[max(interrupted, 0) :]:
         intact = spool.is_intact(context, deposit, file)
         with context.ledger.write() as db:
-            if sent_deposits.get(db, deposit.key) is None:
-                return  # withdrawn for a newer export
+            if _is_withdrawn(db, deposit):
+                return
             if not intact:
                 _discard(db, deposit, file.name)
                 return
             sent_deposits.update(db, deposit, files_started=index + 1)
+        if index == len(deposit.files) - 1:
+            journal.record(context.config, deposit)
         path = spool.folder_of(context, deposit) / file.name
         remote.upload(path, file.name, resume=index == interrupted, progress=context.progress)
 
     now = clock.now()
     watch_until = UNTIL_ANSWERED if context.config.destinations[deposit.peer].uses_receipts else None
     with context.ledger.write() as db:
+        if _is_withdrawn(db, deposit):
+            return
         sent_deposits.update(
             db, deposit, state=SentState.DELIVERED, delivered_at=now, watch_until=watch_until
         )
@@ -69,18 +79,19 @@ def _upload(context: RegistryContext, remote: Remote, deposit: SentDeposit) -> N
     log.info("%s is delivered to %s", deposit.name, deposit.peer)
 
 
+def _is_withdrawn(db: Connection, deposit: SentDeposit) -> bool:
+    """Tell whether a newer export or a change of settings has taken the deposit out of the queue."""
+    stored = sent_deposits.get(db, deposit.key)
+    return stored is None or stored.state is not SentState.SEALED
+
+
 def _discard(db: Connection, deposit: SentDeposit, name: str) -> None:
-    """Mark a deposit whose spool is damaged as invalid. It never arrived whole, so its revision is free."""
+    """Mark a deposit whose spool is damaged as invalid, and have it sealed again."""
     finding = codes.SPOOL_DAMAGED.finding(
         "the sealed file is absent from the spool, or has changed", file=name
     )
     log.error("%s must be sealed again: %s", deposit.name, finding)
-    sent_deposits.update(
-        db, deposit, state=SentState.INVALID, findings=(finding,), verdict_inputs_digest=None, stored=False
-    )
-    if previous := sent_deposits.previous_revision(db, deposit):
-        # The request that the discarded revision answered is open again.
-        sent_deposits.update(db, previous, resend=ResendCause.OPERATOR)
+    backlog.take_back(db, deposit, finding, stored=False)
     events.append_for(db, "spool-damaged", deposit, file=name)
     tlds.request_work(db, deposit.tld)
 

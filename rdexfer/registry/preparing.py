@@ -8,70 +8,115 @@ from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
+from sqlalchemy import Connection
+
 from rdexfer import __version__, clock
+from rdexfer.config import RegistryConfig
 from rdexfer.context import RegistryContext
 from rdexfer.errors import Failures, Retryable
-from rdexfer.files import FileDigest, combined_sha256, read_chunks
+from rdexfer.files import combined_sha256
 from rdexfer.icann import documents
-from rdexfer.ledger import Busy, SentDeposit, SentState, deposits, events, exports, sent_deposits
+from rdexfer.ledger import (
+    Busy,
+    SentDeposit,
+    SentState,
+    deposits,
+    destinations,
+    events,
+    exports,
+    facts,
+    sent_deposits,
+    tlds,
+    unsent,
+)
 from rdexfer.ledger.chain import sent_chain
 from rdexfer.ledger.exports import Export
 from rdexfer.ledger.sent_deposits import ResendCause
 from rdexfer.model import codes
 from rdexfer.model.chain import Resolution
-from rdexfer.model.envelope import Count
+from rdexfer.model.envelope import Count, DepositType
 from rdexfer.model.findings import Finding, Severity
 from rdexfer.model.formats import FORMATS
 from rdexfer.model.names import MAX_REVISION, DepositName
 from rdexfer.pipeline.layers import LayerCache
-from rdexfer.registry import revisions, spool
+from rdexfer.registry import backlog, journal, revisions, spool, window
 from rdexfer.registry.scanning import export_stamp
-from rdexfer.ryde.bundle import ExportChanged, export_files
+from rdexfer.registry.selection import Selection, too_old
+from rdexfer.ryde.bundle import ExportChanged, content_sha256
 from rdexfer.ryde.seal import seal
 
 log = logging.getLogger(__name__)
 
 
+def apply_settings(db: Connection, config: RegistryConfig) -> None:
+    """Record each TLD's destinations, and reopen its exports if the settings that select them changed."""
+    for tld in config.tld_names:
+        settings = config.tld(tld)
+        selecting = __version__, settings.destinations, settings.thin_destinations, settings.ignore_before
+        fact, digest = f"export settings of {tld}", combined_sha256([repr(selecting)])
+        if facts.get(db, fact) != digest:
+            destinations.enrol(db, tld, {*settings.destinations, *settings.thin_destinations}, clock.now())
+            exports.reopen(db, tld)
+            facts.put(db, fact, digest)
+
+
 class Preparation:
     """The work on one TLD's exports. The caller has the TLD's lock."""
 
-    def __init__(self, context: RegistryContext, tld: str) -> None:
+    def __init__(self, context: RegistryContext, tld: str, layers_dir: Path | None = None) -> None:
         self._context = context
         self._tld = tld
-        self._layers = LayerCache(context, tld, self._export_of)
-        self._current: list[Export] = []
-        self._refresh()
+        self._layers = LayerCache(context, tld, self._export_of, layers_dir)
+        self._load()
 
-    def _refresh(self) -> None:
+    def _load(self) -> None:
+        first_day = self._context.config.tld(self._tld).ignore_before
         with self._context.ledger.read() as db:
-            self._history = sent_deposits.of_tld(db, self._tld)
-            self._exports = exports.list_all(db, self._tld)
+            self._requested = tlds.waiting(db).get(self._tld)
+            self._exports, self._history = window.load(db, self._tld, first_day, clock.now().date())
+            self._enrolments = destinations.enrolments(db, self._tld).get(self._tld, {})
+
+    def _refresh(self, day: date) -> None:
+        """Read one day's deposits again, after a change to them."""
+        with self._context.ledger.read() as db:
+            fresh = sent_deposits.of_day(db, self._tld, day)
+            self._enrolments = destinations.enrolments(db, self._tld).get(self._tld, {})
+        others = (deposit for deposit in self._history if deposit.date != day)
+        self._history = sorted((*others, *fresh), key=lambda deposit: deposit.date)
+        self._selection.update(self._history, self._enrolments)
 
     def run(self) -> None:
         """Hash the new exports, then verify and seal each one that is due."""
-        spool.sweep(self._context, self._tld, self._history)
+        config = self._context.config
+        self._sweep_spool()
+        if backlog.review(self._context, self._history):
+            self._load()
         with Failures() as failures:
+            new = (e for e in self._exports if not e.is_hashed and not too_old(config, self._tld, e.date))
             # An export that changes under us is simply not ready; the scan will bring it back.
-            for export in sorted(filter(_is_unhashed, self._exports), key=_as_written):
+            for export in sorted(new, key=_as_written):
                 with failures.noted(), suppress(ExportChanged):
                     self._hash(export)
-            unready = {export.date_and_type for export in self._exports if _is_unhashed(export)}
-            self._current = revisions.current(
-                export for export in self._exports if export.date_and_type not in unready
-            )
-            self._drop_outdated_verdicts(self._current, unready)
+            self._selection = Selection(config, self._tld, self._exports, self._history, self._enrolments)
+            self._current = self._selection.current
+            self._drop_outdated_verdicts()
+            unfinished = set(self._selection.unready)
             for export in self._current:
+                is_done = False
                 with failures.noted(), suppress(ExportChanged):
                     self._prepare(export)
+                    is_done = True
+                if not is_done:
+                    unfinished.add(export.date_and_type)
+            self._record_decisions(unfinished)
         self._layers.tidy(sent_chain(self._history))
+
+    def _sweep_spool(self) -> None:
+        spool.sweep(self._context, self._tld)
 
     def _hash(self, export: Export) -> None:
         with _unchanged(export):
-            files = export_files(Path(export.path), export.envelope)
-            digests = (
-                FileDigest.of("", read_chunks(path, progress=self._context.progress)) for path in files
-            )
-            sha256 = combined_sha256(digest.sha256 for digest in digests)
+            sha256 = content_sha256(Path(export.path), export.envelope, self._context.progress)
         number = revisions.known_number(export, sha256, self._exports, self._history)
         with self._context.ledger.write() as db:
             if number is None:
@@ -81,44 +126,61 @@ class Preparation:
                 export, sha256=sha256, hashed_stamp=export.stamp, number=number, override=override
             )
             exports.record_hash(db, hashed)
-        self._exports[self._exports.index(export)] = hashed
+        self._exports = [hashed if other is export else other for other in self._exports]
 
-    def _drop_outdated_verdicts(self, current: list[Export], unready: set[tuple[date, str]]) -> None:
+    def _record_decisions(self, unfinished: set[tuple[date, str]]) -> None:
+        """Store why each export is not sent, and close those that need no more work."""
+        with self._context.ledger.write() as db:
+            # A request that came meanwhile may have reopened an export, which the next run must see.
+            is_undisturbed = tlds.waiting(db).get(self._tld) == self._requested
+            for export in self._exports:
+                unsent.record_decision(db, export.path, self._selection.why_unsent(export))
+                if export.date_and_type in unfinished:
+                    exports.reopen(db, self._tld, export.date)
+                elif export.pending and is_undisturbed:
+                    exports.close(db, export)
+
+    def _drop_outdated_verdicts(self) -> None:
         """Retire the `invalid` rows of exports that were corrected or taken away.
 
         The rows stay, since a later deposit may have been made on such an export.
         """
-        still_due = {(export.sha256, to) for export in current for to in self._destinations_due(export)}
+        selection = self._selection
+        still_due = {
+            (export.sha256, export.type, to)
+            for export in selection.current
+            for to in selection.destinations_due(export)
+        }
         outdated = [
             deposit
             for deposit in self._history
             if deposit.state is SentState.INVALID
             and deposit.verdict_inputs_digest is not None
             and not deposit.replaced
-            and deposit.date_and_type not in unready
-            and (deposit.content_sha256, deposit.peer) not in still_due
+            and deposit.date_and_type not in selection.unready
+            and (deposit.content_sha256, deposit.type, deposit.peer) not in still_due
         ]
         if outdated:
             with self._context.ledger.write() as db:
                 for deposit in outdated:
                     sent_deposits.update(db, deposit, replaced=True)
-            self._refresh()
-
-    def _destinations_due(self, export: Export) -> list[str]:
-        destinations = self._context.config.destinations_of(self._tld, export.type)
-        return [to for to in destinations if revisions.is_due(export, self._history, to)]
+            for day in {deposit.date for deposit in outdated}:
+                self._refresh(day)
 
     def _prepare(self, export: Export) -> None:
         """Verify an export, then seal it or hold it back for each destination that needs it."""
-        destinations = self._destinations_due(export)
-        if not destinations:
+        due = self._selection.destinations_due(export)
+        if not due:
             return
-        draft = self._draft(export, destinations[0])
+        draft = self._draft(export, due[0])
         outdated = self._invalid(export)
-        chain = sent_chain(deposit for deposit in self._history if deposit not in outdated)
-        misleading = {to: revisions.misleading(self._draft(export, to), self._history) for to in destinations}
+        chain = sent_chain(deposit for deposit in revisions.links(self._history) if deposit not in outdated)
+        seems_thin = self._selection.thin_finding(export)
+        misleading = {
+            to: seems_thin or revisions.misleading(self._draft(export, to), self._history) for to in due
+        }
         place = chain.resolve(draft)
-        digests = {to: self._inputs_digest(export, place, misleading[to]) for to in destinations}
+        digests = {to: self._inputs_digest(export, place, misleading[to]) for to in due}
         if {(d.peer, d.verdict_inputs_digest) for d in outdated if not d.replaced}.issuperset(
             digests.items()
         ):
@@ -127,7 +189,7 @@ class Preparation:
             report = self._layers.verify(Path(export.path), draft, chain, partial=True)
         format = (report.envelope or export.envelope).format
         with Failures() as failures:
-            for destination in destinations:
+            for destination in due:
                 error = misleading[destination]
                 draft = replace(
                     self._draft(export, destination),
@@ -143,14 +205,17 @@ class Preparation:
                         self._seal(export, draft)
                     else:
                         self._hold_back(export, draft)
-                self._refresh()
+                self._refresh(export.date)
 
     def _draft(self, export: Export, destination: str) -> SentDeposit:
         """Return the record that the export would have as the next revision for `destination`."""
         last = revisions.latest(self._history, export.date_and_type, destination)
-        name = DepositName(
-            self._tld, *export.date_and_type, revisions.next_revision(export, last, self._current)
-        )
+        revision = revisions.next_revision(export, last, self._current)
+        used = journal.highest(self._context.config, self._tld, *export.date_and_type, destination)
+        if used is not None and used.revision >= revision:
+            # The ledger is older than the journal. The same contents may go again, as a replay.
+            revision = used.revision if used.content_sha256 == export.sha256 else used.revision + 1
+        name = DepositName(self._tld, *export.date_and_type, revision)
         automatic = last.automatic_resends + 1 if last and last.resend is ResendCause.RECEIPT else 0
         return SentDeposit(
             key=f"{self._tld}/{name}_{destination}_{secrets.token_hex(4)}",
@@ -201,10 +266,10 @@ class Preparation:
         error = next(finding for finding in deposit.findings if finding.severity is Severity.ERROR)
         log.error("%s is invalid and is held back from %s: %s", export.path, deposit.peer, error)
 
-    def _seal(self, export: Export, deposit: SentDeposit) -> None:
+    def _write_spool(self, export: Export, deposit: SentDeposit) -> SentDeposit:
+        """Seal the export into the spool, and return the deposit with its files and its report."""
         context, config = self._context, self._context.config
         name = DepositName(deposit.tld, deposit.date, deposit.type, deposit.revision)
-        last = revisions.latest(self._history, export.date_and_type, deposit.peer)
         with spool.new_folder(context, deposit) as folder:
             destination = config.destinations[deposit.peer]
             with _unchanged(export):
@@ -214,11 +279,15 @@ class Preparation:
                 raise Retryable(
                     f"{export.path} read differently when sealed than when verified; check its disk"
                 )
-            deposit = replace(
-                deposit.with_state(SentState.SEALED), files=sealed.files, members=sealed.members, stored=True
-            )
-            deposit = replace(deposit, report=_report(export, deposit))
+            report = _report(export, deposit)
+            return replace(deposit, files=sealed.files, members=sealed.members, stored=True, report=report)
 
+    def _seal(self, export: Export, deposit: SentDeposit) -> None:
+        """Seal the export, and record it in place of the rows that it makes needless."""
+        context = self._context
+        last = revisions.latest(self._history, export.date_and_type, deposit.peer)
+        expected = revisions.next_revision(export, last, self._current)
+        deposit = self._write_spool(export, deposit.with_state(SentState.SEALED))
         with context.ledger.write() as db:
             if last is not None and revisions.replaces_unsent(export, last, self._current):
                 if not revisions.is_withdrawable(sent_deposits.get(db, last.key)):
@@ -229,7 +298,16 @@ class Preparation:
                 events.append_for(db, "resend", deposit, asked_by=last.resend or "a changed export")
             deposits.remove(db, (d for d in self._invalid(export) if d.peer == deposit.peer))
             deposits.save(db, deposit)
-            digests = [vars(file) for file in (*sealed.members, *sealed.files)]
+            digests = [vars(file) for file in (*deposit.members, *deposit.files)]
+            if export.deposit_type is DepositType.FULL:
+                destinations.note_full(db, self._tld, deposit.peer, export.watermark)
+            if deposit.revision != expected:
+                events.append_for(db, "revision-recovered", deposit, in_ledger=expected)
+                log.warning(
+                    "the ledger is older than what was sent, as after a restore: %s takes the place of R%d",
+                    deposit.name,
+                    expected,
+                )
             events.append_for(db, "sealed", deposit, path=export.path, files=digests)
         log.info("%s is sealed for %s", deposit.name, deposit.peer)
 
@@ -243,10 +321,6 @@ class Preparation:
             ):
                 return xml
         return None
-
-
-def _is_unhashed(export: Export) -> bool:
-    return export.hashed_stamp != export.stamp
 
 
 def _as_written(export: Export) -> tuple[int, float]:

@@ -9,9 +9,14 @@ from rdexfer import clock
 from rdexfer.context import RegistryContext, operator
 from rdexfer.errors import ConfigError
 from rdexfer.ledger import SentDeposit, SentState, events, exports, sent_deposits, tlds
+from rdexfer.ledger.exports import Export
 from rdexfer.ledger.sent_deposits import ResendCause
 from rdexfer.model import codes
-from rdexfer.registry import revisions
+from rdexfer.model.findings import FatalFinding
+from rdexfer.reader.manifest import read_envelope
+from rdexfer.registry import revisions, spool
+from rdexfer.registry.scanning import export_stamp
+from rdexfer.registry.selection import too_old
 
 
 def _matching(
@@ -42,7 +47,9 @@ def resend(
             raise ConfigError(
                 f"{sent[0].name} is still on its way to {sent[0].peer}; there is nothing to resend"
             )
-        present = [export for export in exports.list_all(db, tld) if Path(export.path).is_file()]
+        if reason := too_old(context.config, tld, day):
+            raise ConfigError(f"{delivered[0].name} cannot be resent: {reason}")
+        present = [export for export in exports.of_day(db, tld, day) if _is_still_there(export)]
         for deposit in delivered:
             # An older export of that date may still be there, but would undo the correction that was sent.
             if not any(
@@ -50,14 +57,36 @@ def resend(
                 and (export.sha256 == deposit.content_sha256 or export.number > deposit.export_number)
                 for export in present
             ):
-                raise ConfigError(
-                    f"the export of {deposit.name} is gone, and a resend is sealed from it; "
-                    "put it back, let the daemon see it, and ask again"
-                )
+                raise ConfigError(_export_is_gone(context, deposit))
             sent_deposits.update(db, deposit, resend=ResendCause.OPERATOR)
             events.append_for(db, "resend-requested", deposit, by=operator())
         tlds.request_work(db, tld)
     return delivered
+
+
+def _is_still_there(export: Export) -> bool:
+    """Tell whether the export's file is there, and has not been overwritten with another day's."""
+    xml = Path(export.path)
+    if export_stamp(xml, export.envelope) == export.stamp:
+        return True
+    try:
+        return read_envelope(xml).watermark.date() == export.date
+    except (OSError, FatalFinding):
+        return False
+
+
+def _export_is_gone(context: RegistryContext, deposit: SentDeposit) -> str:
+    """Return what an operator can do about a deposit that cannot be sealed again."""
+    advice = (
+        f"the export of {deposit.name} is gone or was overwritten, and a resend is sealed from it; "
+        "put it back under a name of its own, let the daemon see it, and ask again. "
+        "If that day cannot be exported again, export a new FULL"
+    )
+    if deposit.stored:
+        advice += (
+            f". If the agent only lost the files, hand over those in {spool.folder_of(context, deposit)}"
+        )
+    return advice
 
 
 def send_anyway(context: RegistryContext, tld: str, day: date, type: str | None, reason: str) -> list[str]:
@@ -66,7 +95,7 @@ def send_anyway(context: RegistryContext, tld: str, day: date, type: str | None,
         invalid = {
             d.content_sha256: d for d in _matching(db, tld, day, type, None) if d.state is SentState.INVALID
         }
-        held_back = [export for export in exports.list_all(db, tld) if export.sha256 in invalid]
+        held_back = [export for export in exports.of_day(db, tld, day) if export.sha256 in invalid]
         if not held_back:
             raise ConfigError(f"no export of {tld} for {day} is held back as invalid; see `rdexfer status`")
         for export in held_back:

@@ -8,9 +8,19 @@ from rdexfer.ledger.chain import sent_chain
 from rdexfer.ledger.exports import Export
 from rdexfer.model import codes
 from rdexfer.model.chain import Chain, Outcome, continues, order
-from rdexfer.model.findings import Finding
+from rdexfer.model.findings import Code, Finding
 
 SENT_OR_SENDING = (SentState.SEALED, SentState.DELIVERED, SentState.ACCEPTED, SentState.REJECTED)
+
+
+def has_finding(deposit: SentDeposit, code: Code) -> bool:
+    """Tell whether the deposit is held back with this finding."""
+    return deposit.state is SentState.INVALID and any(f.code == code.name for f in deposit.findings)
+
+
+def links(history: Iterable[SentDeposit]) -> list[SentDeposit]:
+    """Return the deposits that later ones may build on, which leaves out thin files under a FULL's name."""
+    return [deposit for deposit in history if not has_finding(deposit, codes.EXPORT_LOOKS_THIN)]
 
 
 def current(exports: Iterable[Export]) -> list[Export]:
@@ -75,7 +85,7 @@ def next_revision(export: Export, last: SentDeposit | None, needed: Iterable[Exp
 
 def misleading(draft: SentDeposit, history: Sequence[SentDeposit]) -> Finding | None:
     """Return an error if the agent would put the deposit in the wrong place, and so lose changes."""
-    known = [d for d in history if d.peer == draft.peer and d.content_sha256 != draft.content_sha256]
+    known = [d for d in links(history) if d.peer == draft.peer and d.content_sha256 != draft.content_sha256]
     if first := next((d for d in known if continues(draft, d) and not d.replaced), None):
         return codes.RESEND_OF_OWN_BASE.finding(
             f"it is a further DIFF for {draft.date} that builds on the first (id {first.deposit_id}), but"

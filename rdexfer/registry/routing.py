@@ -1,26 +1,37 @@
 """Which TLD and type an export is, and whether it has somewhere to go."""
 
+import os
+import re
 from pathlib import Path
 
 from rdexfer.config import RegistryConfig
 from rdexfer.model.envelope import Envelope
+from rdexfer.reader.compressed import export_stem
+
+_BULK_NAME = re.compile(r"_(thin|brda|thick-[0-9]+)(?![a-z0-9])", re.IGNORECASE | re.ASCII)
 
 
 def tld_of(config: RegistryConfig, xml: Path, envelope: Envelope) -> str | None:
     """Return the header's TLD, or else the TLD in the file's or folder's name, or else the only TLD."""
-    if envelope.tld is not None:
-        return envelope.tld
-    hints = (xml.stem.partition("_")[0].lower(), xml.parent.name.lower())
+    return tld_in_path(config, xml) if envelope.tld is None else envelope.tld
+
+
+def tld_in_path(config: RegistryConfig, xml: Path) -> str | None:
+    """Return the configured TLD that begins the file's name or is its folder's, or else the only TLD."""
+    stem = export_stem(xml) or xml.stem
+    hints = (stem.partition("_")[0].lower(), xml.parent.name.lower())
     only = config.tld_names[0] if len(config.tld_names) == 1 else None
     return next((hint for hint in hints if hint in config.tlds), only)
 
 
 def type_of(config: RegistryConfig, xml: Path, envelope: Envelope) -> str:
-    """Return the type for the file name. Only its folder tells a thin (BRDA) file from a FULL."""
-    thin_dir = config.registry.thin_dir
-    if xml.is_relative_to(config.made_thin_dir):
-        return "thin"
-    return "thin" if thin_dir and xml.is_relative_to(thin_dir) else envelope.type.lower()
+    """Return the type for the file name. Only its name or folder tells a bulk data file from a FULL."""
+    if named := _BULK_NAME.search(xml.name):
+        return named[1].lower().replace("brda", "thin")
+    for folder in config.registry.thin_dir, config.made_thin_dir:
+        if folder is not None and str(xml).startswith(os.path.join(folder, "")):
+            return "thin"
+    return envelope.type.lower()
 
 
 def why_unroutable(config: RegistryConfig, xml: Path, tld: str | None, type: str) -> str | None:
@@ -31,6 +42,10 @@ def why_unroutable(config: RegistryConfig, xml: Path, tld: str | None, type: str
         return "the deposit names no TLD; begin the file's name with it, as in example_2024-01-07.xml"
     if tld not in config.tlds:
         return f"the deposit is for the TLD {tld}, and the configuration has no [tlds.{tld}]"
+    if type.startswith("thick"):
+        return (
+            "it is one registrar's thick file, which the daemon never sends; use `rdexfer seal`, and move it"
+        )
     if not config.destinations_of(tld, type):
         return f"[tlds.{tld}] has no {'thin_' if type == 'thin' else ''}destinations"
     return None

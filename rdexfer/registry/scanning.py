@@ -4,25 +4,40 @@ import logging
 import os
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+from rdexfer import __version__
 from rdexfer.config import RegistryConfig
 from rdexfer.context import RegistryContext
-from rdexfer.errors import Failures
+from rdexfer.errors import Failures, explain
 from rdexfer.files import combined_sha256, stamp
-from rdexfer.ledger import events, exports, incidents, tlds
-from rdexfer.ledger.exports import Export
+from rdexfer.ledger import events, exports, facts, incidents, sent_deposits, tlds, unsent
+from rdexfer.ledger.exports import Export, Sighting
 from rdexfer.ledger.incidents import Incident, IncidentKind
+from rdexfer.ledger.unsent import Unsent, UnsentReason
 from rdexfer.model import codes
 from rdexfer.model.envelope import Envelope
 from rdexfer.model.findings import FatalFinding, Finding
+from rdexfer.reader.compressed import compressed_copy, export_stem
 from rdexfer.reader.manifest import NotADeposit, Unfinished, read_envelope
-from rdexfer.registry.routing import tld_of, type_of, why_unroutable
+from rdexfer.registry.listing import (
+    date_in,
+    is_named_like_deposit,
+    is_temporary,
+    list_folders,
+    names_below,
+    packed_deposit,
+)
+from rdexfer.registry.routing import tld_in_path, tld_of, type_of, why_unroutable
+from rdexfer.registry.selection import too_old
 from rdexfer.ryde.bundle import export_files
 from rdexfer.service.settling import Settling
 from rdexfer.text import printable
 
 log = logging.getLogger(__name__)
+
+ROUTED_WITH = "exports routed with"  # the fact that holds the `_routing_digest` of the last whole scan
 
 
 def export_stamp(xml: Path, envelope: Envelope) -> str | None:
@@ -34,73 +49,163 @@ def export_stamp(xml: Path, envelope: Envelope) -> str | None:
 
 
 class Scanner:
-    """Scans the export folder, and records the exports that are ready in the ledger."""
+    """Scans the export folder, and records in the ledger which exports are ready and which files are not."""
 
     def __init__(self, context: RegistryContext) -> None:
         with context.ledger.read() as db:
-            self._known = {export.path: export for export in exports.list_all(db)}
+            self._known = exports.sightings(db)
         self._envelopes: dict[Path, tuple[str, Envelope | FatalFinding]] = {}
         self._ready: list[Export] = []
         self._settling = Settling()
-        self._told: set[tuple[Path, str]] = set()
+        self._passed_over: dict[str, Unsent] = {}
+        self._problems: dict[str, Finding] = {}  # of the files that need a person
+        self._waiting: set[Unsent] = set()
+        self._passed_over_before: set[str] = set()
+        self._is_routed_as_before = False  # the known exports got their TLD and type under these settings
 
     def scan(self, context: RegistryContext) -> float:
         """Bring the ledger up to date. Return the seconds until the next file will have settled."""
         self._settling.begin_scan()
-        problems: dict[str, Finding] = {}
-        present, self._ready = set(), []
+        self._ready, self._passed_over, self._problems = [], {}, {}
+        routing = _routing_digest(context.config)
+        with context.ledger.read() as db:
+            self._is_routed_as_before = facts.get(db, ROUTED_WITH) == routing
+            before = unsent.of_last_scan(db)
+        self._passed_over_before = {file.path for file in before}
+        listing = list_folders(context.config)
+        present = set(listing.files)
         with Failures() as failures:
-            for xml in _xml_files(context.config, failures):
+            for error in listing.errors:
+                with failures.noted(), self._naming_unreadable(str(error.filename)):
+                    raise error
+            for link in listing.linked_folders:
+                self._look_at_link(link)
+            for path in listing.files:
                 context.progress(0)
-                present.add(xml)
-                with failures.noted():
-                    if problem := self._look_at(context, xml):
-                        problems[printable(str(xml))] = problem
+                if not self._is_unchanged(path):
+                    with failures.noted(), self._naming_unreadable(path):
+                        self._look_at(context, path)
             self._hand_over(context)
-            _report(context, problems)
+            _report(context, self._problems)
+            self._record_passed_over(context, before)
         # Only after a scan that saw everything: an unmounted folder is not an empty one.
-        self._forget(context, [path for path in self._known if Path(path) not in present])
-        self._envelopes = {xml: found for xml, found in self._envelopes.items() if xml in present}
-        self._told = {told for told in self._told if told[0] in present}
+        self._forget(context, [path for path in self._known if path not in present])
+        self._envelopes = {xml: found for xml, found in self._envelopes.items() if str(xml) in present}
+        if not self._is_routed_as_before:
+            with context.ledger.write() as db:
+                facts.put(db, ROUTED_WITH, routing)
         return self._settling.next_seconds
 
-    def _look_at(self, context: RegistryContext, xml: Path) -> Finding | None:
-        """Queue the export if it is ready. Return a finding if it cannot be sent."""
+    def _is_unchanged(self, path: str) -> bool:
+        """Tell quickly that an export is as the ledger has it. This is all that an old export costs."""
+        known = self._known.get(path)
+        if known is None or not self._is_routed_as_before or path in self._passed_over_before:
+            return False
+        files = [path, *(os.path.join(os.path.dirname(path), name) for name in known.csv_files)]
+        try:
+            return known.stamp == combined_sha256(stamp(os.stat(file)) for file in dict.fromkeys(files))
+        except OSError:
+            return False
+
+    @contextmanager
+    def _naming_unreadable(self, path: str) -> Iterator[None]:
+        """List the file as unreadable if the block fails. The error goes on, and fails the scan."""
+        try:
+            yield
+        except OSError as error:
+            self._pass_over(path, UnsentReason.UNREADABLE, explain(error))
+            raise
+
+    def _pass_over(
+        self, path: Path | str, reason: UnsentReason, why: Finding | str, tld: str | None = None
+    ) -> None:
+        """List a file as not sent. A finding for `why` also raises an alert."""
+        shown = printable(str(path))
+        self._passed_over[shown] = Unsent(shown, tld and printable(tld), reason, printable(str(why)))
+        if isinstance(why, Finding):
+            self._problems[shown] = why
+
+    def _look_at(self, context: RegistryContext, path: str) -> None:
+        """Queue the file if it is an export that is ready, or list it if it only looks like one."""
+        name = os.path.basename(path)
+        if name.lower().endswith(".csv"):
+            return
+        if export_stem(Path(name)) is not None and not name.startswith("."):
+            self._look_at_export(context, Path(path))
+        elif packed := packed_deposit(name):
+            self._look_at_packed(context, Path(path), *packed)
+        elif is_temporary(name):
+            self._pass_over(path, UnsentReason.TEMPORARY, "its name is that of a hidden or temporary file")
+
+    def _look_at_link(self, link: str) -> None:
+        if any(export_stem(Path(name)) or packed_deposit(name) for name in names_below(link)):
+            finding = codes.EXPORT_UNREADABLE.finding(
+                "it is a symbolic link to a folder, which is not followed; mount the folder here, "
+                "or make it export_dir or thin_dir"
+            )
+            self._pass_over(link, UnsentReason.LINKED_FOLDER, finding)
+
+    def _look_at_packed(self, context: RegistryContext, path: Path, stem: str, suffix: str) -> None:
+        """List a deposit that is packed in another way. It alerts unless it seems to be a copy."""
         config = context.config
-        known = self._known.get(str(xml))
-        if known is not None and known.stamp == export_stamp(xml, known.envelope):
-            return self._enter(config, xml, known.envelope, known.stamp)
-        if not xml.is_file() or not self._has_settled(config, xml, [xml]):
-            return None
+        tld, day = tld_in_path(config, path), date_in(path.name)
+        if day and (reason := too_old(config, tld, day)):
+            self._pass_over(path, UnsentReason.TOO_OLD, reason, tld)
+            return
+        xml = path.with_name(stem + ".xml")
+        is_copy = os.path.exists(xml) or compressed_copy(xml) is not None
+        if tld and day and not is_copy:
+            with context.ledger.read() as db:
+                is_copy = sent_deposits.has_day(db, tld, day)
+        why = f"a {suffix} file is not read; write the deposit as .xml, .xml.gz, .xml.bz2 or .xml.xz"
+        finding = codes.EXPORT_UNREADABLE.finding(why, file=path.name)
+        self._pass_over(path, UnsentReason.UNSUPPORTED, why if is_copy else finding, tld)
+
+    def _look_at_export(self, context: RegistryContext, xml: Path) -> None:
+        config = context.config
+        if str(xml) in self._known:
+            with context.ledger.read() as db:
+                known = exports.get(db, str(xml))
+            if known is not None and known.stamp == export_stamp(xml, known.envelope):
+                self._enter(config, xml, known.envelope, known.stamp)
+                return
+        if not xml.is_file():
+            if os.path.lexists(xml):
+                why = "it is a broken link, or not a regular file"
+                self._pass_over(
+                    xml, UnsentReason.UNREADABLE, codes.EXPORT_UNREADABLE.finding(why, file=xml.name)
+                )
+            return
+        if not self._has_settled(config, xml, [xml]):
+            return
         envelope = self._envelope_of(context, xml)
         if isinstance(envelope, NotADeposit):
-            self._tell(xml, "is not a deposit, and is passed over")
-            return None
-        if isinstance(envelope, Unfinished):
-            return self._wait(config, xml, "the XML ends before its root element does")
-        if isinstance(envelope, FatalFinding):
-            return envelope.finding
-        files = export_files(xml, envelope)
-        current = export_stamp(xml, envelope)
-        if absent := [path for path in files if not path.is_file()]:
-            return self._wait(
-                config, xml, f"it names {absent[0].relative_to(xml.parent)}, which is not there"
-            )
-        if (
-            current is None
-            or self._envelopes[xml][0] != stamp(xml.stat())
-            or not self._has_settled(config, xml, files)
-        ):
-            return None
-        return self._enter(config, xml, envelope, current)
+            if is_named_like_deposit(xml.name):
+                self._pass_over(xml, UnsentReason.NOT_A_DEPOSIT, str(envelope.finding))
+        elif isinstance(envelope, Unfinished):
+            self._wait(config, xml, "the XML ends before its root element does")
+        elif isinstance(envelope, FatalFinding):
+            self._refuse(config, xml, UnsentReason.INVALID, envelope.finding)
+        else:
+            files, current = export_files(xml, envelope), export_stamp(xml, envelope)
+            if absent := [path for path in files if not path.is_file()]:
+                self._wait(config, xml, f"it names {absent[0].relative_to(xml.parent)}, which is not there")
+            elif (
+                self._has_settled(config, xml, files)
+                and current is not None
+                and self._envelopes[xml][0] == stamp(xml.stat())
+            ):
+                self._enter(config, xml, envelope, current)
 
     def _has_settled(self, config: RegistryConfig, xml: Path, files: list[Path]) -> bool:
+        if xml.is_relative_to(config.made_thin_dir):
+            return True  # the daemon writes these whole
         statuses = [path.stat() for path in files]
         together = combined_sha256(map(stamp, statuses))
         seconds = config.registry.settle_seconds
         if self._settling.unchanged_for(seconds, together, max(status.st_mtime for status in statuses)):
             return True
-        self._tell(xml, f"waits until it has been unchanged for {seconds:g} s")
+        self._pass_over(xml, UnsentReason.WAITING, f"waits until it has been unchanged for {seconds:g} s")
         return False
 
     def _envelope_of(self, context: RegistryContext, xml: Path) -> Envelope | FatalFinding:
@@ -111,35 +216,68 @@ class Scanner:
                 self._envelopes[xml] = current, read_envelope(xml, context.progress)
             except FatalFinding as error:
                 self._envelopes[xml] = current, error.with_traceback(None)
+                if isinstance(error, NotADeposit):
+                    log.info("%s is not a deposit, and is passed over", xml)
         return self._envelopes[xml][1]
 
-    def _wait(self, config: RegistryConfig, xml: Path, reason: str) -> Finding | None:
-        """Log why the export is not ready. Return a finding once the grace time is over."""
-        self._tell(xml, f"waits: {reason}")
+    def _wait(self, config: RegistryConfig, xml: Path, reason: str) -> None:
+        """List an export that is not whole. It alerts once the grace time is over."""
         if time.time() - xml.stat().st_mtime < config.registry.grace_seconds:
-            return None
-        return codes.EXPORT_UNFINISHED.finding(reason, file=xml.name)
+            self._pass_over(xml, UnsentReason.WAITING, f"waits: {reason}")
+        else:
+            self._refuse(
+                config, xml, UnsentReason.WAITING, codes.EXPORT_UNFINISHED.finding(reason, file=xml.name)
+            )
 
-    def _enter(self, config: RegistryConfig, xml: Path, envelope: Envelope, current: str) -> Finding | None:
-        """Queue a new or changed export. Return a finding if it has no destination."""
+    def _refuse(self, config: RegistryConfig, xml: Path, reason: UnsentReason, finding: Finding) -> None:
+        """List a file that cannot be read as a deposit. It alerts unless its name shows it to be too old."""
+        tld, day = tld_in_path(config, xml), date_in(xml.name)
+        if day and (why := too_old(config, tld, day)):
+            self._pass_over(xml, UnsentReason.TOO_OLD, why, tld)
+        else:
+            self._pass_over(xml, reason, finding)
+
+    def _enter(self, config: RegistryConfig, xml: Path, envelope: Envelope, current: str) -> None:
+        """Queue a new or changed export, or list it if it has no destination."""
         tld, type = tld_of(config, xml, envelope), type_of(config, xml, envelope)
-        if reason := why_unroutable(config, xml, tld, type):
-            return codes.EXPORT_HAS_NO_DESTINATION.finding(reason, file=xml.name)
-        assert tld is not None
         known = self._known.get(str(xml))
-        if known is None or (known.stamp, known.tld, known.type) != (current, tld, type):
+        if reason := why_unroutable(config, xml, tld, type):
+            if why := too_old(config, tld, envelope.watermark.date()):
+                self._pass_over(xml, UnsentReason.TOO_OLD, why, tld)
+            else:
+                finding = codes.EXPORT_HAS_NO_DESTINATION.finding(reason, file=xml.name)
+                self._pass_over(xml, UnsentReason.UNROUTABLE, finding, tld)
+            # What the ledger has for this path is still corrected, or it would go out under its old type.
+            if known is None:
+                return
+        if tld is not None and (
+            known is None or (known.stamp, known.tld, known.type) != (current, tld, type)
+        ):
             self._ready.append(Export(str(xml), current, tld, type, envelope))
-        return None
 
     def _hand_over(self, context: RegistryContext) -> None:
         """Record all queued exports in one transaction, so that a backlog is sent oldest first."""
         if self._ready:
-            before = [self._known[export.path] for export in self._ready if export.path in self._known]
+            before = {self._known[export.path].tld for export in self._ready if export.path in self._known}
             with context.ledger.write() as db:
                 for export in self._ready:
                     exports.note(db, export)
-                tlds.request_work(db, *{export.tld for export in self._ready + before})
-            self._known |= {export.path: export for export in self._ready}
+                tlds.request_work(db, *before, *{export.tld for export in self._ready})
+            for export in self._ready:
+                self._known[export.path] = Sighting(
+                    export.stamp, export.tld, export.type, export.envelope.csv_files
+                )
+
+    def _record_passed_over(self, context: RegistryContext, before: set[Unsent]) -> None:
+        """Store the files that this scan passed over, and log those that have begun to wait."""
+        files = set(self._passed_over.values())
+        if files != before:
+            with context.ledger.write() as db:
+                unsent.record_scan(db, files)
+        waiting = {file for file in files if file.reason is UnsentReason.WAITING}
+        for file in waiting - self._waiting:
+            log.info("%s %s", file.path, file.message)
+        self._waiting = waiting
 
     def _forget(self, context: RegistryContext, paths: list[str]) -> None:
         if paths:
@@ -149,30 +287,13 @@ class Scanner:
             for path in paths:
                 del self._known[path]
 
-    def _tell(self, xml: Path, news: str) -> None:
-        """Log `news` about a file, once."""
-        if (xml, news) not in self._told:
-            self._told.add((xml, news))
-            log.info("%s %s", xml, news)
 
-
-def _xml_files(config: RegistryConfig, failures: Failures) -> Iterator[Path]:
-    def unreadable(error: OSError) -> None:
-        with failures.noted():
-            raise error
-
-    export_dir, thin_dir = config.registry.export_dir, config.registry.thin_dir
-    roots = [export_dir]
-    if thin_dir is not None and not thin_dir.is_relative_to(export_dir):
-        roots.append(thin_dir)
-    if config.made_thin_dir.is_dir():
-        roots.append(config.made_thin_dir)
-    for root in roots:
-        for folder, subfolders, names in os.walk(root, onerror=unreadable):
-            subfolders[:] = (name for name in subfolders if not name.startswith(".") and name != "lost+found")
-            for name in sorted(names):
-                if name.lower().endswith(".xml") and not name.startswith("."):
-                    yield Path(folder, name)
+def _routing_digest(config: RegistryConfig) -> str:
+    """Digest the settings that decide an export's TLD and type, and whether it has a destination."""
+    routes = [
+        (tld, config.destinations_of(tld, "full"), config.destinations_of(tld, "thin")) for tld in config.tlds
+    ]
+    return combined_sha256([ascii((__version__, config.registry.thin_dir, routes))])
 
 
 def _report(context: RegistryContext, problems: dict[str, Finding]) -> None:

@@ -1,7 +1,7 @@
 """Sealed deposits on the registry's disk. A retry sends these same bytes."""
 
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
@@ -29,9 +29,10 @@ def new_folder(context: RegistryContext, deposit: SentDeposit) -> Iterator[Path]
         raise
 
 
-def sweep(context: RegistryContext, tld: str, history: Iterable[SentDeposit]) -> None:
+def sweep(context: RegistryContext, tld: str) -> None:
     """Remove the folders that no row owns: cut short, withdrawn or expired. The caller has the TLD's lock."""
-    owned = {folder_of(context, deposit) for deposit in history if deposit.stored}
+    with context.ledger.read() as db:
+        owned = {context.state_dir / "spool" / key for key in sent_deposits.spooled_keys(db, tld)}
     for folder in set((context.state_dir / "spool" / tld).glob("*")) - owned:
         shutil.rmtree(folder)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from rdexfer.context import RegistryContext
 from rdexfer.ledger import SentState, events, exports, sent_deposits
 from rdexfer.ledger.exports import Export
-from rdexfer.registry import revisions
+from rdexfer.registry import revisions, thin_files
 from rdexfer.registry.scanning import export_stamp
 from rdexfer.ryde.bundle import export_files
 
@@ -16,11 +16,13 @@ log = logging.getLogger(__name__)
 def tidy_exports(context: RegistryContext, tld: str) -> None:
     """Delete each export that all its destinations have accepted as it is now."""
     with context.ledger.read() as db:
-        history, candidates = sent_deposits.of_tld(db, tld), exports.list_all(db, tld)
+        candidates = exports.accepted(db, tld)
+        history = {day: sent_deposits.of_day(db, tld, day) for day in {export.date for export in candidates}}
+    needed = thin_files.needed_exports(context, tld) if candidates else set()
 
     def is_accepted(export: Export) -> bool:
         sent = [
-            revisions.latest(history, export.date_and_type, to)
+            revisions.latest(history[export.date], export.date_and_type, to)
             for to in context.config.destinations_of(tld, export.type)
         ]
         return bool(sent) and all(
@@ -33,10 +35,11 @@ def tidy_exports(context: RegistryContext, tld: str) -> None:
 
     for export in filter(is_accepted, candidates):
         xml = Path(export.path)
-        if export_stamp(xml, export.envelope) != export.hashed_stamp:
+        if export.path in needed or export_stamp(xml, export.envelope) != export.hashed_stamp:
             continue
         with context.ledger.write() as db:
-            others = (other for other in exports.list_all(db) if other.path != export.path)
+            may_share = exports.list_all(db) if export.envelope.csv_files else []
+            others = (other for other in may_share if other.path != export.path)
             shared = {path for other in others for path in export_files(Path(other.path), other.envelope)}
             events.append(db, "export-removed", tld=tld, path=export.path, sha256=export.sha256)
             # The XML goes first: without it, the other files are not an export.

@@ -1,6 +1,7 @@
 """The loop of either daemon."""
 
 import logging
+import math
 import select
 import signal
 import socket
@@ -39,6 +40,7 @@ SCAN_SHARE = 0.05  # of the time, up to that gap: each file that leaves a full i
 THREAD_TURN_SECONDS = 0.001
 CHECKPOINT_SECONDS = 600
 STOP_SECONDS = 60
+SETTLING_ROUNDS = 2  # that `--once` waits: one for an XML file, and one for the CSV files that it names
 BAD_NEWS = ("invalid", "rejected", "refused", "conflict", "damaged")  # events that make `--once` exit 1
 
 
@@ -102,6 +104,10 @@ class Daemon(Generic[C]):
         self._scan_token, self._scan_token_at = 0, 0.0
         self._scan_gap_seconds = SCAN_GAP_SECONDS
         self._turned_at = time.monotonic()
+        # For `once`: when to scan again for files that have not settled, and when to give up on them.
+        self._settled_at = math.inf
+        self._patience_ends_at: float | None = None
+        self._files_keep_changing = False
 
     def run(self) -> int:
         """Run until stopped, or with `once` until no work is left. Return the exit status."""
@@ -165,7 +171,11 @@ class Daemon(Generic[C]):
                 log.error("%s", error)
                 started = False
             if self._once and was_idle and not started:
-                return True
+                if self._settled_at == math.inf:
+                    return not self._files_keep_changing
+                if time.monotonic() >= self._settled_at:
+                    self._scan_token = self._triggers.scans = self._triggers.scans + 1
+                    continue
             if not self._once:
                 self._triggers.tend()
             self._feed_watchdog()
@@ -200,14 +210,33 @@ class Daemon(Generic[C]):
         return self._scheduler.dispatch(context, due + upkeep)
 
     def _scan(self, context: Context[C]) -> float | None:
-        start = time.thread_time()
+        start, began_at = time.thread_time(), time.monotonic()
+        self._settled_at = math.inf
         settled_in = self._side.scan(context)
+        if self._once:
+            self._await_settling(began_at, settled_in, context.config.daemon.settle_seconds)
         fair_gap = (time.thread_time() - start) / SCAN_SHARE
         self._scan_gap_seconds = min(max(SCAN_GAP_SECONDS, fair_gap), MAX_SCAN_GAP_SECONDS)
         return settled_in
 
+    def _await_settling(self, began_at: float, settled_in: float | None, settle_seconds: float) -> None:
+        """Plan another scan for the files that have not settled, unless they have had time enough."""
+        if settled_in is None or settled_in == math.inf:
+            return
+        now = time.monotonic()
+        if self._patience_ends_at is None:
+            self._patience_ends_at = now + SETTLING_ROUNDS * settle_seconds
+            log.info("waiting %.1f s for files to settle", settled_in)
+        if began_at < self._patience_ends_at:
+            self._settled_at = now + settled_in
+        else:
+            self._files_keep_changing = True
+            log.error("some files are still changing, and are left for the next run")
+
     def _sleep(self) -> None:
         seconds = min(TICK_SECONDS, self._notifier.watchdog_seconds / 4 or TICK_SECONDS)
+        if (until_settled := self._settled_at - time.monotonic()) > 0:
+            seconds = min(seconds, until_settled)
         if self._scan_token != self._triggers.scans:
             seconds = min(seconds, self._scan_gap_seconds)
         if select.select([self._wakeups[0]], [], [], seconds)[0]:

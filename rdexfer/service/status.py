@@ -9,8 +9,9 @@ from sqlalchemy import Connection
 
 from rdexfer import clock
 from rdexfer.config import Config
-from rdexfer.ledger import Deposit, ReceivedDeposit, ReceivedState, incidents, summaries
+from rdexfer.ledger import Deposit, ReceivedDeposit, ReceivedState, incidents, summaries, unsent
 from rdexfer.ledger.incidents import Incident, IncidentKind
+from rdexfer.ledger.unsent import Unsent
 from rdexfer.model.envelope import DepositType
 from rdexfer.model.names import name_in
 from rdexfer.service.deadlines import Day, DeadlineStatus
@@ -29,6 +30,7 @@ class Status:
     revisions: list[Deposit]
     has_older: bool  # older revisions were left out
     incidents: list[Incident]  # also those that do not alert yet
+    unsent: list[Unsent]  # the registry's files that look like deposits, but are not sent
 
     def to_json(self, side: str) -> dict[str, Any]:
         rows = zip(self.overview.deadlines, self.calendar, strict=True)
@@ -36,6 +38,7 @@ class Status:
             "deposits": [deposit_json(deposit, side) for deposit in self.revisions],
             "tlds": [self._deadline_json(route_status, row) for route_status, row in rows],
             "incidents": [incident.to_json() for incident in self.incidents],
+            "unsent": [file.to_json() for file in self.unsent],
             "attention": [problem.to_json() for problem in self.overview.problems],
         }
 
@@ -83,6 +86,7 @@ def read_status(
         [deposit for deposit in found if deposit.key in kept],
         len(found) > len(kept),
         open_incidents(db, tlds),
+        unsent.list_all(db, tlds),
     )
 
 

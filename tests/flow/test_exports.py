@@ -29,16 +29,16 @@ def test_a_deposit_that_is_still_being_written_waits(world):
 
 
 def test_every_file_must_have_settled(world):
-    world.registry.configure(registry={"settle_seconds": 3600})
+    world.registry.configure(registry={"settle_seconds": 3600, "scan_seconds": 0.2})
     world.days("FULL", model="csv")
     *others, csv = sorted(world.export.iterdir(), key=lambda path: path.suffix, reverse=True)
     for path in others:
         os.utime(path, (1, 1))
-    world.registry.run()
-    assert sent(world) == []
+    world.registry.start()
+    wait_for(lambda: "waits until" in world.registry.log.read_text(), "the scan")
+    assert ([file["reason"] for file in world.registry.status()["unsent"]], sent(world)) == (["waiting"], [])
     os.utime(csv, (1, 1))
-    world.registry.run()
-    assert len(sent(world)) == 1
+    wait_for(lambda: sent(world), "the deposit")
 
 
 def test_the_daemon_notices_files_without_waiting_for_its_timer(world):

@@ -180,13 +180,10 @@ def test_a_thin_file_stands_outside_the_chain(world):
 
 
 def test_an_upload_waits_until_it_has_settled(world):
-    world.agent.configure(agent={"settle_seconds": 3600})
-    files = world.send_as_others_do(world.staged("FULL")[0])
-    world.agent.run()
-    assert world.agent.states() == {}
-    for file in files:
-        os.utime(file, (1, 1))
-    accepted_with(world)
+    world.agent.configure(agent={"settle_seconds": 1.5})
+    world.send_as_others_do(world.staged("FULL")[0])
+    log = world.agent.run().err
+    assert log.index("for files to settle") < log.index("is accepted")
 
 
 def test_a_severity_can_be_raised_for_one_tld_and_the_verdict_taken_back(world):

@@ -1,5 +1,7 @@
 """Format version 2: more of each verdict, and tables for drills, nodes and the installation's facts."""
 
+from datetime import UTC, datetime
+
 import sqlalchemy as sa
 from alembic import op
 
@@ -42,6 +44,7 @@ def upgrade() -> None:
         sa.Column("seen_at", sa.DateTime, nullable=False),
         sa.Column("details", sa.JSON, nullable=False),
     )
+    _upgrade_exports()
 
     deposits = sa.table(
         "deposits",
@@ -61,3 +64,29 @@ def upgrade() -> None:
     for key, findings in db.execute(sa.select(deposits.c.key, deposits.c.findings).where(may_be_draft)).all():
         format = version1.format_from(map(Finding.from_json, findings))
         db.execute(deposits.update().where(deposits.c.key == key).values(format=format))
+
+
+def _upgrade_exports() -> None:
+    """Add each export's date, whether it awaits a decision, and the reasons why files are not sent."""
+    for column in (
+        sa.Column("date", sa.Date),
+        sa.Column("pending", sa.Boolean, nullable=False, server_default=sa.true()),
+        sa.Column("unsent_reason", sa.Text),
+        sa.Column("unsent_message", sa.Text),
+    ):
+        op.add_column("exports", column)
+    op.create_index("exports_by_date", "exports", ["tld", "date"])
+    op.create_table(
+        "passed_over",
+        sa.Column("path", sa.Text, primary_key=True),
+        sa.Column("tld", sa.Text),
+        sa.Column("reason", sa.Text, nullable=False),
+        sa.Column("message", sa.Text, nullable=False),
+    )
+    exports = sa.table(
+        "exports", sa.column("path", sa.Text), sa.column("envelope", sa.JSON), sa.column("date", sa.Date)
+    )
+    db = op.get_bind()
+    for path, envelope in db.execute(sa.select(exports.c.path, exports.c.envelope)).all():
+        day = datetime.fromisoformat(envelope["watermark"]).astimezone(UTC).date()
+        db.execute(exports.update().where(exports.c.path == path).values(date=day))

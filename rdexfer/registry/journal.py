@@ -1,0 +1,69 @@
+"""The revisions that have left, kept outside the state folder so that an older ledger cannot reuse one.
+
+The journal is beside the OpenPGP keys: a file of JSON lines for each state folder, TLD and month.
+"""
+
+import hashlib
+import json
+import logging
+import os
+from contextlib import suppress
+from datetime import date
+from pathlib import Path
+from typing import NamedTuple
+
+from rdexfer.config import RegistryConfig
+from rdexfer.durable import fsync_path, make_dirs
+from rdexfer.errors import explain
+from rdexfer.ledger import SentDeposit
+
+log = logging.getLogger(__name__)
+
+VERSION = 1
+
+
+class UsedRevision(NamedTuple):
+    """A revision that a destination has been sent, with the digest of its export."""
+
+    revision: int
+    content_sha256: str
+
+
+def _file(config: RegistryConfig, tld: str, day: date) -> Path:
+    installation = hashlib.sha256(os.fsencode(config.registry.state_dir)).hexdigest()[:16]
+    return config.openpgp.home / "rdexfer-revisions" / installation / tld / f"{day:%Y-%m}.jsonl"
+
+
+def record(config: RegistryConfig, deposit: SentDeposit) -> None:
+    """Note that the deposit is about to arrive. A failure is only logged, since the deposit matters more."""
+    entry = {
+        "version": VERSION,
+        "deposit": [deposit.date.isoformat(), deposit.type, deposit.peer],
+        "revision": deposit.revision,
+        "content_sha256": deposit.content_sha256,
+    }
+    path = _file(config, deposit.tld, deposit.date)
+    try:
+        make_dirs(path.parent)
+        with path.open("a") as file:
+            file.write("\n" + json.dumps(entry))  # the line before may have been cut short
+            file.flush()
+            os.fsync(file.fileno())
+        fsync_path(path.parent)
+    except OSError as error:
+        log.warning("%s is not in the journal of revisions: %s", deposit.name, explain(error))
+
+
+def highest(config: RegistryConfig, tld: str, day: date, type: str, destination: str) -> UsedRevision | None:
+    """Return the highest revision of a deposit that has left for `destination`."""
+    try:
+        lines = _file(config, tld, day).read_bytes().splitlines()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    used = []
+    for line in lines:
+        with suppress(ValueError, KeyError, TypeError):  # a line that was cut short
+            entry = json.loads(line)
+            if entry["deposit"] == [day.isoformat(), type, destination]:
+                used.append(UsedRevision(int(entry["revision"]), entry["content_sha256"]))
+    return max(reversed(used), key=lambda entry: entry.revision, default=None)
