@@ -17,7 +17,7 @@ from tests.support.fuzzing import fuzz, json_values, mutations
 
 EXAMPLES = {side: (ROOT / "config" / f"{side}.toml").read_text() for side in ("registry", "agent")}
 PATH = Path("/etc/rdexfer/side.toml")
-ONE_SIDED = {"destinations", "thin_destinations", "signers", "retention_days"}
+ONE_SIDED = {"ignore_before", "thin_day", "destinations", "thin_destinations", "signers", "retention_days"}
 
 
 def sections(side):

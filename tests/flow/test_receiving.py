@@ -180,8 +180,9 @@ def test_a_thin_file_stands_outside_the_chain(world):
 
 
 def test_an_upload_waits_until_it_has_settled(world):
-    world.agent.configure(agent={"settle_seconds": 1.5})
-    world.send_as_others_do(world.staged("FULL")[0])
+    world.agent.configure(agent={"settle_seconds": 0.5})
+    for file in world.send_as_others_do(world.staged("FULL")[0]):
+        os.utime(file, (4e9, 4e9))  # so that it is never old enough at the first scan
     log = world.agent.run().err
     assert log.index("for files to settle") < log.index("is accepted")
 
