@@ -48,6 +48,12 @@ def test_a_wheel_and_a_git_url_install_the_same_files_and_their_demo_runs(tmp_pa
     shutil.rmtree(copy)
 
     story = run(tmp_path / "wheel/bin/rdexfer", "demo", "--dir", tmp_path / "demo", cwd="/")
-    for line in "RDE_INVALID_SIGNATURE", "_R1 and is accepted", "and verifies", "Both daemons are stopped":
+    for line in (
+        "_thin_S1_R0, with",
+        "RDE_INVALID_SIGNATURE",
+        "_R1 and is accepted",
+        "and verifies",
+        "Both daemons are stopped",
+    ):
         assert line in story
     assert not list((tmp_path / "demo").glob("*/gnupg/S.gpg-agent"))

@@ -1,7 +1,7 @@
 """A bulk data file from start to end: verify the chain, replay it into scratch, and write the file."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from rdexfer.rebuild.format_resolution import read_deposit
 from rdexfer.rebuild.output import publish, refuse_existing, staging
 from rdexfer.rebuild.steps import new_database, read_deposits, result_name, sole_tld, write_chain
 from rdexfer.verify import Options, verify
+from rdexfer.verify.dataset import MemoryLimitReached
 from rdexfer.verify.run import VerifyRun
 
 # With these, and without worker processes, a million domains need less than 300 MB.
@@ -69,7 +70,9 @@ def make_bulk_file(
     if gurid is None:
         made = make_thin_file(deposits, out, options, force=force, progress=progress)
     else:
-        made = _make_thick_file(deposits, out, options, gurid, force, progress)
+        made = _in_little_memory(
+            lambda limited: _make_thick_file(deposits, out, limited, gurid, force, progress), options
+        )
     return replace(made, left_out=(*made.left_out, *unreadable))
 
 
@@ -82,6 +85,23 @@ def make_thin_file(
     progress: Progress = no_progress,
 ) -> BulkFile:
     """Write into `out` the thin file as of the newest of `deposits`. See `make_bulk_file`."""
+    return _in_little_memory(
+        lambda limited: _make_thin_file(deposits, out, limited, force, progress), options
+    )
+
+
+def _in_little_memory(make: Callable[[Options], BulkFile], options: Options) -> BulkFile:
+    """Call `make` with a low memory limit, and again with the caller's if the registry needs more."""
+    options = replace(options, workers=1)
+    if options.memory_mb > VERIFY_MEMORY_MB:
+        with suppress(MemoryLimitReached):
+            return make(replace(options, memory_mb=VERIFY_MEMORY_MB))
+    return make(options)
+
+
+def _make_thin_file(
+    deposits: list[DepositFile], out: Path, options: Options, force: bool, progress: Progress
+) -> BulkFile:
     with staging(out) as stage, _source(deposits, options, force, progress) as source:
         xml = out / result_name(source.tld, source.full.date, THIN)
         refuse_existing(xml)
@@ -138,7 +158,7 @@ def _source(
     """Verify the deposits, and replay them into a private folder unless a FULL alone is the newest state."""
     tld = sole_tld(deposits, options.tld)
     with private_dir(options.scratch) as work:
-        options = replace(options, scratch=work, memory_mb=VERIFY_MEMORY_MB, workers=1)
+        options = replace(options, scratch=work)
         selection = select(deposits, options, force, progress)
         full, warnings = selection.chain[0], tuple(selection.warnings)
         if full.outline.format is not RFC:

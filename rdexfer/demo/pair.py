@@ -11,11 +11,12 @@ from datetime import date
 from pathlib import Path
 
 from rdexfer.config import load
+from rdexfer.config.values import WEEKDAYS
 from rdexfer.errors import Retryable
 from rdexfer.ledger import Deposit, Ledger, incidents, summaries
 from rdexfer.ledger.incidents import Incident
 from rdexfer.openpgp.gnupg import Keyring
-from rdexfer.provision.initial import Created, init_agent, init_registry, toml_table
+from rdexfer.provision.initial import DEFAULT_DESTINATION, Created, init_agent, init_registry, toml_table
 from rdexfer.provision.trust import Details, trust
 
 WAIT_SECONDS = 120
@@ -100,8 +101,11 @@ def _free_ports(count: int) -> list[int]:
         ]
 
 
-def set_up(folder: Path, tlds: Sequence[str], start: date) -> Pair:
-    """Configure both sides as `rdexfer init` and `rdexfer trust` would, but with short waits."""
+def set_up(folder: Path, tlds: Sequence[str], start: date, thin_day: date | None = None) -> Pair:
+    """Configure both sides as `rdexfer init` and `rdexfer trust` would, but with short waits.
+
+    With `thin_day`, the first TLD sends a thin file on that weekday. The agent stands in for ICANN.
+    """
     sftp_port, *page_ports = _free_ports(3)
     agent = init_agent(
         folder / "agent",
@@ -117,6 +121,10 @@ def set_up(folder: Path, tlds: Sequence[str], start: date) -> Pair:
     trust(registry.config, agent.card, Details(), lambda *_: None)
     with registry.config.open("a") as destination:
         destination.write("receipt_poll_seconds = 0.5\n")
+    if thin_day is not None:
+        text, route = registry.config.read_text(), f'destinations = ["{DEFAULT_DESTINATION}"]\n'
+        thin = f'thin_{route}thin_day = "{WEEKDAYS[thin_day.weekday()]}"\n'
+        registry.config.write_text(text.replace(f"\n{route}", f"\n{route}{thin}", 1))
 
     def side(name: str, created: Created, port: int) -> DemoSide:
         text = created.config.read_text().replace("#settle_seconds = 10 ", "settle_seconds = 0.2 ")

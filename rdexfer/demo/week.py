@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import ExitStack, suppress
 from datetime import date, timedelta
 from pathlib import Path
@@ -17,6 +17,8 @@ from rdexfer.files import private_dir
 from rdexfer.ledger import Deposit, SentState
 from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.model.findings import Finding, Severity
+from rdexfer.model.names import CHAIN_TYPES, THIN
+from rdexfer.model.objects import DOMAIN, REGISTRAR
 from rdexfer.transport import connect
 from rdexfer.verify import verify
 
@@ -35,13 +37,14 @@ def run_demo(folder: Path | None, serve: bool, say: Say) -> None:
         today = clock.now().date()
         start = today - timedelta(days=DAYS - 1)
         say("1. Making keys for a registry and an escrow agent, and exchanging them")
-        pair = set_up(work, (XML_TLD, CSV_TLD), start)
+        pair = set_up(work, (XML_TLD, CSV_TLD), start, thin_day=today - timedelta(days=1))
         stack.enter_context(pair.agent.running())
         pair.wait("the agent to start", lambda: "is running" in pair.agent.log.read_text())
         stack.enter_context(pair.registry.running())
         say(f"   Both daemons are started; the agent takes SFTP on 127.0.0.1:{pair.sftp_port}")
 
         last_export = _a_week_arrives(pair, work, start, say)
+        _a_thin_file_goes_out(pair, say)
         _a_bad_export_is_corrected(pair, last_export, today, say)
         _a_tampered_upload_is_refused(pair, work, say)
         _the_registry_is_restored(pair, work, say)
@@ -61,6 +64,11 @@ def _in_state(side: DemoSide, state: SentState) -> list[Deposit]:
     return [deposit for deposit in side.state()[0] if deposit.state is state]
 
 
+def _accepted(pair: Pair, types: Collection[str]) -> list[Deposit]:
+    """Return the registry's deposits of these types that have a receipt."""
+    return [deposit for deposit in _in_state(pair.registry, SentState.ACCEPTED) if deposit.type in types]
+
+
 def _first_error(deposit: Deposit) -> Finding:
     return next(finding for finding in deposit.findings if finding.severity is Severity.ERROR)
 
@@ -73,13 +81,21 @@ def _a_week_arrives(pair: Pair, work: Path, start: date, say: Say) -> Path:
     for xml in earlier:
         xml.rename(export / xml.name)
     count = len(earlier) + len(list(sample_days(CSV_TLD, export, DOMAINS, DAYS, "csv", start)))
-    pair.wait("the receipts", lambda: len(_in_state(pair.registry, SentState.ACCEPTED)) == count)
+    pair.wait("the receipts", lambda: len(_accepted(pair, CHAIN_TYPES)) == count)
     say(f"   {count} deposits were verified, sealed, sent, verified again, archived and receipted")
     return last
 
 
+def _a_thin_file_goes_out(pair: Pair, say: Say) -> None:
+    say(f"3. Yesterday was the weekly day for the thin (BRDA) file of .{XML_TLD}")
+    pair.wait("the thin file", lambda: _accepted(pair, [THIN]))
+    [thin] = _accepted(pair, [THIN])
+    held = f"{thin.counts[DOMAIN.xml_uri]} domains and {thin.counts[REGISTRAR.xml_uri]} registrars"
+    say(f"   The registry made it from its exports and sent it as {thin.name}, with {held}")
+
+
 def _a_bad_export_is_corrected(pair: Pair, valid_export: Path, today: date, say: Say) -> None:
-    say(f"3. Today's export of .{XML_TLD} names a registrant that does not exist")
+    say(f"4. Today's export of .{XML_TLD} names a registrant that does not exist")
     target = load_registry(pair.registry.config).registry.export_dir / valid_export.name
     write_bytes(
         target, re.sub(rb"(?<=<rdeDomain:registrant>)[^<]+", b"nobody", valid_export.read_bytes(), count=1)
@@ -100,7 +116,7 @@ def _a_bad_export_is_corrected(pair: Pair, valid_export: Path, today: date, say:
 
 
 def _a_tampered_upload_is_refused(pair: Pair, work: Path, say: Say) -> None:
-    say("4. Uploading a deposit again, with one byte changed after it was signed")
+    say("5. Uploading a deposit again, with one byte changed after it was signed")
     config = load_registry(pair.registry.config)
     deposit = _in_state(pair.registry, SentState.ACCEPTED)[0]
     ryde, sig = (config.registry.state_dir / "spool" / deposit.key / file.name for file in deposit.files)
@@ -121,7 +137,7 @@ def _a_tampered_upload_is_refused(pair: Pair, work: Path, say: Say) -> None:
 
 
 def _the_registry_is_restored(pair: Pair, work: Path, say: Say) -> None:
-    say(f"5. Restoring .{XML_TLD} from the agent's archive alone")
+    say(f"6. Restoring .{XML_TLD} from the agent's archive alone")
     pair.agent.run("archive", "restore", XML_TLD, "--out", str(work / "restored"))
     [xml] = (work / "restored").glob("*.xml")
     report = verify(xml)

@@ -36,6 +36,10 @@ FIELD_NAMES = (
 )
 
 
+class MemoryLimitReached(Retryable):
+    """A query could not run within `Options.memory_mb`, even by using the disk."""
+
+
 @contextmanager
 def open_dataset(job: VerifyRun) -> Iterator["Dataset"]:
     """Open an empty dataset, and turn DuckDB's errors about its surroundings into `Retryable`."""
@@ -53,7 +57,7 @@ def open_dataset(job: VerifyRun) -> Iterator["Dataset"]:
             connection.execute("SET enable_progress_bar = false; SET parquet_metadata_cache = true")
             yield Dataset(job, connection)
     except duckdb.OutOfMemoryException as error:
-        raise Retryable(
+        raise MemoryLimitReached(
             f"verifying needs more than {memory_mb} MB of memory, or more scratch space"
         ) from error
     except duckdb.InvalidInputException:
