@@ -36,6 +36,13 @@ groups:
           summary: '{{ $labels.tld }}{{ with $labels.destination }} to {{ . }}{{ end }} has missed a FULL'
           runbook: docs/runbook.md#rdexferfullmissed
 
+      - alert: RdexferThinFileMissed
+        expr: max without (instance) (rdexfer_thin_deadline_timestamp_seconds) < time()
+        labels: {severity: critical}
+        annotations:
+          summary: '{{ $labels.tld }} to {{ $labels.destination }} has missed its weekly thin file'
+          runbook: docs/runbook.md#rdexferthinfilemissed
+
       - alert: RdexferExportInvalid
         expr: max without (instance) (rdexfer_faulty_deposits{state="invalid"}) > 0
         labels: {severity: critical}

@@ -86,6 +86,22 @@ tests:
               runbook: docs/runbook.md#rdexferfullmissed
       - {eval_time: 25m, alertname: RdexferFullMissed}
 
+  - name: the thin file's deadline passes at 10 min, and is met at 20
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_thin_deadline_timestamp_seconds{job="rdexfer-registry", tld="example", destination="icann", instance="a"}'
+        values: 600x20 605400x10
+    alert_rule_test:
+      - {eval_time: 9m, alertname: RdexferThinFileMissed}
+      - eval_time: 15m
+        alertname: RdexferThinFileMissed
+        exp_alerts:
+          - exp_labels: {job: rdexfer-registry, tld: example, destination: icann, severity: critical}
+            exp_annotations:
+              summary: example to icann has missed its weekly thin file
+              runbook: docs/runbook.md#rdexferthinfilemissed
+      - {eval_time: 25m, alertname: RdexferThinFileMissed}
+
   - name: the receipt deadline passes at 10 min, and is met at 20
     interval: 1m
     input_series:

@@ -131,11 +131,11 @@ def faulty_bulk_files(db: Connection, latest: dt.date) -> Iterator[DepositSummar
     return _summaries(db, table.c.state.in_(FAULTY), table.c.type.not_in(CHAIN_TYPES), ~corrected)
 
 
-def last_good_fulls(db: Connection, latest: dt.date) -> list[tuple[str, str, str, dt.date]]:
-    """Return the TLD, peer, state and date of the last FULL up to `latest`, once for each good state."""
+def last_good(db: Connection, type: str, latest: dt.date) -> list[tuple[str, str, str, dt.date]]:
+    """Return the TLD, peer, state and date of the last deposit of `type` up to `latest`, by good state."""
     query = (
         select(table.c.tld, table.c.peer, table.c.state, func.max(table.c.date))
-        .where(table.c.state.in_(GOOD), table.c.type == DepositType.FULL.lower(), table.c.date <= latest)
+        .where(table.c.state.in_(GOOD), table.c.type == type, table.c.date <= latest)
         .group_by(table.c.state, table.c.type, table.c.tld, table.c.peer)  # the order of an index
     )
     return all_rows(db, query)

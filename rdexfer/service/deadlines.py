@@ -5,7 +5,7 @@ deposit would have held. The calendar goes on showing what happened.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime, timedelta
 from enum import StrEnum
 
@@ -78,6 +78,7 @@ class DeadlineStatus:
     last_delivery: datetime | None = None
     owed: date | None = None  # the first due day that is not settled
     full_owed: date | None = None
+    thin_owed: date | None = None
     faulty: list[DepositSummary] = field(default_factory=list)
     in_future: list[DepositSummary] = field(default_factory=list)  # good, but dated after tomorrow
     breaking_rules: list[DepositSummary] = field(default_factory=list)  # in the newest chain
@@ -91,6 +92,10 @@ class DeadlineStatus:
     @property
     def full_deadline(self) -> datetime | None:
         return self.route.schedule.deadline(self.full_owed) if self.full_owed else None
+
+    @property
+    def thin_deadline(self) -> datetime | None:
+        return self.route.schedule.deadline(self.thin_owed) if self.thin_owed else None
 
     @property
     def receipt_deadline(self) -> datetime | None:
@@ -129,6 +134,9 @@ class DeadlineStatus:
         elif full_deadline and full_deadline < now + NEAR and not is_near:
             message = f"The FULL for {self.full_owed} is due by {full_deadline:%H:%M} UTC"
             yield problem("due", Alert.FULL_DEADLINE_NEAR, message, self.full_owed)
+        if self.thin_deadline and self.thin_deadline < now:
+            message = f"No good thin file for {self.thin_owed} or since"
+            yield problem("no thin file", Alert.THIN_FILE_MISSED, message, self.thin_owed)
         if not any(self.dismissable):
             return
         for state, alert, fate in _FAULTS:
@@ -184,6 +192,15 @@ def deadline_status(route: Route, entries: Sequence[DepositSummary], now: dateti
         in_future=[entry for entry in doubtful if entry.date > latest_date],
         breaking_rules=[e for e in doubtful if e.breaks_rules and e.date >= (last_full or date.min)],
     )
+
+
+def thin_file_owed(schedule: Schedule, last_good: date | None) -> date | None:
+    """Return the first `thin_day` after the last good thin file, or None if the TLD's term ends before it."""
+    weekly = replace(
+        schedule, settings=schedule.settings.model_copy(update={"days": (schedule.settings.thin_day,)})
+    )
+    first = max(last_good + timedelta(days=1) if last_good else date.min, weekly.start)
+    return next(weekly.due_days(first, min(first, date.max - _WEEK) + _WEEK), None)
 
 
 def _age(entry: DepositSummary) -> tuple[date, int]:

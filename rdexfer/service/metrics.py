@@ -99,6 +99,8 @@ def _of_deposits(seen: Overview, side: str) -> Iterator[Metric]:
     yield moments("deposit_deadline", "When the first deposit owed is due.", lambda s: s.deadline, math.inf)
     yield moments("full_deadline", "When the first FULL owed is due.", lambda s: s.full_deadline, math.inf)
     if side == "registry":
+        meaning = "When the first thin file owed is due."
+        yield moments("thin_deadline", meaning, lambda s: s.thin_deadline, math.inf)
         meaning = "When the first verdict awaited is overdue."
         yield moments("receipt_deadline", meaning, lambda s: s.receipt_deadline, math.inf)
     yield moments("last_deposit", "When the last good deposit arrived.", lambda s: s.last_delivery, 0)

@@ -17,6 +17,7 @@ from rdexfer.ledger.dismissals import Dismissals
 from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.ledger.summaries import DepositSummary
 from rdexfer.model.envelope import DepositType
+from rdexfer.model.names import THIN
 from rdexfer.service.archive_status import ArchiveStatus, archive_status
 from rdexfer.service.deadlines import (
     Day,
@@ -25,6 +26,7 @@ from rdexfer.service.deadlines import (
     day_of,
     deadline_status,
     latest_credible_date,
+    thin_file_owed,
 )
 from rdexfer.service.keys_and_disks import Machine
 from rdexfer.service.problems import Problem
@@ -130,7 +132,7 @@ def deadline_statuses(
     routes, latest = list(_routes(db, config, now, only)), latest_credible_date(now)
     last_full: dict[_RouteKey, date] = {}
     last_accepted_full: dict[_RouteKey, date] = {}
-    for tld, peer, state, day in summaries.last_good_fulls(db, latest):
+    for tld, peer, state, day in summaries.last_good(db, DepositType.FULL.lower(), latest):
         key = _key(config, tld, peer)
         last_full[key] = max(day, last_full.get(key, day))
         if state == SentState.ACCEPTED:
@@ -144,6 +146,7 @@ def deadline_statuses(
         if route_status := deadlines.get(_key(config, entry.tld, entry.peer)):
             route_status.faulty.append(entry)
     if isinstance(config, RegistryConfig):
+        _add_thin_files_owed(db, config, deadlines, latest)
         for entry in summaries.delivered_without_verdict(db):
             key = entry.tld, entry.peer
             if key in deadlines and _needs_verdict(entry, last_accepted_full.get(key, date.min)):
@@ -156,6 +159,22 @@ def deadline_statuses(
         for entries in filter(None, route_status.dismissable):
             entries[:] = [entry for entry in entries if entry not in dismissals]
     return list(deadlines.values())
+
+
+def _add_thin_files_owed(
+    db: Connection, config: RegistryConfig, deadlines: dict[_RouteKey, DeadlineStatus], latest: date
+) -> None:
+    """Set `thin_owed` on each route that gets the thin files of a TLD with a `thin_day`."""
+    keys = [key for key, status in deadlines.items() if status.route.schedule.settings.thin_day]
+    if not keys:
+        return
+    last: dict[_RouteKey, date] = {}
+    for tld, peer, _, day in summaries.last_good(db, THIN, latest):
+        last[tld, peer] = max(day, last.get((tld, peer), day))
+    for tld, name in keys:
+        if name in config.destinations_of(tld, THIN):
+            status = deadlines[tld, name]
+            status.thin_owed = thin_file_owed(status.route.schedule, last.get((tld, name)))
 
 
 def _needs_verdict(entry: DepositSummary, last_accepted_full: date) -> bool:

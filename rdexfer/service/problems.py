@@ -15,6 +15,7 @@ class Alert(StrEnum):
     FULL_DEADLINE_NEAR = "RdexferFullDeadlineNear"
     DEPOSIT_MISSED = "RdexferDepositMissed"
     FULL_MISSED = "RdexferFullMissed"
+    THIN_FILE_MISSED = "RdexferThinFileMissed"
     EXPORT_INVALID = "RdexferExportInvalid"
     DEPOSIT_REJECTED = "RdexferDepositRejected"
     CHAIN_GAP = "RdexferChainGap"
@@ -47,6 +48,7 @@ class Alert(StrEnum):
 CRITICAL = {
     Alert.DEPOSIT_MISSED,
     Alert.FULL_MISSED,
+    Alert.THIN_FILE_MISSED,
     Alert.EXPORT_INVALID,
     Alert.DEPOSIT_REJECTED,
     Alert.UPLOAD_FAILING,

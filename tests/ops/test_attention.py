@@ -106,6 +106,12 @@ CASES = {
     "a key has expired": case("KeyUnusable", *WEEK, machine=key(-1)),
     "a disk is nearly full": case("DiskLow", *WEEK, machine=Machine({}, [Disk(ROOT, 9, 100)])),
     "invalid": case("ExportInvalid", *SENT_WEEK[:3], sent(WED, state="invalid"), side="registry"),
+    "no thin file": case("ThinFileMissed", *SENT_WEEK, sent(MON, "thin"), side="registry"),
+    "a thin file": case("", *SENT_WEEK, sent(TUE, "thin"), side="registry"),
+    "a thin file is not delivered": case(
+        "ThinFileMissed", *SENT_WEEK, sent(TUE, "thin", "sealed"), side="registry"
+    ),
+    "a later thin file": case("", *SENT_WEEK, sent(WED, "thin"), side="registry"),
     "no verdict": case(
         "ReceiptOverdue", SENT_WEEK[0], sent(MON, state="delivered"), *SENT_WEEK[2:], side="registry"
     ),
@@ -152,6 +158,9 @@ def prepare(world, name, monkeypatch, **settings):
     monkeypatch.setattr(clock, "now", lambda: now)
     side = getattr(world, side_name)
     side.configure(defaults={"start": SUN}, **settings)
+    if side_name == "registry":
+        weekly = {"thin_day": "tue" if "thin file" in name else None, "thin_destinations": ["escrow"]}
+        side.configure(tlds={"example": weekly})
     put(side, *(change for change in changes if not callable(change)))
     with side.context() as context, context.ledger.write() as db:
         record_store_check(db, now)
