@@ -36,6 +36,8 @@ from rdexfer.ryde.bundle import content_sha256
 log = logging.getLogger(__name__)
 
 _RECORD_KIND, _RECORD_VERSION = "thin-file", 1
+_REST_OF_WEEK = timedelta(days=6)
+_LOOK_BACK_DAYS = (16, 64, 512)  # tried in turn, so that years of old exports cost nothing
 
 
 @dataclass(frozen=True)
@@ -222,8 +224,22 @@ def _makes_thin_files(settings: Tld) -> bool:
 
 
 def _exports_of(context: RegistryContext, tld: str) -> list[Export]:
+    """Return the TLD's recent exports, back to a usable FULL that is a week older than the newest."""
+    today, verdicts = clock.now().date(), _Verdicts(context, tld)
+    for days in _LOOK_BACK_DAYS:
+        with context.ledger.read() as db:
+            recent = exports.within(db, tld, [(today - timedelta(days=days), date.max)])
+        reached = _date_reached(recent)
+        if reached and _since_last_full(reached - _REST_OF_WEEK, recent, verdicts.is_usable):
+            return recent
     with context.ledger.read() as db:
         return exports.list_all(db, tld)
+
+
+def _date_reached(known: Iterable[Export]) -> date | None:
+    """Return the date of the newest FULL, DIFF or INCR that is not in the future."""
+    today = clock.now().date()
+    return max((e.date for e in known if e.deposit_type is not None and e.date <= today), default=None)
 
 
 def _current_week(context: RegistryContext, tld: str) -> _Week | None:
@@ -240,13 +256,12 @@ def _current_week(context: RegistryContext, tld: str) -> _Week | None:
 
 def _thin_date(settings: Tld, known: Iterable[Export], served_since: date) -> date | None:
     """Return the last `thin_day` that the exports have reached, or None if no file is owed for it."""
-    today = clock.now().date()
-    reached = max((e.date for e in known if e.deposit_type is not None and e.date <= today), default=None)
+    reached = _date_reached(known)
     if reached is None or settings.thin_day is None or not settings.thin_destinations:
         return None
     reached = min(reached, settings.end or reached)
     days_back = (reached.weekday() - WEEKDAYS.index(settings.thin_day)) % len(WEEKDAYS)
-    first = settings.start or served_since - timedelta(days=len(WEEKDAYS) - 1)
+    first = settings.start or served_since - _REST_OF_WEEK
     first = max(first, settings.ignore_before or first)
     return reached - timedelta(days=days_back) if (reached - first).days >= days_back else None
 

@@ -144,10 +144,9 @@ def test_the_agent_accepts_one_and_names_a_brda_upload(world, tmp_path):
     rdexfer("thin", full, "--out", tmp_path / "thin")
     [xml] = (tmp_path / "thin").iterdir()
     edit(xml, "</rdeDomain:roid>", "</rdeDomain:roid><rdeDomain:idnTableId>latin</rdeDomain:idnTableId>")
-    world.send_as_others_do(xml, stem=R0)
     world.send_as_others_do(xml, stem="example_2024-01-09_brda_S1_R0")
-    world.agent.run(expect=None)
+    assert f"it should be named {R0}.ryde" in world.agent.run(expect=1).err
+    world.send_as_others_do(xml, stem=R0)
+    world.agent.run()
     assert world.agent.states() == {"09 thin R0": "accepted"}
     assert world.agent.codes("09 thin R0") == {"RDE_CHECK_NOT_RUN"}
-    [incident] = world.agent.status()["incidents"]
-    assert f"should be named {R0}.ryde" in incident["findings"][0]["message"]
