@@ -28,7 +28,7 @@ COPY_ATTEMPTS = 20
 
 
 @dataclass(frozen=True)
-class Upload:
+class PlannedUpload:
     """A deposit that would be sent."""
 
     name: str
@@ -40,7 +40,7 @@ class Upload:
 class Forecast:
     """The result of a dry run."""
 
-    uploads: list[Upload]
+    uploads: list[PlannedUpload]
     thin_days: list[tuple[str, date]]  # each TLD and date for which a thin file would be made
     unsent: list[Unsent]
     errors: list[str]  # what would fail, and be tried again
@@ -83,7 +83,7 @@ def forecast(config: RegistryConfig, progress: Progress) -> Forecast:
                 for to in config.destinations:
                     for deposit in sent_deposits.awaiting_upload(db, tld, to):
                         uploads.append(
-                            Upload(deposit.name, to, paths.get((deposit.content_sha256, deposit.type)))
+                            PlannedUpload(deposit.name, to, paths.get((deposit.content_sha256, deposit.type)))
                         )
             thin_days += [(tld, day) for day in thin_files.planned(config, tld, present)]
         with context.ledger.read() as db:

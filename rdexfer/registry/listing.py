@@ -21,7 +21,7 @@ _TEMPORARY = re.compile(r"\..+\.xml(?:\..+)?|.+\.xml[.~].*", re.I | re.S)
 
 
 @dataclass
-class Listing:
+class ExportListing:
     """What is in the export folders. Paths are strings, since there may be very many."""
 
     files: list[str] = field(default_factory=list)
@@ -29,7 +29,7 @@ class Listing:
     errors: list[OSError] = field(default_factory=list)  # of the folders that could not be read
 
 
-def list_folders(config: RegistryConfig) -> Listing:
+def list_folders(config: RegistryConfig) -> ExportListing:
     """List every folder that holds exports. Hidden folders and links to folders are not entered."""
     roots = [config.registry.export_dir]
     made = config.made_thin_dir if config.made_thin_dir.is_dir() else None
@@ -37,7 +37,7 @@ def list_folders(config: RegistryConfig) -> Listing:
         # A link is listed in its own right, since the walk from above does not follow it.
         if extra is not None and (extra.is_symlink() or not extra.is_relative_to(roots[0])):
             roots.append(extra)
-    listing = Listing()
+    listing = ExportListing()
     for root in roots:
         for folder, subfolders, names in os.walk(root, onerror=listing.errors.append):
             subfolders[:] = (name for name in subfolders if not name.startswith(".") and name != "lost+found")

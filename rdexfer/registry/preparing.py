@@ -41,7 +41,7 @@ from rdexfer.model.names import MAX_REVISION, DepositName
 from rdexfer.pipeline.layers import LayerCache
 from rdexfer.registry import backlog, journal, revisions, spool, window
 from rdexfer.registry.scanning import export_stamp
-from rdexfer.registry.selection import Selection, too_old
+from rdexfer.registry.selection import ExportSelection, too_old
 from rdexfer.ryde.bundle import ExportChanged, content_sha256
 from rdexfer.ryde.seal import seal
 
@@ -97,7 +97,9 @@ class Preparation:
             for export in sorted(new, key=_as_written):
                 with failures.noted(), suppress(ExportChanged):
                     self._hash(export)
-            self._selection = Selection(config, self._tld, self._exports, self._history, self._enrolments)
+            self._selection = ExportSelection(
+                config, self._tld, self._exports, self._history, self._enrolments
+            )
             self._current = self._selection.current
             self._drop_outdated_verdicts()
             unfinished = set(self._selection.unready)

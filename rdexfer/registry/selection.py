@@ -24,7 +24,7 @@ def too_old(config: RegistryConfig, tld: str | None, day: date) -> str | None:
     return f"it is dated {day}, and ignore_before is {first_day}"
 
 
-class Selection:
+class ExportSelection:
     """The decisions on a TLD's exports, given what has been sealed so far."""
 
     def __init__(

@@ -129,6 +129,7 @@ def test_status_names_each_file_that_is_not_sent_and_only_some_alert(world, tmp_
     world.registry.run(expect=1)
     assert unsent(world) == quiet | loud | {invalid.name: "invalid"}
     assert {Path(incident["subject"]).name for incident in world.registry.status()["incidents"]} == set(loud)
+    assert set(world.registry.incidents()) == {("export", "RDE_EXPORT_UNREADABLE")}
     text = world.registry.command("status").out
     assert all(re.search(f"{name} +{reason}", text) for name, reason in unsent(world).items())
 
