@@ -186,6 +186,7 @@ def test_every_code_is_triggered_here_or_in_a_named_place():
         "RDE_ENCODING_SUSPECT",
         "RDE_OBJECT_HAS_NON_UNIQUE_KEY",
     }  # test_reader, test_profile_objects
+    elsewhere.add("RDE_UNEXPECTED_IN_THIN_FILE")  # test_bulk_files
     assert {*OBJECTS, *EDITS, *CHAINS, *elsewhere} == set(CODES)
 
 
