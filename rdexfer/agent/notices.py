@@ -6,7 +6,9 @@ from datetime import date, datetime, timedelta
 
 from sqlalchemy import Connection
 
+from rdexfer.archive import consistency, markers
 from rdexfer.context import AgentContext
+from rdexfer.errors import Failures
 from rdexfer.icann import documents
 from rdexfer.ledger import ReceivedDeposit, ReceivedState, outbox, received_deposits, tlds
 from rdexfer.model.envelope import Count, DepositType
@@ -78,23 +80,40 @@ def queue_verdict(
 
 
 def queue_non_receipts(context: AgentContext, pending: Pending, now: datetime) -> None:
-    """Queue a DRFN for each deadline that passed before `now` with nothing received or pending."""
+    """Queue a DRFN for each deadline that passed before `now` with nothing received or pending.
+
+    None is queued unless the ledger is known to have every deposit that the archive has.
+    """
     config = context.config
     with context.ledger.read() as db:
         since = tlds.since(db)
-    for tld in set(config.tld_names) - set(pending.unreadable_tlds):
-        context.progress(0)
-        schedule = Schedule(config.tld(tld), since[tld])
-        first = now.date() - timedelta(days=NON_RECEIPT_DAYS + schedule.settings.deadline_days)
-        passed = [day for day in schedule.due_days(first, now.date()) if schedule.deadline(day) < now]
-        with context.ledger.read() as db:
-            received = received_deposits.dates_received(db, tld, first)
-            missed = {day: f"{tld}_{day}_missing.xml" for day in passed if day not in received}
-            missed = {day: name for day, name in missed.items() if not outbox.has(db, name)}
-            history = received_deposits.of_tld(db, tld) if missed else []
-        if missed and (days := sorted(missed.keys() - pending.dates(tld, history))):
-            with context.ledger.write() as db:
-                newest = last_full(history)
-                for day in days:
-                    document = documents.notification(config.agent.name, "DRFN", day, last_full=newest)
-                    outbox.queue(db, outbox.Document(missed[day], "notification", tld, "", document))
+    with Failures() as failures:
+        for tld in set(config.tld_names) - set(pending.unreadable_tlds):
+            context.progress(0)
+            schedule = Schedule(config.tld(tld), since[tld])
+            if not _unreported(context, tld, schedule, pending, now):
+                continue
+            if markers.usable_stores(context)[1]:
+                break  # that store may have the deposit, and has its own incident
+            with failures.noted():
+                consistency.require_current(context, tld)
+                missed = _unreported(context, tld, schedule, pending, now)
+                with context.ledger.write() as db:
+                    newest = last_full(received_deposits.of_tld(db, tld))
+                    for day, name in missed.items():
+                        document = documents.notification(config.agent.name, "DRFN", day, last_full=newest)
+                        outbox.queue(db, outbox.Document(name, "notification", tld, "", document))
+
+
+def _unreported(
+    context: AgentContext, tld: str, schedule: Schedule, pending: Pending, now: datetime
+) -> dict[date, str]:
+    """Return each missed day that has no DRFN yet, with that document's name."""
+    first = now.date() - timedelta(days=NON_RECEIPT_DAYS + schedule.settings.deadline_days)
+    passed = [day for day in schedule.due_days(first, now.date()) if schedule.deadline(day) < now]
+    with context.ledger.read() as db:
+        received = received_deposits.dates_received(db, tld, first)
+        missed = {day: f"{tld}_{day}_missing.xml" for day in passed if day not in received}
+        missed = {day: name for day, name in missed.items() if not outbox.has(db, name)}
+        history = received_deposits.of_tld(db, tld) if missed else []
+    return {day: missed[day] for day in sorted(missed.keys() - pending.dates(tld, history))}

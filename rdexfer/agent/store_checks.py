@@ -1,10 +1,10 @@
-"""The daemon's jobs that verify each store's marker, and compare the ledger with the archive."""
+"""The daemon's jobs that verify and fill each store, and compare the ledger with the archive."""
 
 from collections.abc import Iterator
 from functools import lru_cache, partial
 from pathlib import Path
 
-from rdexfer.archive import consistency, markers
+from rdexfer.archive import consistency, markers, scrub, unfilled
 from rdexfer.context import AgentContext
 from rdexfer.ledger import incidents, outbox
 from rdexfer.ledger.incidents import IncidentKind
@@ -20,6 +20,11 @@ def jobs(context: AgentContext) -> Iterator[Job]:
     for name, settings in stores.items():
         run = partial(_verify, name=name)
         yield Job(IncidentKind.STORE, name, run, token=repr(settings), every=every, lane=f"store {name}")
+    with context.ledger.read() as db:
+        requests = {name: since for name in stores if (since := unfilled.since(db, name))}
+    for name, since in requests.items():
+        fill = partial(_fill, name=name)
+        yield Job(IncidentKind.UPKEEP, unfilled.subject(name), fill, token=since, every=every, lane="filling")
     round_ = consistency.current_round(context)
     # Here and not in the job, which starts at the same time as the one that sends the notices.
     if context.config.icann is not None and round_ not in (paused := _paused_in(context.scratch)):
@@ -37,6 +42,16 @@ def _paused_in(_scratch: Path) -> set[int]:
 
 def _verify(context: AgentContext, name: str) -> None:
     markers.attach(context, name)
+
+
+def _fill(context: AgentContext, name: str) -> None:
+    if markers.usable_stores(context)[1]:
+        return  # that store's own job reports it
+    with context.locked(f"the filling of {name}", 0) as locked:
+        with locked.ledger.write() as db:
+            if unfilled.since(db, name):
+                unfilled.report(db, name)
+        scrub.fill(locked, name)
 
 
 def _compare(context: AgentContext) -> None:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from rdexfer import clock
 from rdexfer.agent import notices, reversals
+from rdexfer.archive import unrecorded
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.legal_holds import protect
 from rdexfer.context import AgentContext
@@ -145,6 +146,7 @@ class VerdictRecorder:
         history = sorted((before | {d.key: d for d in changed}).values(), key=lambda other: other.order)
         protect(self._context, self.archive, history, changed[:1])
         with self._context.ledger.write() as db:
+            unrecorded.end(db, self._tld, [d for d in changed if d.key not in before])
             for deposit in changed:
                 old = before.get(deposit.key)
                 if old is None:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from rdexfer import config
 from rdexfer.archive import damage, documents, records
-from rdexfer.archive.markers import open_stores
+from rdexfer.archive.markers import StoreUnavailable, open_stores
 from rdexfer.archive.stores import NotFound, Store
 from rdexfer.context import AgentContext
 from rdexfer.errors import RdexferError, Retryable, Stopping, explain
@@ -27,11 +27,11 @@ from rdexfer.ryde.unseal import Unsealed, unseal
 class ReadFailed(Retryable):
     """A store could not be read."""
 
-    def __init__(self, store: Store, key: str, cause: Exception) -> None:
-        message = f"the store {store.name} cannot be read: {explain(cause)}"
-        super().__init__(message)
+    def __init__(self, store: Store, key: str, cause: Exception, *, outage: bool = False) -> None:
+        outage = outage or isinstance(cause, StoreUnavailable)
+        self.finding = damage.unreadable(store.name, key, explain(cause), outage=outage)
+        super().__init__(self.finding.message)
         self.cause = cause
-        self.finding = codes.ARCHIVE_FILE_UNREADABLE.finding(message, file=key)
         # An OSError is about one file. Any other error may be about the connection or the mount.
         self.may_pass = not isinstance(cause, OSError)
 
@@ -112,7 +112,7 @@ class Archive:
     def _reading(self, store: Store, key: str) -> Iterator[None]:
         """Turn a store's failure into ReadFailed."""
         if cause := self.unreachable.get(store.name):
-            raise ReadFailed(store, key, cause) from cause
+            raise ReadFailed(store, key, cause, outage=True) from cause
         try:
             yield
         except Stopping:
@@ -241,7 +241,7 @@ class Archive:
     ) -> None:
         """Put an intact file in the place of whatever one store has under `key`."""
         if cause := self.unreachable.get(store.name):
-            raise ReadFailed(store, key, cause) from cause
+            raise ReadFailed(store, key, cause, outage=True) from cause
         self._context.ledger.confirm_lock()
         store.put(key, source, sha256, retain_until=until, replace=True, progress=self._context.progress)
 

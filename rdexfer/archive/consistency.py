@@ -75,11 +75,12 @@ def require_current(context: AgentContext, tld: str, *, locked: bool = False, af
     """Bring what the ledger has of one TLD up to date with the archive.
 
     `locked` says that the caller has the TLD's lock in order to change it, so every store must be there.
-    Otherwise one store is enough. With SQLite a process lists a TLD only once, unless `afresh` is set.
+    Otherwise one readable store is enough.
+    With SQLite a process lists a TLD only once, unless `afresh` is set.
     """
     current_round(context)
     compared = _compared(context.scratch)
-    stores, all_stores = _stores(context, need_all=locked)
+    stores, all_stores = _stores(context, need_all=locked, to_read=not locked)
     if not compared.trail:
         _catch_up_trail(context, stores, all_stores)
     if afresh or context.ledger.shared or tld not in compared.tlds:
@@ -113,9 +114,14 @@ def require_current_trail(context: AgentContext) -> None:
     _catch_up_trail(context, *_stores(context, need_all=True))
 
 
-def _stores(context: AgentContext, *, need_all: bool) -> tuple[list[Store], bool]:
-    """Return the stores that are there, and whether that is all of them."""
+def _stores(context: AgentContext, *, need_all: bool, to_read: bool = False) -> tuple[list[Store], bool]:
+    """Return the stores that are there, and whether that is all of them.
+
+    With `to_read`, those that can only be read are returned too.
+    """
     stores, errors = markers.usable_stores(context)
+    if to_read:
+        stores += (error.store for error in errors if isinstance(error, markers.StoreReadOnly))
     if errors and (need_all or not stores):
         raise errors[0]
     return stores, not errors

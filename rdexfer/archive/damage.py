@@ -1,11 +1,13 @@
 """The `scrub` incident, which stands for the damage that is known in one part of the archive."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from sqlalchemy import Connection
 
+from rdexfer.archive.markers import store_settings
 from rdexfer.context import AgentContext
 from rdexfer.files import FileDigest, combined_sha256
 from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, incidents, received_deposits
@@ -14,6 +16,8 @@ from rdexfer.model import codes
 from rdexfer.model.findings import Finding
 
 log = logging.getLogger(__name__)
+
+_OUTAGE = "is unavailable"
 
 
 @dataclass
@@ -36,8 +40,46 @@ class Scrubbed:
         return self.deposit is not None and self.subject == self.deposit.key
 
 
+def unreadable(store: str, key: str, cause: str, *, outage: bool) -> Finding:
+    """Return the finding that a file cannot be read. With `outage`, the whole store is the cause."""
+    what = _OUTAGE if outage else "cannot be read"
+    return codes.ARCHIVE_FILE_UNREADABLE.finding(f"the store {store} {what}: {cause}", file=key)
+
+
+def is_outage(fault: Finding) -> bool:
+    """Return whether a fault is that of a whole store, for which the `store` incident alerts."""
+    summary = fault.message.partition(": ")[0]
+    return fault.code == codes.ARCHIVE_FILE_UNREADABLE.name and summary.endswith(_OUTAGE)
+
+
+def unrestorable(context: AgentContext, history: Sequence[ReceivedDeposit]) -> set[str]:
+    """Return the keys of the deposits known not to open, or to have a file damaged in every store."""
+    if not history:
+        return set()
+    with context.ledger.read() as db:
+        known = incidents.list_all(db, IncidentKind.SCRUB, tld=history[0].tld)
+    stores, found = store_settings(context.config), set()
+    files = {f"{d.key}/{file.name}" for d in history for file in d.files}
+    for incident in known:
+        faulty_stores = defaultdict(set)
+        for fault in incident.findings:
+            if fault.code == codes.ARCHIVE_CANNOT_BE_OPENED.name:
+                found.add(incident.subject)
+            elif fault.file in files and fault.code != codes.ARCHIVE_FILE_HIDDEN.name:
+                text = fault.message.replace(",", " ")
+                faulty_stores[fault.file].update(name for name in stores if f"the store {name} " in text)
+        if any(len(names) == len(stores) for names in faulty_stores.values()):
+            found.add(incident.subject)
+    return found
+
+
 def note(context: AgentContext, result: Scrubbed) -> None:
-    """Record the result of a complete check, which opens, renews or ends the subject's incident."""
+    """Record the result of a check, which opens, renews or ends the subject's incident.
+
+    A check that missed a store ends no incident.
+    """
+    is_complete = not any(map(is_outage, result.faults))
+    result = replace(result, faults=[fault for fault in result.faults if not is_outage(fault)])
     if not result.faults and not result.repaired:
         with context.ledger.read() as db:
             if incidents.get(db, IncidentKind.SCRUB, result.subject) is None:
@@ -46,11 +88,14 @@ def note(context: AgentContext, result: Scrubbed) -> None:
         for fault in result.repaired:
             log.warning("repaired %s", fault)
             _append_event(db, "mended", result, fault)
-        _set_incident(db, result)
+        if is_complete or result.faults:
+            _set_incident(db, result)
 
 
 def add(context: AgentContext, deposit: ReceivedDeposit, faults: Iterable[Finding]) -> None:
     """Add faults that were met while reading a deposit to those that are known of it."""
+    if not (faults := [fault for fault in faults if not is_outage(fault)]):
+        return
     with context.ledger.write() as db:
         row = received_deposits.get(db, deposit.key)
         if row is None or row.state is ReceivedState.EXPIRED or row.files != deposit.files:

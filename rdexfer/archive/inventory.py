@@ -7,8 +7,7 @@ from sqlalchemy import Connection
 from rdexfer.archive import records
 from rdexfer.archive.stores import NotFound, Store
 from rdexfer.context import AgentContext
-from rdexfer.ledger import ReceivedState, deposits, events, holds, incidents, marks, received_deposits
-from rdexfer.ledger.incidents import IncidentKind
+from rdexfer.ledger import ReceivedState, deposits, events, holds, marks, received_deposits
 
 
 def is_archived_file(key: str) -> bool:
@@ -21,30 +20,33 @@ def lists_anything(db: Connection) -> bool:
     return bool(marks.get(db, marks.AUDIT_ARCHIVED) or holds.newest(db) or deposits.tlds(db))
 
 
+def is_recognised(context: AgentContext, keys: Set[str]) -> bool:
+    """Return whether `keys` include a deposit, the newest hold or the last segment of this ledger."""
+    with context.ledger.read() as db:
+        hold, segment = holds.newest(db), _last_segment(db)
+        if any(received_deposits.get(db, folder) for folder in newest_serials(keys)):
+            return True
+    return bool(hold and records.hold_key(hold) in keys) or any(_is(key, segment) for key in keys)
+
+
 def first_missing(context: AgentContext, keys: Set[str]) -> str | None:
-    """Return a file or folder that the ledger lists and that is not among a store's `keys`, if any."""
+    """Return a deposit's file that the ledger lists and that is not among a store's `keys`, if any."""
     serials = newest_serials(keys)
     with context.ledger.read() as db:
-        names, hold = deposits.tlds(db), holds.newest(db)
-        damaged = {incident.subject for incident in incidents.list_all(db, IncidentKind.SCRUB)}
-        segment = _last_segment(db)
-    is_recognised = False
+        names = deposits.tlds(db)
     for tld in names:
         context.progress(0)
         with context.ledger.read() as db:
             history = received_deposits.of_tld(db, tld)
         for deposit in history:
-            is_recognised = is_recognised or deposit.key in serials
             may_be_pruned = (
                 deposit.state is ReceivedState.EXPIRED or serials.get(deposit.key, 0) > deposit.serial
             )
-            if not may_be_pruned and deposit.key not in damaged:
+            if not may_be_pruned:
                 for file in deposit.files:
                     if (key := f"{deposit.key}/{file.name}") not in keys:
                         return key
-    if is_recognised or (hold and records.hold_key(hold) in keys) or any(_is(key, segment) for key in keys):
-        return None
-    return "file of this ledger"
+    return None
 
 
 def newest_missing(context: AgentContext, store: Store, joined: int) -> str | None:

@@ -138,3 +138,7 @@ def _lock_files(
                 archive.fill_in(deposit)
                 with suppress(NotFound):  # no store has an intact copy, which `fill_in` has reported
                     store.protect(key, retain_until=until, legal_hold=held)
+    if deposit.serial > 1:  # replacing files takes a new record
+        for store in archive.stores:
+            for key in records.former_files(store.list(deposit.key)):
+                store.protect(key, retain_until=until, legal_hold=held)

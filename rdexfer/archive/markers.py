@@ -4,6 +4,7 @@ An empty mount point looks like a new store, so the ledger remembers which names
 """
 
 import hashlib
+import logging
 import secrets
 import threading
 from collections.abc import Iterator
@@ -12,13 +13,15 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from rdexfer import config, stored
-from rdexfer.archive import intents, inventory
+from rdexfer.archive import intents, inventory, unfilled
 from rdexfer.archive.stores import NotFound, Store, open_store
 from rdexfer.context import AgentContext, operator
 from rdexfer.durable import make_dirs
 from rdexfer.errors import ConfigError, RdexferError, Retryable, Stopping, explain
 from rdexfer.ledger import copying, deposits, events, facts, incidents
 from rdexfer.ledger.incidents import IncidentKind
+
+log = logging.getLogger(__name__)
 
 KEY = "_store.json"
 VERSION = 1
@@ -31,6 +34,14 @@ _MARKING = threading.Lock()  # saves this process's threads from polling the led
 
 class StoreUnavailable(Retryable):
     """The store is missing, or is not the one that the ledger knows by that name."""
+
+
+class StoreReadOnly(StoreUnavailable):
+    """The store is this ledger's, so it can be read, but it is behind or in another store's place."""
+
+    def __init__(self, store: Store, message: str) -> None:
+        super().__init__(message)
+        self.store = store
 
 
 @dataclass(frozen=True)
@@ -106,12 +117,28 @@ def adopt(context: AgentContext, name: str, reason: str) -> None:
     with _marking(context) as locked:
         if _exists(locked, name):
             require_not_foreign(locked, store)
+            _require_not_swapped(locked, store)
         with locked.ledger.read() as db:
             joined = events.head(db)[0]
         _write(locked, store, Marker(_installation(locked), name, joined))
         with locked.ledger.write() as db:
             events.append(db, "store-adopted", store=name, reason=reason, by=operator())
             incidents.clear(db, IncidentKind.STORE, name)
+            unfilled.add(db, name)
+
+
+def _require_not_swapped(context: AgentContext, store: Store) -> None:
+    """Raise ConfigError if the store has another's marker, and that one is out of its place as well."""
+    marker = _read(store)
+    if marker is None or marker.store == store.name or marker.store not in store_settings(context.config):
+        return
+    other = _read(_open(context, marker.store)) if _exists(context, marker.store) else None
+    if other and other.store != marker.store:
+        raise ConfigError(
+            f"the stores are swapped: {store.name} has the marker of {marker.store}, and {marker.store} "
+            f"that of {other.store}. Correct the mounts or the paths; nothing needs to be adopted"
+        )
+    log.warning("the store %s had the marker of the store %s", store.name, marker.store)
 
 
 def require_not_foreign(context: AgentContext, store: Store) -> None:
@@ -154,6 +181,9 @@ def _attach(context: AgentContext, store: Store) -> None:
         old = _read(store) if _exists(locked, store.name) else None
         if not due.installation:
             due = replace(due, installation=_installation(locked))
+        if is_in_use and old is None and (due.joined or inventory.first_missing(locked, set(store.list("")))):
+            with locked.ledger.write() as db:  # before the marker, so that a crash cannot lose it
+                unfilled.add(db, store.name)
         _write(locked, store, due)
         if is_in_use and due != old:
             with locked.ledger.write() as db:
@@ -178,19 +208,27 @@ def _due_marker(context: AgentContext, store: Store) -> Marker | None:
         # A ledger from before the markers has no id, so only its contents can show that it is the one.
         with context.ledger.read() as db:
             has_deposits = bool(deposits.tlds(db))
-        if installation or not has_deposits or inventory.first_missing(context, set(store.list(""))):
+        if installation or not has_deposits or not inventory.is_recognised(context, set(store.list(""))):
             hint = "" if has_deposits else ". If the ledger was lost, run `rdexfer archive reindex`"
             raise StoreUnavailable(_foreign(name) + hint)
     if marker.store != name and marker.store in store_settings(context.config):
-        raise StoreUnavailable(
-            f"the store {name} has the marker of the store {marker.store}; correct the mounts or the paths"
+        raise StoreReadOnly(
+            store,
+            f"the store {name} has the marker of the store {marker.store}; correct the mounts or the paths",
         )
-    if missing := inventory.newest_missing(context, store, marker.joined):
-        raise StoreUnavailable(
-            f"the store {name} was emptied or rolled back: {missing} is gone. {_advice(name)}"
-        )
+    _require_newest(context, store, marker.joined)
     is_in_order = (marker.installation, marker.store, known) == (installation, name, _MARKED)
     return None if is_in_order else replace(marker, store=name)
+
+
+def _require_newest(context: AgentContext, store: Store, joined: int) -> None:
+    """Raise StoreReadOnly if the store has lost the last things that were archived in it."""
+    if missing := inventory.newest_missing(context, store, joined):
+        raise StoreReadOnly(
+            store,
+            f"the store {store.name} was emptied or rolled back: {missing} is gone. Mount the right one; "
+            f"if this is it, run `rdexfer archive adopt {store.name}` and have what is lost uploaded again",
+        )
 
 
 def _joined_without_marker(context: AgentContext, store: Store, known: str | None) -> int:
@@ -204,8 +242,11 @@ def _joined_without_marker(context: AgentContext, store: Store, known: str | Non
             raise StoreUnavailable(
                 f"the store {name} has files that the ledger does not list; run `rdexfer archive reindex`"
             )
-        if missing := inventory.first_missing(context, keys):
-            raise StoreUnavailable(f"the store {name} has no valid marker and no {missing}. {_advice(name)}")
+        if not inventory.is_recognised(context, keys):
+            raise StoreUnavailable(
+                f"the store {name} has no valid marker and no file of this ledger. {_advice(name)}"
+            )
+        _require_newest(context, store, 0)
         return 0
     if not is_in_use and (known != _MARKED or KEY in keys):
         return 0
@@ -317,7 +358,12 @@ class _Guard:
     def read(self, key: str, *args: Any, **options: Any) -> Iterator[bytes]:
         """Yield a file's bytes, even from a store that cannot be verified, unless it is another ledger's."""
         if not self._verified:
-            marker = _read(self._store) if _exists(self._context, self.name) else None
+            try:
+                marker = _read(self._store) if _exists(self._context, self.name) else None
+            except Stopping:
+                raise
+            except Retryable as error:
+                raise StoreUnavailable(explain(error)) from error
             if marker is None or marker.installation != _fact(self._context, _INSTALLATION):
                 try:
                     self._verify()

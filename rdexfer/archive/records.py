@@ -48,6 +48,16 @@ def record_key(deposit: ReceivedDeposit, serial: int | None = None) -> str:
     return f"{deposit.key}/record-{serial or deposit.serial:04}.json"
 
 
+def former_key(deposit: ReceivedDeposit, file: FileDigest) -> str:
+    """Return the key under which a file is kept once a new upload has replaced it."""
+    return f"{deposit.key}/former-{file.sha256[:8]}-{file.name}"
+
+
+def former_files(keys: Iterable[str]) -> list[str]:
+    """Return those of `keys` that `former_key` gave."""
+    return [key for key in keys if key.rpartition("/")[2].startswith("former-")]
+
+
 def serial_of(key: str) -> int:
     """Return the serial in a record's file name, or 0 for a file that is not a record."""
     return int(match[1]) if (match := _RECORD.fullmatch(key)) else 0

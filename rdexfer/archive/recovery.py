@@ -1,5 +1,6 @@
 """Adds to the ledger what the archive has of one TLD. Reindex and the automatic catch-up both use this."""
 
+import hashlib
 from collections import defaultdict
 from collections.abc import Sequence, Set
 from contextlib import suppress
@@ -8,8 +9,9 @@ from dataclasses import dataclass, field, replace
 from sqlalchemy import Connection
 
 from rdexfer import clock
-from rdexfer.archive import documents, intents, inventory, records
+from rdexfer.archive import documents, intents, inventory, records, unfilled, unrecorded
 from rdexfer.archive.archive import Archive
+from rdexfer.archive.markers import store_settings
 from rdexfer.archive.stores import Store
 from rdexfer.context import AgentContext
 from rdexfer.ledger import (
@@ -39,11 +41,14 @@ class Difference:
     holds: set[str]
     intended: set[str]
     without_record: list[str]  # folders that the ledger does not know either
+    lost_records: list[str]  # those of them that the audit trail knows, and that are not reported yet
+    trail_holds: list[Hold]  # placed or lifted according to the audit trail, but not to the rows
 
     @property
     def unexpected(self) -> set[str]:
-        """The files that no crash explains."""
-        return (self.records | self.holds) - self.intended
+        """The files and folders that no crash explains."""
+        told = {*self.lost_records, *map(records.hold_key, self.trail_holds)}
+        return ((self.records | self.holds) - self.intended) | told
 
 
 @dataclass
@@ -55,6 +60,8 @@ class Recovered:
     withheld: list[str] = field(default_factory=list)  # queued notices that may have been sent already
     problems: list[str] = field(default_factory=list)
     unreadable: list[str] = field(default_factory=list)
+    unrecorded: list[str] = field(default_factory=list)  # folders that must be received again
+    unfilled: list[str] = field(default_factory=list)  # stores that are still owed a hold's file
 
 
 def keys_by_tld(stores: Sequence[Store], *prefixes: str) -> defaultdict[str, set[str]]:
@@ -73,7 +80,16 @@ def difference(context: AgentContext, tld: str, keys: Set[str]) -> Difference:
     with context.ledger.read() as db:
         intended = intents.of_tld(db, tld)  # before the rows: an intent is dropped only once it has its row
         known, known_holds = tlds.record_serials(db, tld), intents.known_hold_keys(db, tld)
-    newest = inventory.newest_serials(keys)
+        trail_holds = holds.only_in_trail(db, tld)
+        newest = inventory.newest_serials(keys)
+        without_record = sorted(f for f, serial in newest.items() if not serial and f not in known)
+        lost_records = [
+            folder
+            for folder in without_record
+            if unrecorded.was_received(db, folder, keys)
+            and received_deposits.get(db, folder) is None
+            and incidents.get(db, IncidentKind.SCRUB, folder) is None
+        ]
     ahead = {folder: serial for folder, serial in newest.items() if serial > known.get(folder, 0)}
     return Difference(
         tld,
@@ -81,14 +97,21 @@ def difference(context: AgentContext, tld: str, keys: Set[str]) -> Difference:
         {f"{folder}/record-{serial:04}.json" for folder, serial in ahead.items()},
         {key for key in keys if intents.tld_of_hold(key)} - known_holds,
         intended,
-        sorted(folder for folder, serial in newest.items() if not serial and folder not in known),
+        without_record,
+        lost_records,
+        trail_holds,
     )
 
 
 def read(context: AgentContext, stores: Sequence[Store], found: Difference, *, all_stores: bool) -> Recovered:
     """Read what `save` should add. Without `all_stores` nothing is written to the archive."""
-    result = Recovered()
-    for key in sorted(found.holds, reverse=True):  # "placed" before "lifted"
+    result = Recovered(unrecorded=list(found.lost_records))
+    done = set()
+    for hold in found.trail_holds:
+        for stage in dict.fromkeys((replace(hold, lifted_at=None), hold)):
+            _read_trail_hold(context, stores, stage, result, all_stores)
+            done.add(records.hold_key(stage))
+    for key in sorted(found.holds - done, reverse=True):  # "placed" before "lifted"
         _read_hold(context, stores, found, key, result, all_stores)
     with context.ledger.read() as db:
         known = {deposit.key: deposit for deposit in received_deposits.of_tld(db, found.tld)}
@@ -105,7 +128,11 @@ def read(context: AgentContext, stores: Sequence[Store], found: Difference, *, a
         if deposit is None or records.record_key(deposit) != key:
             result.unreadable.append(key)
         if deposit is None and folder not in known:
-            result.problems.append(no_record(folder))
+            if all(map(records.serial_of, by_folder[folder])):
+                result.problems.append(f"{folder} has no readable record, and no files")
+            else:
+                result.unrecorded.append(folder)
+    result.problems += map(unrecorded.advice, result.unrecorded)
     unchanged = [deposit for key, deposit in known.items() if key not in newer]
     for deposit in _settled(unchanged, list(newer.values())):
         if all_stores and deposit != newer[deposit.key]:
@@ -114,16 +141,17 @@ def read(context: AgentContext, stores: Sequence[Store], found: Difference, *, a
     return result
 
 
-def no_record(folder: str) -> str:
-    return f"{folder} has no readable record; copy its files into the inbox"
-
-
 def save(db: Connection, tld: str, result: Recovered) -> None:
     """Write the rows. No notice is queued and no receipt falls due, since those were sent at the time."""
     for hold in result.holds:
         holds.save(db, hold)
+    for folder in result.unrecorded:
+        unrecorded.report(db, tld, folder)
+    for store in result.unfilled:
+        unfilled.add(db, store)
     if not result.deposits:
         return
+    unrecorded.end(db, tld, result.deposits)
     _withhold_notices(db, tld, result)
     for deposit in result.deposits:
         deposits.save(db, deposit)
@@ -144,6 +172,24 @@ def _withhold_notices(db: Connection, tld: str, result: Recovered) -> None:
         if trail_is_short or document.name in wrong:
             outbox.close(db, document, "dismissed")
             result.withheld.append(document.name)
+
+
+def _read_trail_hold(
+    context: AgentContext, stores: Sequence[Store], hold: Hold, result: Recovered, all_stores: bool
+) -> None:
+    """Take a hold from its file, or else from the audit trail, and then write the file again."""
+    key = records.hold_key(hold)
+    try:
+        hold = records.load_hold(documents.intact_in(context, stores, key), key)
+    except Unreadable:
+        result.problems.append(f"{key} had no intact copy, so it was recovered from the audit trail")
+        if all_stores:
+            archive, data = Archive(context), records.dump_hold(hold)
+            for store in archive.stores:
+                archive.rewrite(store, key, data, hashlib.sha256(data).hexdigest(), None)
+        else:
+            result.unfilled = list(store_settings(context.config))
+    result.holds.append(hold)
 
 
 def _read_hold(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from rdexfer.archive import intents, markers, recovery, trail_recovery
+from rdexfer.archive import intents, markers, recovery, trail_recovery, unrecorded
 from rdexfer.context import AgentContext, operator
 from rdexfer.errors import ConfigError, explain
 from rdexfer.ledger import events, holds, marks, tlds
@@ -49,14 +49,18 @@ def reindex(context: AgentContext) -> Reindexed:
         raise
     trail = trail_recovery.recover(context, stores, all_stores=not errors)
     result = Reindexed(events=trail.events, problems=[*map(explain, errors), *trail.problems])
-    for tld, keys in recovery.keys_by_tld(stores, "").items():
+    listed = recovery.keys_by_tld(stores, "")
+    with context.ledger.read() as db:
+        names = {*listed, *(hold.tld for hold in holds.only_in_trail(db))}
+    for tld in sorted(names):
         with context.locked(tld) as locked:
-            found = recovery.difference(locked, tld, keys)
+            found = recovery.difference(locked, tld, listed[tld])
             recovered = recovery.read(locked, stores, found, all_stores=not errors)
             with locked.ledger.write() as db:
                 recovery.save(db, tld, recovered)
         result.deposits += len(recovered.deposits)
-        result.problems += [*recovered.problems, *map(recovery.no_record, found.without_record)]
+        others = (folder for folder in found.without_record if folder not in recovered.unrecorded)
+        result.problems += [*recovered.problems, *map(unrecorded.advice, others)]
         result.problems += (f"{name} is not sent, since it may have been" for name in recovered.withheld)
         if recovered.unreadable and not errors:
             with context.ledger.write() as db:

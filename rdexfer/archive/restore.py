@@ -1,12 +1,12 @@
 """Restores a registry as it was on a day, from the deposits in the archive."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Set
 from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
 
 from rdexfer import clock
-from rdexfer.archive import damage
+from rdexfer.archive import damage, markers, unrecorded
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.consistency import require_current
 from rdexfer.archive.ways import broken, ways_to
@@ -66,11 +66,13 @@ def write_state(
     require_current(context, tld)
     with context.ledger.read() as db:
         history = received_deposits.of_tld(db, tld)
-    ways = ways_to(history, tld, at)
+        unlisted = unrecorded.of_tld(db, tld)
+    known_lost = damage.unrestorable(context, history)
+    ways = ways_to(history, tld, at, known_lost)
     with private_dir(context.scratch) as work:
         files = _Unpacked(context, tld, work)
         try:
-            way, detours = _first_usable(ways, files, history)
+            way, detours = _first_usable(ways, files, history, known_lost)
         except BadDeposit:
             _require_kept(context, files.unusable)
             raise
@@ -81,6 +83,8 @@ def write_state(
         rebuilt = replay_accepted(xmls, out, sqlite, options, context.progress, lenient=lenient)
     notes = [f"{cause}, so the day is restored from {way.last.name} instead" for cause in detours]
     notes += _damaged_copies(context, tld, way)
+    notes += (reason for _, reason in markers.problems(context))
+    notes += (f"this state may be outdated, since {incident.message}" for incident in unlisted)
     shortfall = None
     if moment(way.last) < moment(ways[0].last):
         ours, latest = clock.rfc3339(moment(way.last)), clock.rfc3339(moment(ways[0].last))
@@ -125,7 +129,7 @@ class _Unpacked:
 
 
 def _first_usable(
-    ways: Sequence[Way], files: _Unpacked, history: Sequence[ReceivedDeposit]
+    ways: Sequence[Way], files: _Unpacked, history: Sequence[ReceivedDeposit], known_lost: Set[str]
 ) -> tuple[Way, list[str]]:
     """Return the first way whose deposits can be read, and what was wrong with those before it."""
     errors: list[Exception] = []
@@ -144,7 +148,7 @@ def _first_usable(
     for problem in errors:
         if not isinstance(problem, BadDeposit):
             raise problem  # that way may be intact
-    unusable = {*files.unusable, *(way.last.key for way in ways)}
+    unusable = {*known_lost, *files.unusable, *(way.last.key for way in ways)}
     raise broken("; ".join(dict.fromkeys(map(str, errors))), history, ways[0].last.date, unusable)
 
 

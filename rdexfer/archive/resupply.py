@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from rdexfer.archive import records
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.damage import Scrubbed
 from rdexfer.archive.legal_holds import protect
@@ -119,7 +120,7 @@ def _replace_files(
             with private_dir(context.scratch) as spare, suppress(FatalFinding):
                 intact = archive.fetch(old, file, spare, alert=False)
                 for store in archive.stores:
-                    key = f"{old.key}/former-{file.sha256[:8]}-{file.name}"
+                    key = records.former_key(old, file)
                     archive.rewrite(store, key, intact, file.sha256, until)
     for file in new.files:
         if file not in old.files:

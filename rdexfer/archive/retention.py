@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from datetime import datetime, timedelta
 
 from rdexfer import clock
+from rdexfer.archive import kept_chain, records
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.consistency import require_current
 from rdexfer.archive.stores import Locked
@@ -99,14 +100,32 @@ def prune(
     return removed
 
 
-def _due(context: AgentContext, tld: str, cutoff: datetime) -> list[ReceivedDeposit]:
-    """Return the TLD's deposits to remove, including those whose removal was interrupted."""
-    with context.ledger.read() as db:
-        history, in_force = received_deposits.of_tld(db, tld), holds.in_force(db, tld)
-        damaged = {incident.subject for incident in incidents.list_all(db, IncidentKind.SCRUB, tld=tld)}
-    half_removed = [d for d in history if d.state is ReceivedState.EXPIRED and d.stored]
-    held = under_hold(history, in_force)
-    return [d for d in half_removed if d.key not in held] + expendable(history, cutoff, in_force, damaged)
+def _due(context: AgentContext, tld: str, cutoff: datetime, *, verify: bool = False) -> list[ReceivedDeposit]:
+    """Return the TLD's deposits to remove, including those whose removal was interrupted.
+
+    With `verify`, the newest intact chain is checked first. If it has damage, the next one is kept too.
+    """
+    verified: set[str] = set()
+    while True:
+        with context.ledger.read() as db:
+            history, in_force = received_deposits.of_tld(db, tld), holds.in_force(db, tld)
+            damaged = {incident.subject for incident in incidents.list_all(db, IncidentKind.SCRUB, tld=tld)}
+        held = under_hold(history, in_force)
+        half_removed = [
+            d for d in history if d.state is ReceivedState.EXPIRED and d.stored and d.key not in held
+        ]
+        due = expendable(history, cutoff, in_force, damaged)
+        if not due or not verify:
+            return half_removed + due
+        chain = next(received_chain(history, damaged=damaged).restorable(), None)
+        if chain is None:
+            # Without an intact chain, any accepted deposit may be the best that is left.
+            is_needed = any(deposit.state is ReceivedState.ACCEPTED for deposit in due)
+            return half_removed if is_needed else half_removed + due
+        if chain[-1].key in verified:
+            return half_removed + due
+        kept_chain.verify(context, chain, afresh=kept_chain.is_last_resort(chain, history, due, damaged))
+        verified.add(chain[-1].key)
 
 
 def _prune_tld(context: AgentContext, tld: str, cutoff: datetime, dry_run: bool) -> list[ReceivedDeposit]:
@@ -114,12 +133,12 @@ def _prune_tld(context: AgentContext, tld: str, cutoff: datetime, dry_run: bool)
         return []
     if dry_run:
         require_current(context, tld)
-        return _due(context, tld, cutoff)
+        return _due(context, tld, cutoff, verify=True)
     with context.locked(f"the files of {tld}") as outer, outer.locked(tld) as locked:
         require_current(locked, tld, locked=True, afresh=True)
         archive = Archive(locked)
         removed, locks = [], []
-        for deposit in _due(locked, tld, cutoff):
+        for deposit in _due(locked, tld, cutoff, verify=True):
             try:
                 removed.append(_remove(locked, archive, deposit))
             except Locked as error:  # it has expired in the ledger, so its bases can go
@@ -144,7 +163,7 @@ def _remove(context: AgentContext, archive: Archive, deposit: ReceivedDeposit) -
         with context.ledger.write() as db:
             received_deposits.update(db, deposit, serial=deposit.serial)
     for store in archive.stores:
-        former = [key for key in store.list(deposit.key) if key.startswith(f"{deposit.key}/former-")]
+        former = records.former_files(store.list(deposit.key))
         for key in (*former, *(f"{deposit.key}/{file.name}" for file in deposit.files)):
             context.progress(0)
             context.ledger.confirm_lock()

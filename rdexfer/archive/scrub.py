@@ -3,11 +3,11 @@
 import json
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import nullcontext
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from rdexfer import clock
-from rdexfer.archive import consistency, damage, records, repair
+from rdexfer.archive import consistency, damage, records, repair, unfilled, unrecorded
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.damage import Scrubbed
 from rdexfer.archive.legal_holds import protect
@@ -59,10 +59,10 @@ def scrub(
     if not (is_round or names or open_incidents):
         return
     archive.skip_unreachable()
-    retried = set()
-    if not archive.unreachable:  # or each hour would hash the same files in the other stores, to no end
-        retried = {incident.subject for incident in open_incidents}
-        names |= {incident.tld for incident in open_incidents if incident.tld}
+    if archive.unreachable and only_due:
+        return  # each hour would hash the same files in the other stores; the `store` incident alerts
+    retried = {incident.subject for incident in open_incidents}
+    names |= {incident.tld for incident in open_incidents if incident.tld}
     with Failures() as failures:
         for tld in sorted(names & set(tlds) if tlds else names):
             with failures.noted():
@@ -77,6 +77,49 @@ def scrub(
     if is_round and not tlds and not archive.unreachable:
         with context.ledger.write() as db:
             facts.put(db, _LAST_ROUND, json.dumps([clock.now().isoformat(), _store_names(archive)]))
+
+
+def fill(context: AgentContext, name: str) -> None:
+    """Give a store whatever it is missing, if it is known to need that. A lost file opens its incident.
+
+    Raises Retryable if the store did not take a file.
+    """
+    with context.ledger.read() as db:
+        requested, names = unfilled.since(db, name), deposits.tlds(db)
+    if requested is None:
+        return
+    archive = Archive(context)
+    store = next(store for store in archive.stores if store.name == name)
+    always = datetime(1970, 1, 1, tzinfo=UTC), datetime(9999, 1, 1, tzinfo=UTC)
+    refused = []
+    with Failures() as failures:
+        for tld in sorted(names):
+            with failures.noted():
+                context.progress(0)
+                with context.ledger.read() as db:
+                    history = received_deposits.of_tld(db, tld)
+                keys = set(store.list(tld))
+                if missing := {d.key for d in history if not keys.issuperset(_keys_of(d))}:
+                    for result in _scrub_tld(context, archive, tld, always, missing, False, False):
+                        if result.is_deposit and not result.lost:
+                            refused += (f for f in result.faults if f.code == codes.ARCHIVE_FILE_ABSENT.name)
+        for check in repair.check_holds, repair.check_audit_segments:
+            damage.note(context, result := check(context, archive))
+            refused += (f for f in result.faults if f.code == codes.ARCHIVE_FILE_ABSENT.name)
+    archive.skip_unreachable()
+    if refused or archive.unreachable:
+        cause = refused[0] if refused else next(iter(archive.unreachable.values()))
+        raise Retryable(f"the store {name} is not complete yet: {cause}")
+    with context.ledger.write() as db:
+        if unfilled.since(db, name) == requested:
+            unfilled.remove(db, name)
+
+
+def _keys_of(deposit: ReceivedDeposit) -> Iterator[str]:
+    """Yield the key of each file and record of the deposit that a store should have."""
+    yield from (records.record_key(deposit, serial) for serial in range(1, deposit.serial + 1))
+    if deposit.state is not ReceivedState.EXPIRED:
+        yield from (f"{deposit.key}/{file.name}" for file in deposit.files)
 
 
 def _is_retried(incident: Incident) -> bool:
@@ -115,6 +158,8 @@ def _scrub_tld(
     with context.ledger.read() as db:
         history = received_deposits.of_tld(db, tld)
         due = {deposit.key for deposit in received_deposits.to_scrub(db, tld, recent)}
+        unlisted = unrecorded.of_tld(db, tld)
+    yield from (Scrubbed(incident.subject, faults=list(incident.findings)) for incident in unlisted)
     again = {d.key for d in history if d.key in retried or _records_subject(d) in retried}
     expired = {d.key for d in history if d.state is ReceivedState.EXPIRED and is_round}
     key_ids = secret_key_ids(context) if due or again else set()
@@ -143,7 +188,7 @@ def _records_subject(deposit: ReceivedDeposit) -> str:
 
 def _scrub_records(context: AgentContext, archive: Archive, deposit: ReceivedDeposit) -> Iterator[Scrubbed]:
     """Scrub a deposit's older records, and the current one too if it has expired."""
-    if archive.unreachable:  # that store may have the intact copy, and is reported with the holds
+    if archive.unreachable:  # that store may have the intact copy, and has its own incident
         return
     result = Scrubbed(_records_subject(deposit), deposit)
     if deposit.state is ReceivedState.EXPIRED:
@@ -185,8 +230,9 @@ def scrub_deposit(
                 history = received_deposits.of_tld(db, deposit.tld)
             protect(holder, archive.under(holder), history, [deposit])
     damage.note(context, result)
-    with context.ledger.write() as db:
-        received_deposits.update(db, deposit, scrubbed_at=clock.now())
+    if not any(map(damage.is_outage, result.faults)):  # or it is due again when the store is back
+        with context.ledger.write() as db:
+            received_deposits.update(db, deposit, scrubbed_at=clock.now())
     return result
 
 

@@ -10,8 +10,13 @@ from rdexfer.ledger.chain import is_outdated, received_chain
 from rdexfer.model.chain import Chain, continues, moment
 
 
-def ways_to(history: Sequence[ReceivedDeposit], tld: str, at: date | None) -> list[Way]:
-    """Return each way to the last day up to `at`, the best first. A gap is never passed over."""
+def ways_to(
+    history: Sequence[ReceivedDeposit], tld: str, at: date | None, unusable: Collection[str] = ()
+) -> list[Way]:
+    """Return each way to the last day up to `at`, the best first. A gap is never passed over.
+
+    The error suggests no date that needs an `unusable` deposit.
+    """
     chain, until = received_chain(history), at or date.max
     candidates = [d for d in chain.links if d.date <= until and not d.replaced]
     if not candidates:
@@ -24,7 +29,7 @@ def ways_to(history: Sequence[ReceivedDeposit], tld: str, at: date | None) -> li
     # With no date asked for, a rejected deposit is simply not the latest state; a held one shows a gap.
     gaps = [d for d in later if at is not None or d.state is not ReceivedState.REJECTED or not ways]
     if gaps:
-        raise broken(_what_is_missing(gaps, chain), history, until if ways else date.max)
+        raise broken(_what_is_missing(gaps, chain), history, until if ways else date.max, unusable)
     return ways
 
 

@@ -85,7 +85,7 @@ def list_(tlds: tuple[str, ...], path: Path, as_json: bool) -> None:
 @options.json_output
 def scrub(tlds: tuple[str, ...], path: Path, deep: bool, as_json: bool) -> int:
     """Check every file against its record, and repair a copy where another is intact."""
-    from rdexfer.archive import consistency
+    from rdexfer.archive import consistency, markers
     from rdexfer.archive import scrub as scrubbing
     from rdexfer.cli import output
 
@@ -99,6 +99,9 @@ def scrub(tlds: tuple[str, ...], path: Path, deep: bool, as_json: bool) -> int:
             checked += result.is_deposit
             if result.faults or result.repaired:
                 noted.append(result)
+        if not tlds and not any(result.faults for result in noted):
+            for store in markers.store_settings(context.config):
+                scrubbing.fill(context, store)  # nothing is left to copy, so this ends its incident
     faults = [fault for result in noted for fault in result.faults]
     repaired = [fault for result in noted for fault in result.repaired]
     if as_json:

@@ -20,7 +20,9 @@ def adopt(store: str, path: Path, reason: str) -> None:
     with options.working(load_agent(path)) as context:
         require_matching_ledger(context)
         markers.adopt(context, store, reason)
-    click.echo(f"adopted the store {store}; run `rdexfer archive scrub` to fill it from the other stores")
+    click.echo(
+        f"adopted the store {store}; the daemon or `rdexfer archive scrub` fills it from the other stores"
+    )
 
 
 COMMANDS: tuple[click.Command, ...] = (adopt,)

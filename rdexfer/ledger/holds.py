@@ -1,10 +1,12 @@
 """Legal holds. A hold keeps a TLD's deposits, or those of a range of dates, whatever their age."""
 
-from dataclasses import dataclass
+import json
+from dataclasses import dataclass, replace
 from datetime import date, datetime
 
 from sqlalchemy import Connection, delete, insert, select
 
+from rdexfer.ledger.tables import events
 from rdexfer.ledger.tables import holds as table
 
 
@@ -34,6 +36,29 @@ def in_force(db: Connection, tld: str | None = None) -> list[Hold]:
 def of_tld(db: Connection, tld: str) -> dict[str, Hold]:
     """Return the TLD's holds by id, lifted ones included."""
     return {row["id"]: Hold(**row) for row in db.execute(select(table).where(table.c.tld == tld)).mappings()}
+
+
+def only_in_trail(db: Connection, tld: str | None = None) -> list[Hold]:
+    """Return the holds whose placing or lifting the audit trail tells of, and the rows do not."""
+    query = (
+        select(events.c.line).where(events.c.action.in_(("hold", "hold-lifted"))).order_by(events.c.number)
+    )
+    # The events first: each is committed with its row.
+    told = [event for event in map(json.loads, db.scalars(query)) if tld in (None, event["tld"])]
+    if not told:
+        return []
+    rows = {row["id"]: Hold(**row) for row in db.execute(select(table)).mappings()}
+    found: dict[str, Hold] = {}
+    for event in told:
+        details, at = event["details"], datetime.fromisoformat(event["at"])
+        hold = found.get(details["hold"]) or rows.get(details["hold"])
+        if hold is None:
+            first, last = (day and date.fromisoformat(day) for day in details["dates"])
+            hold = Hold(details["hold"], event["tld"], first, last, details["reason"], at)
+        if event["action"] == "hold-lifted" and hold.lifted_at is None:
+            hold = replace(hold, lifted_at=at)
+        found[hold.id] = hold
+    return [hold for hold in found.values() if hold != rows.get(hold.id)]
 
 
 def newest(db: Connection) -> Hold | None:

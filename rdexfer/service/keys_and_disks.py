@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -62,7 +62,7 @@ def pins(config: Config) -> list[Pin]:
 
 
 class KeyListing:
-    """The public keys, listed again only when the keyring changes or the listing is old."""
+    """The public and secret keys, listed again only when the keyring changes or the listing is old."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -73,9 +73,11 @@ class KeyListing:
     def keys(self, settings: OpenPgp) -> dict[str, Key]:
         with self._lock:
             try:
-                of = settings, [stamp(path.stat()) for path in sorted(settings.home.glob("pubring.???"))]
+                files = (*settings.home.glob("pubring.???"), *settings.home.glob("private-keys-v1.d/*.key"))
+                of = settings, [stamp(path.stat()) for path in sorted(files)]
                 if of != self._of or time.monotonic() - self._listed_at > KEY_LISTING_SECONDS:
-                    self._keys = Keyring(settings.home, settings.program).keys()
+                    keyring = Keyring(settings.home, settings.program)
+                    self._keys = keyring.keys() | keyring.keys(secret=True)
                     self._of, self._listed_at = of, time.monotonic()
             except (RdexferError, OSError) as error:
                 log.warning("cannot list the keys: %s", explain(error))
@@ -126,6 +128,8 @@ class Machine:
             key = f"The {pin.use} key {pin.fingerprint}"
             if end <= now.timestamp():
                 fate = f"expired on {_date(end)}" if end else "is absent, revoked or unfit"
+                if pin.ours and not end:
+                    fate += ", or its secret key is missing"
                 yield Problem("key", Alert.KEY_UNUSABLE, pin.owner, f"{key} {fate}")
             elif end - now.timestamp() < KEY_WARNING_DAYS * 86400:
                 yield Problem("key", Alert.KEY_EXPIRING, pin.owner, f"{key} expires on {_date(end)}")
@@ -142,4 +146,10 @@ def _date(timestamp: float) -> str:
 def read_machine(config: Config, listing: KeyListing | None = None) -> Machine:
     """Look at the keys and disks. A daemon passes its `listing`, which saves a run of gpg."""
     keys = (listing or KeyListing()).keys(config.openpgp)
-    return Machine({pin: pin.expiry(keys) for pin in pins(config)}, disks(config))
+    own = {name: _secret_parts(key) for name, key in keys.items() if name == config.openpgp.key}
+    return Machine({pin: pin.expiry(own if pin.ours else keys) for pin in pins(config)}, disks(config))
+
+
+def _secret_parts(key: Key) -> Key:
+    """Return the key as its owner can use it: a part without its secret is fit for nothing."""
+    return replace(key, parts=tuple(p if p.has_secret else replace(p, usage="") for p in key.parts))

@@ -118,7 +118,7 @@ def test_reads_go_on_from_the_other_store_and_a_replaced_one_is_adopted(world, k
     assert "store-adopted" in world.agent.actions()
 
 
-def test_a_lost_or_rotten_marker_is_put_back_only_in_a_complete_store(anywhere):
+def test_a_lost_or_rotten_marker_is_put_back_and_a_lost_file_alerts(anywhere):
     anywhere.archived("FULL")
     with anywhere.agent.context() as context:
         [store] = markers.usable_stores(context)[0]
@@ -134,8 +134,8 @@ def test_a_lost_or_rotten_marker_is_put_back_only_in_a_complete_store(anywhere):
 
     store.delete(markers.KEY)
     store.delete(next(key for key in store.list("example") if key.endswith(".ryde")))
-    anywhere.agent.run(expect=3)
-    assert failing_stores(anywhere) == [store.name]
+    anywhere.agent.run(expect=1)
+    assert anywhere.agent.incidents() == [("scrub", "RDE_ARCHIVE_FILE_ABSENT")]
 
 
 def test_a_store_rolled_back_to_before_a_hold_is_noticed(world, tmp_path):

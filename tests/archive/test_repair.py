@@ -15,7 +15,9 @@ from rdexfer.ledger import deposits, received_deposits
 from tests.archive.test_scrub import scrub
 from tests.support.world import edit, members_of, tar_of
 
-ABSENT, DAMAGED, UNREADABLE = (f"RDE_ARCHIVE_FILE_{word}" for word in ("ABSENT", "DAMAGED", "UNREADABLE"))
+ABSENT = "RDE_ARCHIVE_FILE_ABSENT"
+DAMAGED = "RDE_ARCHIVE_FILE_DAMAGED"
+UNREADABLE = "RDE_ARCHIVE_FILE_UNREADABLE"
 
 
 @pytest.fixture
