@@ -61,7 +61,7 @@ def unrestorable(context: AgentContext, history: Sequence[ReceivedDeposit]) -> s
     stores, found = store_settings(context.config), set()
     files = {f"{d.key}/{file.name}" for d in history for file in d.files}
     for incident in known:
-        faulty_stores = defaultdict(set)
+        faulty_stores: defaultdict[str | None, set[str]] = defaultdict(set)
         for fault in incident.findings:
             if fault.code == codes.ARCHIVE_CANNOT_BE_OPENED.name:
                 found.add(incident.subject)

@@ -19,7 +19,7 @@ from rdexfer.ledger.dismissals import Dismissals
 from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.ledger.received_deposits import Recent
 from rdexfer.model import codes
-from rdexfer.model.findings import FatalFinding
+from rdexfer.model.findings import FatalFinding, Finding
 
 _HIDDEN_RECIPIENT = "0" * 16  # RFC 4880 section 5.1
 # When, and in which stores, the holds, the audit trail and the expired deposits' records were last checked.
@@ -91,7 +91,7 @@ def fill(context: AgentContext, name: str) -> None:
     archive = Archive(context)
     store = next(store for store in archive.stores if store.name == name)
     always = datetime(1970, 1, 1, tzinfo=UTC), datetime(9999, 1, 1, tzinfo=UTC)
-    refused = []
+    refused: list[Finding] = []
     with Failures() as failures:
         for tld in sorted(names):
             with failures.noted():

@@ -26,6 +26,7 @@ def test_damage_and_absence_are_named_and_alert_until_repaired(anywhere, stored)
 
 
 def test_the_daemon_scrubs_what_is_due(world, stored, pass_days):
+    world.agent.configure(agent={"drill_days": 0})  # the first drill would find the damage too
     world.archived("FULL")
     store = stored(world)
     store.overwrite(*store.keys(".ryde"))
