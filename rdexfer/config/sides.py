@@ -116,6 +116,8 @@ class RegistryConfig(_Side):
                 raise ValueError(
                     f"tlds.{name}: thin_day needs thin_destinations, or its files would go nowhere"
                 )
+            if tld.thin_day and tld.thin_destinations and not tld.destinations:
+                raise ValueError(f"tlds.{name}: thin_day needs destinations, whose exports it is made from")
         return self
 
 

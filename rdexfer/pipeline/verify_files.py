@@ -16,6 +16,7 @@ from rdexfer.files import private_dir
 from rdexfer.model.findings import Findings
 from rdexfer.model.names import bulk_type_in, name_in, tld_in
 from rdexfer.progress import Progress
+from rdexfer.reader.compressed import export_stem
 from rdexfer.reader.manifest import read_envelope
 from rdexfer.ryde.file_names import extension_of
 from rdexfer.scratch import scratch
@@ -68,7 +69,7 @@ def _tld_of(file: Path) -> str | None:
         with suppress(BadDeposit):
             if tld := read_envelope(file).tld:
                 return tld
-    name = name_in(file.stem)
+    name = name_in(export_stem(file) or file.stem)
     return name.tld if name else tld_in(file.name)
 
 

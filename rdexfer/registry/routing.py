@@ -1,14 +1,12 @@
 """Which TLD and type an export is, and whether it has somewhere to go."""
 
 import os
-import re
 from pathlib import Path
 
 from rdexfer.config import RegistryConfig
 from rdexfer.model.envelope import Envelope
+from rdexfer.model.names import bulk_type_in
 from rdexfer.reader.compressed import export_stem
-
-_BULK_NAME = re.compile(r"_(thin|brda|thick-[0-9]+)(?![a-z0-9])", re.IGNORECASE | re.ASCII)
 
 
 def tld_of(config: RegistryConfig, xml: Path, envelope: Envelope) -> str | None:
@@ -26,8 +24,8 @@ def tld_in_path(config: RegistryConfig, xml: Path) -> str | None:
 
 def type_of(config: RegistryConfig, xml: Path, envelope: Envelope) -> str:
     """Return the type for the file name. Only its name or folder tells a bulk data file from a FULL."""
-    if named := _BULK_NAME.search(xml.name):
-        return named[1].lower().replace("brda", "thin")
+    if named := bulk_type_in(xml.name):
+        return named
     for folder in config.registry.thin_dir, config.made_thin_dir:
         if folder is not None and str(xml).startswith(os.path.join(folder, "")):
             return "thin"

@@ -19,7 +19,7 @@ from rdexfer.ledger.unsent import Unsent, UnsentReason
 from rdexfer.model import codes
 from rdexfer.model.envelope import Envelope
 from rdexfer.model.findings import FatalFinding, Finding
-from rdexfer.reader.compressed import compressed_copy, export_stem
+from rdexfer.reader.compressed import compressed_copy, export_stem, why_missing
 from rdexfer.reader.manifest import NotADeposit, Unfinished, read_envelope
 from rdexfer.registry.listing import (
     date_in,
@@ -189,7 +189,11 @@ class Scanner:
         else:
             files, current = export_files(xml, envelope), export_stamp(xml, envelope)
             if absent := [path for path in files if not path.is_file()]:
-                self._wait(config, xml, f"it names {absent[0].relative_to(xml.parent)}, which is not there")
+                self._wait(
+                    config,
+                    xml,
+                    f"it names {absent[0].relative_to(xml.parent)}, which {why_missing(absent[0])}",
+                )
             elif (
                 self._has_settled(config, xml, files)
                 and current is not None
