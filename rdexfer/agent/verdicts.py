@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import date, datetime, timedelta
 from functools import cached_property
@@ -31,11 +31,16 @@ log = logging.getLogger(__name__)
 # A watermark that is later than the signature by more than this is the sender's fault.
 SIGNING_TOLERANCE = timedelta(minutes=10)
 _IN_FUTURE = codes.WATERMARK_IN_FUTURE.name
+_LOSSES = codes.ARCHIVE_FILE_ABSENT.name, codes.ARCHIVE_FILE_DAMAGED.name
 # These findings are made on arrival, and stay true whichever bases the deposit has.
 _ON_ARRIVAL = {code.name for code in codes.all_codes().values() if code.stage is Stage.DELIVERY} - {
     codes.BASE_NOT_ACCEPTED.name,
     codes.ACCEPTED_UNDER_EARLIER_RULES.name,
 }
+
+
+class NoIntactCopy(Retryable):
+    """An archived deposit is damaged in every store. Its `scrub` incident is open."""
 
 
 class VerdictRecorder:
@@ -70,12 +75,21 @@ class VerdictRecorder:
             )
         chain = received_chain(self.deposits)
         place = chain.resolve(deposit, afresh=True)
-        report = self._layers.verify(xml, deposit, chain)
+        needs = place.gap and f"{place.gap.needs} has been accepted"
+        try:
+            report = self._layers.verify(xml, deposit, chain)
+        except NoIntactCopy:
+            if deposit.judged_at is not None:
+                raise
+            # It is archived and held. Left in the inbox, it would fail for ever if the loss is final.
+            needs = "the damage to the deposits before it has been repaired"
+            at_hand = LayerCache[ReceivedDeposit](self._context, self._tld, lambda _deposit, _folder: None)
+            report = at_hand.verify(xml, deposit, chain, partial=True)
         findings.extend(finding for finding in deposit.findings if finding.code in _ON_ARRIVAL)
         findings.extend(self._despite_clock(deposit, report.findings, signed_at))
         if deposit.judged_at is None:
             findings.extend(self._skipped_revision(deposit))
-        passes = findings.ok and place.gap is None
+        passes = findings.ok and not needs
         remaining = None if passes else self._remaining_acceptance(deposit, place, findings)
         deposit = replace(deposit, verdict_inputs_digest=inputs_digest(place), reverify_requested=False)
         if not passes and keeps_earlier_verdict(deposit, chain):
@@ -87,13 +101,13 @@ class VerdictRecorder:
             state = ReceivedState.ACCEPTED  # `commit` decides whether it is superseded
         elif deposit.state is ReceivedState.SUPERSEDED and self._has_higher_revision(deposit):
             state = ReceivedState.SUPERSEDED  # nobody needs it, so nobody is alarmed that it no longer fits
-        elif place.gap and findings.ok:
+        elif needs and findings.ok:
             state = ReceivedState.HELD
-            message = f"it is verified in full once {place.gap.needs} has been accepted"
+            message = f"it is verified in full once {needs}"
             findings.add(codes.BASE_NOT_ACCEPTED.finding(message))
         else:
             state = ReceivedState.REJECTED
-        was_applied = place.bases and not place.gap and (passes or state is ReceivedState.REJECTED)
+        was_applied = place.bases and not needs and (passes or state is ReceivedState.REJECTED)
         listed = tuple(findings)
         passed_on: tuple[str, ...] | None
         if passes:
@@ -170,7 +184,8 @@ class VerdictRecorder:
             while stale := next((found for found in self._stale() if found not in tried), None):
                 tried.add(stale)
                 deposit = next(deposit for deposit in self.deposits if deposit.key == stale[0])
-                with failures.noted(), private_dir(self._context.scratch) as folder:
+                # A loss alerts by itself, and its repair asks for this work again.
+                with failures.noted(), suppress(NoIntactCopy), private_dir(self._context.scratch) as folder:
                     self.commit(self.verdict(deposit, self._unpack(deposit, folder)))
             if changed := resettled(self.deposits):  # only after a reindex, or an upgrade
                 self._record(changed)
@@ -187,7 +202,8 @@ class VerdictRecorder:
                 or deposit.state is ReceivedState.EXPIRED
             ):
                 continue
-            digest = inputs_digest(chain.resolve(deposit, afresh=True))
+            place = chain.resolve(deposit, afresh=True)
+            digest = inputs_digest(place)
             # The next deposits will build on these, so an upgrade checks them once under its own rules.
             to_review = (
                 deposit.accepted_under_earlier_rules and deposit.date >= last_full and deposit.deposit_type
@@ -200,6 +216,7 @@ class VerdictRecorder:
             if (
                 deposit.reverify_requested
                 or is_orphaned
+                or (deposit.state is ReceivedState.HELD and place.gap is None)
                 or _was_rejected_by_clock(deposit)
                 or is_outdated(deposit, chain)
                 or (to_review and digest != deposit.verdict_inputs_digest)
@@ -274,7 +291,8 @@ def _reading_back(deposit: ReceivedDeposit) -> Iterator[None]:
     try:
         yield
     except FatalFinding as error:  # it opened when it came, so the fault is the archive's
-        raise Retryable(f"cannot read {deposit.name} back from the archive: {error}") from error
+        kind = NoIntactCopy if error.finding.code in _LOSSES else Retryable
+        raise kind(f"cannot read {deposit.name} back from the archive: {error}") from error
 
 
 def _was_rejected_by_clock(deposit: ReceivedDeposit) -> bool:

@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 from rdexfer.archive.markers import store_settings
 from rdexfer.context import AgentContext
 from rdexfer.files import FileDigest, combined_sha256
-from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, incidents, received_deposits
+from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, incidents, received_deposits, tlds
 from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.model import codes
 from rdexfer.model.findings import Finding
@@ -88,6 +88,8 @@ def note(context: AgentContext, result: Scrubbed) -> None:
         for fault in result.repaired:
             log.warning("repaired %s", fault)
             _append_event(db, "mended", result, fault)
+        if result.deposit and not result.faults:  # a verdict may be waiting for these files
+            tlds.request_work(db, result.deposit.tld)
         if is_complete or result.faults:
             _set_incident(db, result)
 

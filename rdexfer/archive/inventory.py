@@ -69,6 +69,13 @@ def newest_missing(context: AgentContext, store: Store, joined: int) -> str | No
     return None
 
 
+def last_archived_event(store: Store) -> int:
+    """Return the number of the last audit event in the store, or 0."""
+    key = max(store.list(records.AUDIT), default="")
+    first = key.removeprefix(f"{records.AUDIT}/").partition("-")[0]
+    return int(first) - 1 + b"".join(store.read(key)).count(b"\n") if first.isdecimal() else 0
+
+
 def newest_serials(keys: Set[str]) -> dict[str, int]:
     """Return each deposit's folder among `keys`, with its highest record number, or 0 if it has no record."""
     serials: dict[str, int] = {}

@@ -8,7 +8,7 @@ import logging
 import secrets
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -118,9 +118,7 @@ def adopt(context: AgentContext, name: str, reason: str) -> None:
         if _exists(locked, name):
             require_not_foreign(locked, store)
             _require_not_swapped(locked, store)
-        with locked.ledger.read() as db:
-            joined = events.head(db)[0]
-        _write(locked, store, Marker(_installation(locked), name, joined))
+        _write(locked, store, Marker(_installation(locked), name, _last_event(locked)))
         with locked.ledger.write() as db:
             events.append(db, "store-adopted", store=name, reason=reason, by=operator())
             incidents.clear(db, IncidentKind.STORE, name)
@@ -236,7 +234,7 @@ def _joined_without_marker(context: AgentContext, store: Store, known: str | Non
     name = store.name
     keys = set(store.list("")) if _exists(context, name) else set()
     with context.ledger.read() as db:
-        is_in_use, head = inventory.lists_anything(db), events.head(db)[0]
+        is_in_use = inventory.lists_anything(db)
     if any(map(inventory.is_archived_file, keys)):
         if not is_in_use:
             raise StoreUnavailable(
@@ -252,12 +250,22 @@ def _joined_without_marker(context: AgentContext, store: Store, known: str | Non
         return 0
     # Without another store that is known, a new name may be a renamed store that is not mounted.
     if known is None and _has_marked_store(context):
-        return head
+        return _last_event(context)
     place = store_settings(context.config)[name]
     raise StoreUnavailable(
         f"the store {name} is missing: {place.folder or place.bucket} has no marker and no archive. "
         + _advice(name)
     )
+
+
+def _last_event(context: AgentContext) -> int:
+    """Return the number of the newest audit event. A ledger from a backup has yet to get it from a store."""
+    with context.ledger.read() as db:
+        numbers = [events.head(db)[0]]
+    for name in store_settings(context.config):
+        with suppress(NotFound, Retryable, OSError):  # that store's own check reports it
+            numbers.append(inventory.last_archived_event(_open(context, name)))
+    return max(numbers)
 
 
 def _has_marked_store(context: AgentContext) -> bool:

@@ -108,7 +108,7 @@ def _due(context: AgentContext, tld: str, cutoff: datetime, *, verify: bool = Fa
     verified: set[str] = set()
     while True:
         with context.ledger.read() as db:
-            history, in_force = received_deposits.of_tld(db, tld), holds.in_force(db, tld)
+            history, in_force = received_deposits.since_oldest_kept(db, tld), holds.in_force(db, tld)
             damaged = {incident.subject for incident in incidents.list_all(db, IncidentKind.SCRUB, tld=tld)}
         held = under_hold(history, in_force)
         half_removed = [

@@ -87,6 +87,17 @@ def of_tld(db: Connection, tld: str) -> list[ReceivedDeposit]:
     return _where(db, table.c.tld == tld)
 
 
+def since_oldest_kept(db: Connection, tld: str) -> list[ReceivedDeposit]:
+    """Return the TLD's deposits without the expired ones from before the oldest chain that is still kept."""
+    own, is_kept = table.c.tld == tld, table.c.stored | (table.c.state != ReceivedState.EXPIRED)
+    oldest = db.scalar(select(func.min(table.c.date)).where(own, is_kept))
+    if oldest is None:
+        return []
+    # The ids of a kept deposit may lead through the expired ones just before it.
+    full = db.scalar(select(func.max(table.c.date)).where(own, table.c.type == "full", table.c.date < oldest))
+    return _where(db, own, table.c.date >= full) if full else of_tld(db, tld)
+
+
 def of_day(db: Connection, tld: str, day: dt.date) -> list[ReceivedDeposit]:
     return _where(db, table.c.tld == tld, table.c.date == day)
 

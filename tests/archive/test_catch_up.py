@@ -177,3 +177,19 @@ def test_a_database_that_is_restored_under_a_running_process_is_noticed(world, p
         with context.ledger.read() as db:
             assert len(received_deposits.of_tld(db, "example")) == 1
     assert kinds(world) == ["ledger"]
+
+
+def test_a_store_that_is_added_to_an_old_ledger_is_not_taken_for_an_emptied_one(world):
+    full, diff = world.staged("FULL", "DIFF")
+    world.seal(full)
+    world.agent.run()
+    put_back = back_up(world)
+    world.seal(diff)
+    world.agent.run()
+    put_back()
+    world.agent.configure(stores={"second": {"folder": "second"}})
+    world.agent.run(expect=None)
+    world.agent.command("archive", "scrub")
+    world.agent.run()
+    assert kinds(world) == ["ledger"]
+    assert len(list((world.agent.folder / "second").rglob("*.ryde"))) == 2
