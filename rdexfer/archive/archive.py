@@ -41,6 +41,10 @@ def absent(store: Store, key: str) -> Finding:
     return codes.ARCHIVE_FILE_ABSENT.finding(f"the store {store.name} lacks the file", file=key)
 
 
+class NoIntactCopy(FatalFinding):
+    """A file is damaged or missing in every store."""
+
+
 class Archive:
     """The deposits' files and records, kept in one or more stores."""
 
@@ -190,7 +194,7 @@ class Archive:
     def fetch(self, deposit: ReceivedDeposit, file: FileDigest, into: Path, *, alert: bool = True) -> Path:
         """Copy the first intact copy of a file. With `alert`, damage on the way opens the `scrub` incident.
 
-        Raises FatalFinding if there is none, and Retryable if a store that cannot be reached may have one.
+        Raises NoIntactCopy if there is none, and Retryable if a store that cannot be reached may have one.
         """
         faults, unreachable, target = [], None, into / file.name
         for store in self.stores:
@@ -207,7 +211,7 @@ class Archive:
         if alert and faults:
             damage.add(self._context, deposit, faults)
         if not is_found:
-            raise unreachable or FatalFinding(faults[0])
+            raise unreachable or NoIntactCopy(faults[0])
         return target
 
     def _fetch_signers(self, deposit: ReceivedDeposit, file: FileDigest, target: Path) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rdexfer import clock
 from rdexfer.archive import damage, markers, unrecorded
-from rdexfer.archive.archive import Archive
+from rdexfer.archive.archive import Archive, NoIntactCopy
 from rdexfer.archive.consistency import require_current
 from rdexfer.archive.ways import broken, ways_to
 from rdexfer.context import AgentContext, operator
@@ -114,7 +114,7 @@ class _Unpacked:
             try:
                 self._xmls[deposit.key] = self._archive.unpack(deposit, folder).xml
             except FatalFinding as error:
-                if not error.finding.code.startswith("RDE_ARCHIVE_"):  # the archive reports those itself
+                if not isinstance(error, NoIntactCopy):  # the archive reports that itself
                     fault = codes.ARCHIVE_CANNOT_BE_OPENED.finding(str(error), file=deposit.key)
                     damage.add(self._context, deposit, [fault])
                 self.unusable[deposit.key] = BadDeposit(f"{deposit.name} is damaged in the archive ({error})")
