@@ -88,7 +88,10 @@ def resend(tld: str, day: date, path: Path, type: str | None, destination: str |
 
     with options.working(load_registry(path)) as context:
         for deposit in requests.resend(context, tld, day, type, destination):
-            click.echo(f"{deposit.name} will be followed by a new revision at {deposit.peer}")
+            click.echo(
+                f"a resend of {deposit.name} to {deposit.peer} is queued; "
+                "it goes out if its export is still valid, and `rdexfer status` says if not"
+            )
 
 
 @registry.command("send-anyway")

@@ -13,14 +13,19 @@ _STEM = re.compile(
 _LABEL = r"[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?"
 _TLD = re.compile(rf"{_LABEL}(?:\.{_LABEL})*")
 _NAMED = re.compile(rf"({_TLD.pattern})_[0-9]{{4}}-?[0-9]{{2}}-?[0-9]{{2}}_(?:full|diff|incr)(?![a-z])")
-# Namingo writes `brda` for a thin file.
-_BULK_TYPE = re.compile(r"_(thin|brda|thick-[0-9]{1,10})(?![a-z0-9])")
+_THIN_WORD = re.compile(r"(?<![a-z])(?:thin|brda)(?![a-z])")  # Namingo writes `brda` for a thin file
+# The number after it is the registrar's GURID, unless it is a date.
+_THICK_WORD = re.compile(
+    r"(?<![a-z])thick(?![a-z])(?:[-_. ]?(?!20[0-9]{2}-?[01][0-9]-?[0-3][0-9])([0-9]{1,10})(?![a-z0-9]))?"
+)
+_LIKELY_TLD = re.compile(rf"\A\.?(?:{_TLD.pattern}(?=_)|[a-z0-9]+)")
 
 NO_TLD = "deposit"  # in the name of a file whose TLD is not known
 MAX_REVISION = 65535  # `resend` is an unsignedShort
 # The types that make up a TLD's history. Bulk data files (thin, thick) stand alone.
 CHAIN_TYPES = ("full", "diff", "incr")
 THIN = "thin"
+THICK_WITHOUT_GURID = "thick-N"  # the type of a thick file whose name does not say whose it is
 
 
 def is_tld(text: str) -> bool:
@@ -34,12 +39,19 @@ def tld_in(file_name: str) -> str | None:
     return named[1] if named and named[1] != NO_TLD else None
 
 
-def bulk_type_in(file_name: str) -> str | None:
-    """Return "thin" or "thick-N" if the name is that of a bulk data file, and otherwise None."""
-    match = _BULK_TYPE.search(file_name.lower())
-    if match is None:
-        return None
-    return THIN if match[1] == "brda" else match[1]
+def bulk_type_in(file_name: str, tld: str | None = None) -> str | None:
+    """Return "thin" or "thick-N" if the name has `thin`, `brda` or `thick` as a word, and otherwise None.
+
+    A word in the TLD's own name does not count. Without `tld`, the start of the name is taken to be that.
+    """
+    if tld is None:
+        rest = _LIKELY_TLD.sub("", file_name.lower())
+    else:
+        own_name = "[-_.]".join(map(re.escape, re.split(r"[-.]", tld)))
+        rest = re.sub(rf"(?<![a-z]){own_name}(?![a-z])", "_", file_name.lower(), count=1)
+    if thick := _THICK_WORD.search(rest):
+        return f"thick-{thick[1]}" if thick[1] else THICK_WITHOUT_GURID
+    return THIN if _THIN_WORD.search(rest) else None
 
 
 def bulk_type_of(type: str) -> str | None:

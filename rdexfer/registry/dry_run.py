@@ -41,7 +41,7 @@ class Forecast:
     """The result of a dry run."""
 
     uploads: list[PlannedUpload]
-    thin_days: list[tuple[str, date]]  # each TLD and date for which a thin file would be made
+    thin_days: list[tuple[str, date]]  # each TLD and date for which a thin file would be made, or made again
     unsent: list[Unsent]
     errors: list[str]  # what would fail, and be tried again
 
@@ -75,6 +75,8 @@ def forecast(config: RegistryConfig, progress: Progress) -> Forecast:
                     shutil.copytree(context.state_dir / "dataset" / tld, layers, dirs_exist_ok=True)
                 try:
                     _Rehearsal(context, tld, layers).run()
+                    if day := thin_files.planned(context, tld):
+                        thin_days.append((tld, day))
                 except (Retryable, OSError) as error:
                     errors.append(f"{tld}: {explain(error)}")
             with context.ledger.read() as db:
@@ -85,7 +87,6 @@ def forecast(config: RegistryConfig, progress: Progress) -> Forecast:
                         uploads.append(
                             PlannedUpload(deposit.name, to, paths.get((deposit.content_sha256, deposit.type)))
                         )
-            thin_days += [(tld, day) for day in thin_files.planned(config, tld, present)]
         with context.ledger.read() as db:
             return Forecast(uploads, thin_days, unsent.list_all(db), errors)
 

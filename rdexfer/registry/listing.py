@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date
+from itertools import islice
 from pathlib import Path
 
 from rdexfer.config import RegistryConfig
@@ -17,7 +18,12 @@ _PACKED = re.compile(
     r"(?P<suffix>(?:\.(?:zip|zstd?|lz[4o]?|lzma|z|7z|br|rar|tar|tgz|gz|gzip|bz2|xz|gpg|pgp|ryde))+)",
     re.I | re.S,
 )
+_CSV = re.compile(r".*\.csv(?:\.(?:gz|bz2|xz|zip|zstd?))?", re.I | re.S)
+_TEMPORARY_ENDINGS = ".part", ".partial", ".filepart", ".tmp", ".temp", ".new", ".bak", ".old", ".orig", "~"
+_COMPANION_ENDINGS = ".sig", ".asc", ".md5", ".sha1", ".sha256", ".done", ".ok"
 _TEMPORARY = re.compile(r"\..+\.xml(?:\..+)?|.+\.xml[.~].*", re.I | re.S)
+
+MAX_HIDDEN_NAMES = 1000  # for each hidden folder, which may hold snapshots of all the rest
 
 
 @dataclass
@@ -25,12 +31,13 @@ class ExportListing:
     """What is in the export folders. Paths are strings, since there may be very many."""
 
     files: list[str] = field(default_factory=list)
+    hidden_files: list[str] = field(default_factory=list)  # in folders whose names start with a dot
     linked_folders: list[str] = field(default_factory=list)  # symbolic links to folders that are not listed
     errors: list[OSError] = field(default_factory=list)  # of the folders that could not be read
 
 
 def list_folders(config: RegistryConfig) -> ExportListing:
-    """List every folder that holds exports. Hidden folders and links to folders are not entered."""
+    """List every folder that holds exports. Links to folders are not followed."""
     roots = [config.registry.export_dir]
     made = config.made_thin_dir if config.made_thin_dir.is_dir() else None
     for extra in config.registry.thin_dir, made:
@@ -40,6 +47,9 @@ def list_folders(config: RegistryConfig) -> ExportListing:
     listing = ExportListing()
     for root in roots:
         for folder, subfolders, names in os.walk(root, onerror=listing.errors.append):
+            for hidden in (Path(folder, name) for name in subfolders if name.startswith(".")):
+                if not hidden.is_symlink() and not config.registry.state_dir.is_relative_to(hidden):
+                    listing.hidden_files += _first_files_below(hidden)
             subfolders[:] = (name for name in subfolders if not name.startswith(".") and name != "lost+found")
             prefix = os.path.join(folder, "")
             listing.files += (prefix + name for name in sorted(names))
@@ -47,6 +57,16 @@ def list_folders(config: RegistryConfig) -> ExportListing:
                 if not any(Path(link).resolve().is_relative_to(other.resolve()) for other in roots):
                     listing.linked_folders.append(link)
     return listing
+
+
+def _first_files_below(folder: Path) -> Iterator[str]:
+    """Yield the paths of the files in a folder and its subfolders, up to `MAX_HIDDEN_NAMES` of both."""
+    left = MAX_HIDDEN_NAMES
+    for parent, _, names in os.walk(folder):
+        yield from islice((os.path.join(parent, name) for name in sorted(names)), left)
+        left -= len(names) + 1
+        if left <= 0:
+            return
 
 
 def names_below(folder: str) -> Iterator[str]:
@@ -78,5 +98,14 @@ def packed_deposit(name: str) -> tuple[str, str] | None:
 
 def is_temporary(name: str) -> bool:
     """Tell whether a name is that of a deposit's XML, but hidden or with an ending such as `.part`."""
-    is_companion = name.lower().endswith((".sig", ".asc", ".md5", ".sha1", ".sha256", ".done", ".ok"))
-    return not is_companion and _TEMPORARY.fullmatch(name) is not None
+    return not name.lower().endswith(_COMPANION_ENDINGS) and _TEMPORARY.fullmatch(name) is not None
+
+
+def has_temporary_name(name: str) -> bool:
+    """Tell whether a name of any kind is hidden, or has an ending such as `.part`."""
+    return name.startswith(".") or name.lower().endswith(_TEMPORARY_ENDINGS)
+
+
+def is_companion(name: str) -> bool:
+    """Tell whether a name is that of a CSV file, a signature or a checksum, which are never deposits."""
+    return name.lower().endswith(_COMPANION_ENDINGS) or _CSV.fullmatch(name) is not None

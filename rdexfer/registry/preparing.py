@@ -1,9 +1,7 @@
 """From a settled export to sealed bytes in the spool: hash, verify, seal. Each step can be run again."""
 
-import logging
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
@@ -13,14 +11,11 @@ from sqlalchemy import Connection
 from rdexfer import __version__, clock
 from rdexfer.config import RegistryConfig
 from rdexfer.context import RegistryContext
-from rdexfer.errors import Failures, Retryable
+from rdexfer.errors import Failures
 from rdexfer.files import combined_sha256
-from rdexfer.icann import documents
 from rdexfer.ledger import (
-    Busy,
     SentDeposit,
     SentState,
-    deposits,
     destinations,
     events,
     exports,
@@ -34,18 +29,14 @@ from rdexfer.ledger.exports import Export
 from rdexfer.ledger.sent_deposits import ResendCause
 from rdexfer.model import codes
 from rdexfer.model.chain import Resolution
-from rdexfer.model.envelope import Count, DepositType
-from rdexfer.model.findings import Finding, Severity
-from rdexfer.model.formats import FORMATS
+from rdexfer.model.findings import Finding
 from rdexfer.model.names import MAX_REVISION, DepositName
 from rdexfer.pipeline.layers import LayerCache
-from rdexfer.registry import backlog, journal, revisions, spool, window
+from rdexfer.registry import backlog, journal, revisions, sealing, spool, window
 from rdexfer.registry.scanning import export_stamp
 from rdexfer.registry.selection import ExportSelection, too_old
+from rdexfer.registry.wrong_contents import contacts_in_thin_file
 from rdexfer.ryde.bundle import ExportChanged, content_sha256
-from rdexfer.ryde.seal import seal
-
-log = logging.getLogger(__name__)
 
 
 def apply_settings(db: Connection, config: RegistryConfig) -> None:
@@ -117,7 +108,7 @@ class Preparation:
         spool.sweep(self._context, self._tld)
 
     def _hash(self, export: Export) -> None:
-        with _unchanged(export):
+        with sealing.unchanged(export):
             sha256 = content_sha256(Path(export.path), export.envelope, self._context.progress)
         number = revisions.known_number(export, sha256, self._exports, self._history)
         with self._context.ledger.write() as db:
@@ -177,22 +168,21 @@ class Preparation:
         draft = self._draft(export, due[0])
         outdated = self._invalid(export)
         chain = sent_chain(deposit for deposit in revisions.links(self._history) if deposit not in outdated)
-        seems_thin = self._selection.thin_finding(export)
-        misleading = {
-            to: seems_thin or revisions.misleading(self._draft(export, to), self._history) for to in due
-        }
+        doubt = self._selection.doubt(export)
+        misleading = {to: doubt or revisions.misleading(self._draft(export, to), self._history) for to in due}
         place = chain.resolve(draft)
         digests = {to: self._inputs_digest(export, place, misleading[to]) for to in due}
         if {(d.peer, d.verdict_inputs_digest) for d in outdated if not d.replaced}.issuperset(
             digests.items()
         ):
             return
-        with _unchanged(export):
+        with sealing.unchanged(export):
             report = self._layers.verify(Path(export.path), draft, chain, partial=True)
         format = (report.envelope or export.envelope).format
+        leak = contacts_in_thin_file(export.type, report.counts, "`rdexfer registry send-anyway --type thin`")
         with Failures() as failures:
             for destination in due:
-                error = misleading[destination]
+                error = misleading[destination] or leak
                 draft = replace(
                     self._draft(export, destination),
                     findings=(error, *report.findings) if error else tuple(report.findings),
@@ -258,60 +248,15 @@ class Preparation:
         ]
 
     def _hold_back(self, export: Export, deposit: SentDeposit) -> None:
-        """Record the export as invalid, so that it is not sent."""
-        with self._context.ledger.write() as db:
-            deposits.remove(db, (d for d in self._invalid(export) if d.peer == deposit.peer))
-            deposits.save(db, deposit)
-            events.append_for(
-                db, "invalid", deposit, path=export.path, findings=sorted({f.code for f in deposit.findings})
-            )
-        error = next(finding for finding in deposit.findings if finding.severity is Severity.ERROR)
-        log.error("%s is invalid and is held back from %s: %s", export.path, deposit.peer, error)
+        sealing.hold_back(self._context, export, deposit, self._invalid(export))
 
     def _write_spool(self, export: Export, deposit: SentDeposit) -> SentDeposit:
-        """Seal the export into the spool, and return the deposit with its files and its report."""
-        context, config = self._context, self._context.config
-        name = DepositName(deposit.tld, deposit.date, deposit.type, deposit.revision)
-        with spool.new_folder(context, deposit) as folder:
-            destination = config.destinations[deposit.peer]
-            with _unchanged(export):
-                xml, compression = Path(export.path), config.registry.compression
-                sealed = seal(context.engine, xml, export.envelope, name, destination, folder, compression)
-            if sealed.export_sha256 != export.sha256:
-                raise Retryable(
-                    f"{export.path} read differently when sealed than when verified; check its disk"
-                )
-            report = _report(export, deposit)
-            return replace(deposit, files=sealed.files, members=sealed.members, stored=True, report=report)
+        return sealing.write_spool(self._context, export, deposit)
 
-    def _seal(self, export: Export, deposit: SentDeposit) -> None:
-        """Seal the export, and record it in place of the rows that it makes needless."""
-        context = self._context
+    def _seal(self, export: Export, draft: SentDeposit) -> None:
+        deposit = self._write_spool(export, draft.with_state(SentState.SEALED))
         last = revisions.latest(self._history, export.date_and_type, deposit.peer)
-        expected = revisions.next_revision(export, last, self._current)
-        deposit = self._write_spool(export, deposit.with_state(SentState.SEALED))
-        with context.ledger.write() as db:
-            if last is not None and revisions.replaces_unsent(export, last, self._current):
-                if not revisions.is_withdrawable(sent_deposits.get(db, last.key)):
-                    raise Busy(f"{last.name} began to upload while its replacement was being sealed")
-                deposits.remove(db, [last])
-            elif last is not None:
-                sent_deposits.update(db, last, resend=None)
-                events.append_for(db, "resend", deposit, asked_by=last.resend or "a changed export")
-            deposits.remove(db, (d for d in self._invalid(export) if d.peer == deposit.peer))
-            deposits.save(db, deposit)
-            digests = [vars(file) for file in (*deposit.members, *deposit.files)]
-            if export.deposit_type is DepositType.FULL:
-                destinations.note_full(db, self._tld, deposit.peer, export.watermark)
-            if deposit.revision != expected:
-                events.append_for(db, "revision-recovered", deposit, in_ledger=expected)
-                log.warning(
-                    "the ledger is older than what was sent, as after a restore: %s takes the place of R%d",
-                    deposit.name,
-                    expected,
-                )
-            events.append_for(db, "sealed", deposit, path=export.path, files=digests)
-        log.info("%s is sealed for %s", deposit.name, deposit.peer)
+        sealing.record_sealed(self._context, export, deposit, last, self._current, self._invalid(export))
 
     def _export_of(self, base: SentDeposit, _folder: Path) -> Path | None:
         """Return the XML file of a base, if it is still in the export folder and unchanged."""
@@ -332,42 +277,7 @@ def _as_written(export: Export) -> tuple[int, float]:
     return 0, 0
 
 
-@contextmanager
-def _unchanged(export: Export) -> Iterator[None]:
-    """Raise ExportChanged, in place of any result or error, if the export changes during the block."""
-
-    def check() -> None:
-        if export_stamp(Path(export.path), export.envelope) != export.stamp:
-            raise ExportChanged(f"{export.path} changed while it was being read")
-
-    check()
-    try:
-        yield
-    finally:
-        check()
-
-
 def _no_revision_left() -> Finding:
     return codes.REVISION_CONFLICT.finding(
         f"the next revision would be over {MAX_REVISION}, the most there can be"
-    )
-
-
-def _report(export: Export, deposit: SentDeposit) -> bytes | None:
-    """Return the report to ICANN (Specification 2, A.7), or None for a bulk data file."""
-    if deposit.deposit_type is None:
-        return None
-    envelope = export.envelope
-    return documents.report(
-        documents.DepositReport(
-            tld=deposit.tld,
-            id=envelope.id,
-            resend=deposit.revision,
-            created=deposit.created_at,
-            kind=envelope.type,
-            watermark=envelope.watermark,
-            # A draft has no header, so our own counts stand in.
-            counts=envelope.counts or [Count(uri, value) for uri, value in deposit.counts.items()],
-            format=FORMATS[deposit.format],
-        )
     )

@@ -19,8 +19,9 @@ def has_finding(deposit: SentDeposit, code: Code) -> bool:
 
 
 def links(history: Iterable[SentDeposit]) -> list[SentDeposit]:
-    """Return the deposits that later ones may build on, which leaves out thin files under a FULL's name."""
-    return [deposit for deposit in history if not has_finding(deposit, codes.EXPORT_LOOKS_THIN)]
+    """Return the deposits that later ones may build on, which leaves out bulk files under a FULL's name."""
+    doubts = codes.EXPORT_LOOKS_THIN, codes.EXPORT_HAS_FEWER_DOMAINS
+    return [deposit for deposit in history if not any(has_finding(deposit, code) for code in doubts)]
 
 
 def current(exports: Iterable[Export]) -> list[Export]:

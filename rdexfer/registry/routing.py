@@ -24,7 +24,7 @@ def tld_in_path(config: RegistryConfig, xml: Path) -> str | None:
 
 def type_of(config: RegistryConfig, xml: Path, envelope: Envelope) -> str:
     """Return the type for the file name. Only its name or folder tells a bulk data file from a FULL."""
-    if named := bulk_type_in(xml.name):
+    if named := bulk_type_in(xml.name, tld_of(config, xml, envelope)):
         return named
     for folder in config.registry.thin_dir, config.made_thin_dir:
         if folder is not None and str(xml).startswith(os.path.join(folder, "")):
@@ -42,7 +42,8 @@ def why_unroutable(config: RegistryConfig, xml: Path, tld: str | None, type: str
         return f"the deposit is for the TLD {tld}, and the configuration has no [tlds.{tld}]"
     if type.startswith("thick"):
         return (
-            "it is one registrar's thick file, which the daemon never sends; use `rdexfer seal`, and move it"
+            "it is named as one registrar's thick file, which the daemon never sends; use `rdexfer seal`, "
+            "and move it. If it is an escrow deposit, take the word thick out of its name"
         )
     if not config.destinations_of(tld, type):
         return f"[tlds.{tld}] has no {'thin_' if type == 'thin' else ''}destinations"

@@ -4,7 +4,7 @@ import logging
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from rdexfer import __version__
@@ -21,8 +21,11 @@ from rdexfer.model.envelope import Envelope
 from rdexfer.model.findings import FatalFinding, Finding
 from rdexfer.reader.compressed import compressed_copy, export_stem, why_missing
 from rdexfer.reader.manifest import NotADeposit, Unfinished, read_envelope
+from rdexfer.registry.first_bytes import FirstBytes
 from rdexfer.registry.listing import (
     date_in,
+    has_temporary_name,
+    is_companion,
     is_named_like_deposit,
     is_temporary,
     list_folders,
@@ -57,6 +60,8 @@ class Scanner:
         self._envelopes: dict[Path, tuple[str, Envelope | FatalFinding]] = {}
         self._ready: list[Export] = []
         self._settling = Settling()
+        self._first_bytes = FirstBytes()
+        self._csv_paths: set[str] | None = None  # of the known exports; made when a scan first needs it
         self._passed_over: dict[str, Unsent] = {}
         self._problems: dict[str, Finding] = {}  # of the files that need a person
         self._waiting: set[Unsent] = set()
@@ -66,6 +71,8 @@ class Scanner:
     def scan(self, context: RegistryContext) -> float:
         """Bring the ledger up to date. Return the seconds until the next file will have settled."""
         self._settling.begin_scan()
+        self._first_bytes.begin_scan()
+        self._csv_paths = None
         self._ready, self._passed_over, self._problems = [], {}, {}
         routing = _routing_digest(context.config)
         with context.ledger.read() as db:
@@ -80,6 +87,10 @@ class Scanner:
                     raise error
             for link in listing.linked_folders:
                 self._look_at_link(link)
+            for path in listing.hidden_files:
+                context.progress(0)
+                if not is_companion(path) and self._first_bytes.show_deposit(path):
+                    self._pass_over(path, UnsentReason.TEMPORARY, "it is in a hidden folder")
             for path in listing.files:
                 context.progress(0)
                 if not self._is_unchanged(path):
@@ -133,9 +144,32 @@ class Scanner:
         if export_stem(Path(name)) is not None and not name.startswith("."):
             self._look_at_export(context, Path(path))
         elif packed := packed_deposit(name):
-            self._look_at_packed(context, Path(path), *packed)
-        elif is_temporary(name):
+            stem, suffix = packed
+            self._look_at_unsupported(context, Path(path), stem, f"a {suffix} file is not read")
+        elif is_temporary(name) or self._holds_deposit(path):
+            self._look_at_misnamed(context, Path(path))
+
+    def _holds_deposit(self, path: str) -> bool:
+        """Tell by its first bytes whether a file is a deposit. The CSV files of exports are not opened."""
+        if is_companion(path):
+            return False
+        if self._csv_paths is None:
+            self._csv_paths = {
+                os.path.join(os.path.dirname(xml), name)
+                for xml, known in self._known.items()
+                for name in known.csv_files
+                if not name.endswith(".csv")
+            }
+        return path not in self._csv_paths and self._first_bytes.show_deposit(path)
+
+    def _look_at_misnamed(self, context: RegistryContext, path: Path) -> None:
+        if is_temporary(path.name) or has_temporary_name(path.name):
             self._pass_over(path, UnsentReason.TEMPORARY, "its name is that of a hidden or temporary file")
+            return
+        with suppress(FileNotFoundError):  # the exporter has given it its final name meanwhile
+            if self._has_settled(context.config, path, [path]):
+                why = "it holds a deposit, but a file with this ending is not read"
+                self._look_at_unsupported(context, path, path.stem, why)
 
     def _look_at_link(self, link: str) -> None:
         if any(export_stem(Path(name)) or packed_deposit(name) for name in names_below(link)):
@@ -145,8 +179,8 @@ class Scanner:
             )
             self._pass_over(link, UnsentReason.LINKED_FOLDER, finding)
 
-    def _look_at_packed(self, context: RegistryContext, path: Path, stem: str, suffix: str) -> None:
-        """List a deposit that is packed in another way. It alerts unless it seems to be a copy."""
+    def _look_at_unsupported(self, context: RegistryContext, path: Path, stem: str, cause: str) -> None:
+        """List a deposit that is packed or named in another way. It alerts unless it seems to be a copy."""
         config = context.config
         tld, day = tld_in_path(config, path), date_in(path.name)
         if day and (reason := too_old(config, tld, day)):
@@ -157,7 +191,7 @@ class Scanner:
         if tld and day and not is_copy:
             with context.ledger.read() as db:
                 is_copy = sent_deposits.has_day(db, tld, day)
-        why = f"a {suffix} file is not read; write the deposit as .xml, .xml.gz, .xml.bz2 or .xml.xz"
+        why = f"{cause}; write the deposit as .xml, .xml.gz, .xml.bz2 or .xml.xz"
         finding = codes.EXPORT_UNREADABLE.finding(why, file=path.name)
         self._pass_over(path, UnsentReason.UNSUPPORTED, why if is_copy else finding, tld)
 

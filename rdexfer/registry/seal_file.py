@@ -1,5 +1,6 @@
 """Sealing one export outside the daemon. The ledger knows nothing of it."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,12 +10,13 @@ from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.model import codes
 from rdexfer.model.envelope import FormatName
 from rdexfer.model.findings import FatalFinding
-from rdexfer.model.names import MAX_REVISION, DepositName, is_tld, name_in
+from rdexfer.model.names import MAX_REVISION, THICK_WITHOUT_GURID, DepositName, is_tld, name_in
 from rdexfer.openpgp.gnupg import Engine
 from rdexfer.progress import Progress
 from rdexfer.reader.compressed import why_missing
 from rdexfer.reader.manifest import read_envelope
 from rdexfer.registry.routing import tld_of, type_of
+from rdexfer.registry.wrong_contents import contacts_in_thin_file
 from rdexfer.ryde.bundle import export_files
 from rdexfer.ryde.seal import seal
 from rdexfer.scratch import scratch
@@ -39,6 +41,11 @@ class HandSealing:
         tld, type = tld_of(config, self._xml, envelope), type_of(config, self._xml, envelope)
         if tld is None or not is_tld(tld):
             raise BadDeposit(f"{xml} names no usable TLD; begin the file's name with it, as in example_1.xml")
+        if type == THICK_WITHOUT_GURID:
+            raise BadDeposit(
+                f"{xml} is named as a thick file; put the registrar's GURID in its name, as in _thick-9001, "
+                "or take that word out if it is an escrow deposit"
+            )
         self._name = DepositName(tld, envelope.watermark.date(), type, envelope.resend or 0)
         if revision is not None:
             self._name = DepositName(tld, self._name.date, type, revision)
@@ -61,9 +68,12 @@ class HandSealing:
         self.size = sum(file.stat().st_size for file in files)
 
     def verify(self, progress: Progress) -> "Report":
+        """Verify the export by itself. Contacts in a thin file are an error, as they are in the daemon."""
         from rdexfer.pipeline.layers import verify_alone
 
-        return verify_alone(self._config, self._xml, self._name, self._format, progress)
+        report = verify_alone(self._config, self._xml, self._name, self._format, progress)
+        leak = contacts_in_thin_file(self._name.type, report.counts, "--no-verify")
+        return replace(report, findings=[leak, *report.findings]) if leak else report
 
     def seal(self, out: Path, progress: Progress) -> list[Path]:
         """Write the sealed files to `out`, replacing all earlier files of the same deposit and revision."""

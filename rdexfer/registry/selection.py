@@ -9,11 +9,11 @@ from rdexfer.ledger import SentDeposit, SentState
 from rdexfer.ledger.destinations import Enrolment
 from rdexfer.ledger.exports import Export
 from rdexfer.ledger.unsent import UnsentReason
-from rdexfer.model import codes
 from rdexfer.model.chain import order
 from rdexfer.model.envelope import DepositType
 from rdexfer.model.findings import Finding, Severity
 from rdexfer.registry import revisions
+from rdexfer.registry.wrong_contents import doubtful_fulls
 
 
 def too_old(config: RegistryConfig, tld: str | None, day: date) -> str | None:
@@ -42,14 +42,14 @@ class ExportSelection:
         self.unready = {export.date_and_type for export in wanted if not export.is_hashed}
         ready = [export for export in wanted if export.date_and_type not in self.unready]
         self._bulk_contents = {export.sha256 for export in ready if export.deposit_type is None}
-        self._seem_thin = _seem_thin(ready, history)
-        trusted = [export for export in ready if export.path not in self._seem_thin]
+        self._doubts = doubtful_fulls(ready, history)
+        trusted = [export for export in ready if export.path not in self._doubts]
         self._newest = {e.date_and_type: e for e in sorted(trusted, key=lambda export: export.number)}
-        # One that seems thin displaces nothing. It is verified only so that it is held back with an alert.
+        # A doubtful one displaces nothing. It is verified only so that it is held back with an alert.
         doubtful = [
             export
             for export in ready
-            if export.path in self._seem_thin
+            if export.path in self._doubts
             and export.number >= self._newest.get(export.date_and_type, export).number
         ]
         self.current = sorted((*revisions.current(trusted), *doubtful), key=order)
@@ -85,14 +85,9 @@ class ExportSelection:
             return False
         return enrolment.first_full is None or export.watermark <= enrolment.first_full
 
-    def thin_finding(self, export: Export) -> Finding | None:
-        """Return an error if the export would go as a FULL, but seems to be a thin file."""
-        if export.path not in self._seem_thin:
-            return None
-        return codes.EXPORT_LOOKS_THIN.finding(
-            "its header counts no hosts or contacts, unlike the TLD's other deposits, so it seems to be a "
-            "thin (BRDA) file. Put _thin_ in its name; if it is the FULL, use `rdexfer registry send-anyway`"
-        )
+    def doubt(self, export: Export) -> Finding | None:
+        """Return an error if the export would go as a FULL, but seems to be a part of one."""
+        return self._doubts.get(export.path)
 
     def why_unsent(self, export: Export) -> tuple[UnsentReason, str] | None:
         """Return why the export's contents are not sealed for every destination, or None if they are."""
@@ -122,28 +117,3 @@ class ExportSelection:
         newest = self._newest.get(export.date_and_type, export)
         winner = "a later export that was sent" if newest.sha256 == export.sha256 else newest.path
         return UnsentReason.DISPLACED, f"{winner} takes its place as the {export.type} of {export.date}"
-
-
-def _seem_thin(exports: Sequence[Export], history: Iterable[SentDeposit]) -> set[str]:
-    """Return the paths of the FULLs without hosts and contacts, in a TLD whose last deposit had some."""
-    sent = [d for d in history if d.deposit_type is not None and d.state is not SentState.INVALID]
-    with_more = {d.date for d in sent if _has_hosts_or_contacts(d.counts.items())}
-    sent_without = {d.date for d in sent if d.type == "full" and not _has_hosts_or_contacts(d.counts.items())}
-    sent_contents = {deposit.content_sha256 for deposit in sent}
-    candidates = []
-    for export in exports:
-        counts = [(count.uri, count.value) for count in export.envelope.counts]
-        if export.deposit_type is not None and _has_hosts_or_contacts(counts):
-            with_more.add(export.date)
-        elif export.type == "full" and counts and not export.override and export.sha256 not in sent_contents:
-            candidates.append(export)
-    found = set()
-    for export in candidates:
-        last = max((day for day in with_more if day <= export.date), default=None)
-        if last is not None and not any(last <= day < export.date for day in sent_without):
-            found.add(export.path)
-    return found
-
-
-def _has_hosts_or_contacts(counts: Iterable[tuple[str, int]]) -> bool:
-    return any(value and ("host" in uri.lower() or "contact" in uri.lower()) for uri, value in counts)

@@ -60,13 +60,10 @@ def make_due(context: RegistryContext, tld: str) -> bool:
     return week is not None and week.make()
 
 
-def planned(config: RegistryConfig, tld: str, exports: Iterable[Export]) -> list[date]:
-    """Return the dates for which a thin file would be made from `exports`, if they prove valid."""
-    found = [export for export in exports if export.tld == tld]
-    day = _thin_date(config.tld(tld), found, clock.now().date())
-    if day is None or any(export.date_and_type == (day, THIN) for export in found):
-        return []
-    return [day] if _chain_to(day, found, lambda _export: True) else []
+def planned(context: RegistryContext, tld: str) -> date | None:
+    """Return the date of the thin file that `make_due` would write. Only scratch space is written to."""
+    week = _current_week(context, tld, _RehearsedWeek)
+    return week.day if week is not None and week.make() else None
 
 
 def needed_exports(context: RegistryContext, tld: str) -> set[str]:
@@ -126,7 +123,7 @@ class _Week:
     def make(self) -> bool:
         """Write the file unless it is up to date or cannot be made yet. Return whether it was written."""
         if self._registry_has_its_own(self._known):
-            self.xml.unlink(missing_ok=True)
+            self._remove()
             return False
         sources = self._sources()
         if not sources or not _are_unchanged(sources):
@@ -144,6 +141,9 @@ class _Week:
             failure = f"the thin file of {self._tld} for {self.day} cannot be made: {error}"
             self._save(replace(self._record, inputs=inputs, failure=failure))
             raise Retryable(failure) from error
+
+    def _remove(self) -> None:
+        self.xml.unlink(missing_ok=True)
 
     def _registry_has_its_own(self, known: Iterable[Export]) -> bool:
         if any(export.date_and_type == (self.day, THIN) and export.path != str(self.xml) for export in known):
@@ -219,6 +219,19 @@ class _Week:
         self._record = record
 
 
+class _RehearsedWeek(_Week):
+    """A week that makes and compares its file as usual, but leaves the state folder as it is."""
+
+    def _remove(self) -> None:
+        """Leave the file there."""
+
+    def _put_in_place(self, made: Path, sources: Sequence[Export]) -> None:
+        """Leave the new file in scratch space."""
+
+    def _save(self, record: ThinFileRecord) -> None:
+        self._record = record
+
+
 def _makes_thin_files(settings: Tld) -> bool:
     return settings.thin_day is not None and bool(settings.thin_destinations)
 
@@ -242,7 +255,7 @@ def _date_reached(known: Iterable[Export]) -> date | None:
     return max((e.date for e in known if e.deposit_type is not None and e.date <= today), default=None)
 
 
-def _current_week(context: RegistryContext, tld: str) -> _Week | None:
+def _current_week(context: RegistryContext, tld: str, kind: type[_Week] = _Week) -> _Week | None:
     """Return the week whose thin file is to be made or kept up to date, if there is one."""
     settings = context.config.tld(tld)
     if not _makes_thin_files(settings):
@@ -251,7 +264,7 @@ def _current_week(context: RegistryContext, tld: str) -> _Week | None:
     with context.ledger.read() as db:
         served_since = tlds.since(db).get(tld, clock.now()).date()
     day = _thin_date(settings, known, served_since)
-    return _Week(context, tld, day, known) if day else None
+    return kind(context, tld, day, known) if day else None
 
 
 def _thin_date(settings: Tld, known: Iterable[Export], served_since: date) -> date | None:

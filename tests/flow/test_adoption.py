@@ -6,6 +6,7 @@ import re
 import shutil
 import threading
 import time
+import zipfile
 from contextlib import contextmanager
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
@@ -14,9 +15,11 @@ import pytest
 
 from rdexfer import clock
 from rdexfer.ledger import SentDeposit, tlds
-from rdexfer.registry import window
+from rdexfer.model.names import bulk_type_in
+from rdexfer.registry import first_bytes, window
+from rdexfer.registry.scanning import Scanner
 from tests.support.past import add_past
-from tests.support.world import rdexfer, spoil
+from tests.support.world import edit, rdexfer, spoil
 
 RESEND = ("registry", "resend", "example", "2024-01-07")
 FULL = "example_2024-01-07_full_S1_R0"
@@ -110,6 +113,109 @@ def test_a_thin_file_under_a_neutral_name_is_held_back_and_displaces_nothing(wor
     assert (unsent(world), "RdexferExportInvalid" in alerts(world)) == ({}, False)
 
 
+@pytest.mark.parametrize(
+    ("name", "tld", "type"),
+    [
+        ("example_2024-01-07_thick.xml", "example", "thick-N"),
+        ("example_2024-01-07_thick_9001.xml", "example", "thick-9001"),
+        ("example-thick-2024-01-07.xml", "example", "thick-N"),
+        ("example-20240107-brda.xml", "example", "thin"),
+        ("example-20240107-brda.xml", None, "thin"),
+        ("Thin.20240107.xml", "example", "thin"),
+        ("example-within-things-thicket.xml", "example", None),
+        ("thin-air-20240107.xml", "thin-air", None),
+        ("thin-air_20240107.xml", None, None),
+        ("escrow.thick.20240107.xml", "thick", None),
+        ("thick_2024-01-07_thin.xml", "thick", "thin"),
+    ],
+)
+def test_a_word_in_the_name_gives_the_type_unless_it_is_the_tlds(name, tld, type):
+    assert bulk_type_in(name, tld) == type
+
+
+def small_full(world, name):
+    """Write a valid FULL of the first day with 9 domains, where the usual one has 20."""
+    [small] = world.staged("FULL", domains=9, seed=5)
+    os.utime(small, (time.time() + 5,) * 2)
+    return small.rename(world.export / name)
+
+
+def test_a_full_with_under_half_the_domains_displaces_nothing_until_it_is_sent_anyway(world):
+    world.days("FULL", "DIFF")
+    small = small_full(world, "one registrar.xml")
+    world.registry.run(expect=1)
+    assert (sent(world.inbox), unsent(world)) == (["07_full_S1_R0", "08_diff_S1_R0"], {small.name: "invalid"})
+    assert small.read_bytes() not in world.keys.agent.gpg("-d", world.inbox / f"{FULL}.ryde")
+    assert "RdexferExportInvalid" in alerts(world)
+    world.registry.command("registry", "send-anyway", "example", "2024-01-07", "--reason", "it shrank")
+    world.registry.run(None)
+    assert "07_full_S1_R1" in sent(world.inbox)
+
+
+def test_a_full_with_under_half_the_domains_follows_a_sent_one_only_with_a_higher_resend(world):
+    [full] = world.days("FULL")
+    world.registry.run()
+    small = small_full(world, full.name)
+    assert "RDE_EXPORT_HAS_FEWER_DOMAINS" in world.registry.run(expect=1).err
+    assert sent(world.inbox) == ["07_full_S1_R0"]
+    small.write_text(re.sub(r' resend="0"', "", small.read_text()))
+    edit(small, 'type="FULL"', 'type="FULL" resend="1"')
+    world.registry.run()
+    assert sent(world.inbox) == ["07_full_S1_R0", "07_full_S1_R1"]
+
+
+def test_a_thin_export_with_contacts_is_held_back_until_it_is_sent_anyway(world, brda):
+    xml = world.staged("FULL")[0].rename(world.export / "example-20240107-brda.xml")
+    refused = world.registry.command("seal", xml, "--out", brda, expect=1)
+    assert "RDE_THIN_EXPORT_HAS_CONTACTS" in refused.err
+    assert "RDE_THIN_EXPORT_HAS_CONTACTS" in world.registry.run(expect=1).err
+    assert (sent(brda), "RdexferExportInvalid" in alerts(world)) == ([], True)
+    world.registry.command(
+        "registry", "send-anyway", "example", "2024-01-07", "--type", "thin", "--reason", "agreed"
+    )
+    world.registry.run()
+    assert sent(brda) == ["07_thin_S1_R0"]
+
+
+def test_a_thin_export_with_only_the_ids_of_contacts_is_sent_with_a_warning(world, brda):
+    thin = thin_copy(world, world.staged("FULL")[0], "example_brda.xml")
+    edit(thin, "<rdeDomain:ns>", "<rdeDomain:registrant>abc123</rdeDomain:registrant><rdeDomain:ns>")
+    assert "RDE_UNEXPECTED_IN_THIN_FILE" in world.registry.run().err
+    assert sent(brda) == ["07_thin_S1_R0"]
+
+
+def test_deposits_under_other_names_are_found_by_their_first_bytes_which_are_read_once(world, monkeypatch):
+    [full] = world.staged("FULL")
+    (world.export / ".hidden").mkdir()
+    for name in "example_2024-01-07_full", f"{FULL}.rde", ".hidden/a.xml", "next.tmp":
+        shutil.copy(full, world.export / name)
+    (world.export / "packed").write_bytes(gzip.compress(full.read_bytes()))
+    with zipfile.ZipFile(world.export / "deposit.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.write(full, "inner")
+    for name in "notes", ".hidden/b.xml", "a.csv", "b.csv.gz":
+        (world.export / name).write_text("<notes/>")
+    os.mkfifo(world.export / "pipe")
+    opened, holds_deposit = [], first_bytes._holds_deposit
+    monkeypatch.setattr(first_bytes, "_holds_deposit", lambda p: opened.append(p) or holds_deposit(p))
+    with world.registry.context() as context:
+        scanner = Scanner(context)
+        for _ in range(3):
+            scanner.scan(context)
+    loud = dict.fromkeys(["example_2024-01-07_full", f"{FULL}.rde", "packed", "deposit.zip"], "unsupported")
+    assert unsent(world) == loud | {"a.xml": "temporary", "next.tmp": "temporary"}
+    assert {Path(incident["subject"]).name for incident in world.registry.status()["incidents"]} == set(loud)
+    assert sorted(Path(path).name for path in opened) == sorted([*unsent(world), "notes", "b.xml"])
+
+
+def test_a_resend_of_an_export_that_has_become_invalid_promises_no_revision(world):
+    [xml] = world.days("FULL")
+    world.registry.run()
+    spoil(xml)
+    assert "if its export is still valid" in world.registry.command(*RESEND).out
+    world.registry.run(expect=1)
+    assert (sent(world.inbox), unsent(world)) == (["07_full_S1_R0"], {xml.name: "invalid"})
+
+
 def test_status_names_each_file_that_is_not_sent_and_only_some_alert(world, tmp_path):
     world.registry.configure(defaults={"ignore_before": date(2024, 1, 8)})
     old, first, invalid = world.days("FULL", "FULL", "FULL")
@@ -181,6 +287,20 @@ def test_a_backlog_without_its_export_is_held_back_until_the_key_is_a_recipient_
     world.destination(recipients=[keys.agent.key])
     world.carry()
     assert world.registry.states() == {"07 full R0": "accepted"}
+
+
+def test_a_diff_that_overtakes_its_held_back_base_waits_for_it_at_the_agent(world, keys):
+    _, base, _ = world.days("FULL", "DIFF", "DIFF")
+    world.destination(folder=world.registry.config / "not a folder", recipients=[keys.registry.key])
+    world.registry.run(expect=3)
+    away = base.rename(world.folder / base.name)
+    world.destination(folder=world.inbox, recipients=[keys.agent.key])
+    world.registry.run(expect=1)
+    world.agent.run(None)
+    assert world.agent.states() == {"07 full R0": "accepted", "09 diff R0": "held"}
+    away.rename(base)
+    world.carry()
+    assert list(world.agent.states().values()) == ["accepted"] * 3
 
 
 def test_ignore_before_keeps_back_what_is_sealed_already_until_it_is_lifted(world):

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from rdexfer.registry import preparing
+from rdexfer.registry import sealing
 from tests.support import wait_for
 from tests.support.world import edit, flip_byte, spoil
 
@@ -139,9 +139,9 @@ def test_a_diff_with_an_unknown_base_is_sent_and_says_what_was_not_checked(world
 
 def test_an_export_rewritten_between_verifying_and_sealing_is_not_sent_unverified(world, monkeypatch):
     [xml] = world.days("FULL")
-    seal = preparing.seal
+    seal = sealing.seal
     with monkeypatch.context() as patch:
-        patch.setattr(preparing, "seal", lambda *arguments: spoil(xml) and seal(*arguments))
+        patch.setattr(sealing, "seal", lambda *arguments: spoil(xml) and seal(*arguments))
         world.registry.run()
     assert (sent(world), list(world.registry.state_dir.glob("spool/*/*"))) == ([], [])
     world.registry.run(expect=1)

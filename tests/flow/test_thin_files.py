@@ -60,6 +60,22 @@ def test_it_follows_a_corrected_base_only_if_its_contents_change(world, bulk):
     assert world.registry.actions().count("thin-made") == 2
 
 
+def test_a_dry_run_foretells_the_resend_that_follows_a_correction(world, bulk):
+    def foretold():
+        return world.registry.command("registry", "run", "--dry-run", "--json").json["make_thin"]
+
+    tuesday = [{"tld": "example", "date": "2024-01-09"}]
+    [full] = world.days("FULL", start=date(2024, 1, 9))
+    assert (foretold(), made(world)) == (tuesday, [])
+    world.registry.run()
+    edit(full, "<rdeContact:email>", "<rdeContact:email>x")
+    assert foretold() == []
+    rename_registrar(full)
+    assert foretold() == tuesday
+    world.registry.run()
+    assert bulk() == [R0, R1]
+
+
 def test_an_invalid_export_gives_none_and_alerts_until_it_is_corrected(world, bulk):
     world.registry.configure(defaults={"start": date(2024, 1, 7)})
     repair = spoil(world.days("FULL", "DIFF", "DIFF")[2])
