@@ -13,7 +13,8 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from rdexfer import config, stored
-from rdexfer.archive import intents, inventory, unfilled
+from rdexfer.archive import intents, inventory, trail_recovery, unfilled
+from rdexfer.archive.known_stores import EXPECTED, MARKED, fact_name, marked_by
 from rdexfer.archive.stores import NotFound, Store, open_store
 from rdexfer.context import AgentContext, operator
 from rdexfer.durable import make_dirs
@@ -26,9 +27,6 @@ log = logging.getLogger(__name__)
 KEY = "_store.json"
 VERSION = 1
 _INSTALLATION = "installation"
-# The values of the ledger's fact about a store. A name without that fact is a new store.
-_EXPECTED = "expected"  # it was configured when the ledger got its id, and has had no marker yet
-_MARKED = "marked"
 _MARKING = threading.Lock()  # saves this process's threads from polling the ledger's lock
 
 
@@ -165,7 +163,7 @@ def claim(context: AgentContext) -> None:
                 _write(locked, store, Marker(installation, store.name))
         with locked.ledger.write() as db:
             for name in store_settings(locked.config):  # so that an empty one is taken as missing
-                facts.put(db, _fact_name(name), _MARKED)
+                facts.put(db, fact_name(name), MARKED)
 
 
 def _attach(context: AgentContext, store: Store) -> None:
@@ -187,7 +185,7 @@ def _attach(context: AgentContext, store: Store) -> None:
             with locked.ledger.write() as db:
                 events.append(db, "store-marked", store=store.name, was=old and old.store)
                 if old:
-                    facts.remove(db, _fact_name(old.store))
+                    facts.remove(db, fact_name(old.store))
 
 
 def _due_marker(context: AgentContext, store: Store) -> Marker | None:
@@ -197,10 +195,10 @@ def _due_marker(context: AgentContext, store: Store) -> Marker | None:
     """
     name = store.name
     with context.ledger.read() as db:
-        installation, known = facts.get(db, _INSTALLATION), facts.get(db, _fact_name(name))
+        installation, known = facts.get(db, _INSTALLATION), facts.get(db, fact_name(name))
     marker = _read(store) if _exists(context, name) else None
     if marker is None:
-        joined = _joined_without_marker(context, store, known if installation else _EXPECTED)
+        joined = _joined_without_marker(context, store, known if installation else EXPECTED)
         return Marker(installation or "", name, joined)
     if marker.installation != installation:
         # A ledger from before the markers has no id, so only its contents can show that it is the one.
@@ -215,7 +213,7 @@ def _due_marker(context: AgentContext, store: Store) -> Marker | None:
             f"the store {name} has the marker of the store {marker.store}; correct the mounts or the paths",
         )
     _require_newest(context, store, marker.joined)
-    is_in_order = (marker.installation, marker.store, known) == (installation, name, _MARKED)
+    is_in_order = (marker.installation, marker.store, known) == (installation, name, MARKED)
     return None if is_in_order else replace(marker, store=name)
 
 
@@ -246,16 +244,17 @@ def _joined_without_marker(context: AgentContext, store: Store, known: str | Non
             )
         _require_newest(context, store, 0)
         return 0
-    if not is_in_use and (known != _MARKED or KEY in keys):
+    if not is_in_use and (known != MARKED or KEY in keys):
         return 0
-    # Without another store that is known, a new name may be a renamed store that is not mounted.
-    if known is None and _has_marked_store(context):
-        return _last_event(context)
     place = store_settings(context.config)[name]
-    raise StoreUnavailable(
-        f"the store {name} is missing: {place.folder or place.bucket} has no marker and no archive. "
-        + _advice(name)
-    )
+    message = f"the store {name} is missing: {place.folder or place.bucket} has no marker and no archive. "
+    if known is None:
+        if not (others := _marked_stores(context)):  # the new name may be a renamed store that is not mounted
+            message += "A new store is used once another store of this archive is there. "
+        # A ledger from a backup does not know the stores that were added since.
+        elif name not in map(marked_by, trail_recovery.events_ahead(context, others)):
+            return _last_event(context)
+    raise StoreUnavailable(message + _advice(name))
 
 
 def _last_event(context: AgentContext) -> int:
@@ -268,10 +267,20 @@ def _last_event(context: AgentContext) -> int:
     return max(numbers)
 
 
-def _has_marked_store(context: AgentContext) -> bool:
-    installation = _fact(context, _INSTALLATION)
-    found = (_read(_open(context, name)) for name in store_settings(context.config) if _exists(context, name))
-    return any(marker and marker.installation == installation for marker in found)
+def _marked_stores(context: AgentContext) -> list[Store]:
+    """Return the stores that can be reached and have this ledger's marker."""
+    installation, found = _fact(context, _INSTALLATION), []
+    for name in store_settings(context.config):
+        try:
+            store = _open(context, name)
+            marker = _read(store) if _exists(context, name) else None
+        except Stopping:
+            raise
+        except (Retryable, OSError):
+            continue  # that store's own check reports it
+        if marker and marker.installation == installation:
+            found.append(store)
+    return found
 
 
 def _advice(name: str) -> str:
@@ -310,7 +319,7 @@ def _write(context: AgentContext, store: Store, marker: Marker) -> None:
         data = stored.dump("store", VERSION, stored.fields_of(marker), checksum=True)
         store.put(KEY, data, hashlib.sha256(data).hexdigest(), replace=True)
     with context.ledger.write() as db:
-        facts.put(db, _fact_name(store.name), _MARKED)
+        facts.put(db, fact_name(store.name), MARKED)
 
 
 def _installation(context: AgentContext) -> str:
@@ -322,16 +331,12 @@ def _set_installation(context: AgentContext, installation: str) -> None:
     with context.ledger.write() as db:
         facts.put(db, _INSTALLATION, installation)
         for name in store_settings(context.config):
-            facts.put(db, _fact_name(name), _EXPECTED)
+            facts.put(db, fact_name(name), EXPECTED)
 
 
 def _fact(context: AgentContext, name: str) -> str | None:
     with context.ledger.read() as db:
         return facts.get(db, name)
-
-
-def _fact_name(store: str) -> str:
-    return f"store {store}"
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Brings the ledger's audit trail up to the archived one, and with it the record of what was sent."""
+"""Brings the ledger's audit trail up to the archived one, and with it the stores and what was sent."""
 
 import json
 import re
@@ -9,7 +9,7 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from rdexfer.archive import documents
+from rdexfer.archive import documents, known_stores
 from rdexfer.archive.records import AUDIT
 from rdexfer.archive.stores import Store, copies
 from rdexfer.context import AgentContext
@@ -46,6 +46,16 @@ def recover(context: AgentContext, stores: Sequence[Store], *, all_stores: bool)
         with context.ledger.write() as db:
             _set_aside(db, ahead)
         return RecoveredTrail(0, [f"a new audit trail was begun, since the archived one is damaged: {error}"])
+
+
+def events_ahead(context: AgentContext, stores: Sequence[Store]) -> Iterator[dict[str, Any]]:
+    """Yield the archived events after those that the ledger knows to be archived. Nothing is written."""
+    keys = sorted({key for store in stores for key in store.list(AUDIT)})
+    with context.ledger.read() as db:
+        keys = _unarchived(db, keys)
+    for key in keys:
+        context.progress(0)
+        yield from map(json.loads, _intact_lines(stores, key))
 
 
 def _unarchived(db: Connection, keys: Sequence[str]) -> list[str]:
@@ -92,7 +102,9 @@ def _join(
         marks.put(db, marks.AUDIT_ARCHIVED, after + len(new))
         result.events += len(new)
         for line in new:
-            _note_if_sent(db, json.loads(line))
+            event = json.loads(line)
+            _note_if_sent(db, event)
+            known_stores.recover(db, event)
     if was_empty:
         audit.check(events.lines(db), None)
     if displaced:

@@ -1,0 +1,27 @@
+"""The ledger's fact about each store name that it has used. A name without that fact is a new store."""
+
+from typing import Any
+
+from sqlalchemy import Connection
+
+from rdexfer.ledger import facts
+
+EXPECTED = "expected"  # it was configured when the ledger got its id, and has had no marker yet
+MARKED = "marked"
+
+
+def fact_name(store: str) -> str:
+    return f"store {store}"
+
+
+def marked_by(event: dict[str, Any]) -> str | None:
+    """Return the name of the store that got its marker in this audit event, if any."""
+    return event["details"]["store"] if event["action"] in ("store-marked", "store-adopted") else None
+
+
+def recover(db: Connection, event: dict[str, Any]) -> None:
+    """Update the facts from an audit event that the ledger has got back from the archive."""
+    if name := marked_by(event):
+        if former := event["details"].get("was"):
+            facts.remove(db, fact_name(former))
+        facts.put(db, fact_name(name), MARKED)
