@@ -3,7 +3,7 @@
 import re
 from datetime import date
 
-from tests.faults.installation import TLD
+from tests.faults.installation import MARKER, TLD
 
 ROUNDS = 8
 
@@ -39,6 +39,10 @@ class Operator:
     def answer(self, alerts):
         site = self._site
         self._wants_full = False
+        # The manual says that a new store waits until another store is there.
+        has_marker = any(key == MARKER for key, _ in site.intact())
+        empty = {name for name, files in site.contents.items() if not files}
+        self._waiting_stores = set() if has_marker else empty - site.changed_stores
         # Most other alerts can be its consequences.
         first = {alert for alert in alerts if alert[1] == "RdexferStoreMissing"}
         for name, alert in sorted(first or alerts):
@@ -74,8 +78,10 @@ class Operator:
             self._wants_full = True
 
     def store_missing(self, side, problem):
-        """Every disk is mounted by now, so this store was replaced or emptied."""
+        """Every disk is mounted by now, so this store was replaced or emptied, or is new and waits."""
         name = problem["subject"].split()[0]  # the name of a node may follow
+        if name in self._waiting_stores:
+            return
         assert name in self._site.changed_stores, f"{name} is reported, but nothing happened to it"
         self._site.command(side, "archive", "adopt", name, "--reason", "a new disk")
         self._site.command(side, "archive", "scrub")

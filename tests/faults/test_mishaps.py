@@ -38,6 +38,20 @@ def test_mishaps_and_a_paused_node_on_postgresql_and_s3(tmp_path, postgres, s3):
         assert site.effective["node paused"] == 1 and site.effective.total() >= 3, site.effective
 
 
+def test_a_store_that_is_added_while_all_others_are_emptied_needs_no_step(tmp_path):
+    with history.installed(tmp_path, 1) as site:
+        history.step(site, [empty_every_store, mishaps.add_a_store])
+        added = site.stores[-1].name
+        assert any(f"RdexferStoreMissing at the agent: {added}" in line for line in site.diary)
+        assert not any(f"archive adopt {added} --reason" in line for line in site.diary)
+        assert site.contents[added]
+
+
+def empty_every_store(site):
+    for store in site.stores:
+        mishaps.change(site, store, {})
+
+
 def destroy_the_newest_deposit(site):
     for store in site.stores:
         files = site.contents[store.name]
