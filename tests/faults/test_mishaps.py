@@ -8,7 +8,7 @@ import os
 import pytest
 
 from tests.faults import history, mishaps, promises, sabotage
-from tests.faults.installation import Servers
+from tests.faults.installation import Installation, Servers
 from tests.support import need
 
 pytestmark = pytest.mark.faults
@@ -45,6 +45,14 @@ def test_a_store_that_is_added_while_all_others_are_emptied_needs_no_step(tmp_pa
         assert any(f"RdexferStoreMissing at the agent: {added}" in line for line in site.diary)
         assert not any(f"archive adopt {added} --reason" in line for line in site.diary)
         assert site.contents[added]
+
+
+def test_a_lost_deposit_that_the_registry_seals_again_is_no_loss(tmp_path):
+    with history.installed(tmp_path, 1) as site:
+        actions = [destroy_the_newest_deposit, mishaps.put_back_the_registrys_state, Installation.carry]
+        history.step(site, actions)
+        assert site.lost and not site.accepted_losses
+        assert site.oracle.is_whole(site.today, site.intact())
 
 
 def empty_every_store(site):
