@@ -24,9 +24,9 @@ def a_week(world):
     arrives(world, "FULL", "F7", 7, {"a": "reg1", "b": "reg1"})
 
 
-def corrected(world, expect=1):
+def corrected(world):
     """Resend the first FULL with a third domain, which the counts of its DIFFs do not allow for."""
-    arrives(world, "FULL", "F0", 0, dict.fromkeys("abc", "reg1"), total="abc", revision=1, expect=expect)
+    arrives(world, "FULL", "F0", 0, dict.fromkeys("abc", "reg1"), total="abc", revision=1, expect=1)
 
 
 def told(world):
@@ -64,7 +64,7 @@ def test_a_day_restores_while_it_waits_to_be_verified_on_a_correction(world):
     a_week(world)
     [ryde] = world.archive.glob("test/2024-01-02*/*.ryde")
     flip_byte(ryde)
-    corrected(world, expect=3)
+    corrected(world)
     flip_byte(ryde)
     sponsors, said = restored(world, "--at", "2024-01-02")
     assert (sponsors, "waits to be verified again" in said) == ({"a": "reg2", "b": "reg1"}, True)
@@ -98,7 +98,7 @@ def test_an_omitted_change_is_found_before_the_agent_has_verified_the_day_again(
     arrives(world, "DIFF", "D2", 2, {"b": "reg2"}, prev="F0")
     [ryde] = world.archive.glob(f"test/{SECOND}*/*.ryde")
     flip_byte(ryde)
-    arrives(world, "DIFF", "D1", 1, {"a": "reg2"}, prev="F0", expect=3)
+    arrives(world, "DIFF", "D1", 1, {"a": "reg2"}, prev="F0", expect=1)
     flip_byte(ryde)
     assert states(world.agent) == ["accepted"] * 3
     sponsors, said = restored(world, expect=1)

@@ -4,6 +4,7 @@ import re
 import signal
 import socket
 import subprocess
+from dataclasses import replace
 
 import httpx
 import lxml.html
@@ -51,7 +52,8 @@ def test_the_page_in_a_browser(world, tmp_path):
     agent, finding = world.agent, Finding("RDE_X", Severity.ERROR, MARKUP, MARKUP)
     agent.configure(defaults={"start": days_ago(1)}, depositors={"acme": {"tlds": ["calm", "example"]}})
     bad = row(days_ago(1), "full", "rejected", findings=(finding,), deposit_id=MARKUP, counts={MARKUP: 1234})
-    put(agent, bad, row(days_ago(0), "full", tld="calm"))
+    agent.run()  # gives the store its marker
+    put(agent, replace(bad, stored=False), row(days_ago(0), "full", tld="calm", stored=False))
     with agent.context() as context, context.ledger.write() as db:
         incidents.report(db, Incident(IncidentKind.REFUSED, MARKUP, None, MARKUP))
     serve(agent)
