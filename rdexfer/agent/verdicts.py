@@ -55,6 +55,7 @@ class VerdictRecorder:
         self._layers = LayerCache(context, tld, self._unpack)
         with context.ledger.read() as db:
             self.deposits = received_deposits.of_tld(db, tld)
+        self._chain = received_chain(self.deposits)
 
     @cached_property
     def archive(self) -> Archive:
@@ -73,7 +74,7 @@ class VerdictRecorder:
             return replace(
                 deposit.with_state(ReceivedState.REJECTED), findings=tuple(findings), judged_at=clock.now()
             )
-        chain = received_chain(self.deposits)
+        chain = self._chain
         place = chain.resolve(deposit, afresh=True)
         needs = place.gap and f"{place.gap.needs} has been accepted"
         try:
@@ -175,7 +176,7 @@ class VerdictRecorder:
                     notices.queue_verdict(self._context, db, deposit, history)
                 reversals.report(db, old, deposit, history)
             tlds.request_work(db, self._tld)  # those built on it are verified again, even after a crash
-        self.deposits = history
+        self.deposits, self._chain = history, received_chain(history)
 
     def catch_up(self) -> None:
         """Verify again, oldest first, each deposit whose bases have changed or that an operator asked for."""
@@ -187,13 +188,13 @@ class VerdictRecorder:
                 # A loss alerts by itself, and its repair asks for this work again.
                 with failures.noted(), suppress(NoIntactCopy), private_dir(self._context.scratch) as folder:
                     self.commit(self.verdict(deposit, self._unpack(deposit, folder)))
-            if changed := resettled(self.deposits):  # only after a reindex, or an upgrade
+            if changed := resettled(self.deposits, self._chain):  # only after a reindex, or an upgrade
                 self._record(changed)
-        self._layers.tidy(received_chain(self.deposits))
+        self._layers.tidy(self._chain)
 
     def _stale(self) -> Iterator[tuple[str, str]]:
         """Yield the key and the current inputs digest of each deposit that needs a new verdict."""
-        chain = received_chain(self.deposits)
+        chain = self._chain
         last_full = notices.last_full(self.deposits) or date.min
         for deposit in self.deposits:
             if (

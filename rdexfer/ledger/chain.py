@@ -69,9 +69,14 @@ def _was_accepted_and_expired(deposit: ReceivedDeposit) -> bool:
     return deposit.state is ReceivedState.EXPIRED and not has_errors
 
 
-def resettled(history: Sequence[ReceivedDeposit]) -> list[ReceivedDeposit]:
-    """Return the deposits that become superseded, or accepted again, because of their other revisions."""
-    chain = received_chain(history)
+def resettled(
+    history: Sequence[ReceivedDeposit], chain: Chain[ReceivedDeposit] | None = None
+) -> list[ReceivedDeposit]:
+    """Return the deposits that become superseded, or accepted again, because of their other revisions.
+
+    A caller that has the chain of `history` can pass it.
+    """
+    chain = chain or received_chain(history)
     standing = {deposit.key for deposit in chain.standing}
     highest: dict[tuple[date, str], int] = {}
     for deposit in history:
