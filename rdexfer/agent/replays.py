@@ -68,5 +68,5 @@ def replay(
             db, deposit, receipt_due=not deposit.replaced and deposit.state is not ReceivedState.EXPIRED
         )
         tlds.request_work(db, deposit.tld)  # for the receipt, should it fail while the inbox is cleared
-        recorder.deposits = received_deposits.of_tld(db, deposit.tld)  # a repair can change the row
+        recorder.reload(db)  # a repair can change the row
     return True

@@ -8,6 +8,8 @@ from datetime import date, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
 
+from sqlalchemy import Connection
+
 from rdexfer import clock
 from rdexfer.agent import notices, reversals
 from rdexfer.archive import unrecorded
@@ -54,7 +56,11 @@ class VerdictRecorder:
         self._tld = tld
         self._layers = LayerCache(context, tld, self._unpack)
         with context.ledger.read() as db:
-            self.deposits = received_deposits.of_tld(db, tld)
+            self.reload(db)
+
+    def reload(self, db: Connection) -> None:
+        """Read the TLD's deposits from the ledger. Call it after changing a row by other means."""
+        self.deposits = received_deposits.of_tld(db, self._tld)
         self._chain = received_chain(self.deposits)
 
     @cached_property
