@@ -41,7 +41,7 @@ _ON_ARRIVAL = {code.name for code in codes.all_codes().values() if code.stage is
 }
 
 
-class NoIntactCopy(Retryable):
+class _DepositLost(Retryable):
     """An archived deposit is damaged in every store. Its `scrub` incident is open."""
 
 
@@ -85,7 +85,7 @@ class VerdictRecorder:
         needs = place.gap and f"{place.gap.needs} has been accepted"
         try:
             report = self._layers.verify(xml, deposit, chain)
-        except NoIntactCopy:
+        except _DepositLost:
             if deposit.judged_at is not None:
                 raise
             # It is archived and held. Left in the inbox, it would fail for ever if the loss is final.
@@ -192,7 +192,7 @@ class VerdictRecorder:
                 tried.add(stale)
                 deposit = next(deposit for deposit in self.deposits if deposit.key == stale[0])
                 # A loss alerts by itself, and its repair asks for this work again.
-                with failures.noted(), suppress(NoIntactCopy), private_dir(self._context.scratch) as folder:
+                with failures.noted(), suppress(_DepositLost), private_dir(self._context.scratch) as folder:
                     self.commit(self.verdict(deposit, self._unpack(deposit, folder)))
             if changed := resettled(self.deposits, self._chain):  # only after a reindex, or an upgrade
                 self._record(changed)
@@ -298,7 +298,7 @@ def _reading_back(deposit: ReceivedDeposit) -> Iterator[None]:
     try:
         yield
     except FatalFinding as error:  # it opened when it came, so the fault is the archive's
-        kind = NoIntactCopy if error.finding.code in _LOSSES else Retryable
+        kind = _DepositLost if error.finding.code in _LOSSES else Retryable
         raise kind(f"cannot read {deposit.name} back from the archive: {error}") from error
 
 

@@ -24,9 +24,9 @@ def a_week(world):
     arrives(world, "FULL", "F7", 7, {"a": "reg1", "b": "reg1"})
 
 
-def corrected(world):
+def corrected(world, expect=1):
     """Resend the first FULL with a third domain, which the counts of its DIFFs do not allow for."""
-    arrives(world, "FULL", "F0", 0, dict.fromkeys("abc", "reg1"), total="abc", revision=1, expect=1)
+    arrives(world, "FULL", "F0", 0, dict.fromkeys("abc", "reg1"), total="abc", revision=1, expect=expect)
 
 
 def told(world):
