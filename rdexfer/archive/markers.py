@@ -193,9 +193,26 @@ def _due_marker(context: AgentContext, store: Store) -> Marker | None:
 
     The marker's installation is empty if the ledger has yet to get its id.
     """
-    name = store.name
+    while True:
+        before = _store_facts(context, store.name)
+        try:
+            return _compare_marker(context, store, *before)
+        except StoreUnavailable:
+            # No lock is held, so another worker may have marked the store since the ledger was read.
+            if _store_facts(context, store.name) == before:
+                raise
+
+
+def _store_facts(context: AgentContext, name: str) -> tuple[str | None, str | None]:
+    """Return the ledger's id, and what the ledger knows of the store."""
     with context.ledger.read() as db:
-        installation, known = facts.get(db, _INSTALLATION), facts.get(db, fact_name(name))
+        return facts.get(db, _INSTALLATION), facts.get(db, fact_name(name))
+
+
+def _compare_marker(
+    context: AgentContext, store: Store, installation: str | None, known: str | None
+) -> Marker | None:
+    name = store.name
     marker = _read(store) if _exists(context, name) else None
     if marker is None:
         joined = _joined_without_marker(context, store, known if installation else EXPECTED)

@@ -194,3 +194,18 @@ def test_reindex_waits_for_the_store_too(world):
     assert tree(world.archive) == {}
     mount()
     assert "added 1 deposits" in world.agent.command("archive", "reindex").out
+
+
+def test_a_new_store_that_another_worker_marks_during_the_check_is_not_foreign(world, monkeypatch):
+    exists = markers._exists
+
+    with world.agent.context() as context:
+
+        def mark_first(*args):
+            monkeypatch.setattr(markers, "_exists", exists)
+            markers.attach(context, "archive_dir")
+            return exists(*args)
+
+        monkeypatch.setattr(markers, "_exists", mark_first)
+        assert markers.problems(context) == []
+    assert (world.archive / markers.KEY).is_file()
