@@ -7,26 +7,10 @@ from itertools import chain, islice, repeat
 from pathlib import Path
 
 from rdexfer.model.csv_definitions import CsvFile, Definition
-from rdexfer.model.findings import FatalFinding
 from rdexfer.progress import Progress
 from rdexfer.reader import csv_files
-from rdexfer.reader.checksums import Checksum, checksum_findings
 
 Row = str  # as RFC 4180 spells it with the table's separator, without the line break
-
-
-def check_checksum(folder: Path, file: CsvFile, progress: Progress) -> None:
-    """Raise `FatalFinding` if a file's checksum is wrong. The rebuilt file's own would hide the damage."""
-    found = []
-    readers = [csv_files.stored_chunks]
-    if file.compression:
-        readers.append(csv_files.plain_chunks)
-    for read in readers:
-        found.append(Checksum(file))
-        for chunk in found[-1].over(read(folder, file)):
-            progress(len(chunk))
-    for finding in checksum_findings(file, found):
-        raise FatalFinding(finding)
 
 
 def values(rows: Iterable[Row], sep: str) -> Iterator[list[str]]:
