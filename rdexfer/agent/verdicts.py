@@ -225,7 +225,7 @@ class VerdictRecorder:
                 or is_orphaned
                 or (deposit.state is ReceivedState.HELD and place.gap is None)
                 or _was_rejected_by_clock(deposit)
-                or is_outdated(deposit, chain)
+                or is_outdated(deposit, place)
                 or (to_review and digest != deposit.verdict_inputs_digest)
             ):
                 yield deposit.key, digest

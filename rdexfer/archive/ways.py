@@ -68,7 +68,7 @@ def _is_current(deposit: ReceivedDeposit, chain: Chain[ReceivedDeposit]) -> bool
     """Tell whether a deposit's verdict was given on the bases that it has today."""
     if deposit.accepted_under_earlier_rules:
         return keeps_earlier_verdict(deposit, chain)
-    return not is_outdated(deposit, chain)
+    return not is_outdated(deposit, chain.resolve(deposit, afresh=True))
 
 
 def _needs_former_way(

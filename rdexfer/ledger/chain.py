@@ -106,9 +106,8 @@ def inputs_digest(place: Resolution[ReceivedDeposit], rules_version: int = RULES
     return combined_sha256(keys)
 
 
-def is_outdated(deposit: ReceivedDeposit, chain: Chain[ReceivedDeposit]) -> bool:
-    """Tell whether a deposit now builds on or covers other deposits than when it was verified."""
-    place = chain.resolve(deposit, afresh=True)
+def is_outdated(deposit: ReceivedDeposit, place: Resolution[ReceivedDeposit]) -> bool:
+    """Tell whether a deposit's place, resolved afresh, has other deposits than when it was verified."""
     return deposit.verdict_inputs_digest not in (
         inputs_digest(place),
         inputs_digest(place, deposit.rules_version),
