@@ -112,11 +112,14 @@ class Archive:
         with self._reading(store, prefix):
             return list(store.list(prefix))
 
+    def _require_reachable(self, store: Store, key: str) -> None:
+        if cause := self.unreachable.get(store.name):
+            raise ReadFailed(store, key, cause, outage=True) from cause
+
     @contextmanager
     def _reading(self, store: Store, key: str) -> Iterator[None]:
         """Turn a store's failure into ReadFailed."""
-        if cause := self.unreachable.get(store.name):
-            raise ReadFailed(store, key, cause, outage=True) from cause
+        self._require_reachable(store, key)
         try:
             yield
         except Stopping:
@@ -244,8 +247,7 @@ class Archive:
         self, store: Store, key: str, source: Path | bytes, sha256: str, until: datetime | None
     ) -> None:
         """Put an intact file in the place of whatever one store has under `key`."""
-        if cause := self.unreachable.get(store.name):
-            raise ReadFailed(store, key, cause, outage=True) from cause
+        self._require_reachable(store, key)
         self._context.ledger.confirm_lock()
         store.put(key, source, sha256, retain_until=until, replace=True, progress=self._context.progress)
 

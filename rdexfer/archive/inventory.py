@@ -15,6 +15,11 @@ def is_archived_file(key: str) -> bool:
     return key.count("/") == 2 or key.startswith((f"{records.HOLDS}/", f"{records.AUDIT}/"))
 
 
+def is_in_deposit_folder(key: str) -> bool:
+    """Return whether the key has the form of a deposit's file or record."""
+    return key.count("/") == 2 and not key.startswith("_")
+
+
 def lists_anything(db: Connection) -> bool:
     """Return whether the ledger has ever had a deposit, a hold or its audit trail archived."""
     return bool(marks.get(db, marks.AUDIT_ARCHIVED) or holds.newest(db) or deposits.tlds(db))
@@ -80,7 +85,7 @@ def newest_serials(keys: Set[str]) -> dict[str, int]:
     """Return each deposit's folder among `keys`, with its highest record number, or 0 if it has no record."""
     serials: dict[str, int] = {}
     for key in keys:
-        if key.count("/") == 2 and not key.startswith("_"):
+        if is_in_deposit_folder(key):
             folder = key.rpartition("/")[0]
             serials[folder] = max(serials.get(folder, 0), records.serial_of(key))
     return serials

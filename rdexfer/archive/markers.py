@@ -128,7 +128,7 @@ def _require_not_swapped(context: AgentContext, store: Store) -> None:
     marker = _read(store)
     if marker is None or marker.store == store.name or marker.store not in store_settings(context.config):
         return
-    other = _read(_open(context, marker.store)) if _exists(context, marker.store) else None
+    other = _read_if_present(context, _open(context, marker.store))
     if other and other.store != marker.store:
         raise ConfigError(
             f"the stores are swapped: {store.name} has the marker of {marker.store}, and {marker.store} "
@@ -174,7 +174,7 @@ def _attach(context: AgentContext, store: Store) -> None:
             return
         with locked.ledger.read() as db:
             is_in_use = inventory.lists_anything(db)
-        old = _read(store) if _exists(locked, store.name) else None
+        old = _read_if_present(locked, store)
         if not due.installation:
             due = replace(due, installation=_installation(locked))
         if is_in_use and old is None and (due.joined or inventory.first_missing(locked, set(store.list("")))):
@@ -213,7 +213,7 @@ def _compare_marker(
     context: AgentContext, store: Store, installation: str | None, known: str | None
 ) -> Marker | None:
     name = store.name
-    marker = _read(store) if _exists(context, name) else None
+    marker = _read_if_present(context, store)
     if marker is None:
         joined = _joined_without_marker(context, store, known if installation else EXPECTED)
         return Marker(installation or "", name, joined)
@@ -290,7 +290,7 @@ def _marked_stores(context: AgentContext) -> list[Store]:
     for name in store_settings(context.config):
         try:
             store = _open(context, name)
-            marker = _read(store) if _exists(context, name) else None
+            marker = _read_if_present(context, store)
         except Stopping:
             raise
         except (Retryable, OSError):
@@ -315,6 +315,11 @@ def _open(context: AgentContext, name: str) -> Store:
 def _exists(context: AgentContext, name: str) -> bool:
     folder = store_settings(context.config)[name].folder
     return folder is None or folder.is_dir()
+
+
+def _read_if_present(context: AgentContext, store: Store) -> Marker | None:
+    """Return the marker like `_read`, or None if the store's folder does not exist."""
+    return _read(store) if _exists(context, store.name) else None
 
 
 def _read(store: Store) -> Marker | None:
@@ -389,7 +394,7 @@ class _Guard:
         """Yield a file's bytes, even from a store that cannot be verified, unless it is another ledger's."""
         if not self._verified:
             try:
-                marker = _read(self._store) if _exists(self._context, self.name) else None
+                marker = _read_if_present(self._context, self._store)
             except Stopping:
                 raise
             except Retryable as error:

@@ -70,7 +70,7 @@ def keys_by_tld(stores: Sequence[Store], *prefixes: str) -> defaultdict[str, set
     for key in (key for store in stores for prefix in prefixes for key in store.list(prefix)):
         if tld := intents.tld_of_hold(key):
             found[tld].add(key)
-        elif key.count("/") == 2 and not key.startswith("_"):
+        elif inventory.is_in_deposit_folder(key):
             found[key.partition("/")[0]].add(key)
     return found
 

@@ -14,6 +14,7 @@ from rdexfer import clock
 from rdexfer.files import FileDigest
 from rdexfer.ledger.states import ReceivedState, State, require_legal
 from rdexfer.ledger.tables import deposits as table
+from rdexfer.model.chain import moment
 from rdexfer.model.envelope import DepositType, FormatName
 from rdexfer.model.findings import Finding
 
@@ -70,8 +71,7 @@ class Deposit:
     @property
     def order(self) -> tuple[dt.date, dt.datetime, bool, int]:
         """A sort key: oldest first, and a FULL before a DIFF with the same watermark."""
-        watermark = self.watermark or dt.datetime.combine(self.date, dt.time(), dt.UTC)
-        return self.date, watermark, self.deposit_type is not DepositType.FULL, self.revision
+        return self.date, moment(self), self.deposit_type is not DepositType.FULL, self.revision
 
     def _with_state(self, state: State) -> Self:
         require_legal(self.name, self.state, state)
