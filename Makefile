@@ -6,7 +6,7 @@ WORKERS ?= $(shell expr $$(nproc) + 1)
 # An installed package has its bytecode. Without it, every process that a test starts would compile its own.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test soak bench lint clean
+.PHONY: demo test interop soak bench lint clean
 
 demo: .venv/.installed
 	$(BIN)/rdexfer demo
@@ -14,6 +14,11 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	tests/install-tools
 	$(BIN)/pytest -n $(WORKERS) --dist worksteal $(PYTEST_ARGS)
+
+# The part of the matrix of real peers that is too slow for `make test`. Its network namespaces need root.
+interop: .venv/.installed-dev
+	tests/install-tools
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal -m interop $(PYTEST_ARGS)
 
 # RDEXFER_SEED and RDEXFER_FAULTS in the environment set the seed and the number of effective faults.
 soak: .venv/.installed-dev
