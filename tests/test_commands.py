@@ -75,7 +75,7 @@ def test_trust_changes_nothing_unless_the_card_is_the_confirmed_one(init, keys, 
     v6.write_bytes(b"\xc6\x2a\x06" + bytes(41))
     for arguments, cause in [
         ([card], "--fingerprint"),
-        ([card, "--fingerprint", "A" * 40], "nothing was taken in"),
+        ([card, "--fingerprint", "A" * 40], "nothing was imported"),
         ([forged, "--fingerprint", key], "not as the other side made it"),
         ([agent.folder / "agent.card", "--fingerprint", agent_key], "another agent"),
         ([registry.folder / "registry.asc", "--fingerprint", key], "give --name"),

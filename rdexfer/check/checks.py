@@ -29,7 +29,7 @@ from rdexfer.service.keys_and_disks import LOW_DISK_FRACTION, disks, read_machin
 from rdexfer.service.overview import overview
 from rdexfer.service.problems import Alert, Problem
 from rdexfer.transport import connect
-from rdexfer.transport.keys import authorized_keys, load_private_key
+from rdexfer.transport.keys import authorized_keys, describe_keys, load_host_keys
 
 MIN_FREE_BYTES = 256 * 1024**2
 MIN_RETENTION_DAYS = 365  # Specification 2, B.4
@@ -87,7 +87,7 @@ def _agent_checks(config: AgentConfig) -> Iterator[Check]:
         yield Check(f"store {name}", partial(_store, config, name))
     yield Check("retention", partial(_retention, config))
     if listener := config.listener:
-        yield Check("listener's host key", lambda _: load_private_key(listener.host_key_file).fingerprint)
+        yield Check("listener's host key", lambda _: describe_keys(load_host_keys(listener.host_key_files)))
     for name, depositor in config.depositors.items():
         yield Check(f"inbox of {name}", partial(_writable, depositor.inbox))
         yield Check(f"receipts of {name}", partial(_writable, depositor.receipts_path))
@@ -184,7 +184,7 @@ def _secrets(config: Config, _: Progress) -> str:
     paths += (config.tld(tld).icann_password_file for tld in config.tld_names)
     if isinstance(config, AgentConfig):
         if config.listener:
-            paths.append(config.listener.host_key_file)
+            paths += config.listener.host_key_files
         paths += (store.secret_key_file for store in config.stores.values())
     else:
         for to in config.destinations.values():

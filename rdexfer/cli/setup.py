@@ -77,7 +77,7 @@ def init_agent(
     from rdexfer.provision import initial
 
     if listen and ssh_key:
-        raise click.UsageError("--listen makes its own host key; leave out --ssh-key")
+        raise click.UsageError("--listen makes its own host keys; leave out --ssh-key")
     port = port or (2222 if listen else 22)
     created = initial.init_agent(
         folder, name, algorithm, host=host, port=port, listen=listen, host_key=_public_key_line(ssh_key)
@@ -102,9 +102,9 @@ def _print_next_steps(created: "Created", other: str, ssh_role: str) -> None:
 
     say(f"Configuration:        {created.config}")
     say(f"OpenPGP fingerprint:  {created.fingerprint}")
-    if created.ssh_key:
-        say(f"{ssh_role + ':':21} {ssh_fingerprint(created.ssh_key)}")
-        say(f"{'':21} {created.ssh_key}")
+    for ssh_key in created.ssh_keys:
+        say(f"{ssh_role + ':':21} {ssh_fingerprint(ssh_key)}")
+        say(f"{'':21} {ssh_key}")
     say()
     say(f"1. Back up {created.config.parent / 'gnupg'}. It holds the secret key.")
     say(f"2. Send {created.card} to the {other} ({created.public_key} if it does not run rdexfer),")
@@ -143,10 +143,10 @@ def trust(material: Path, path: Path, fingerprint: str | None, ssh_key: Path | N
             if not sys.stdin.isatty():
                 raise ConfigError("confirm this fingerprint with its owner, and give it with --fingerprint")
             if not click.confirm("Has its owner confirmed this fingerprint, by telephone or in person?"):
-                raise ConfigError("nothing was taken in")
+                raise ConfigError("nothing was imported")
         elif fingerprint != key.fingerprint:
             raise ConfigError(
-                f"{material} holds the key {key.fingerprint}, not {fingerprint}; nothing was taken in"
+                f"{material} holds the key {key.fingerprint}, not {fingerprint}; nothing was imported"
             )
 
     options.require_owner(trusting.own_settings(path).openpgp.home)

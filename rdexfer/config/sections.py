@@ -160,12 +160,17 @@ class Listener(Section):
     address: str = "127.0.0.1"
     port: Port
     host_key_file: SecretPath
+    extra_host_key_files: tuple[SecretPath, ...] = ()
     max_connections: Positive = 64
     max_connections_per_address: Positive = 16
     max_login_attempts: Annotated[int, Field(ge=1, le=10)] = 6  # paramiko hangs up after ten
     login_seconds: Interval = 30
     idle_seconds: Interval = 600
     max_inbox_files: Positive = 20_000
+
+    @property
+    def host_key_files(self) -> tuple[Path, ...]:
+        return self.host_key_file, *self.extra_host_key_files
 
 
 class Metrics(Section):

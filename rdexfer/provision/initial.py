@@ -13,11 +13,11 @@ from rdexfer.openpgp.gnupg import Engine, Keyring
 from rdexfer.provision import card
 from rdexfer.provision.card import Card
 from rdexfer.resources import resource_dir
-from rdexfer.transport.keys import generate_ssh_key, ssh_fingerprint
+from rdexfer.transport.keys import KEY_TYPES, generate_ssh_key, ssh_fingerprint
 
 DEFAULT_DESTINATION = "escrow"
 IDENTITY_FILE = "id_ed25519"
-HOST_KEY_FILE = "ssh_host_ed25519_key"
+HOST_KEY_FILES = {key_type: f"ssh_host_{key_type}_key" for key_type in KEY_TYPES}
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Created:
     card: Path
     public_key: Path
     fingerprint: str
-    ssh_key: str | None
+    ssh_keys: tuple[str, ...]  # public lines; the card has the first
 
 
 def toml_table(heading: str, values: Mapping[str, Any]) -> str:
@@ -53,7 +53,7 @@ def init_registry(folder: Path, name: str, tlds: Sequence[str], algorithm: str) 
     login_key = generate_ssh_key(folder / IDENTITY_FILE, name)
     tables = [toml_table(f"tlds.{quoted(tld)}", {"destinations": [DEFAULT_DESTINATION]}) for tld in tlds]
     public = Card("registry", "", name, login_key, tuple(tlds))
-    return _finish(folder, public, fingerprint, _template("registry") + "".join(tables))
+    return _finish(folder, public, fingerprint, _template("registry") + "".join(tables), [login_key])
 
 
 def init_agent(
@@ -74,12 +74,19 @@ def init_agent(
         ssh_fingerprint(host_key)
     fingerprint = _begin(folder, "agent", name, algorithm)
     text = _template("agent").replace('"Example Escrow"', json.dumps(name, ensure_ascii=False))
+    host_keys = [host_key] if host_key else []
     if listen is not None:
-        host_key = generate_ssh_key(folder / HOST_KEY_FILE, name)
-        listener = toml_table("listener", {"address": listen, "port": port, "host_key_file": HOST_KEY_FILE})
+        host_keys = [generate_ssh_key(folder / file, name, kind) for kind, file in HOST_KEY_FILES.items()]
+        # A registry asks for the type of key that it has pinned, so the card needs only one.
+        host_key = host_keys[0]
+        first, *extra = HOST_KEY_FILES.values()
+        listener = toml_table(
+            "listener",
+            {"address": listen, "port": port, "host_key_file": first, "extra_host_key_files": extra},
+        )
         text = text.replace("\n# --- ", f"{listener}\n# --- ")
         host = host or (None if listen in ("0.0.0.0", "::") else listen)
-    return _finish(folder, Card("agent", "", name, host_key, (), host, port), fingerprint, text)
+    return _finish(folder, Card("agent", "", name, host_key, (), host, port), fingerprint, text, host_keys)
 
 
 def _template(side: str) -> str:
@@ -90,14 +97,14 @@ def _template(side: str) -> str:
 
 def _begin(folder: Path, side: Literal["registry", "agent"], name: str, algorithm: str) -> str:
     """Check that nothing would be overwritten, make the OpenPGP key, and return its fingerprint."""
-    for taken in ("registry.toml", "agent.toml", IDENTITY_FILE, HOST_KEY_FILE):
+    for taken in ("registry.toml", "agent.toml", IDENTITY_FILE, *HOST_KEY_FILES.values()):
         if (folder / taken).exists():
             raise ConfigError(f"{folder / taken} exists, and init overwrites nothing; choose another folder")
     make_dirs(folder / "gnupg", 0o700)
     return Keyring(folder / "gnupg").generate(f"{name} ({side}, data escrow)", algorithm)
 
 
-def _finish(folder: Path, public: Card, fingerprint: str, text: str) -> Created:
+def _finish(folder: Path, public: Card, fingerprint: str, text: str, ssh_keys: Sequence[str]) -> Created:
     """Write the public key, the signed card and, last, the configuration."""
     engine = Engine(OpenPgp(home=folder / "gnupg", key=fingerprint))
     config, card_file, key_file = (folder / f"{public.side}.{suffix}" for suffix in ("toml", "card", "asc"))
@@ -108,4 +115,4 @@ def _finish(folder: Path, public: Card, fingerprint: str, text: str) -> Created:
     finally:
         engine.keyring.stop_agent()  # the daemon starts its own, inside its own sandbox
     write_bytes(config, text.replace("0" * 40, fingerprint).encode())
-    return Created(config, card_file, key_file, fingerprint, public.ssh_key)
+    return Created(config, card_file, key_file, fingerprint, tuple(ssh_keys))

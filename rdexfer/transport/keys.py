@@ -2,12 +2,13 @@
 
 import base64
 import logging
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import paramiko
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from paramiko.pkey import UnknownKeyType
 
 from rdexfer.config import read_secret
@@ -17,10 +18,17 @@ from rdexfer.text import printable
 
 log = logging.getLogger(__name__)
 
+# The names and sizes are those of ssh-keygen.
+KEY_TYPES: dict[str, Callable[[], serialization.SSHPrivateKeyTypes]] = {
+    "ed25519": ed25519.Ed25519PrivateKey.generate,
+    "ecdsa": lambda: ec.generate_private_key(ec.SECP256R1()),
+    "rsa": lambda: rsa.generate_private_key(public_exponent=65537, key_size=3072),
+}
 
-def generate_ssh_key(path: Path, comment: str) -> str:
-    """Write a new Ed25519 key to `path` and `path`.pub, and return the public line."""
-    key = Ed25519PrivateKey.generate()
+
+def generate_ssh_key(path: Path, comment: str, key_type: str = "ed25519") -> str:
+    """Write a new key to `path` and `path`.pub, and return the public line."""
+    key = KEY_TYPES[key_type]()
     # paramiko reads OpenSSH's own format, and not PKCS#8.
     private = key.private_bytes(
         serialization.Encoding.PEM, serialization.PrivateFormat.OpenSSH, serialization.NoEncryption()
@@ -38,11 +46,13 @@ def ssh_fingerprint(public_line: str) -> str:
 
 
 def known_hosts_line(host: str, port: int, public_line: str) -> str:
+    """Return the line of a known_hosts file that pins a public key for a server."""
     key = _public_key(public_line)
     return f"{_host_pattern(host, port)} {key.get_name()} {key.get_base64()}"
 
 
 def load_private_key(path: Path, passphrase_file: Path | None = None) -> paramiko.PKey:
+    """Read a private key. Raises `ConfigError` if it is missing or cannot be used."""
     passphrase = read_secret(passphrase_file).encode() if passphrase_file else None
     try:
         return paramiko.PKey.from_path(path, passphrase or None)  # type: ignore[arg-type]  # it needs bytes
@@ -59,6 +69,27 @@ def load_private_key(path: Path, passphrase_file: Path | None = None) -> paramik
             f"cannot use the SSH key {path}: it must be an Ed25519, ECDSA or RSA key in OpenSSH format, "
             "with the right passphrase in identity_passphrase_file if, and only if, it has one"
         ) from error
+
+
+def load_host_keys(paths: Iterable[Path]) -> list[paramiko.PKey]:
+    """Read a server's private keys. SSH lets a server show only one key of each type."""
+    keys = []
+    path_of_type: dict[str, Path] = {}
+    for path in paths:
+        key = load_private_key(path)
+        if other := path_of_type.get(key.get_name()):
+            raise ConfigError(
+                f"the host keys {other} and {path} are both of type {key.get_name()}, "
+                "and the listener can show only one key of each type; remove one"
+            )
+        path_of_type[key.get_name()] = path
+        keys.append(key)
+    return keys
+
+
+def describe_keys(keys: Iterable[paramiko.PKey]) -> str:
+    """Return the type and fingerprint of each key, on one line."""
+    return ", ".join(f"{key.get_name()} {key.fingerprint}" for key in keys)
 
 
 def pinned_host_keys(known_hosts: Path, host: str, port: int) -> list[paramiko.PKey]:

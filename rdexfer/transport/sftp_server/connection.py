@@ -4,7 +4,7 @@ import logging
 import socket
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -88,12 +88,14 @@ class Connection(paramiko.ServerInterface):
     def _who(self) -> str:
         return f"{printable(self._user, 80)} at {self.address}" if self._user else self.address
 
-    def serve(self, host_key: paramiko.PKey) -> None:
+    def serve(self, host_keys: Sequence[paramiko.PKey]) -> None:
+        """Run the connection from its handshake to its end."""
         with self._socket:
             settings = self._settings
             self._transport = ssh.new_transport(self._socket, settings.login_seconds, settings.idle_seconds)
             try:
-                self._transport.add_server_key(host_key)
+                for key in host_keys:
+                    self._transport.add_server_key(key)
                 self._transport.start_server(threading.Event(), self)
                 if account := self._await_login():
                     self._supervise(account)

@@ -11,7 +11,7 @@ import paramiko
 
 from rdexfer.config import Depositor, Listener
 from rdexfer.errors import Retryable
-from rdexfer.transport.keys import load_private_key
+from rdexfer.transport.keys import describe_keys, load_host_keys
 from rdexfer.transport.sftp_server.connection import TICK_SECONDS, Account, Connection
 from rdexfer.transport.sftp_server.inbox import Inbox
 
@@ -25,6 +25,7 @@ class SftpListener:
 
     def __init__(self, settings: Listener, depositors: Mapping[str, Depositor]) -> None:
         self._settings = settings
+        self._host_keys: list[paramiko.PKey] = []
         self._accounts: dict[str, Account] = {}
         self._connections: dict[threading.Thread, Connection] = {}
         self._stopping = threading.Event()
@@ -39,7 +40,7 @@ class SftpListener:
     def start(self) -> None:
         """Open the port, and accept connections in the background."""
         address, port = self._settings.address, self._settings.port
-        host_key = load_private_key(self._settings.host_key_file)
+        self._host_keys = load_host_keys(self._settings.host_key_files)
         family = socket.AF_INET6 if ":" in address else socket.AF_INET
         try:
             server = socket.create_server((address, port), family=family, dualstack_ipv6=address == "::")
@@ -47,10 +48,15 @@ class SftpListener:
             raise Retryable(f"cannot listen for SFTP on {address} port {port}: {error}") from error
         self._stopping.clear()
         self._acceptor = threading.Thread(
-            target=self._accept, args=(server, host_key), name="sftp-listener", daemon=True
+            target=self._accept, args=(server,), name="sftp-listener", daemon=True
         )
         self._acceptor.start()
-        log.info("listening for SFTP on %s port %d with host key %s", address, port, host_key.fingerprint)
+        log.info(
+            "listening for SFTP on %s port %d with host keys %s",
+            address,
+            port,
+            describe_keys(self._host_keys),
+        )
 
     def stop(self) -> None:
         """Close the port and every connection. Senders resume their uploads later."""
@@ -73,7 +79,7 @@ class SftpListener:
             accounts[name] = Account(depositor, inbox)
         self._accounts = accounts
 
-    def _accept(self, server: socket.socket, host_key: paramiko.PKey) -> None:
+    def _accept(self, server: socket.socket) -> None:
         server.setblocking(False)
         with server, selectors.DefaultSelector() as selector:
             selector.register(server, selectors.EVENT_READ)
@@ -83,26 +89,24 @@ class SftpListener:
                 try:
                     if waiting:
                         sock, peer = server.accept()
-                        self._admit(sock, peer[0], host_key)
+                        self._admit(sock, peer[0])
                 except (OSError, RuntimeError) as error:  # out of descriptors or threads, for now
                     self._complain(f"cannot accept an SFTP connection: {error}")
                     self._stopping.wait(TICK_SECONDS)
 
-    def _admit(self, sock: socket.socket, address: str, host_key: paramiko.PKey) -> None:
+    def _admit(self, sock: socket.socket, address: str) -> None:
         if limit := self._limit_reached(address):
             self._complain(f"refused an SFTP connection from {address}: {limit} is reached")
             sock.close()
             return
         connection = Connection(sock, address, self._settings, lambda name: self._accounts.get(name))
-        thread = threading.Thread(
-            target=self._serve, args=(connection, host_key), name="sftp-connection", daemon=True
-        )
+        thread = threading.Thread(target=self._serve, args=(connection,), name="sftp-connection", daemon=True)
         thread.start()
         self._connections[thread] = connection
 
-    def _serve(self, connection: Connection, host_key: paramiko.PKey) -> None:
+    def _serve(self, connection: Connection) -> None:
         try:
-            connection.serve(host_key)
+            connection.serve(self._host_keys)
         except (OSError, RuntimeError) as error:
             self._complain(f"cannot serve the SFTP connection from {connection.address}: {error}")
 
