@@ -4,6 +4,7 @@ import gc
 import os
 import random
 import socket
+import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -19,9 +20,10 @@ from rdexfer.transport import connect, packets
 from rdexfer.transport.keys import generate_ssh_key, known_hosts_line
 from rdexfer.transport.packets import Packet, PacketStream, ProtocolError, Type, string, uint32
 from rdexfer.transport.sftp_server.connection import MAX_SESSIONS
+from rdexfer.transport.sftp_server.failure_log import FailureLog
 from rdexfer.transport.sftp_server.listener import SftpListener
 from rdexfer.transport.sftp_server.subsystem import MAX_HANDLES, Subsystem
-from tests.support import free_port, wait_for
+from tests.support import free_port, need, wait_for
 from tests.support.fuzzing import fuzz
 from tests.support.sshd import HOST, Proxy, run_sftp
 
@@ -161,20 +163,24 @@ def test_depositor_is_confined(site):
     os.mkfifo(site.inbox / "fifo")
     before = set(site.folder.rglob("*"))
     unwritable = [
-        "x",
+        "x/y",
+        "/",
+        "link",
+        "fifo",
         "inbox",
+        "receipts",
         "receipts/r",
         "receipts/new",
         "inbox/a/b",
         "../other/inbox/x",
-        "inbox/../../local",
+        "inbox/../../acme/inbox/mine",
     ]
     for path in [*unwritable, "inbox/link", "inbox/fifo", "inbox/a\nb", b"inbox/\xff", "inbox/" + "n" * 300]:
         for attempt in (lambda p: sftp.open(p, "w"), sftp.remove, lambda p: sftp.rename("inbox/mine", p)):
             with pytest.raises(OSError) as failure:
                 attempt(path)
             assert str(site.folder) not in str(failure.value)
-    for path in ["inbox/mine", "receipts/link", "receipts/../../local", str(site.local)]:
+    for path in ["inbox/mine", "mine", "receipts/link", "receipts/../../local", str(site.local)]:
         with pytest.raises(OSError):
             sftp.open(path)
     for attempt in [
@@ -185,14 +191,55 @@ def test_depositor_is_confined(site):
         lambda: sftp.symlink("/", "inbox/s"),
         lambda: sftp.rename("receipts/r", "inbox/r"),
         lambda: sftp.truncate("inbox/mine", 10**12),
+        lambda: sftp.truncate("inbox/link", 0),
+        lambda: sftp.truncate("inbox/absent", 0),
+        lambda: sftp.truncate("receipts/r", 0),
+        lambda: sftp.open("receipts/r").truncate(0),
     ]:
         with pytest.raises(OSError):
             attempt()
     sftp.chmod("inbox/mine", 0o4777)
     assert not (site.inbox / "mine").stat().st_mode & 0o4111
-    assert (sftp.listdir("/.."), sftp.listdir("inbox")) == (["inbox", "receipts"], ["mine"])
+    assert (sftp.listdir("/.."), sftp.listdir("inbox")) == (["inbox", "receipts", "mine"], ["mine"])
     assert set(site.folder.rglob("*")) == before
     assert (site.local.read_bytes(), (site.inbox / "mine").read_bytes()) == (DATA, b"mine")
+
+
+def test_the_login_folder_is_the_depositors_own_inbox(site):
+    sftp = site.sftp()
+    for path in "a.part", "/b", "inbox/../../local", "inbox/receipts":
+        with sftp.open(path, "w") as file:
+            file.write(b"sent")
+    sftp.rename("a.part", "a")
+    sftp.remove("b")
+    assert site.stored() == {"a": b"sent", "local": b"sent", "receipts": b"sent"}
+    assert sorted(sftp.listdir(".")) == ["a", "inbox", "local", "receipts"]
+    assert (sftp.stat("a").st_size, sftp.listdir("receipts")) == (4, ["r"])
+    assert site.local.read_bytes() == DATA and not (site.folder / "other").exists()
+
+
+@pytest.mark.parametrize("attempt", [lambda s: s.open("example/a", "w"), lambda s: s.mkdir("example/a")])
+def test_a_wrong_folder_is_explained_to_both_sides(site, caplog, attempt):
+    sftp = site.sftp()
+    for _ in range(2):
+        with pytest.raises(OSError, match="upload into the login folder or /inbox"):
+            attempt(sftp)
+    assert caplog.text.count("/example/a; it must upload into the login folder or /inbox") == 1
+
+
+def test_a_size_can_be_set_within_the_quota(serve):
+    site = serve(quota_bytes=10)
+    sftp = site.sftp()
+    file = sftp.open("inbox/a", "w", 0)
+    file.write(b"0123456789")
+    file.truncate(6)
+    assert site.stored() == {"a": b"012345"}
+    sftp.truncate("inbox/a", 2)
+    file.truncate(10)
+    for size in 11, 2**64 - 1:
+        with pytest.raises(OSError, match="quota"):
+            file.truncate(size)
+    assert site.stored() == {"a": b"01" + bytes(8)}
 
 
 def test_only_sftp_is_offered(site):
@@ -246,6 +293,86 @@ def test_login_attempts_are_limited(serve):
             with pytest.raises(paramiko.AuthenticationException):
                 transport.auth_publickey("acme", site.key("other"))
         assert transport.is_active() == open_afterwards
+
+
+def failure(caplog):
+    """Wait for the one line about a failed connection, and return it."""
+    [line] = wait_for(lambda: [line for line in caplog.messages if " failed at " in line], "the log line")
+    assert line.isprintable()
+    return line
+
+
+@pytest.mark.parametrize(
+    ("options", "logged"),
+    [
+        (
+            ["KexAlgorithms=diffie-hellman-group14-sha1"],
+            ["at the key exchange", "client offers diffie-hellman-group14-sha1;", "curve25519-sha256,"],
+        ),
+        (["HostKeyAlgorithms=ssh-rsa"], ["client offers ssh-rsa; rdexfer offers ssh-ed25519"]),
+        (["Ciphers=aes128-cbc"], ["client offers aes128-cbc; rdexfer offers aes128-gcm@openssh.com"]),
+        (["UserKnownHostsFile=none"], ["at the key exchange", "trusts the host key ssh-ed25519 SHA256:"]),
+        (["PubkeyAuthentication=no"], ["at the login", "client tried none; rdexfer offers publickey"]),
+        (["User=other"], ["other at 127.0.0.1", "publickey ssh-ed25519 (SHA256:", "not in authorized_keys"]),
+        (["User=stranger"], ["at the login", "no such depositor"]),
+        ([], ["at the start of SFTP", 'the command "scp"; rdexfer offers only SFTP']),
+    ],
+)
+def test_a_failed_connection_is_logged_with_its_cause(site, caplog, options, logged):
+    usual = [f"UserKnownHostsFile={site.known_hosts}", "User=acme", f"IdentityFile={site.folder}/acme.key"]
+    usual += ["BatchMode=yes", "IdentitiesOnly=yes", "IdentityAgent=none", f"Port={site.port}"]
+    command = [need("ssh"), "-F", "none", *(f"-o{option}" for option in options + usual), HOST, "scp -t ."]
+    assert subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=60).returncode
+    line = failure(caplog)
+    for part in ["(SSH-2.0-OpenSSH_", *logged]:
+        assert part in line
+
+
+def test_a_login_that_works_with_its_second_key_logs_no_failure(site, caplog):
+    transport = site.transport(login=False)
+    unsupported = site.key("other")
+    unsupported.get_name = lambda: "sk-ssh-ed25519@openssh.com"
+    with pytest.raises(paramiko.AuthenticationException):
+        transport.auth_publickey("acme", unsupported)
+    transport.auth_publickey("acme", site.key("acme"))
+    assert transport.open_sftp_client().listdir("receipts") == ["r"]
+    site.listener.stop()
+    assert not [record for record in caplog.records if record.levelname != "INFO"]
+
+
+def test_a_clients_text_stays_text_and_its_password_is_not_logged(site, caplog):
+    transport = site.stack.enter_context(paramiko.Transport(site.socket()))
+    transport.local_version = "SSH-2.0-\x1b[2J%s" + "v" * 5000
+    transport.start_client()
+    with pytest.raises(paramiko.BadAuthenticationType):
+        transport.auth_password("a\nforged" + "u" * 5000, "hunter2")
+    transport.close()
+    line = failure(caplog)
+    assert r"a\nforged" in line and r"SSH-2.0-\x1b[2J%s" in line and "tried password;" in line
+    assert "hunter2" not in line and len(line) < 1000
+
+
+def test_another_protocol_is_logged_and_a_health_check_is_not(site, caplog):
+    for sent in b"", b"GET / HTTP/1.1\r\n\r\n":
+        sock = site.socket()
+        sock.sendall(sent)
+        sock.shutdown(socket.SHUT_WR)
+        await_close(sock)
+    assert "failed at the version exchange" in failure(caplog)
+
+
+def test_failures_are_logged_at_a_limited_rate(caplog):
+    now = 1000
+    failures = FailureLog(lambda: now)
+    for address in ["scanner"] * 100 + ["depositor"] + [f"other {n}" for n in range(100)]:
+        failures.write(address, address)
+    assert caplog.messages[:6] == ["scanner"] * 5 + ["depositor"]
+    now += 59
+    failures.tick()
+    assert len(caplog.messages) == 60
+    now += 1
+    failures.write("scanner", "again")
+    assert caplog.messages[60:] == ["141 more failed SFTP connections were not logged", "again"]
 
 
 def test_connections_are_limited(serve):
@@ -359,6 +486,8 @@ def test_file_that_the_agent_took_is_out_of_reach(site):
     (site.inbox / "b").rename(site.folder / "taken")
     with pytest.raises(OSError, match="left the inbox"):
         file.write(b"changed")
+    with pytest.raises(OSError, match="left the inbox"):
+        file.truncate(1)
     assert (site.folder / "taken").read_bytes() == b"signed"
 
 

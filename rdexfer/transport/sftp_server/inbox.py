@@ -22,6 +22,7 @@ def is_plain_name(name: str) -> bool:
 
 
 def regular_files(folder: Path) -> Iterator[tuple[str, os.stat_result]]:
+    """Yield the name and status of each regular file in `folder`, which need not exist."""
     with suppress(FileNotFoundError), os.scandir(folder) as entries:
         for entry in entries:
             with suppress(FileNotFoundError):  # the agent took it meanwhile
@@ -30,6 +31,7 @@ def regular_files(folder: Path) -> Iterator[tuple[str, os.stat_result]]:
 
 
 def stat_regular(path: Path) -> os.stat_result:
+    """Return the status of a regular file, and raise `PermissionError` for anything else."""
     status = path.lstat()
     if not stat.S_ISREG(status.st_mode):
         raise PermissionError(errno.EACCES, "not a regular file")
@@ -69,6 +71,7 @@ class Inbox:
         self._recount_at = 0.0
 
     def open(self, name: str, flags: int, append: bool) -> UploadFile:
+        """Open a file for writing. `flags` are any of O_CREAT, O_TRUNC and O_EXCL."""
         path = self.folder / name
         with self._lock:
             if flags & os.O_EXCL:
@@ -87,9 +90,7 @@ class Inbox:
 
     def write(self, upload: UploadFile, offset: int, data: bytes) -> None:
         with self._lock:
-            status = os.fstat(upload.descriptor)
-            if not self._still_here(upload, status):
-                raise OSError(errno.ESTALE, "the file has left the inbox; send it again")
+            status = self._status_in_inbox(upload)
             if upload.append:
                 offset = status.st_size
             if data and offset + len(data) > status.st_size:
@@ -98,7 +99,17 @@ class Inbox:
                 written = os.pwrite(upload.descriptor, data, offset)
                 data, offset = data[written:], offset + written
 
+    def resize(self, upload: UploadFile, size: int) -> None:
+        """Cut the file to `size` bytes, or extend it within the quota."""
+        with self._lock:
+            growth = size - self._status_in_inbox(upload).st_size
+            if growth > 0:
+                self._reserve(size=growth)
+            if growth:
+                os.ftruncate(upload.descriptor, size)
+
     def close(self, upload: UploadFile) -> None:
+        """Flush the file and its name to disk, and close it."""
         try:
             os.fsync(upload.descriptor)
             fsync_path(self.folder)
@@ -127,11 +138,13 @@ class Inbox:
         if os.path.lexists(self.folder / name):
             raise FileExistsError(errno.EEXIST, "the name is taken")
 
-    def _still_here(self, upload: UploadFile, status: os.stat_result) -> bool:
-        try:
-            return os.path.samestat(status, os.lstat(os.path.join(self.folder, upload.name)))
-        except FileNotFoundError:
-            return False
+    def _status_in_inbox(self, upload: UploadFile) -> os.stat_result:
+        """Return the open file's status, or raise ESTALE if its name no longer leads to it."""
+        status = os.fstat(upload.descriptor)
+        with suppress(FileNotFoundError):
+            if os.path.samestat(status, os.lstat(os.path.join(self.folder, upload.name))):
+                return status
+        raise OSError(errno.ESTALE, "the file has left the inbox; send it again")
 
     def _reserve(self, size: int = 0, files: int = 0) -> None:
         """Count more bytes or files against the quota, or raise EDQUOT."""

@@ -4,7 +4,6 @@ import logging
 import selectors
 import socket
 import threading
-import time
 from collections.abc import Mapping
 
 import paramiko
@@ -13,11 +12,10 @@ from rdexfer.config import Depositor, Listener
 from rdexfer.errors import Retryable
 from rdexfer.transport.keys import describe_keys, load_host_keys
 from rdexfer.transport.sftp_server.connection import TICK_SECONDS, Account, Connection
+from rdexfer.transport.sftp_server.failure_log import FailureLog
 from rdexfer.transport.sftp_server.inbox import Inbox
 
 log = logging.getLogger(__name__)
-
-COMPLAINT_SECONDS = 10  # a flood of connections must not become a flood of log lines
 
 
 class SftpListener:
@@ -30,11 +28,12 @@ class SftpListener:
         self._connections: dict[threading.Thread, Connection] = {}
         self._stopping = threading.Event()
         self._acceptor: threading.Thread | None = None
-        self._quiet_until = 0.0
+        self._failure_log = FailureLog()
         self.update(depositors)
 
     @property
     def alive(self) -> bool:
+        """Tell whether connections are being accepted."""
         return self._acceptor is not None and self._acceptor.is_alive()
 
     def start(self) -> None:
@@ -64,9 +63,10 @@ class SftpListener:
         if self._acceptor:
             self._acceptor.join()
         for connection in self._connections.values():
-            connection.end("the listener is stopping", logging.DEBUG)
+            connection.close()
         while self._connections:
             self._connections.popitem()[0].join()
+        self._failure_log.flush()
 
     def update(self, depositors: Mapping[str, Depositor]) -> None:
         """Apply new depositors and quotas at once. One that is gone or has new paths is disconnected."""
@@ -85,21 +85,24 @@ class SftpListener:
             selector.register(server, selectors.EVENT_READ)
             while not self._stopping.is_set():
                 waiting = selector.select(TICK_SECONDS)
+                self._failure_log.tick()
                 self._connections = {t: c for t, c in self._connections.items() if t.is_alive()}
                 try:
                     if waiting:
                         sock, peer = server.accept()
                         self._admit(sock, peer[0])
                 except (OSError, RuntimeError) as error:  # out of descriptors or threads, for now
-                    self._complain(f"cannot accept an SFTP connection: {error}")
+                    self._failure_log.write("", f"cannot accept an SFTP connection: {error}")
                     self._stopping.wait(TICK_SECONDS)
 
     def _admit(self, sock: socket.socket, address: str) -> None:
         if limit := self._limit_reached(address):
-            self._complain(f"refused an SFTP connection from {address}: {limit} is reached")
+            self._failure_log.write(address, f"refused an SFTP connection from {address}: {limit} is reached")
             sock.close()
             return
-        connection = Connection(sock, address, self._settings, lambda name: self._accounts.get(name))
+        connection = Connection(
+            sock, address, self._settings, lambda name: self._accounts.get(name), self._failure_log
+        )
         thread = threading.Thread(target=self._serve, args=(connection,), name="sftp-connection", daemon=True)
         thread.start()
         self._connections[thread] = connection
@@ -108,7 +111,8 @@ class SftpListener:
         try:
             connection.serve(self._host_keys)
         except (OSError, RuntimeError) as error:
-            self._complain(f"cannot serve the SFTP connection from {connection.address}: {error}")
+            address = connection.address
+            self._failure_log.write(address, f"cannot serve the SFTP connection from {address}: {error}")
 
     def _limit_reached(self, address: str) -> str | None:
         addresses = [connection.address for connection in self._connections.values()]
@@ -117,9 +121,3 @@ class SftpListener:
         if addresses.count(address) >= self._settings.max_connections_per_address:
             return "max_connections_per_address"
         return None
-
-    def _complain(self, message: str) -> None:
-        """Log a warning, at most once in `COMPLAINT_SECONDS`."""
-        if time.monotonic() >= self._quiet_until:
-            self._quiet_until = time.monotonic() + COMPLAINT_SECONDS
-            log.warning("%s", message)

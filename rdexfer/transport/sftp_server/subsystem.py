@@ -1,4 +1,7 @@
-"""The listener's answers to SFTP requests, on a virtual root that holds `inbox` and `receipts`."""
+"""The listener's answers to SFTP requests, on a virtual root that holds `inbox` and `receipts`.
+
+Most senders upload into the folder that they log in to, so `/NAME` is another path for `/inbox/NAME`.
+"""
 
 import errno
 import hashlib
@@ -14,6 +17,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
+from rdexfer.text import printable
 from rdexfer.transport import packets
 from rdexfer.transport.packets import (
     NO_ATTRIBUTES,
@@ -44,6 +48,7 @@ MAX_HANDLES = 8  # per session
 MAX_PATH_BYTES = 4096
 NAMES_PER_ANSWER = 100
 INBOX, RECEIPTS = "inbox", "receipts"
+WHERE_TO_UPLOAD = "upload into the login folder or /inbox, with no subfolder"
 
 _EXTENSIONS = (packets.POSIX_RENAME, packets.FSYNC, packets.LIMITS, packets.RANGE_DIGEST)
 _OS_FLAGS = {OpenFlag.CREATE: os.O_CREAT, OpenFlag.TRUNCATE: os.O_TRUNC, OpenFlag.EXCLUSIVE: os.O_EXCL}
@@ -73,9 +78,11 @@ class DirectoryEntry:
 
     @classmethod
     def of(cls, name: str, status: os.stat_result) -> "DirectoryEntry":
+        """Return the entry for a file with this status."""
         return cls(name, status.st_mode, status.st_size, int(status.st_mtime) % 2**32)
 
     def attributes(self) -> bytes:
+        """Encode the size, mode and times as SFTP attributes."""
         present = uint32(Attribute.SIZE | Attribute.MODE | Attribute.TIMES)
         return present + uint64(self.size) + uint32(self.mode) + uint32(self.modified) * 2
 
@@ -94,7 +101,7 @@ class Listing:
 
 
 def _folder_entry(name: str) -> DirectoryEntry:
-    return DirectoryEntry(name, stat.S_IFDIR | (0o700 if name == INBOX else 0o500))
+    return DirectoryEntry(name, stat.S_IFDIR | (0o500 if name == RECEIPTS else 0o700))
 
 
 def _status(status: int, message: str) -> Answer:
@@ -124,6 +131,7 @@ class Subsystem:
         self._handles: dict[bytes, UploadFile | ReceiptFile | Listing] = {}
         self._numbers = itertools.count()
         self._last_fault = ""
+        self._advised = False
         self._handlers: dict[int | bytes, Callable[[Packet], Answer]] = {
             Type.OPEN: self._open,
             Type.CLOSE: self._close,
@@ -133,7 +141,8 @@ class Subsystem:
             Type.LSTAT: self._stat,
             Type.FSTAT: self._fstat,
             Type.SETSTAT: self._setstat,
-            Type.FSETSTAT: self._setstat,
+            Type.FSETSTAT: self._fsetstat,
+            Type.MKDIR: self._mkdir,
             Type.OPENDIR: self._opendir,
             Type.READDIR: self._readdir,
             Type.REMOVE: self._remove,
@@ -178,10 +187,23 @@ class Subsystem:
 
     def _locate(self, request: Packet) -> tuple[str, str]:
         """Read the next field as a folder and a file name. Either may be empty."""
-        folder, _, name = _absolute(request)[1:].partition("/")
-        if folder not in ("", INBOX, RECEIPTS) or "/" in name or not is_plain_name(name):
-            raise Declined(SftpStatus.NO_SUCH_FILE, "No such file: there are only /inbox and /receipts")
+        path = _absolute(request)
+        folder, separator, name = path[1:].partition("/")
+        if folder and not separator and folder not in self._folders:
+            folder, name = INBOX, folder
+        if folder not in ("", *self._folders) or "/" in name or not is_plain_name(name):
+            if request.type == Type.OPEN:
+                self._advise("open", path)
+            raise Declined(SftpStatus.NO_SUCH_FILE, f"No such file: {WHERE_TO_UPLOAD}")
         return folder, name
+
+    def _advise(self, verb: str, path: str) -> None:
+        """Log a session's first use of a wrong folder, since few clients show the text of a refusal."""
+        if not self._advised:
+            self._advised = True
+            log.warning(
+                "%s tried to %s %s; it must %s", self._depositor, verb, printable(path, 200), WHERE_TO_UPLOAD
+            )
 
     def _inbox_name(self, request: Packet) -> str:
         return _writable(*self._locate(request))
@@ -262,14 +284,29 @@ class Subsystem:
         return Type.ATTRS, DirectoryEntry.of("", os.fstat(handle.descriptor)).attributes()
 
     def _setstat(self, request: Packet) -> Answer:
-        """Accept and ignore modes and times. Many clients set them, and fail if that is refused."""
-        if request.type == Type.SETSTAT:
-            self._inbox_name(request)
-        else:
-            self._handle(request, UploadFile)
-        return (
-            _OK if request.attributes().size is None else _status(SftpStatus.UNSUPPORTED, "cannot set a size")
-        )
+        """Set a file's size. Modes and times are ignored, since many clients fail if they are refused."""
+        name, size = self._inbox_name(request), request.attributes().size
+        if size is not None:
+            upload = self._inbox.open(name, 0, append=False)
+            try:
+                self._inbox.resize(upload, size)
+            finally:
+                self._inbox.close(upload)
+        return _OK
+
+    def _fsetstat(self, request: Packet) -> Answer:
+        """Do as `_setstat` on an open file. scp overwrites in place, and then cuts off the rest this way."""
+        upload, size = self._handle(request, UploadFile), request.attributes().size
+        if size is not None:
+            self._inbox.resize(upload, size)
+        return _OK
+
+    def _mkdir(self, request: Packet) -> Answer:
+        path = _absolute(request)
+        if path[1:] in ("", *self._folders):
+            raise FileExistsError(errno.EEXIST, "the folder exists")
+        self._advise("make the folder", path)
+        raise Declined(SftpStatus.PERMISSION_DENIED, f"folders cannot be made: {WHERE_TO_UPLOAD}")
 
     def _opendir(self, request: Packet) -> Answer:
         folder, name = self._locate(request)
@@ -279,7 +316,8 @@ class Subsystem:
 
     def _entries(self, folder: str) -> Iterator[DirectoryEntry]:
         if not folder:
-            return map(_folder_entry, self._folders)
+            uploads = (entry for entry in self._entries(INBOX) if entry.name not in self._folders)
+            return itertools.chain(map(_folder_entry, self._folders), uploads)
         files = regular_files(self._folders[folder])
         return (DirectoryEntry.of(name, status) for name, status in files if is_plain_name(name))
 
@@ -307,5 +345,5 @@ class Subsystem:
 def _writable(folder: str, name: str) -> str:
     """Return `name` if it is a file of the inbox, and decline otherwise."""
     if folder != INBOX or not name:
-        raise Declined(SftpStatus.PERMISSION_DENIED, "only the files in /inbox can be changed")
+        raise Declined(SftpStatus.PERMISSION_DENIED, f"this cannot be changed: {WHERE_TO_UPLOAD}")
     return name
