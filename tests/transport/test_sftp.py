@@ -245,7 +245,7 @@ def test_gcm_comes_first_and_weak_algorithms_are_refused(serve, caplog):
     wait_for(lambda: "client->server cipher: aes128-gcm" in sshd.log.read_text(), "the cipher in the log")
     for sshd.config in ("Ciphers aes128-cbc,3des-cbc", "Ciphers aes128-ctr\nMACs hmac-md5"):
         sshd.restart()
-        with pytest.raises(Retryable, match="no acceptable"):
+        with pytest.raises(Retryable, match=r"no common (cipher|MAC)"):
             probe(sshd.destination())
     assert not caplog.records
 
