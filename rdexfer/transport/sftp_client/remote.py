@@ -12,7 +12,7 @@ from typing import BinaryIO
 from rdexfer.config import Destination
 from rdexfer.errors import Retryable
 from rdexfer.progress import Progress, no_progress
-from rdexfer.transport.packets import Declined, OpenFlag, SftpStatus
+from rdexfer.transport.packets import Declined, OpenFlag, ProtocolError, SftpStatus
 from rdexfer.transport.remote import Remote, within_limit
 from rdexfer.transport.sftp_client.session import ConnectionLost, Session
 from rdexfer.transport.sftp_client.upload import Upload, make_folder, reading
@@ -75,7 +75,8 @@ class SftpRemote:
         """Finish an earlier upload and return it. Return None, still connected, if it must start over.
 
         A lost connection may be the network's doing, or the server's answer to a resume. So the resume is
-        repeated for as long as each attempt finds more of the file there than the one before.
+        repeated for as long as each attempt finds more of the file there than the one before. An answer
+        that breaks the protocol, as Go's server gives, is never the network's doing.
         """
         furthest = -1
         while True:
@@ -91,7 +92,7 @@ class SftpRemote:
             except ConnectionLost as lost:
                 log.warning("the resume of %s did not finish: %s", name, lost)
                 self._connect(progress)
-                if upload.resumed_at <= furthest:
+                if isinstance(lost.__cause__, ProtocolError) or upload.resumed_at <= furthest:
                     return None
                 furthest = upload.resumed_at
             else:
