@@ -126,14 +126,29 @@ def _decompress(stream: _Decompressor, compression: Compression, data: bytes, ma
         raise UnpackingError(f"the {compression.name} data is damaged") from None
 
 
+class _GuardedZipReader:
+    """The file under a `ZipFile`, which refuses to read a directory over `MAX_ZIP_DIRECTORY_BYTES`.
+
+    zipfile has no limit of its own. It asks for the whole directory in one read, when it is opened.
+    """
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self.seek, self.tell, self.seekable = file.seek, file.tell, file.seekable
+        self.directory_is_read = False
+
+    def read(self, size: int = -1, /) -> bytes:
+        if size > MAX_ZIP_DIRECTORY_BYTES and not self.directory_is_read:
+            raise UnpackingError("the zip archive holds very many files, expected one")
+        return self._file.read(size)
+
+
 def _sole_zip_member(file: BinaryIO, size: int, chunk_bytes: int) -> Iterator[bytes]:
     """Yield the data of the only file in a zip archive. Its name is never used as a path."""
     with suppress(zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, ValueError):
-        # There is no public way to learn the directory's size before it is read.
-        end = zipfile._EndRecData(file)  # type: ignore[attr-defined]
-        if end and end[zipfile._ECD_SIZE] > MAX_ZIP_DIRECTORY_BYTES:  # type: ignore[attr-defined]
-            raise UnpackingError("the zip archive holds very many files, expected one")
-        archive = zipfile.ZipFile(file)
+        guarded = _GuardedZipReader(file)
+        archive = zipfile.ZipFile(guarded)
+        guarded.directory_is_read = True
         members = [member for member in archive.infolist() if not member.filename.endswith("/")]
         if len(members) != 1:
             raise UnpackingError(f"the zip archive holds {len(members)} files, expected one")
