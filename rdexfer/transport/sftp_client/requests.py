@@ -22,7 +22,7 @@ from rdexfer.transport.packets import (
 )
 
 SAFE_DATA_BYTES = 32 * 1024  # what every server must take (filexfer-02, section 3)
-MAX_REQUESTS_IN_FLIGHT = 64
+MAX_REQUESTS_IN_FLIGHT = 64  # as in OpenSSH's sftp; even at SAFE_DATA_BYTES they fill sshd's 2 MiB window
 
 
 class Requests:
@@ -91,7 +91,9 @@ class Requests:
     def read(self, handle: bytes, offset: int, length: int) -> bytes:
         """Return `length` bytes from `offset`, or fewer at the end of the file."""
         data = bytearray()
-        end, batch = offset + length, 1  # most receipts fit in the first answer
+        end = offset + length
+        # Most receipts fit in the first answer. A read further on in a file is part of a long comparison.
+        batch = MAX_REQUESTS_IN_FLIGHT if offset else 1
         while len(data) < length:
             starts = range(offset + len(data), end, self.read_bytes)[:batch]
             sent = [
