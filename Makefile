@@ -1,12 +1,13 @@
-# Each target sets up .venv by itself.
+# Each target sets up its virtual environment by itself.
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := build/lowest
 # Tests often wait for a server, so one worker more than there are cores.
 WORKERS ?= $(shell expr $$(nproc) + 1)
 # An installed package has its bytecode. Without it, every process that a test starts would compile its own.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test interop soak bench lint clean
+.PHONY: demo test interop lowest soak bench lint clean
 
 demo: .venv/.installed
 	$(BIN)/rdexfer demo
@@ -17,8 +18,15 @@ test: .venv/.installed-dev
 
 # The part of the matrix of real peers that is too slow for `make test`. Its network namespaces need root.
 interop: .venv/.installed-dev
-	tests/install-tools
+	tests/install-tools --all
 	$(BIN)/pytest -n $(WORKERS) --dist worksteal -m interop $(PYTEST_ARGS)
+
+# The demo on the lowest versions that pyproject.toml allows, in a new environment beside .venv.
+lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python tests/lowest.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/constraints.txt '.[postgres,s3]'
+	$(LOWEST)/bin/rdexfer demo
 
 # RDEXFER_SEED and RDEXFER_FAULTS in the environment set the seed and the number of effective faults.
 soak: .venv/.installed-dev
@@ -26,7 +34,7 @@ soak: .venv/.installed-dev
 	$(BIN)/python -m tests.faults.soak
 
 bench: .venv/.installed-dev
-	tests/install-tools
+	tests/install-tools --all
 	$(BIN)/python -m benchmarks $(BENCH_ARGS)
 
 lint: .venv/.installed-dev
