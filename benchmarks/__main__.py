@@ -5,10 +5,11 @@ import os
 import sys
 import tempfile
 from collections import defaultdict
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from statistics import median
 
+from benchmarks.distance import Distance
 from benchmarks.fleet import fleet
 from benchmarks.history import history
 from benchmarks.races import Races
@@ -17,7 +18,7 @@ from tests.support.openpgp import Keys
 from tests.support.world import World
 
 RACES = "seal", "open", "verify", "agent", "upload", "help"
-PARTS = *RACES, "fleet", "history"
+PARTS = *RACES, "distance", "fleet", "history"
 
 
 def print_table(heads, rows):
@@ -41,16 +42,29 @@ def row(results):
     return first.work, cost_text(ours), first.peer, cost_text(theirs), ratio
 
 
-def race(races, names, rounds):
+def race(title, races, rounds):
+    """Run each of the functions `races` once a round, and print a table of the results that they yield."""
     results = defaultdict(list)
     for number in range(1, rounds + 1):
-        for name in names:
-            for result in getattr(races, name)():
+        for run in races:
+            for result in run():
                 print(f"round {number}: {result.work}: {result.ours}; {result.theirs}", file=sys.stderr)
                 results[result.work].append(result)
     cores = len(os.sched_getaffinity(0))
-    print(f"{races.domains:,} domains, {cores} cores, medians of {rounds}\n")
+    print(f"{title}, {cores} cores, medians of {rounds}\n")
     print_table(("Work", "rdexfer", "Peer", "Its cost", "Ratio"), map(row, results.values()))
+
+
+def race_at_a_distance(world, with_peers, rounds):
+    if os.geteuid() != 0:
+        print("The uploads with a long round trip were not run: their network namespaces need root.\n")
+        return
+    with ExitStack() as stack:
+        distance = Distance(world, stack, with_peers)
+        race("Two network namespaces", [distance.uploads], rounds)
+        print_table(
+            ("Round trips", *(f"To {name}" for name in distance.routes)), distance.round_trips(rounds)
+        )
 
 
 def main():
@@ -66,7 +80,11 @@ def main():
     with tempfile.TemporaryDirectory(prefix="keys-") as homes, closing(Keys(Path(homes))) as keys:
         if names := [name for name in RACES if name in given.only]:
             with tempfile.TemporaryDirectory(dir=folder) as work, World(Path(work), keys) as world:
-                race(Races(world, folder, given.domains, not given.no_peers), names, given.rounds)
+                races = Races(world, folder, given.domains, not given.no_peers)
+                race(f"{given.domains:,} domains", [getattr(races, name) for name in names], given.rounds)
+        if "distance" in given.only:
+            with tempfile.TemporaryDirectory(dir=folder) as work, World(Path(work), keys) as world:
+                race_at_a_distance(world, not given.no_peers, given.rounds)
         if "fleet" in given.only:
             with tempfile.TemporaryDirectory(dir=folder) as work, World(Path(work), keys) as world:
                 print_table(("Measure", "Figure"), fleet(world, given.tlds))
