@@ -200,7 +200,7 @@ def test_depositor_is_confined(site):
             attempt()
     sftp.chmod("inbox/mine", 0o4777)
     assert not (site.inbox / "mine").stat().st_mode & 0o4111
-    assert (sftp.listdir("/.."), sftp.listdir("inbox")) == (["inbox", "receipts", "mine"], ["mine"])
+    assert (sftp.listdir("/.."), sftp.listdir("inbox")) == (["inbox", "receipts"], ["mine"])
     assert set(site.folder.rglob("*")) == before
     assert (site.local.read_bytes(), (site.inbox / "mine").read_bytes()) == (DATA, b"mine")
 
@@ -214,6 +214,9 @@ def test_the_login_folder_is_the_depositors_own_inbox(site):
     sftp.remove("b")
     assert site.stored() == {"a": b"sent", "local": b"sent", "receipts": b"sent"}
     assert sorted(sftp.listdir(".")) == ["a", "inbox", "local", "receipts"]
+    assert sftp.listdir("inbox") == ["receipts"]
+    with pytest.raises(FileNotFoundError):
+        sftp.remove("inbox/a")
     assert (sftp.stat("a").st_size, sftp.listdir("receipts")) == (4, ["r"])
     assert site.local.read_bytes() == DATA and not (site.folder / "other").exists()
 

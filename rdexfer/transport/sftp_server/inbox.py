@@ -58,6 +58,10 @@ class Inbox:
     """Writes a depositor's inbox within its quota, for all of that depositor's sessions.
 
     A file counts with its stated size, so the holes of a sparse file count too.
+
+    A client reaches each file through its login folder and through `/inbox`, but finds it listed only in
+    the one where it put it. Otherwise a tool that mirrors into the login folder would see copies of its
+    uploads in `/inbox`, and delete them. After a restart, all are listed in `/inbox`.
     """
 
     def __init__(self, folder: Path, quota_bytes: int, max_files: int) -> None:
@@ -66,11 +70,16 @@ class Inbox:
         self._max_files = max_files
         self._lock = threading.Lock()
         self._uploads: set[UploadFile] = set()
+        self._in_login_folder: set[str] = set()
         # Between counts these only grow, so they err on the high side as the agent clears the inbox.
         self._bytes = self._files = 0
         self._recount_at = 0.0
 
-    def open(self, name: str, flags: int, append: bool) -> UploadFile:
+    def is_in_login_folder(self, name: str) -> bool:
+        """Tell whether the file was last written through the login folder."""
+        return name in self._in_login_folder
+
+    def open(self, name: str, flags: int, *, append: bool, login_folder: bool) -> UploadFile:
         """Open a file for writing. `flags` are any of O_CREAT, O_TRUNC and O_EXCL."""
         path = self.folder / name
         with self._lock:
@@ -86,6 +95,7 @@ class Inbox:
                 descriptor = open_regular(path, os.O_RDWR | flags)
             upload = UploadFile(name, descriptor, append)
             self._uploads.add(upload)
+            self._place(name, login_folder)
         return upload
 
     def write(self, upload: UploadFile, offset: int, data: bytes) -> None:
@@ -118,21 +128,32 @@ class Inbox:
                 self._uploads.remove(upload)
                 os.close(upload.descriptor)
 
-    def rename(self, old: str, new: str, *, replace: bool) -> None:
+    def rename(self, old: str, new: str, *, replace: bool, login_folder: bool) -> None:
         with self._lock:
             stat_regular(self.folder / old)
             if not replace:
                 self._refuse_taken(new)
             os.rename(self.folder / old, self.folder / new)
+            self._in_login_folder.discard(old)
+            self._place(new, login_folder)
             for upload in self._uploads:
                 if upload.name == old:
                     upload.name = new
         fsync_path(self.folder)
 
-    def remove(self, name: str) -> None:
+    def remove(self, name: str, *, login_folder: bool) -> None:
+        """Remove a file. One that is in the login folder cannot be removed through `/inbox`."""
         with self._lock:
             stat_regular(self.folder / name)
+            if self.is_in_login_folder(name) and not login_folder:
+                raise FileNotFoundError(errno.ENOENT, "the file is in the login folder")
             os.unlink(self.folder / name)
+
+    def _place(self, name: str, login_folder: bool) -> None:
+        if login_folder:
+            self._in_login_folder.add(name)
+        else:
+            self._in_login_folder.discard(name)
 
     def _refuse_taken(self, name: str) -> None:
         if os.path.lexists(self.folder / name):
@@ -164,9 +185,10 @@ class Inbox:
         return None
 
     def _recount(self) -> None:
-        listed = [status for _, status in regular_files(self.folder)]
+        listed = dict(regular_files(self.folder))
+        self._in_login_folder.intersection_update(listed)
         # A file that is open takes up space even after it is removed.
         held_open = [os.fstat(upload.descriptor) for upload in self._uploads]
-        sizes = {status.st_ino: status.st_size for status in listed + held_open}
+        sizes = {status.st_ino: status.st_size for status in (*listed.values(), *held_open)}
         self._bytes, self._files = sum(sizes.values()), len(listed)
         self._recount_at = time.monotonic() + RECOUNT_SECONDS

@@ -47,7 +47,7 @@ log = logging.getLogger(__name__)
 MAX_HANDLES = 8  # per session
 MAX_PATH_BYTES = 4096
 NAMES_PER_ANSWER = 100
-INBOX, RECEIPTS = "inbox", "receipts"
+LOGIN_FOLDER, INBOX, RECEIPTS = "", "inbox", "receipts"
 WHERE_TO_UPLOAD = "upload into the login folder or /inbox, with no subfolder"
 
 _EXTENSIONS = (packets.POSIX_RENAME, packets.FSYNC, packets.LIMITS, packets.RANGE_DIGEST)
@@ -127,7 +127,7 @@ class Subsystem:
     def __init__(self, depositor: str, inbox: Inbox, receipts: Path) -> None:
         self._depositor = depositor
         self._inbox = inbox
-        self._folders = {INBOX: inbox.folder, RECEIPTS: receipts}
+        self._folders = {LOGIN_FOLDER: inbox.folder, INBOX: inbox.folder, RECEIPTS: receipts}
         self._handles: dict[bytes, UploadFile | ReceiptFile | Listing] = {}
         self._numbers = itertools.count()
         self._last_fault = ""
@@ -186,12 +186,12 @@ class Subsystem:
             return _status(_STATUSES.get(error.errno or 0, SftpStatus.FAILURE), cause)
 
     def _locate(self, request: Packet) -> tuple[str, str]:
-        """Read the next field as a folder and a file name. Either may be empty."""
+        """Read the next field as a folder and a file name. The name is empty for a folder itself."""
         path = _absolute(request)
         folder, separator, name = path[1:].partition("/")
-        if folder and not separator and folder not in self._folders:
-            folder, name = INBOX, folder
-        if folder not in ("", *self._folders) or "/" in name or not is_plain_name(name):
+        if not separator and folder not in self._folders:
+            folder, name = LOGIN_FOLDER, folder
+        if folder not in self._folders or "/" in name or not is_plain_name(name):
             if request.type == Type.OPEN:
                 self._advise("open", path)
             raise Declined(SftpStatus.NO_SUCH_FILE, f"No such file: {WHERE_TO_UPLOAD}")
@@ -205,8 +205,10 @@ class Subsystem:
                 "%s tried to %s %s; it must %s", self._depositor, verb, printable(path, 200), WHERE_TO_UPLOAD
             )
 
-    def _inbox_name(self, request: Packet) -> str:
-        return _writable(*self._locate(request))
+    def _locate_upload(self, request: Packet) -> tuple[str, bool]:
+        """Read the next field as an upload. Return its name, and whether it is in the login folder."""
+        folder, name = self._locate(request)
+        return _writable(folder, name), folder == LOGIN_FOLDER
 
     def _handle(self, request: Packet, kind: type[H]) -> H:
         handle = self._handles.get(request.string())
@@ -236,8 +238,9 @@ class Subsystem:
         if not flags & OpenFlag.WRITE:
             raise Declined(SftpStatus.PERMISSION_DENIED, "only the files in /receipts can be read")
         os_flags = sum(os_flag for flag, os_flag in _OS_FLAGS.items() if flags & flag)
+        name, append = _writable(folder, name), bool(flags & OpenFlag.APPEND)
         return self._keep(
-            lambda: self._inbox.open(_writable(folder, name), os_flags, bool(flags & OpenFlag.APPEND))
+            lambda: self._inbox.open(name, os_flags, append=append, login_folder=folder == LOGIN_FOLDER)
         )
 
     def _close(self, request: Packet) -> Answer:
@@ -285,9 +288,10 @@ class Subsystem:
 
     def _setstat(self, request: Packet) -> Answer:
         """Set a file's size. Modes and times are ignored, since many clients fail if they are refused."""
-        name, size = self._inbox_name(request), request.attributes().size
+        name, login_folder = self._locate_upload(request)
+        size = request.attributes().size
         if size is not None:
-            upload = self._inbox.open(name, 0, append=False)
+            upload = self._inbox.open(name, 0, append=False, login_folder=login_folder)
             try:
                 self._inbox.resize(upload, size)
             finally:
@@ -303,7 +307,7 @@ class Subsystem:
 
     def _mkdir(self, request: Packet) -> Answer:
         path = _absolute(request)
-        if path[1:] in ("", *self._folders):
+        if path[1:] in self._folders:
             raise FileExistsError(errno.EEXIST, "the folder exists")
         self._advise("make the folder", path)
         raise Declined(SftpStatus.PERMISSION_DENIED, f"folders cannot be made: {WHERE_TO_UPLOAD}")
@@ -315,11 +319,12 @@ class Subsystem:
         return self._keep(lambda: Listing(self._entries(folder)))
 
     def _entries(self, folder: str) -> Iterator[DirectoryEntry]:
-        if not folder:
-            uploads = (entry for entry in self._entries(INBOX) if entry.name not in self._folders)
-            return itertools.chain(map(_folder_entry, self._folders), uploads)
-        files = regular_files(self._folders[folder])
-        return (DirectoryEntry.of(name, status) for name, status in files if is_plain_name(name))
+        if folder == LOGIN_FOLDER:
+            yield from map(_folder_entry, (INBOX, RECEIPTS))
+        for name, status in regular_files(self._folders[folder]):
+            listed_in = LOGIN_FOLDER if self._inbox.is_in_login_folder(name) else INBOX
+            if is_plain_name(name) and folder in (listed_in, RECEIPTS):
+                yield DirectoryEntry.of(name, status)
 
     def _readdir(self, request: Packet) -> Answer:
         entries = itertools.islice(self._handle(request, Listing).entries, NAMES_PER_ANSWER)
@@ -327,11 +332,14 @@ class Subsystem:
         return (Type.NAME, uint32(len(names)) + b"".join(names)) if names else _END
 
     def _remove(self, request: Packet) -> Answer:
-        self._inbox.remove(self._inbox_name(request))
+        name, login_folder = self._locate_upload(request)
+        self._inbox.remove(name, login_folder=login_folder)
         return _OK
 
     def _rename(self, request: Packet, replace: bool) -> Answer:
-        self._inbox.rename(self._inbox_name(request), self._inbox_name(request), replace=replace)
+        old, _ = self._locate_upload(request)
+        new, login_folder = self._locate_upload(request)
+        self._inbox.rename(old, new, replace=replace, login_folder=login_folder)
         return _OK
 
     def _realpath(self, request: Packet) -> Answer:
@@ -344,6 +352,6 @@ class Subsystem:
 
 def _writable(folder: str, name: str) -> str:
     """Return `name` if it is a file of the inbox, and decline otherwise."""
-    if folder != INBOX or not name:
+    if folder == RECEIPTS or not name:
         raise Declined(SftpStatus.PERMISSION_DENIED, f"this cannot be changed: {WHERE_TO_UPLOAD}")
     return name
