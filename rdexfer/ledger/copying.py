@@ -5,6 +5,7 @@ import hashlib
 from sqlalchemy import Connection, Table, insert, select
 
 from rdexfer.errors import Retryable
+from rdexfer.ledger import postgresql
 from rdexfer.ledger.tables import metadata
 
 BATCH_ROWS = 1000
@@ -16,6 +17,8 @@ def is_empty(db: Connection) -> bool:
 
 def copy_all(old: Connection, new: Connection) -> int:
     """Copy every table and read it back. Returns the number of rows."""
+    for db in old, new:  # each waits while a whole table of the other is read
+        postgresql.allow_idling(db)
     return sum(_copy_table(table, old, new) for table in metadata.sorted_tables)
 
 

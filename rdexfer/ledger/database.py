@@ -1,5 +1,6 @@
 """Connections, transactions and locks, on SQLite or PostgreSQL."""
 
+import copy
 import fcntl
 import hashlib
 import threading
@@ -10,14 +11,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url, text
-from sqlalchemy.exc import ArgumentError, SQLAlchemyError
+from sqlalchemy import URL, Connection, Engine, create_engine, event, text
+from sqlalchemy.exc import SQLAlchemyError
 
-from rdexfer.config import AgentConfig, Config, read_secret
+from rdexfer.config import AgentConfig, Config
 from rdexfer.durable import make_dirs
-from rdexfer.errors import ConfigError, Retryable
+from rdexfer.errors import Retryable
 from rdexfer.files import file_lock
-from rdexfer.ledger import migrations
+from rdexfer.ledger import migrations, postgresql
 from rdexfer.ledger.holders import HeldLocks, Holder, new_label
 from rdexfer.progress import Progress, no_progress
 from rdexfer.text import printable
@@ -27,12 +28,6 @@ BUSY_SECONDS = 60
 MAX_PULSE_SECONDS = 10
 CONFIRM_SECONDS = 0.5
 REGISTRY_TAKEOVER_SECONDS = 600
-_WRITE_LOCK = 0x72646578  # the advisory lock that orders all writers
-# Without these, a lock held for a machine that lost power would last for hours.
-_POSTGRESQL_SESSION = (
-    "-c tcp_keepalives_idle=20 -c tcp_keepalives_interval=5 -c tcp_keepalives_count=4 "
-    f"-c lock_timeout={BUSY_SECONDS}s -c idle_in_transaction_session_timeout={2 * BUSY_SECONDS}s"
-)
 
 
 class Busy(Retryable):
@@ -54,20 +49,22 @@ def _as_retryable() -> Iterator[None]:
     try:
         yield
     except SQLAlchemyError as error:
-        cause = str(getattr(error, "orig", None) or error).partition("\n")[0]
-        raise Retryable(f"the ledger cannot be used: {printable(cause, 300)}") from error
+        first, *others = str(getattr(error, "orig", None) or error).split("\n")
+        # With a list of hosts, psycopg adds a line for each. Other lines can quote the values of a row.
+        cause = "; ".join(line[2:] for line in others if line.startswith("- host")) or first
+        raise Retryable(f"the ledger cannot be used: {printable(cause, 600)}") from error
 
 
 class Ledger:
     """The database of a side's state, with its transactions and named locks."""
 
-    def __init__(
-        self, engine: Engine, locks: Path, held_locks: HeldLocks, held: tuple[Connection, int] | None = None
-    ) -> None:
+    def __init__(self, engine: Engine, locks: Path, held_locks: HeldLocks) -> None:
         self.held_locks = held_locks
         self._engine = engine
         self._locks = locks
-        self._held = held  # on PostgreSQL, the connection that has our lock, and its server process
+        self._writers = postgresql.WriteQueue()
+        # On PostgreSQL, the connection that has our lock, and its server process.
+        self._held: tuple[Connection, int] | None = None
 
     @classmethod
     def open(cls, config: Config) -> Self:
@@ -77,7 +74,9 @@ class Ledger:
         make_dirs(state_dir / "locks")
         label = new_label()
         if config.ledger.url:
-            engine = _postgresql(config.ledger.url, config.ledger.password_file, label)
+            engine = postgresql.make_engine(
+                config.ledger.url, config.ledger.password_file, label, BUSY_SECONDS
+            )
         else:
             engine = _sqlite(state_dir / SQLITE_FILE)
         ledger = cls(
@@ -118,13 +117,12 @@ class Ledger:
     def write(self, wait_seconds: int | None = None) -> Iterator[Connection]:
         """Open a transaction for writing. Writers take turns, so what it reads stays true until it ends.
 
-        On PostgreSQL, `wait_seconds` shortens the wait for the turn.
+        On PostgreSQL, `wait_seconds` shortens the wait for the turn, and the server ends a transaction
+        that is idle for `postgresql.IDLE_WRITER_SECONDS`. So do slow work before or after it.
         """
         with self.read() as db:
             if self.shared:
-                if wait_seconds:
-                    db.execute(text("SELECT set_config('lock_timeout', :t, true)"), {"t": f"{wait_seconds}s"})
-                db.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _WRITE_LOCK})
+                self._writers.take_turn(db, wait_seconds or BUSY_SECONDS)
             else:
                 db.exec_driver_sql("BEGIN IMMEDIATE")
             yield db
@@ -180,21 +178,21 @@ class Ledger:
 
     @contextmanager
     def _advisory_lock(self, digest: bytes) -> Iterator["Ledger | None"]:
-        key = {"key": int.from_bytes(digest[:8], signed=True)}
+        key = int.from_bytes(digest[:8], signed=True)
         with _as_retryable(), ExitStack() as stack:
             # A lock inside another shares its connection, so that the two are lost together.
             db = self._held[0] if self._held else stack.enter_context(self._engine.connect())
-            locked, pid = db.execute(text("SELECT pg_try_advisory_lock(:key), pg_backend_pid()"), key).one()
-            db.commit()
+            locked, pid = postgresql.try_lock(db, key)
             if locked and not self._held:
                 stack.enter_context(self.held_locks.backend(pid))
             try:
-                held = self._held or (db, pid)
-                yield Ledger(self._engine, self._locks, self.held_locks, held) if locked else None
+                holder = copy.copy(self)
+                holder._held = self._held or (db, pid)
+                yield holder if locked else None
             finally:
                 try:
                     if locked:
-                        db.execute(text("SELECT pg_advisory_unlock(:key)"), key)
+                        db.execute(text("SELECT pg_advisory_unlock(:key)"), {"key": key})
                         db.commit()
                 except SQLAlchemyError:
                     db.invalidate()  # closing the connection frees the lock too
@@ -220,24 +218,3 @@ def _sqlite(path: Path) -> Engine:
             connection.execute("PRAGMA journal_mode=WAL")
 
     return engine
-
-
-def _postgresql(url: str, password_file: Path | None, label: str) -> Engine:
-    try:
-        target = make_url(url).set(drivername="postgresql+psycopg")
-        return create_engine(
-            target.set(password=read_secret(password_file)) if password_file else target,
-            pool_pre_ping=True,
-            max_overflow=-1,
-            connect_args={
-                "application_name": label,
-                "connect_timeout": 10,
-                "keepalives_idle": 20,
-                "tcp_user_timeout": 1000 * BUSY_SECONDS,
-                "options": _POSTGRESQL_SESSION,
-            },
-        )
-    except ImportError:
-        raise ConfigError("ledger.url needs the PostgreSQL driver; install rdexfer[postgres]") from None
-    except (ArgumentError, ValueError):
-        raise ConfigError("ledger.url: expected postgresql://USER@HOST:PORT/DATABASE") from None

@@ -96,7 +96,8 @@ class Heartbeat:
             has_lock = holder is not None and holder.has_lock
             if silence > max(GONE_SECONDS, limit) and not has_lock:
                 gone.append(node.name)
-            elif silence > limit / 2 and (has_lock or node.name in in_trouble):
+            # A node that has ended has no connections. One that is paused in a write has lost only that one.
+            elif silence > limit / 2 and (holder or node.name in in_trouble):
                 stuck[node.name] = (
                     f"the node {node.name} has stopped responding, and the other nodes take over its work "
                     f"after {limit:g} s; restart it, or dismiss this if it is gone for good"

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import pytest
 from sqlalchemy import text
@@ -13,7 +13,8 @@ from sqlalchemy import text
 from rdexfer.config import load
 from rdexfer.context import opened
 from rdexfer.errors import Retryable
-from rdexfer.ledger import Busy, events, incidents, marks
+from rdexfer.ledger import Busy, Ledger, copying, events, incidents, marks, postgresql
+from rdexfer.ledger.database import BUSY_SECONDS
 from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.service import heartbeat, reloading
 from rdexfer.service.heartbeat import node_name
@@ -46,6 +47,40 @@ from rdexfer.context import opened
 with opened(load(Path(sys.argv[1]))) as context, context.locked("example"):
     print("locked", flush=True)
     sys.stdin.read()
+"""
+# A node that stops itself just before a commit, while more of its threads wait to write.
+PAUSING_WRITER = """
+import os, signal, sys, threading, time
+from contextlib import suppress
+from pathlib import Path
+from sqlalchemy import text
+from rdexfer.config import load
+from rdexfer.context import opened
+from rdexfer.errors import Retryable
+from rdexfer.ledger import marks, postgresql
+from rdexfer.service.heartbeat import Heartbeat
+postgresql.IDLE_WRITER_SECONDS = 1
+def write():
+    with suppress(Retryable), context.ledger.write():
+        pass
+with opened(load(Path(sys.argv[1]))) as context:
+    Heartbeat(context, list).turn()
+    try:
+        with context.locked("example") as locked, locked.ledger.write() as db:
+            marks.put(db, "paused", 1)
+            for _ in range(4):
+                threading.Thread(target=write).start()
+            waiting = text(
+                "SELECT count(*) FROM pg_locks WHERE NOT granted"
+                " AND database = (SELECT oid FROM pg_database WHERE datname = current_database())"
+            )
+            while not db.scalar(waiting):
+                pass
+            db.execute(text("SELECT pg_sleep(0.5)"))
+            print(db.scalar(waiting), flush=True)
+            os.kill(os.getpid(), signal.SIGSTOP)
+    except Retryable:
+        print("refused")
 """
 
 
@@ -144,6 +179,41 @@ def test_paused_node_is_reported_and_replaced_and_does_no_harm_when_it_wakes(wor
     assert statuses == [0, 0]
     assert [actions().count(action) for action in ("received", "accepted", "receipt")] == [1, 1, 1]
     assert "Traceback" not in paused.log.read_text()
+
+
+@cluster
+def test_node_that_is_paused_before_a_commit_holds_up_no_other_and_is_reported(world, node):
+    arguments = [sys.executable, "-c", PAUSING_WRITER, world.agent.config]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE) as paused:
+        try:
+            waiters = int(paused.stdout.readline())
+            # No heartbeat runs yet, as in a node that is starting, so only the server can end the write.
+            with closing(Ledger.open(load(world.agent.config))) as ledger, ledger.write(20) as db:
+                marks.put(db, "other", 1)
+            assert (1 + waiters) * postgresql.IDLE_WRITER_SECONDS <= BUSY_SECONDS / 2
+            other = node("b")
+            assert other.can_lock()
+            [incident] = wait_for(lambda: other.incidents(IncidentKind.NODE), "the alert")
+            assert incident.subject.endswith(str(world.agent.state_dir))
+            paused.send_signal(signal.SIGCONT)
+            assert paused.stdout.read() == b"refused\n"
+        finally:
+            paused.kill()
+    with other.context.ledger.read() as db:
+        assert (marks.get(db, "paused"), marks.get(db, "other")) == (0, 1)
+
+
+@cluster
+def test_copy_of_a_ledger_may_be_idle_for_longer_than_other_writers(world, postgres, monkeypatch):
+    with closing(Ledger.open(load(world.agent.config))) as old:
+        world.agent.configure(ledger={"url": postgres.new_database()})
+        with closing(Ledger.open(load(world.agent.config))) as new:
+            monkeypatch.setattr(postgresql, "IDLE_WRITER_SECONDS", 0.5)
+            with old.write() as old_db, new.write() as new_db:
+                marks.put(old_db, "copied", 1)
+                copying.copy_all(old_db, new_db)
+                time.sleep(0.7)
+                assert marks.get(new_db, "copied") == 1
 
 
 @cluster

@@ -1,13 +1,15 @@
-"""A real PostgreSQL server on loopback."""
+"""A real PostgreSQL server on loopback, its standby, and PgBouncer."""
 
 import itertools
 import os
 import shutil
+import socket
 import subprocess
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
-from tests.support import free_port, missing
+from tests.support import free_port, missing, need, wait_for
 
 
 def _programs():
@@ -19,11 +21,12 @@ class Postgres:
     """`stop`, `kill` and `restart` keep the data and the port; `close`, or the end of a `with`, removes them.
 
     The data is in a folder of its own, since the postgres user cannot enter root's test folders.
+    With `standby_of`, it is a streaming standby of that running server.
     """
 
     user = "rdexfer"
 
-    def __init__(self):
+    def __init__(self, standby_of=None):
         self._programs = _programs()
         self._owner = "postgres" if os.getuid() == 0 else None  # the server refuses to run as root
         self._databases = itertools.count(1)
@@ -32,9 +35,12 @@ class Postgres:
         self.folder = Path(tempfile.mkdtemp(prefix="rdexfer-pg-"))
         if self._owner:
             shutil.chown(self.folder, self._owner)
-        self._run(
-            "initdb", "-D", "data", "-U", self.user, "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"
-        )
+        common = "-D", "data", "-U", self.user, "--no-sync"
+        if standby_of:
+            source = "-h", "127.0.0.1", "-p", str(standby_of.port)
+            self._run("pg_basebackup", *common, *source, "--write-recovery-conf", "--checkpoint=fast")
+        else:
+            self._run("initdb", *common, "-A", "trust", "-E", "UTF8", "--no-locale")
 
     def _run(self, program, *arguments):
         command = [self._programs / program, *arguments]
@@ -61,10 +67,42 @@ class Postgres:
         self.stop()
         self.start()
 
-    def new_database(self):
-        """The URL of an empty database."""
+    def promote(self):
+        self._run("pg_ctl", "promote", "-w", "-D", "data")
+
+    @contextmanager
+    def pgbouncer(self, pool_mode, **settings):
+        """Run PgBouncer in front of this server, and yield its port."""
+        port = free_port()
+        users, ini = self.folder / "users", self.folder / f"pgbouncer{port}.ini"
+        users.write_text(f'"{self.user}" ""\n')
+        settings |= {
+            "listen_addr": "127.0.0.1",
+            "listen_port": port,
+            "unix_socket_dir": "",
+            "auth_type": "trust",
+            "auth_file": users,
+            "pool_mode": pool_mode,
+        }
+        lines = "".join(f"{name} = {value}\n" for name, value in settings.items())
+        ini.write_text(f"[databases]\n* = host=127.0.0.1 port={self.port}\n[pgbouncer]\n{lines}")
+
+        def is_listening():
+            assert process.poll() is None, "PgBouncer did not start"
+            with socket.socket() as client:
+                return client.connect_ex(("127.0.0.1", port)) == 0
+
+        with subprocess.Popen([need("pgbouncer"), "-q", ini], cwd=self.folder, user=self._owner) as process:
+            try:
+                wait_for(is_listening, "PgBouncer")
+                yield port
+            finally:
+                process.kill()
+
+    def new_database(self, *options):
+        """The URL of an empty database. `options` are for createdb."""
         name = f"ledger{next(self._databases)}"
-        self._run("createdb", "-h", "127.0.0.1", "-p", str(self.port), "-U", self.user, name)
+        self._run("createdb", "-h", "127.0.0.1", "-p", str(self.port), "-U", self.user, *options, name)
         return f"postgresql://{self.user}@127.0.0.1:{self.port}/{name}"
 
     def close(self):
