@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from sqlalchemy import Connection
 
 from rdexfer.archive.markers import store_settings
+from rdexfer.archive.stores.base import InColdStorage
 from rdexfer.context import AgentContext
 from rdexfer.files import FileDigest, combined_sha256
 from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, incidents, received_deposits, tlds
@@ -52,6 +53,17 @@ def is_outage(fault: Finding) -> bool:
     return fault.code == codes.ARCHIVE_FILE_UNREADABLE.name and summary.endswith(_OUTAGE)
 
 
+def is_in_cold_storage(fault: Finding) -> bool:
+    """Return whether a fault only says that a file must be restored in S3 before it can be read."""
+    is_unreadable = fault.code == codes.ARCHIVE_FILE_UNREADABLE.name
+    return is_unreadable and fault.message.endswith(InColdStorage.ADVICE)
+
+
+def is_unchecked(fault: Finding) -> bool:
+    """Return whether a fault leaves it open whether the file is intact, and so is no damage."""
+    return is_outage(fault) or is_in_cold_storage(fault)
+
+
 def unrestorable(context: AgentContext, history: Sequence[ReceivedDeposit]) -> set[str]:
     """Return the keys of the deposits known not to open, or to have a file damaged in every store."""
     if not history:
@@ -76,10 +88,10 @@ def unrestorable(context: AgentContext, history: Sequence[ReceivedDeposit]) -> s
 def note(context: AgentContext, result: Scrubbed) -> None:
     """Record the result of a check, which opens, renews or ends the subject's incident.
 
-    A check that missed a store ends no incident.
+    A check that missed a store or a file ends no incident.
     """
-    is_complete = not any(map(is_outage, result.faults))
-    result = replace(result, faults=[fault for fault in result.faults if not is_outage(fault)])
+    is_complete = not any(map(is_unchecked, result.faults))
+    result = replace(result, faults=[fault for fault in result.faults if not is_unchecked(fault)])
     if not result.faults and not result.repaired:
         with context.ledger.read() as db:
             if incidents.get(db, IncidentKind.SCRUB, result.subject) is None:
@@ -96,7 +108,7 @@ def note(context: AgentContext, result: Scrubbed) -> None:
 
 def add(context: AgentContext, deposit: ReceivedDeposit, faults: Iterable[Finding]) -> None:
     """Add faults that were met while reading a deposit to those that are known of it."""
-    if not (faults := [fault for fault in faults if not is_outage(fault)]):
+    if not (faults := [fault for fault in faults if not is_unchecked(fault)]):
         return
     with context.ledger.write() as db:
         row = received_deposits.get(db, deposit.key)

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import nullcontext
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -44,6 +45,7 @@ def scrub(
 
     Yields a result for each deposit, and one for each other part of the archive that has damage.
     With `only_due`, what was checked within `scrub_days` and has no open incident is left out.
+    Raises Retryable at the end if a file is in cold storage.
     """
     recent = None
     if only_due:
@@ -141,7 +143,15 @@ def _noted(context: AgentContext, result: Scrubbed) -> Iterator[Scrubbed]:
     """Record a result that is not a deposit's, and yield it if there is anything to tell."""
     damage.note(context, result)
     if result.faults or result.repaired:
-        yield result
+        yield from _reported(result)
+
+
+def _reported(result: Scrubbed) -> Iterator[Scrubbed]:
+    """Yield a result, and then raise Retryable if a file in cold storage could not be checked."""
+    cold = [fault for fault in result.faults if damage.is_in_cold_storage(fault)]
+    yield replace(result, faults=[fault for fault in result.faults if fault not in cold])
+    if cold:
+        raise Retryable(f"{result.subject} was not checked: {cold[0].message}")
 
 
 def _scrub_tld(
@@ -177,7 +187,8 @@ def _scrub_tld(
                     result = scrub_deposit(locked, archive.under(locked), deposit, key_ids, deep)
                     if any(fault.code == codes.ARCHIVE_FILE_UNREADABLE.name for fault in result.faults):
                         archive.skip_unreachable()
-                    yield result
+                    with failures.noted():
+                        yield from _reported(result)
                     yield from _scrub_records(locked, archive.under(locked), result.deposit or deposit)
 
 
@@ -230,7 +241,7 @@ def scrub_deposit(
                 history = received_deposits.of_tld(db, deposit.tld)
             protect(holder, archive.under(holder), history, [deposit])
     damage.note(context, result)
-    if not any(map(damage.is_outage, result.faults)):  # or it is due again when the store is back
+    if not any(map(damage.is_unchecked, result.faults)):  # or it stays due until it can be read
         with context.ledger.write() as db:
             received_deposits.update(db, deposit, scrubbed_at=clock.now())
     return result

@@ -163,7 +163,8 @@ def test_vanished_folder_is_not_an_empty_store(disk, tmp_path):
 
 
 def test_missing_extra_is_named(monkeypatch):
-    monkeypatch.delitem(sys.modules, "rdexfer.archive.stores.s3", raising=False)
+    for module in [name for name in sys.modules if name.startswith("rdexfer.archive.stores.s3")]:
+        monkeypatch.delitem(sys.modules, module)
     monkeypatch.setitem(sys.modules, "boto3", None)
     with pytest.raises(ConfigError, match=r"rdexfer\[s3\]"):
         open_store("second", config.StoreSettings(bucket="archive", endpoint="http://127.0.0.1:1"))

@@ -30,6 +30,17 @@ class Locked(Retryable):
     """Object Lock forbids the deletion."""
 
 
+class InColdStorage(Retryable):
+    """The store has the file in a class that cannot be read until an operator has it restored."""
+
+    ADVICE = "restore it with S3's RestoreObject, and keep the archive in a class that can be read at once"
+
+    def __init__(self, store: str, action: str, storage_class: str) -> None:
+        super().__init__(
+            f"the store {store} cannot {action}: it is in cold storage ({storage_class}); {self.ADVICE}"
+        )
+
+
 class Store(Protocol):
     """One copy of the archive, which keeps files under keys.
 
