@@ -59,7 +59,7 @@ from rdexfer.context import opened
 from rdexfer.errors import Retryable
 from rdexfer.ledger import marks, postgresql
 from rdexfer.service.heartbeat import Heartbeat
-postgresql.IDLE_WRITER_SECONDS = 1
+postgresql.IDLE_WRITER_SECONDS = float(sys.argv[2])
 def write():
     with suppress(Retryable), context.ledger.write():
         pass
@@ -183,7 +183,7 @@ def test_paused_node_is_reported_and_replaced_and_does_no_harm_when_it_wakes(wor
 
 @cluster
 def test_node_that_is_paused_before_a_commit_holds_up_no_other_and_is_reported(world, node):
-    arguments = [sys.executable, "-c", PAUSING_WRITER, world.agent.config]
+    arguments = [sys.executable, "-c", PAUSING_WRITER, world.agent.config, "1"]
     with subprocess.Popen(arguments, stdout=subprocess.PIPE) as paused:
         try:
             waiters = int(paused.stdout.readline())
@@ -201,6 +201,24 @@ def test_node_that_is_paused_before_a_commit_holds_up_no_other_and_is_reported(w
             paused.kill()
     with other.context.ledger.read() as db:
         assert (marks.get(db, "paused"), marks.get(db, "other")) == (0, 1)
+
+
+@cluster
+@pytest.mark.interop
+def test_single_run_outlasts_a_paused_writer_with_the_real_timeouts(world, node):
+    world.agent.configure(agent={"archive_dir": world.archive}, depositors={"acme": {"inbox": world.inbox}})
+    other = Side("agent", world.folder / "b", world.agent.settings)
+    world.seal(*world.staged("FULL"))
+    seconds = str(postgresql.IDLE_WRITER_SECONDS)
+    arguments = [sys.executable, "-c", PAUSING_WRITER, world.agent.config, seconds]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE) as paused:
+        try:
+            assert paused.stdout.readline()
+            other.run()
+            assert other.states() == {"07 full R0": "accepted"}
+            assert [kind for kind, _ in other.incidents()] == ["node"]
+        finally:
+            paused.kill()
 
 
 @cluster

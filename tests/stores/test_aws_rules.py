@@ -17,10 +17,10 @@ from tests.stores.test_stores import KEY, LARGE, bucket_store, put, read, sha256
 from tests.support import ROOT
 
 pytest.importorskip("botocore")
-from botocore.awsrequest import AWSResponse  # noqa: E402
-from botocore.exceptions import ClientError  # noqa: E402
+from botocore.awsrequest import AWSResponse
+from botocore.exceptions import ClientError
 
-from rdexfer.archive.stores import s3_bucket, s3_upload  # noqa: E402
+from rdexfer.archive.stores import s3_bucket, s3_upload
 
 cluster = pytest.mark.cluster
 MIB, GIB = 1024**2, 1024**3
