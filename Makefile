@@ -25,7 +25,7 @@ interop: .venv/.installed-dev
 lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python tests/lowest.py > $(LOWEST)/constraints.txt
-	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/constraints.txt '.[postgres,s3]'
+	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/constraints.txt '.[postgres,rfc9580,s3]'
 	$(LOWEST)/bin/rdexfer demo
 
 # RDEXFER_SEED and RDEXFER_FAULTS in the environment set the seed and the number of effective faults.
@@ -48,7 +48,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
 
 .venv/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --editable '.[rfc9580]'
 	touch $@
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/python

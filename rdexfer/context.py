@@ -1,4 +1,4 @@
-"""What every step works with: the configuration, the ledger, scratch room and GnuPG."""
+"""What every step works with: the configuration, the ledger, scratch room and OpenPGP."""
 
 import getpass
 import os
@@ -10,7 +10,7 @@ from typing import Generic, Self, TypeVar
 
 from rdexfer.config import AgentConfig, Config, RegistryConfig
 from rdexfer.ledger import Ledger
-from rdexfer.openpgp.gnupg import Engine
+from rdexfer.openpgp import Engine, open_engine
 from rdexfer.progress import Progress, no_progress
 from rdexfer.scratch import scratch
 
@@ -30,7 +30,7 @@ class Context(Generic[C_co]):
 
     @property
     def engine(self) -> Engine:
-        return Engine(self.config.openpgp, self.scratch, self.progress)
+        return open_engine(self.config.openpgp, self.scratch, self.progress)
 
     @property
     def state_dir(self) -> Path:

@@ -2,8 +2,6 @@
 
 import socket
 
-import pytest
-
 from rdexfer.check import checks
 from rdexfer.transport.keys import generate_ssh_key, known_hosts_line
 from tests.support import wait_for
@@ -26,7 +24,7 @@ def test_all_is_well_and_nothing_is_sent(world):
 
 
 def test_no_gpg_agent_is_left_for_the_daemon_to_use(world, keys):
-    keys.agent.keyring.stop_agent()
+    keys.agent.keyring.stop_background_processes()
     socket_file = keys.agent.path / "S.gpg-agent"
     wait_for(lambda: not socket_file.exists(), "gpg-agent to end")
     world.agent.command("check")
@@ -94,20 +92,18 @@ def test_an_expired_key_and_a_missing_secret(world, keys):
 
 def test_a_wrong_passphrase(world, keys):
     (home := keys.new(generate=False).quick_key("--s2k-count", "65536", passphrase="right")).learn(keys.agent)
-    home.keyring.stop_agent()
+    home.keyring.stop_background_processes()
     (world.registry.folder / "passphrase").write_text("wrong")
     world.registry.configure(openpgp={"home": home.path, "key": home.key, "passphrase_file": "passphrase"})
     assert "check openpgp.passphrase_file" in findings(world.registry)["sign and verify"]
 
 
-def test_an_rfc_9580_key_is_named(world):
-    # The start of a version 6 public key packet (RFC 9580 section 5.5.2.3), with Ed25519 material.
-    body = b"\x06" + bytes(4) + b"\x1b" + (32).to_bytes(4) + bytes(32)
-    (world.registry.folder / "theirs.pgp").write_bytes(b"\xc6" + bytes([len(body)]) + body)
-    world.destination(recipients=["A" * 40])
-    assert "theirs.pgp is an RFC 9580" in findings(world.registry)["encryption key of escrow"]
-    world.destination(recipients=["A" * 64])
-    assert "RFC 9580" in world.registry.command("check", expect=2).err
+def test_check_says_that_deposits_to_a_version_6_key_are_not_compressed(world, keys):
+    registry, agent = keys.new(), keys.new(version=6)
+    registry.learn(agent)
+    world.registry.configure(openpgp={"home": registry.path, "key": registry.key})
+    world.destination(recipients=[agent.key])
+    assert "not compressed" in world.registry.command("check").out
 
 
 @pytest.mark.parametrize("shared", [False, pytest.param(True, marks=pytest.mark.cluster)])

@@ -5,11 +5,12 @@ import pty
 import subprocess
 import sys
 from contextlib import suppress
+from functools import partial
 
 import pytest
 
 from rdexfer.config import load
-from rdexfer.openpgp.gnupg import Keyring
+from rdexfer.openpgp import open_keyring
 from tests.support import free_port, need, wait_for
 from tests.support.sshd import Sshd
 from tests.support.world import Side, edit, rdexfer, spoil
@@ -20,20 +21,24 @@ def init(tmp_path):
     """Gives a side made by `rdexfer init`, and the fingerprint that it printed."""
     made = []
 
-    def make(name, *options, folder=None):
+    def make(name, *options, folder=None, version=4):
         made.append(side := Side(name, tmp_path / (folder or name), {}))
         side.config.unlink()
-        printed = rdexfer("init", name, side.folder, "--algorithm", "ed25519", *options).out
+        printed = rdexfer(
+            "init", name, side.folder, "--algorithm", "ed25519", "--key-version", version, *options
+        ).out
         side.config.write_text(side.config.read_text().replace("#settle_seconds = 10", "settle_seconds = 0"))
         return side, printed.partition("fingerprint:")[2].split()[0]
 
     yield make
     for side in made:
         side.stop()
-        Keyring(side.folder / "gnupg").stop_agent()
+        open_keyring(side.folder / "gnupg").stop_background_processes()
 
 
-def test_init_and_trust_are_all_that_two_sides_need_even_in_a_long_path(init):
+@pytest.mark.parametrize("version", [4, 6])
+def test_init_and_trust_are_all_that_two_sides_need_even_in_a_long_path(init, version):
+    init = partial(init, version=version)
     agent, agent_key = init(
         "agent", "--name", 'Dépôt "Sûr"', "--listen", "127.0.0.1", "--port", free_port(), folder="a" * 120
     )
@@ -81,11 +86,11 @@ def test_trust_changes_nothing_unless_the_card_is_the_confirmed_one(init, keys, 
         ([registry.folder / "registry.asc", "--fingerprint", key], "give --name"),
         ([registry.config], "not an rdexfer card"),
         ([secret], "secret key"),
-        ([v6], "RFC 9580"),
+        ([v6], "the version 6 key cannot be read"),
     ]:
         assert cause in agent.command("trust", *arguments, expect=2).err
     assert agent.config.read_text() == before
-    assert list(Keyring(agent.folder / "gnupg").keys()) == [agent_key]
+    assert list(open_keyring(agent.folder / "gnupg").keys()) == [agent_key]
 
     card.write_bytes(b"\xef\xbb\xbf" + card.read_bytes().replace(b"\n", b"\r\n"))
     agent.command("trust", card, "--fingerprint", key)

@@ -128,7 +128,7 @@ def test_one_credential_does_not_stand_in_for_two_files(tmp_path, monkeypatch):
         ("registry", '["escrow"]', "[]", "would go nowhere"),
         ("registry", "tlds.example", "tlds.EXAMPLE", "lower case"),
         ("registry", "1" * 40, "1" * 16, "full OpenPGP fingerprint"),
-        ("registry", "1" * 40, "1" * 64, "RFC 9580"),
+        ("registry", "1" * 40, "1" * 63, "40 or 64 hex digits"),
         (
             "registry",
             "#settle_seconds = 10",

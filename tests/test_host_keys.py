@@ -7,7 +7,7 @@ import pytest
 
 from rdexfer.config import load
 from rdexfer.demo.pair import set_up
-from rdexfer.openpgp.gnupg import Keyring
+from rdexfer.openpgp import KeyType, open_keyring
 from rdexfer.provision.initial import init_registry
 from rdexfer.transport import connect
 from rdexfer.transport.keys import generate_ssh_key
@@ -26,7 +26,7 @@ def pair(tmp_path_factory):
     listener.start()
     yield made
     listener.stop()
-    Keyring(config.openpgp.home).stop_agent()
+    open_keyring(config.openpgp.home).stop_background_processes()
 
 
 def test_a_new_listener_shows_three_types_of_key(pair):
@@ -57,7 +57,7 @@ def test_check_covers_every_host_key(pair):
 
 
 def test_the_released_registry_reads_the_card_and_reaches_the_listener(pair, tmp_path):
-    registry = init_registry(tmp_path / "r", "acme", ["example"], "ed25519")
+    registry = init_registry(tmp_path / "r", "acme", ["example"], KeyType("ed25519"))
     agent = load(pair.agent.config)
     with agent.depositors["acme"].authorized_keys.open("a") as keys:
         keys.write(registry.ssh_keys[0] + "\n")
@@ -65,5 +65,5 @@ def test_the_released_registry_reads_the_card_and_reaches_the_listener(pair, tmp
     with closing(ReleasedProgram(tmp_path / "release")) as release:
         release.rdexfer("trust", card, "--fingerprint", agent.openpgp.key, "--config", registry.config)
         printed = release.rdexfer("check", "--json", "--config", registry.config, expect=None).out
-    Keyring(tmp_path / "r/gnupg").stop_agent()
+    open_keyring(tmp_path / "r/gnupg").stop_background_processes()
     assert "has the pinned host key, takes the login" in printed

@@ -10,7 +10,7 @@ from itertools import chain, repeat
 
 import pytest
 
-from rdexfer.ryde.packets import Tag, framed, literal_header
+from rdexfer.openpgp.packets import Tag, framed, literal_header
 from tests.support import ROOT, need
 from tests.support.openpgp import tar_of
 from tests.support.world import edit

@@ -18,7 +18,7 @@ from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.names import DepositName
-from rdexfer.openpgp.gnupg.engine import NoSecretKey, SignerExpired
+from rdexfer.openpgp.base import NoSecretKey, SignerExpired
 from rdexfer.pipeline.sealed import OpenedDeposit, open_sealed
 from rdexfer.ryde.authenticate import Authenticated
 from rdexfer.text import printable
@@ -127,7 +127,7 @@ def _archive(
 ) -> None:
     """Put the deposit's files from the folder `wire` in the archive, and then record its verdict."""
     # Of an upload that came in the clear, only the signatures are kept: it is personal data.
-    kept = (f for f in deposit.files if signed.outline.encryption or f.name.endswith(".sig"))
+    kept = (f for f in deposit.files if signed.summary.encryption or f.name.endswith(".sig"))
     deposit = replace(deposit, files=(*kept, recorder.archive.export_signers(signed.signers, wire)))
     # Bytes before rows: archive, record, acknowledge, and only then clear the inbox.
     recorder.archive.add(deposit, wire)
@@ -151,7 +151,7 @@ def _arrival(
         delivered_at=upload.arrived_at,
         files=tuple(files),
         signers=signed.signers,
-        recipients=signed.outline.recipients,
+        recipients=signed.summary.recipients,
     )
 
 

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 
 from rdexfer.agent import clock_watch
@@ -16,12 +16,10 @@ from rdexfer.agent.inbox import InboxFile, Upload
 from rdexfer.context import AgentContext
 from rdexfer.durable import durable_write, make_dirs, write_bytes
 from rdexfer.files import FileDigest
-from rdexfer.openpgp.gnupg.engine import UnusableRecipient
-from rdexfer.ryde.packets import Tag, framed, literal_header
-from rdexfer.ryde.summary import summarise_message
+from rdexfer.openpgp.base import PlainFile, UnusableRecipient, max_encrypted_size
+from rdexfer.openpgp.summary import summarise_message
 
 MAX_ENTRIES = 1000
-_PART_POWER = 20
 _turn = threading.Lock()  # so that two uploads do not both count on the same room
 
 
@@ -31,7 +29,9 @@ def keep(context: AgentContext, upload: Upload, reason: str) -> list[FileDigest]
     entry = root / f"{upload.depositor}_{_plain(upload.label)[:80]}_{upload.stamp[:8]}"
     files = [file for file in upload.files if stat.S_ISREG(file.status.st_mode)]
     as_they_came = _is_encrypted(context, files)
-    size = sum(file.status.st_size if as_they_came else _encrypted_size(file) for file in files)
+    size = sum(
+        file.status.st_size if as_they_came else max_encrypted_size(file.status.st_size) for file in files
+    )
     fits = size <= context.config.agent.quarantine_bytes
     if not fits:  # hashing a sparse file could take hours, and cost its sender nothing
         files = [file for file in files if file.status.st_blocks * 512 >= file.status.st_size // 2]
@@ -60,11 +60,6 @@ def _is_encrypted(context: AgentContext, files: Sequence[InboxFile]) -> bool:
     return False
 
 
-def _encrypted_size(file: InboxFile) -> int:
-    """Return an upper bound: encryption adds a session key, headers, and a byte in every few thousand."""
-    return file.status.st_size + file.status.st_size // 1024 + 1024
-
-
 def _copy(context: AgentContext, files: Sequence[InboxFile], folder: Path) -> str:
     for file in files:
         with durable_write(folder / _plain(file.path.name)) as out:
@@ -77,15 +72,15 @@ def _encrypt(context: AgentContext, files: Sequence[InboxFile], folder: Path) ->
     key = context.config.openpgp.key
     for file in files:
         name = _plain(file.path.name)
-        body = chain([literal_header(name, 0)], file.chunks(context.progress))
-        message = context.engine.encrypt(framed(Tag.LITERAL, body, _PART_POWER), [key])
+        message = context.engine.encrypt(PlainFile(file.chunks(context.progress), name), [key])
         try:
             with closing(message), durable_write(folder / f"{name}.gpg") as out:
                 out.writelines(message)
         except UnusableRecipient as error:
             return f"The files did not come encrypted, and were not kept: {error}\n"
     return (
-        f"The files did not come encrypted. They are kept encrypted to {key}; read them with gpg --decrypt.\n"
+        f"The files did not come encrypted. They are kept encrypted to {key}; read them with gpg --decrypt, "
+        "or for a version 6 key with a program such as sq.\n"
     )
 
 

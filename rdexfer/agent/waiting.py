@@ -15,7 +15,7 @@ from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.model import codes
 from rdexfer.model.findings import Finding
 from rdexfer.model.names import DepositName, name_in
-from rdexfer.openpgp.gnupg.engine import NoSecretKey, SignerExpired
+from rdexfer.openpgp.base import NoSecretKey, SignerExpired
 
 log = logging.getLogger(__name__)
 

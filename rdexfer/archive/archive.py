@@ -19,7 +19,7 @@ from rdexfer.files import FileDigest, private_dir
 from rdexfer.ledger import ReceivedDeposit, received_deposits
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding, Finding
-from rdexfer.openpgp.gnupg import Engine, Keyring
+from rdexfer.openpgp import temporary_engine
 from rdexfer.ryde.authenticate import Authenticated, authenticate, pieces_beside
 from rdexfer.ryde.unseal import Unsealed, unseal
 
@@ -275,25 +275,25 @@ class Archive:
     def authenticated(self, deposit: ReceivedDeposit, *, alert: bool = True) -> Iterator[Authenticated]:
         """Check the deposit's pieces against the keys archived with it, even if those have since expired."""
         context = self._context
-        settings = context.config.openpgp
         with (
             private_dir(context.scratch) as folder,
-            Keyring.temporary(context.scratch, settings.program) as keyring,
+            temporary_engine(context.config.openpgp, context.scratch, context.progress) as engine,
         ):
             for file in deposit.files:
                 path = self.fetch(deposit, file, folder, alert=alert)
                 if path.suffix == ".asc":
-                    keyring.import_public(path.read_bytes())
-            engine = Engine(
-                settings.model_copy(update={"home": keyring.home}), context.scratch, context.progress
-            )
+                    engine.keyring.import_public(path.read_bytes())
             pieces = pieces_beside(folder / f"{deposit.name}.ryde")
             yield authenticate(engine, pieces, deposit.signers, len(deposit.files), archived=True)
 
     def unpack(self, deposit: ReceivedDeposit, into: Path, *, alert: bool = True) -> Unsealed:
         """Decrypt into the empty folder `into`."""
         with self.authenticated(deposit, alert=alert) as signed:
-            # Limits that were lowered later must not lock away what was accepted.
-            size = sum(member.size + 4096 for member in deposit.members) + 2**24
-            limits = config.Limits(max_unpacked_bytes=size, max_unpacked_ratio=size, max_members=size)
-            return unseal(self._context.engine, signed, into, limits)
+            return unseal(self._context.engine, signed, into, self.limits_for(deposit))
+
+    def limits_for(self, deposit: ReceivedDeposit) -> config.Limits:
+        """Return limits that fit the deposit: ones that were lowered later must not lock it away."""
+        if not deposit.members:
+            return self._context.config.limits  # it was never unpacked
+        size = sum(member.size + 4096 for member in deposit.members) + 2**24
+        return config.Limits(max_unpacked_bytes=size, max_unpacked_ratio=size, max_members=size)

@@ -16,7 +16,7 @@ from rdexfer.files import private_dir
 from rdexfer.ledger import drills, events, incidents, received_deposits
 from rdexfer.ledger.drills import Drill
 from rdexfer.ledger.incidents import Incident, IncidentKind
-from rdexfer.openpgp.gnupg.engine import NoSecretKey
+from rdexfer.openpgp.base import NoSecretKey
 from rdexfer.pipeline.earlier_rules import lasting_errors
 from rdexfer.pipeline.layers import options_for
 from rdexfer.verify import verify

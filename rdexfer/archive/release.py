@@ -1,7 +1,6 @@
 """Hands a TLD's deposits to a beneficiary (Specification 2, B.6). Plaintext stays in pipes."""
 
-from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -94,7 +93,9 @@ def _reencrypt(
 ) -> tuple[FileDigest, ...]:
     name = name_in(deposit.name)
     assert name is not None
-    with archive.authenticated(deposit) as signed, closing(decrypted(context.engine, signed)) as packets:
+    limits = archive.limits_for(deposit)
+    with archive.authenticated(deposit) as signed, decrypted(context.engine, signed, limits) as file:
         make_dirs(folder)
         destination = Destination(recipients=(beneficiary,), folder=folder)
-        return encrypt_and_sign(context.engine, packets, name, destination, folder)
+        named = replace(file, name=f"{name}.tar", compression="fast")
+        return encrypt_and_sign(context.engine, named, name, destination, folder)

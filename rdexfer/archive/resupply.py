@@ -9,7 +9,7 @@ from rdexfer.archive import records
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.damage import Scrubbed
 from rdexfer.archive.legal_holds import protect
-from rdexfer.archive.scrub import scrub_deposit, secret_key_ids
+from rdexfer.archive.scrub import scrub_deposit
 from rdexfer.context import AgentContext
 from rdexfer.errors import Retryable
 from rdexfer.files import FileDigest, private_dir
@@ -52,7 +52,13 @@ def _check(
     deep: bool,
 ) -> Scrubbed:
     return scrub_deposit(
-        context, archive, deposit, secret_key_ids(context), deep, sources=sources, locked=True
+        context,
+        archive,
+        deposit,
+        context.engine.keyring.decryption_key_ids(),
+        deep,
+        sources=sources,
+        locked=True,
     )
 
 
@@ -94,7 +100,7 @@ def _with_uploaded_files(
     pieces, config = pieces_beside(folder / f"{deposit.name}.ryde"), context.config
     signed = authenticate(context.engine, pieces, config.signers_of(deposit.tld), config.limits.max_pieces)
     kept = tuple(renamed[path] for piece in signed.pieces for path in (piece.ryde, piece.sig))
-    return replace(deposit, files=kept, signers=signed.signers, recipients=signed.outline.recipients)
+    return replace(deposit, files=kept, signers=signed.signers, recipients=signed.summary.recipients)
 
 
 def _verifies_with_keyring(

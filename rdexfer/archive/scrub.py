@@ -21,21 +21,16 @@ from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.ledger.received_deposits import Recent
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding, Finding
+from rdexfer.openpgp.summary import HIDDEN_RECIPIENT
 
-_HIDDEN_RECIPIENT = "0" * 16  # RFC 4880 section 5.1
 # When, and in which stores, the holds, the audit trail and the expired deposits' records were last checked.
 _LAST_ROUND = "documents-scrubbed"
 # A second look cannot repair the first, and would end the alert of the second before anyone had seen it.
 _NOT_RETRIED = {codes.ARCHIVE_CANNOT_BE_OPENED.name, codes.ARCHIVE_FILE_HIDDEN.name}
 
 
-def secret_key_ids(context: AgentContext) -> set[str]:
-    keys = context.engine.keyring.keys(secret=True).values()
-    return {part.key_id for key in keys for part in key.parts if part.has_secret}
-
-
 def can_decrypt(recipients: Collection[str], key_ids: Collection[str]) -> bool:
-    return any(recipient in key_ids or recipient == _HIDDEN_RECIPIENT for recipient in recipients)
+    return any(recipient in key_ids or recipient == HIDDEN_RECIPIENT for recipient in recipients)
 
 
 def scrub(
@@ -172,7 +167,7 @@ def _scrub_tld(
     yield from (Scrubbed(incident.subject, faults=list(incident.findings)) for incident in unlisted)
     again = {d.key for d in history if d.key in retried or _records_subject(d) in retried}
     expired = {d.key for d in history if d.state is ReceivedState.EXPIRED and is_round}
-    key_ids = secret_key_ids(context) if due or again else set()
+    key_ids = context.engine.keyring.decryption_key_ids() if due or again else set()
     chosen = due | again | expired
     with Failures() as failures:
         for key in (deposit.key for deposit in history if deposit.key in chosen):
@@ -252,7 +247,8 @@ def _why_unopenable(
 ) -> str | None:
     if not can_decrypt(deposit.recipients, key_ids):
         return (
-            f"it is encrypted to key {', '.join(deposit.recipients)}, and the keyring has no such secret key"
+            f"it is encrypted to key {', '.join(deposit.recipients)}, and the keyring has no such secret key "
+            "that can decrypt"
         )
     if deep:
         try:

@@ -20,7 +20,7 @@ from rdexfer.context import opened
 from rdexfer.durable import make_dirs
 from rdexfer.errors import ConfigError, Retryable, Stopping, explain
 from rdexfer.ledger import Ledger, audit
-from rdexfer.openpgp.gnupg import Keyring
+from rdexfer.openpgp import open_engine
 from rdexfer.progress import Progress
 from rdexfer.reader.schemas import load_schemas
 from rdexfer.registry.dry_run import from_before_start
@@ -46,16 +46,16 @@ def check(config: Config, path: Path, seconds: float) -> list[CheckResult]:
         Check("ledger", partial(_ledger, config, problems)),
         Check("free space", partial(_free_space, config)),
         Check("secrets", partial(_secrets, config)),
-        *keys.key_checks(config, path.absolute().parent),
+        *keys.key_checks(config),
     ]
     checks += _agent_checks(config) if isinstance(config, AgentConfig) else _registry_checks(config)
     if config.icann:
         checks.append(Check("ICANN settings", partial(_icann, config)))
-    agent_socket = config.openpgp.home / "S.gpg-agent"
-    agent_was_running = os.path.exists(agent_socket)
+    keyring = open_engine(config.openpgp).keyring
+    was_running = keyring.has_background_process()
     results = run_all(checks, seconds)
-    if os.path.exists(agent_socket) and not agent_was_running:
-        Keyring(config.openpgp.home).stop_agent()  # the daemon starts its own, inside its sandbox
+    if keyring.has_background_process() and not was_running:
+        keyring.stop_background_processes()  # the daemon starts its own, inside its sandbox
     return results + _warnings(problems)
 
 

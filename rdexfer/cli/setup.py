@@ -10,7 +10,7 @@ from rdexfer.cli import options
 from rdexfer.errors import ConfigError
 
 if TYPE_CHECKING:
-    from rdexfer.openpgp.gnupg import Key
+    from rdexfer.openpgp import Key
     from rdexfer.provision.card import Card
     from rdexfer.provision.initial import Created
 
@@ -21,6 +21,13 @@ algorithm = click.option(
     default="rsa",
     show_default=True,
     help="The OpenPGP key's algorithm. RSA (3072 bits) is the most widely supported.",
+)
+key_version = click.option(
+    "--key-version",
+    type=click.Choice([4, 6]),
+    default=4,
+    show_default=True,
+    help="The OpenPGP key's version. Version 6 (RFC 9580) needs the extra rfc9580, and GnuPG cannot read it.",
 )
 
 
@@ -44,13 +51,19 @@ def init() -> None:
 @click.option("--tld", "tlds", type=options.TLD, multiple=True, help="A TLD to deposit; repeat for more.")
 @click.option("--name", type=options.LABEL, help="Our user name at the agent.  [default: the first TLD]")
 @algorithm
-def init_registry(folder: Path, tlds: tuple[str, ...], name: str | None, algorithm: str) -> None:
+@key_version
+def init_registry(
+    folder: Path, tlds: tuple[str, ...], name: str | None, algorithm: str, key_version: int
+) -> None:
     """Set up a registry in DIR."""
+    from rdexfer.openpgp import KeyType
     from rdexfer.provision import initial
 
     name = name or (tlds[0] if tlds else "registry")
     _print_next_steps(
-        initial.init_registry(folder, name, list(dict.fromkeys(tlds)), algorithm), "agent", "SSH login key"
+        initial.init_registry(folder, name, list(dict.fromkeys(tlds)), KeyType(algorithm, key_version)),
+        "agent",
+        "SSH login key",
     )
     if not tlds:
         click.echo('\nAdd a [tlds.NAME] table with destinations = ["escrow"] for each TLD.')
@@ -64,6 +77,7 @@ def init_registry(folder: Path, tlds: tuple[str, ...], name: str | None, algorit
 @click.option("--port", type=PORT, help="Its port.  [default: 2222 with --listen, else 22]")
 @click.option("--ssh-key", type=options.FILE, help="OpenSSH's public host key, if that is the server.")
 @algorithm
+@key_version
 def init_agent(
     folder: Path,
     name: str,
@@ -72,15 +86,23 @@ def init_agent(
     port: int | None,
     ssh_key: Path | None,
     algorithm: str,
+    key_version: int,
 ) -> None:
     """Set up an escrow agent in DIR."""
+    from rdexfer.openpgp import KeyType
     from rdexfer.provision import initial
 
     if listen and ssh_key:
         raise click.UsageError("--listen makes its own host keys; leave out --ssh-key")
     port = port or (2222 if listen else 22)
     created = initial.init_agent(
-        folder, name, algorithm, host=host, port=port, listen=listen, host_key=_public_key_line(ssh_key)
+        folder,
+        name,
+        KeyType(algorithm, key_version),
+        host=host,
+        port=port,
+        listen=listen,
+        host_key=_public_key_line(ssh_key),
     )
     _print_next_steps(created, "registry", "SSH host key")
 
@@ -160,20 +182,23 @@ def trust(material: Path, path: Path, fingerprint: str | None, ssh_key: Path | N
 @options.config
 @click.option("--out", type=options.NEW_FILE, required=True, help="Where to write the public key.")
 @algorithm
-def new_key(path: Path, out: Path, algorithm: str) -> None:
+@key_version
+def new_key(path: Path, out: Path, algorithm: str, key_version: int) -> None:
     """Make another OpenPGP key, for a change of keys. The configuration is not changed."""
     from rdexfer.config import load
     from rdexfer.durable import durable_write
-    from rdexfer.openpgp.gnupg import Keyring
+    from rdexfer.openpgp import KeyType, open_engine
 
     config = load(path)
     options.require_owner(config.openpgp.home)
     if out.exists():
         raise ConfigError(f"{out} exists; choose another name")
-    keyring = Keyring(config.openpgp.home, config.openpgp.program)
+    keyring = open_engine(config.openpgp).keyring
     current = keyring.keys().get(config.openpgp.key)
     with durable_write(out) as file:
-        fingerprint = keyring.generate(current.user_id if current else f"rdexfer {config.side}", algorithm)
+        fingerprint = keyring.generate(
+            current.user_id if current else f"rdexfer {config.side}", KeyType(algorithm, key_version)
+        )
         file.write(keyring.export(fingerprint))
     click.echo(fingerprint)
 

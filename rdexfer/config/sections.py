@@ -63,7 +63,7 @@ class AgentSettings(DaemonSettings):
 
 
 class OpenPgp(Section):
-    """The [openpgp] table: the GnuPG home, and this side's own key."""
+    """The [openpgp] table: the folder of the keys, and this side's own key."""
 
     home: ConfigPath
     key: Fingerprint

@@ -108,10 +108,8 @@ def _credential_or_file(path: Path, info: ValidationInfo) -> Path:
 def fingerprint(text: str) -> str:
     """Check an OpenPGP fingerprint, and return it in upper case without spaces."""
     digits = text.replace(" ", "").upper().removeprefix("0X")
-    if re.fullmatch("[0-9A-F]{64}", digits):
-        raise ValueError("this is an RFC 9580 (version 6) key, which GnuPG cannot read; use a version 4 key")
-    if not re.fullmatch("[0-9A-F]{40}", digits):
-        raise ValueError(f"expected a full OpenPGP fingerprint of 40 hex digits, found {text!r}")
+    if not re.fullmatch("[0-9A-F]{40}|[0-9A-F]{64}", digits):
+        raise ValueError(f"expected a full OpenPGP fingerprint of 40 or 64 hex digits, found {text!r}")
     return digits
 
 

@@ -15,7 +15,7 @@ from rdexfer.config.values import WEEKDAYS
 from rdexfer.errors import Retryable
 from rdexfer.ledger import Deposit, Ledger, incidents, summaries
 from rdexfer.ledger.incidents import Incident
-from rdexfer.openpgp.gnupg import Keyring
+from rdexfer.openpgp import KeyType, open_keyring
 from rdexfer.provision.initial import DEFAULT_DESTINATION, Created, init_agent, init_registry, toml_table
 from rdexfer.provision.trust import Details, trust
 
@@ -64,7 +64,7 @@ class DemoSide:
                 self.process.wait(WAIT_SECONDS)
             except subprocess.TimeoutExpired:
                 self.process.kill()
-            Keyring(self.config.parent / "gnupg").stop_agent()
+            open_keyring(self.config.parent / "gnupg").stop_background_processes()
 
 
 @dataclass
@@ -110,13 +110,13 @@ def set_up(folder: Path, tlds: Sequence[str], start: date, thin_day: date | None
     agent = init_agent(
         folder / "agent",
         "Example Escrow",
-        "ed25519",
+        KeyType("ed25519"),
         host=None,
         port=sftp_port,
         listen="127.0.0.1",
         host_key=None,
     )
-    registry = init_registry(folder / "registry", "acme", tlds, "ed25519")
+    registry = init_registry(folder / "registry", "acme", tlds, KeyType("ed25519"))
     trust(agent.config, registry.card, Details(), lambda *_: None)
     trust(registry.config, agent.card, Details(), lambda *_: None)
     with registry.config.open("a") as destination:

@@ -10,8 +10,8 @@ from rdexfer.errors import ConfigError, Retryable, Stopping
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding, Finding
 from rdexfer.model.names import name_in
-from rdexfer.openpgp.gnupg import Engine
-from rdexfer.openpgp.gnupg.engine import NoSecretKey
+from rdexfer.openpgp import Engine, open_engine
+from rdexfer.openpgp.base import NoSecretKey
 from rdexfer.pipeline.sealed import OpenedDeposit, open_sealed
 from rdexfer.progress import Progress
 from rdexfer.ryde.authenticate import (
@@ -36,7 +36,7 @@ def open_file(
     or unreadable XML is reported and does not stop it, since the operator needs the files to see the fault.
     """
     with scratch(out) as work:
-        engine = Engine(config.openpgp, work, progress)
+        engine = open_engine(config.openpgp, work, progress)
         opened = _open(config, engine, _authenticate(config, engine, ryde, work), ryde, work)
         if opened.unsealed is None:
             assert opened.failure is not None
@@ -68,7 +68,7 @@ def one_of_each(rydes: Iterable[Path]) -> list[Path]:
 def try_to_open(config: Config, ryde: Path, work: Path, progress: Progress) -> Opening:
     """Unpack below the empty private folder `work`, and return how far that went in place of raising."""
     opening = Opening(ryde, work)
-    engine = Engine(config.openpgp, work, progress)
+    engine = open_engine(config.openpgp, work, progress)
     try:
         opening.signed = _authenticate(config, engine, ryde, work)
         opened = _open(config, engine, opening.signed, ryde, work)

@@ -14,7 +14,7 @@ from rdexfer.model import codes
 from rdexfer.model.envelope import DepositType, Envelope
 from rdexfer.model.findings import FatalFinding, Finding
 from rdexfer.model.names import CHAIN_TYPES, DepositName, bulk_type_in, is_tld, tld_in
-from rdexfer.openpgp.gnupg import Engine
+from rdexfer.openpgp import Engine
 from rdexfer.reader.manifest import read_envelope
 from rdexfer.ryde.authenticate import Authenticated
 from rdexfer.ryde.file_names import parse_file_name

@@ -7,9 +7,9 @@ from typing import Literal
 from rdexfer import stored
 from rdexfer.config import OpenPgp
 from rdexfer.errors import BadDeposit, ConfigError
-from rdexfer.openpgp.gnupg import Engine, Key, Keyring
+from rdexfer.openpgp import Engine, Key, Keyring, temporary_engine
+from rdexfer.openpgp.summary import key_version
 from rdexfer.ryde import signed
-from rdexfer.ryde.summary import key_version
 
 VERSION = 1
 MAX_CARD_BYTES = 4 * 1024 * 1024
@@ -33,11 +33,12 @@ def dump(engine: Engine, card: Card) -> bytes:
     return signed.attach(engine, stored.dump("card", VERSION, stored.fields_of(card)))
 
 
-def read(path: Path, program: str) -> tuple[Card, Key]:
+def read(path: Path, settings: OpenPgp) -> tuple[Card, Key]:
     """Read a card or a bare OpenPGP public key, and return the card with the one key that it holds."""
     with path.open("rb") as file:
         data = file.read(MAX_CARD_BYTES).removeprefix(b"\xef\xbb\xbf")
-    with Keyring.temporary(None, program) as keyring:
+    with temporary_engine(settings) as engine:
+        keyring = engine.keyring
         if not data.lstrip().startswith(b"{"):
             key = _only_key(keyring, data, path)
             return Card(None, keyring.export(key.fingerprint).decode()), key
@@ -45,8 +46,7 @@ def read(path: Path, program: str) -> tuple[Card, Key]:
             document, signature = signed.detach(data, path.name)
             card = stored.from_fields(Card, stored.load("card", VERSION, document, path.name), path.name)
             key = _only_key(keyring, card.openpgp_key.encode(), path)
-            engine = Engine(OpenPgp(home=keyring.home, key=key.fingerprint, program=program))
-            engine.verify([document], signature, [key.fingerprint], name=path.name)
+            engine.verify(lambda: [document], signature, [key.fingerprint], name=path.name)
         except BadDeposit as error:
             raise ConfigError(f"{path} is not as the other side made it: {error}") from error
     return card, key
@@ -54,10 +54,6 @@ def read(path: Path, program: str) -> tuple[Card, Key]:
 
 def _only_key(keyring: Keyring, data: bytes, path: Path) -> Key:
     """Import `data` into the empty `keyring`, and return the key. There must be exactly one."""
-    if key_version(data) == 6:
-        raise ConfigError(
-            f"{path} is an RFC 9580 (version 6) key, which GnuPG cannot read; ask for a version 4 key"
-        )
     if b"PRIVATE KEY" in data[:200]:
         raise ConfigError(
             f"{path} is a secret key, which should never leave its owner; ask for the public key"
@@ -65,7 +61,8 @@ def _only_key(keyring: Keyring, data: bytes, path: Path) -> Key:
     try:
         keyring.import_public(data)
     except ConfigError as error:
-        raise ConfigError(f"{path} is not an rdexfer card: {error}") from None
+        problem = "cannot be imported" if key_version(data) else "is not an rdexfer card"
+        raise ConfigError(f"{path} {problem}: {error}") from None
     keys = list(keyring.keys().values())
     if len(keys) != 1:
         raise ConfigError(f"{path} holds {len(keys)} keys; import them one at a time")

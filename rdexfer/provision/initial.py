@@ -9,7 +9,7 @@ from typing import Any, Literal
 from rdexfer.config import OpenPgp
 from rdexfer.durable import make_dirs, write_bytes
 from rdexfer.errors import ConfigError
-from rdexfer.openpgp.gnupg import Engine, Keyring
+from rdexfer.openpgp import KeyType, open_engine, open_keyring
 from rdexfer.provision import card
 from rdexfer.provision.card import Card
 from rdexfer.resources import resource_dir
@@ -46,9 +46,9 @@ def quoted(name: str) -> str:
     return f'"{name}"' if "." in name else name
 
 
-def init_registry(folder: Path, name: str, tlds: Sequence[str], algorithm: str) -> Created:
+def init_registry(folder: Path, name: str, tlds: Sequence[str], key_type: KeyType) -> Created:
     """Make a registry's keys, configuration and card in `folder`."""
-    fingerprint = _begin(folder, "registry", name, algorithm)
+    fingerprint = _begin(folder, "registry", name, key_type)
     make_dirs(folder / "export")
     login_key = generate_ssh_key(folder / IDENTITY_FILE, name)
     tables = [toml_table(f"tlds.{quoted(tld)}", {"destinations": [DEFAULT_DESTINATION]}) for tld in tlds]
@@ -59,7 +59,7 @@ def init_registry(folder: Path, name: str, tlds: Sequence[str], algorithm: str) 
 def init_agent(
     folder: Path,
     name: str,
-    algorithm: str,
+    key_type: KeyType,
     *,
     host: str | None,
     port: int,
@@ -72,7 +72,7 @@ def init_agent(
     """
     if host_key is not None:
         ssh_fingerprint(host_key)
-    fingerprint = _begin(folder, "agent", name, algorithm)
+    fingerprint = _begin(folder, "agent", name, key_type)
     text = _template("agent").replace('"Example Escrow"', json.dumps(name, ensure_ascii=False))
     host_keys = [host_key] if host_key else []
     if listen is not None:
@@ -95,24 +95,24 @@ def _template(side: str) -> str:
     return f"{head}{marker}{rest.splitlines()[0]}\n"
 
 
-def _begin(folder: Path, side: Literal["registry", "agent"], name: str, algorithm: str) -> str:
+def _begin(folder: Path, side: Literal["registry", "agent"], name: str, key_type: KeyType) -> str:
     """Check that nothing would be overwritten, make the OpenPGP key, and return its fingerprint."""
     for taken in ("registry.toml", "agent.toml", IDENTITY_FILE, *HOST_KEY_FILES.values()):
         if (folder / taken).exists():
             raise ConfigError(f"{folder / taken} exists, and init overwrites nothing; choose another folder")
     make_dirs(folder / "gnupg", 0o700)
-    return Keyring(folder / "gnupg").generate(f"{name} ({side}, data escrow)", algorithm)
+    return open_keyring(folder / "gnupg").generate(f"{name} ({side}, data escrow)", key_type)
 
 
 def _finish(folder: Path, public: Card, fingerprint: str, text: str, ssh_keys: Sequence[str]) -> Created:
     """Write the public key, the signed card and, last, the configuration."""
-    engine = Engine(OpenPgp(home=folder / "gnupg", key=fingerprint))
+    engine = open_engine(OpenPgp(home=folder / "gnupg", key=fingerprint))
     config, card_file, key_file = (folder / f"{public.side}.{suffix}" for suffix in ("toml", "card", "asc"))
     try:
         key = engine.keyring.export(fingerprint)
         write_bytes(key_file, key)
         write_bytes(card_file, card.dump(engine, replace(public, openpgp_key=key.decode())))
     finally:
-        engine.keyring.stop_agent()  # the daemon starts its own, inside its own sandbox
+        engine.keyring.stop_background_processes()  # the daemon starts its own, inside its own sandbox
     write_bytes(config, text.replace("0" * 40, fingerprint).encode())
     return Created(config, card_file, key_file, fingerprint, tuple(ssh_keys))

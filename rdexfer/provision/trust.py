@@ -8,7 +8,7 @@ from typing import Any
 from rdexfer.config import AgentConfig, Config, RegistryConfig, loading, values
 from rdexfer.durable import make_dirs, write_bytes
 from rdexfer.errors import ConfigError
-from rdexfer.openpgp.gnupg import Key, Keyring
+from rdexfer.openpgp import Key, open_engine
 from rdexfer.provision import card as cards
 from rdexfer.provision.card import Card
 from rdexfer.provision.initial import DEFAULT_DESTINATION, IDENTITY_FILE, quoted, toml_table
@@ -50,7 +50,7 @@ def trust(path: Path, material: Path, details: Details, confirm: Callable[[Key, 
     Nothing changes unless `confirm` returns and the configuration stays valid.
     """
     config, text = own_settings(path), loading.read_text(path)
-    card, key = cards.read(material, config.openpgp.program)
+    card, key = cards.read(material, config.openpgp)
     if card.side == config.side:
         raise ConfigError(f"{material} is the card of another {card.side}; this needs the other side's")
     if isinstance(config, AgentConfig):
@@ -62,7 +62,7 @@ def trust(path: Path, material: Path, details: Details, confirm: Callable[[Key, 
     result = loading.parse(text, path)
     confirm(key, card)
 
-    Keyring(config.openpgp.home, config.openpgp.program).import_public(card.openpgp_key.encode())
+    open_engine(config.openpgp).keyring.import_public(card.openpgp_key.encode())
     done = [f"imported the OpenPGP key {key.fingerprint}"]
     for file, line in plan.lines.items():
         before = file.read_text().splitlines() if file.exists() else []
@@ -87,10 +87,10 @@ def trust(path: Path, material: Path, details: Details, confirm: Callable[[Key, 
 
 def import_confirmed(config: Config, material: Path, fingerprint: str) -> None:
     """Add a key with this fingerprint to the keyring, without making it a signer or recipient."""
-    card, key = cards.read(material, config.openpgp.program)
+    card, key = cards.read(material, config.openpgp)
     if key.fingerprint != fingerprint:
         raise ConfigError(f"{material} holds the key {key.fingerprint}, not {fingerprint}")
-    Keyring(config.openpgp.home, config.openpgp.program).import_public(card.openpgp_key.encode())
+    open_engine(config.openpgp).keyring.import_public(card.openpgp_key.encode())
 
 
 def _pinned(config: Config) -> set[str]:
@@ -166,4 +166,4 @@ def _destination(config: RegistryConfig, path: Path, card: Card, key: Key, detai
 def _own_name(path: Path) -> str | None:
     """Return the name on our card, under which an rdexfer agent knows us."""
     own = path.with_name("registry.card")
-    return cards.read(own, own_settings(path).openpgp.program)[0].name if own.is_file() else None
+    return cards.read(own, own_settings(path).openpgp)[0].name if own.is_file() else None

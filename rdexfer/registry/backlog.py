@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from itertools import takewhile
 
 from sqlalchemy import Connection
 
@@ -13,13 +12,11 @@ from rdexfer.ledger import SentDeposit, SentState, deposits, events, exports, se
 from rdexfer.ledger.sent_deposits import ResendCause
 from rdexfer.model import codes
 from rdexfer.model.findings import Finding
+from rdexfer.openpgp.summary import HIDDEN_RECIPIENT, summarise_message
 from rdexfer.registry import revisions, spool
-from rdexfer.ryde.packets import Tag, packets
-from rdexfer.ryde.streams import Malformed, Reader
+from rdexfer.streams import Reader
 
 log = logging.getLogger(__name__)
-
-_HIDDEN_KEY_ID = "0" * 16
 
 
 def take_back(db: Connection, deposit: SentDeposit, finding: Finding, *, stored: bool) -> None:
@@ -47,27 +44,20 @@ def removed_keys(context: RegistryContext, sealed: Sequence[SentDeposit]) -> dic
     found = {}
     for deposit in sealed:
         recipients = [keys[each] for each in destinations[deposit.peer].recipients if each in keys]
-        allowed = {
-            part.key_id
-            for key in recipients
-            for part in key.parts
-            if not (part.revoked or key.parts[0].revoked)
-        }
-        removed = sorted(_encrypted_to(context, deposit) - allowed - {_HIDDEN_KEY_ID})
+        allowed = {part.key_id for key in recipients for part in key.parts if not key.is_revoked(part)}
+        removed = sorted(_encrypted_to(context, deposit) - allowed - {HIDDEN_RECIPIENT})
         if removed and spool.is_intact(context, deposit, deposit.files[0]):
             found[deposit.key] = removed
     return found
 
 
 def _encrypted_to(context: RegistryContext, deposit: SentDeposit) -> set[str]:
-    """Return the key ids at the start of the sealed message (RFC 4880 section 5.1)."""
+    """Return the key ids at the start of the sealed message."""
     folder = spool.folder_of(context, deposit)
     pieces = (folder / file.name for file in deposit.files if file.name.endswith(".ryde"))
-    reader = Reader(chunk for piece in pieces for chunk in read_chunks(piece))
     try:
-        session_keys = takewhile(lambda packet: packet[0] == Tag.PUBLIC_KEY_SESSION_KEY, packets(reader))
-        return {b"".join(body)[1:9].hex().upper() for _, body in session_keys}
-    except (FileNotFoundError, Malformed):
+        return set(summarise_message([Reader(read_chunks(*pieces)).peek(64 * 1024)]).recipients)
+    except FileNotFoundError:
         return set()  # the upload finds and reports a damaged spool
 
 

@@ -11,7 +11,7 @@ from rdexfer.model import codes
 from rdexfer.model.envelope import FormatName
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.names import MAX_REVISION, THICK_WITHOUT_GURID, DepositName, is_tld, name_in
-from rdexfer.openpgp.gnupg import Engine
+from rdexfer.openpgp import open_engine
 from rdexfer.progress import Progress
 from rdexfer.reader.compressed import why_missing
 from rdexfer.reader.manifest import read_envelope
@@ -80,7 +80,7 @@ class HandSealing:
         make_dirs(out)
         with scratch(out) as work:
             engine, compression = (
-                Engine(self._config.openpgp, work, progress),
+                open_engine(self._config.openpgp, work, progress),
                 self._config.registry.compression,
             )
             sealed = seal(engine, self._xml, self._envelope, self._name, self._destination, work, compression)

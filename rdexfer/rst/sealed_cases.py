@@ -4,11 +4,11 @@ from collections.abc import Collection, Iterator
 
 from rdexfer.model import codes
 from rdexfer.model.names import parse_stem
+from rdexfer.openpgp.summary import is_armored
 from rdexfer.rst import cases
 from rdexfer.rst.case_results import CaseResults
 from rdexfer.ryde.authenticate import files_beside, read_signature
 from rdexfer.ryde.opening import Opening
-from rdexfer.ryde.summary import is_armored
 
 # Refusals that come once all of the message is decrypted
 _AFTER_DECRYPTION = (codes.NO_DEPOSIT_XML.name, codes.MEMBER_CHECKSUM_MISMATCH.name)

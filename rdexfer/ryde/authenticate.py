@@ -10,10 +10,10 @@ from rdexfer.files import read_chunks
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding, Finding
 from rdexfer.model.names import DepositName, parse_stem
-from rdexfer.openpgp.gnupg import Engine, Signature
-from rdexfer.openpgp.gnupg.engine import MAX_SIGNATURE_BYTES, require_signature_size
+from rdexfer.openpgp import Engine, Signature
+from rdexfer.openpgp.base import MAX_SIGNATURE_BYTES, max_encrypted_size, require_signature_size
+from rdexfer.openpgp.summary import MessageSummary, is_armored, summarise_message
 from rdexfer.ryde.file_names import SealedFileName, parse_file_name
-from rdexfer.ryde.summary import MessageSummary, is_armored, summarise_message
 
 # A signature covers a file's bytes but not its name, and nothing in A.4 counts the pieces.
 NAME_NOTATION = "file@rdexfer.invalid"
@@ -50,7 +50,7 @@ class Authenticated:
 
     pieces: tuple[Piece, ...]
     signatures: tuple[Signature, ...]
-    outline: MessageSummary
+    summary: MessageSummary
     findings: tuple[Finding, ...]
 
     @property
@@ -135,7 +135,7 @@ def _why_not_whole(
 def require_sizes(name: str, ryde_bytes: int, sig_bytes: int, limits: Limits) -> None:
     """Reject a piece that is too large, before it is copied. A sparse file costs its sender nothing."""
     require_signature_size(sig_bytes, name)
-    if ryde_bytes > limits.max_unpacked_bytes:
+    if ryde_bytes > max_encrypted_size(limits.max_unpacked_bytes):
         message = f"the file is over {limits.max_unpacked_bytes} bytes long; see [limits]"
         raise FatalFinding(codes.BUNDLE_TOO_LARGE.finding(message, file=name))
 
@@ -149,7 +149,7 @@ def read_signature(path: Path) -> bytes:
 def _verify(engine: Engine, piece: Piece, signers: Collection[str], archived: bool) -> Signature:
     name = piece.ryde.name
     signature = engine.verify(
-        read_chunks(piece.ryde), read_signature(piece.sig), signers, name=name, archived=archived
+        lambda: read_chunks(piece.ryde), read_signature(piece.sig), signers, name=name, archived=archived
     )
     if (stated := signature.notations.get(NAME_NOTATION)) is not None:
         signed_as = parse_stem(stated.removesuffix(".ryde"))

@@ -9,7 +9,7 @@ from pydantic import AwareDatetime
 from rdexfer import stored
 from rdexfer.files import FileDigest
 from rdexfer.model.findings import Finding
-from rdexfer.openpgp.gnupg import Engine
+from rdexfer.openpgp import Engine
 from rdexfer.ryde import signed
 
 VERSION = 1
@@ -42,5 +42,5 @@ def sign_receipt(engine: Engine, receipt: Receipt) -> bytes:
 def read_receipt(engine: Engine, data: bytes, signers: Collection[str], name: str) -> Receipt:
     """Check a receipt's signature, and only then parse it."""
     document, signature = signed.detach(data, name)
-    engine.verify([document], signature, signers, name=name)
+    engine.verify(lambda: [document], signature, signers, name=name)
     return stored.from_fields(Receipt, stored.load("receipt", VERSION, document, name), name)

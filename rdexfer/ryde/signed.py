@@ -1,6 +1,6 @@
 """A text document followed by an armored signature over it. One file, so the two never disagree."""
 
-from rdexfer.openpgp.gnupg import Engine
+from rdexfer.openpgp import Engine
 from rdexfer.stored import Unreadable
 
 _SIGNATURE = b"-----BEGIN PGP SIGNATURE-----"

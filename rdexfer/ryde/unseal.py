@@ -1,8 +1,8 @@
 """From authenticated pieces to the deposit's files (Specification 2, A.8 steps 2 and 3)."""
 
 import re
-from collections.abc import Generator, Iterable, Iterator
-from contextlib import closing
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 
@@ -10,11 +10,12 @@ from rdexfer.config import Limits
 from rdexfer.files import FileDigest, combined_sha256, read_chunks
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding, Finding
-from rdexfer.openpgp.gnupg import Engine
+from rdexfer.openpgp import Engine, PlainFile
+from rdexfer.openpgp.packets import Tag
+from rdexfer.progress import Progress
 from rdexfer.ryde.authenticate import Authenticated
-from rdexfer.ryde.packets import Tag, literal_data
-from rdexfer.ryde.streams import Chunk, Malformed, Reader, decompressed, drain
 from rdexfer.ryde.untar import untar
+from rdexfer.streams import Chunk, Malformed, Reader, decompressed
 
 RATIO_FREE_BYTES = 256 * 1024 * 1024  # up to this size a deposit may be compressed to any degree
 MAX_CHECKSUM_LIST_BYTES = 16 * 1024 * 1024
@@ -37,42 +38,43 @@ class Unsealed:
         return combined_sha256(sorted(m.sha256 for m in self.members if m.name != self.checksums))
 
 
-def decrypted(engine: Engine, signed: Authenticated) -> Generator[bytes, None, None]:
-    """Yield the OpenPGP packets inside the encrypted message."""
-    message = signed.outline
+@contextmanager
+def decrypted(engine: Engine, signed: Authenticated, limits: Limits) -> Iterator[PlainFile]:
+    """Yield the file inside the encrypted message. Reading its data stops at the size that `limits` allow."""
+    message = signed.summary
     if message.encryption is None:
         raise FatalFinding(codes.NOT_ENCRYPTED.finding(f"the file is not encrypted: {message.fault}"))
     if message.fault or not message.recipients:
         reason = message.fault or "it is not encrypted to a public key"
         raise FatalFinding(codes.DECRYPTION_FAILED.finding(f"the message cannot be decrypted: {reason}"))
-    # Doing without the integrity packet is safe only because the signature covers these same bytes.
-    return engine.decrypt(
-        read_chunks(*(piece.ryde for piece in signed.pieces), progress=engine.progress),
-        integrity_packet=message.encryption is not Tag.ENCRYPTED,
-    )
+    ciphertext = read_chunks(*(piece.ryde for piece in signed.pieces), progress=engine.progress)
+    with engine.decrypt(ciphertext, message) as file:
+        yield replace(file, data=_bounded(file.data, signed, limits, engine.progress))
+
+
+def _bounded(
+    chunks: Iterable[Chunk], signed: Authenticated, limits: Limits, progress: Progress
+) -> Iterator[Chunk]:
+    allowed = min(limits.max_unpacked_bytes, max(RATIO_FREE_BYTES, limits.max_unpacked_ratio * signed.size))
+    size = 0
+    for chunk in chunks:
+        progress(0)
+        if (size := size + len(chunk)) > allowed:
+            message = f"{signed.size} bytes unpack to more than {allowed}; see [limits]"
+            raise FatalFinding(codes.BUNDLE_TOO_LARGE.finding(message))
+        yield chunk
 
 
 def unseal(engine: Engine, signed: Authenticated, into: Path, limits: Limits) -> Unsealed:
     """Decrypt and unpack into the empty folder `into`, which the caller discards if this fails."""
     findings = list(signed.findings)
-    if signed.outline.encryption is Tag.ENCRYPTED:
+    if signed.summary.encryption is Tag.ENCRYPTED:
         findings.append(codes.NO_INTEGRITY_PACKET.finding("the message has no integrity packet (MDC)"))
-    allowed = min(limits.max_unpacked_bytes, max(RATIO_FREE_BYTES, limits.max_unpacked_ratio * signed.size))
-
-    def bounded(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
-        size = 0
-        for chunk in chunks:
-            engine.progress(0)
-            if (size := size + len(chunk)) > allowed:
-                message = f"{signed.size} bytes unpack to more than {allowed}; see [limits]"
-                raise FatalFinding(codes.BUNDLE_TOO_LARGE.finding(message))
-            yield chunk
-
-    with closing(decrypted(engine, signed)) as packets:
-        tar = Reader(bounded(_contents(packets)))
+    with decrypted(engine, signed, limits) as file:
+        tar = Reader(file.data)
         if tar.peek(2) == _GZIP_MAGIC:
             findings.append(codes.GZIPPED_TAR.finding("expected a plain tar, found a gzipped one"))
-            tar = Reader(bounded(decompressed(tar.rest(), "gzip")))
+            tar = Reader(_bounded(decompressed(tar.rest(), "gzip"), signed, limits, engine.progress))
         try:
             members = untar(tar, into, limits.max_members)
         except Malformed as error:
@@ -84,16 +86,6 @@ def unseal(engine: Engine, signed: Authenticated, into: Path, limits: Limits) ->
     if checksums is not None:
         _check_sums(into / xml.parent, checksums, members)
     return Unsealed(into / xml, tuple(members), checksums.name if checksums else None, tuple(findings))
-
-
-def _contents(packets: Iterator[bytes]) -> Iterator[Chunk]:
-    try:
-        yield from literal_data(packets)
-    except Malformed as error:
-        drain(packets)  # so that gpg's own failure, if there is one, is the one reported
-        raise FatalFinding(
-            codes.DECRYPTION_FAILED.finding(f"the decrypted message is faulty: {error}")
-        ) from error
 
 
 def _deposit_xml(members: list[FileDigest], stem: str) -> PurePosixPath:

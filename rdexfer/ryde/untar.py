@@ -14,7 +14,7 @@ from rdexfer.files import FileDigest
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding
 from rdexfer.parallel import ordered_map
-from rdexfer.ryde.streams import Chunk, Malformed, Reader, gathered
+from rdexfer.streams import Chunk, Malformed, Reader, gathered
 
 MAX_EXTENDED_HEADER_BYTES = 64 * 1024
 MAX_NAME_BYTES = 1024

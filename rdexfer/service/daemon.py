@@ -75,7 +75,7 @@ def sole_instance(config: Config) -> Iterator[None]:
 
 def _sweep(context: Context[Config]) -> None:
     """Remove the lock files and temporary files that a killed process left."""
-    context.engine.keyring.sweep_lock_files()
+    context.engine.keyring.sweep()
     sweep_temporaries(context.config.audit_key_file.parent)
     if (icann := context.config.icann) and icann.folder:
         sweep_temporaries(icann.folder)

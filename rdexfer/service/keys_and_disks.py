@@ -13,9 +13,8 @@ from pathlib import Path
 
 from rdexfer.config import AgentConfig, Config, OpenPgp
 from rdexfer.errors import RdexferError, explain
-from rdexfer.files import stamp
-from rdexfer.openpgp.gnupg import Key, Keyring
-from rdexfer.openpgp.gnupg.keyring import Usage
+from rdexfer.openpgp import Key, open_engine
+from rdexfer.openpgp.base import Usage
 from rdexfer.service.problems import Alert, Problem
 
 log = logging.getLogger(__name__)
@@ -73,10 +72,9 @@ class KeyListing:
     def keys(self, settings: OpenPgp) -> dict[str, Key]:
         with self._lock:
             try:
-                files = (*settings.home.glob("pubring.???"), *settings.home.glob("private-keys-v1.d/*.key"))
-                of = settings, [stamp(path.stat()) for path in sorted(files)]
+                keyring = open_engine(settings).keyring
+                of = settings, keyring.stamp()
                 if of != self._of or time.monotonic() - self._listed_at > KEY_LISTING_SECONDS:
-                    keyring = Keyring(settings.home, settings.program)
                     self._keys = keyring.keys() | keyring.keys(secret=True)
                     self._of, self._listed_at = of, time.monotonic()
             except (RdexferError, OSError) as error:

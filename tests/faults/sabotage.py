@@ -15,7 +15,7 @@ from rdexfer.ledger import incidents
 from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding
-from rdexfer.openpgp.gnupg import Engine
+from rdexfer.openpgp.gnupg.engine import GnupgEngine
 from rdexfer.service import dismissal
 
 
@@ -41,7 +41,7 @@ def leave_folders_unsynced():
 
 def blame_the_sender_for_gpg():
     """Invariant 4."""
-    real = Engine.decrypt
+    real = GnupgEngine._decrypted
 
     def decrypt(*arguments, **options):
         try:
@@ -49,7 +49,7 @@ def blame_the_sender_for_gpg():
         except Retryable as error:
             raise FatalFinding(codes.DECRYPTION_FAILED.finding(str(error))) from error
 
-    Engine.decrypt = decrypt
+    GnupgEngine._decrypted = decrypt
 
 
 def never_sweep_scratch():

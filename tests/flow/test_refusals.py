@@ -54,11 +54,11 @@ def test_a_changed_byte(world, xml):
     refused_as(world, xml, "RDE_INVALID_SIGNATURE")
 
 
-@pytest.mark.parametrize("kind", ["garbage", "huge", "two", "text mode", "clear-signed", "attached"])
+@pytest.mark.parametrize("kind", ["garbage", "huge", "five", "text mode", "clear-signed", "attached"])
 def test_what_is_not_one_detached_binary_signature(world, keys, xml, kind):
     ryde, sig = world.send_as_others_do(xml)
     options = {"text mode": ["-t", "-b"], "clear-signed": ["--clear-sign"], "attached": ["-s"]}
-    fixed = {"garbage": b"garbage", "huge": sig.read_bytes() + bytes(70_000), "two": sig.read_bytes() * 2}
+    fixed = {"garbage": b"garbage", "huge": sig.read_bytes() + bytes(70_000), "five": sig.read_bytes() * 5}
     sig.write_bytes(fixed.get(kind) or keys.registry.gpg(*options[kind], data=ryde.read_bytes()))
     refused_as(world, xml, "RDE_INVALID_SIGNATURE")
 
@@ -83,8 +83,8 @@ def test_an_expired_key(world, keys, xml):
 def test_a_revoked_key(world, keys, xml):
     pinned(world, keys, home := keys.new())
     world.send_as_others_do(xml, home=home)
-    certificate = (home.path / "openpgp-revocs.d" / f"{home.key}.rev").read_bytes()
-    keys.agent.gpg("--import", data=certificate.replace(b":-----BEGIN", b"-----BEGIN"))
+    home.revoke()
+    keys.agent.learn(home)
     refused_as(world, xml, "RDE_SIGNER_REVOKED")
 
 

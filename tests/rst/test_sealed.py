@@ -4,7 +4,7 @@ from unittest import mock
 
 import pytest
 
-from rdexfer.openpgp.gnupg import Engine
+from rdexfer.openpgp.gnupg.engine import GnupgEngine
 from tests.rst.deposits import failures, flags, numbers, reasons, statuses
 from tests.support.openpgp import tar_of
 from tests.support.world import flip_byte, rdexfer, spoil
@@ -72,7 +72,7 @@ SEALED_FAULTS = {
 def test_a_faulty_pair(world, fault):
     code, make, not_run = SEALED_FAULTS[fault]
     ryde = make(world)
-    with mock.patch.object(Engine, "decrypt", autospec=True, side_effect=Engine.decrypt) as decrypt:
+    with mock.patch.object(GnupgEngine, "decrypt", autospec=True, side_effect=GnupgEngine.decrypt) as decrypt:
         deposit = verify(world.agent, ryde, expect=1)
     assert (failures(deposit), numbers(deposit, "not run")) == ({code}, not_run)
     assert decrypt.called == (3 not in not_run and fault != "plain")

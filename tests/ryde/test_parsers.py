@@ -16,13 +16,13 @@ from rdexfer import stored
 from rdexfer.files import private_dir
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.names import DepositName, parse_stem
-from rdexfer.ryde.deflate import deflated
-from rdexfer.ryde.packets import Tag, framed, literal_data, literal_header
+from rdexfer.openpgp.deflate import deflated
+from rdexfer.openpgp.packets import Tag, framed, literal_data, literal_header
+from rdexfer.openpgp.summary import key_version, summarise_message
 from rdexfer.ryde.receipt import Receipt
 from rdexfer.ryde.resend import with_resend
-from rdexfer.ryde.streams import Malformed, Reader
-from rdexfer.ryde.summary import key_version, summarise_message
 from rdexfer.ryde.untar import untar
+from rdexfer.streams import Malformed, Reader
 from tests.support.fuzzing import fuzz, json_values, mutations
 from tests.support.openpgp import tar_of
 

@@ -55,19 +55,13 @@ def test_many_deflate_blocks_make_one_stream(world, keys, compression):
 @pytest.fixture(scope="module")
 def rsa(keys):
     """Two sides with the keys that `init` makes by default."""
-    registry, agent = keys.new("rsa"), keys.new("rsa")
-    registry.learn(agent)
-    agent.learn(registry)
-    return registry, agent
+    return keys.new("rsa"), keys.new("rsa")
 
 
 @pytest.fixture
 def key_files(world, rsa, tmp_path):
     registry, agent = rsa
-    world.registry.configure(openpgp={"home": registry.path, "key": registry.key})
-    world.destination(recipients=[agent.key])
-    world.agent.configure(openpgp={"home": agent.path, "key": agent.key})
-    world.agent.configure(depositors={"acme": {"signers": [registry.key]}})
+    world.use_keys(registry, agent)
     for name, home in ("registry", registry), ("agent", agent):
         (tmp_path / f"{name}.pub").write_bytes(home.public_key)
         (tmp_path / f"{name}.sec").write_bytes(home.gpg("--export-secret-keys"))
@@ -166,7 +160,7 @@ def test_a_missing_key_is_named_and_no_other_key_signs_instead(world):
 def test_keys_with_passphrases_work_and_a_wrong_one_rejects_nothing(world, keys, tmp_path):
     home = keys.new(generate=False).quick_key("--s2k-count", "1024", usage="sign", passphrase="sesame")
     home.gpg("--passphrase", "sesame", "--quick-add-key", home.key, "cv25519", "encrypt")
-    home.keyring.stop_agent()
+    home.keyring.stop_background_processes()
     (tmp_path / "right").write_text("sesame\n")
     (tmp_path / "wrong").write_text("barley\n")
     world.destination(recipients=[home.key])
@@ -176,7 +170,7 @@ def test_keys_with_passphrases_work_and_a_wrong_one_rejects_nothing(world, keys,
     world.agent.configure(openpgp={"home": home.path, "key": home.key, "passphrase_file": tmp_path / "wrong"})
     world.agent.configure(depositors={"acme": {"signers": [home.key]}})
     world.seal(world.staged("FULL")[0])
-    home.keyring.stop_agent()
+    home.keyring.stop_background_processes()
 
     assert "passphrase_file" in world.agent.run(expect=3).err
     assert world.agent.states() == {}

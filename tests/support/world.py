@@ -182,6 +182,16 @@ class World:
     def destination(self, **settings):
         self.registry.configure(destinations={"escrow": settings})
 
+    def use_keys(self, registry, agent):
+        """Give the two sides these homes, which then know each other."""
+        registry.learn(agent)
+        agent.learn(registry)
+        self.registry.configure(openpgp={"home": registry.path, "key": registry.key})
+        self.destination(recipients=[agent.key])
+        self.agent.configure(
+            openpgp={"home": agent.path, "key": agent.key}, depositors={"acme": {"signers": [registry.key]}}
+        )
+
     def use_sshd(self, sshd, **settings):
         """`sshd` starts its sessions in the folder above the inbox."""
         route = {

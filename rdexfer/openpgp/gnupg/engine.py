@@ -1,79 +1,60 @@
-"""Encrypting, decrypting, signing and verifying."""
+"""Encrypting, decrypting, signing and verifying with GnuPG."""
 
-from collections.abc import Collection, Generator, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from datetime import UTC, datetime
+from itertools import chain
 from pathlib import Path
 from urllib.parse import unquote
 
-from rdexfer.config import OpenPgp, read_secret
+from rdexfer.config import OpenPgp
 from rdexfer.durable import write_bytes
 from rdexfer.errors import Retryable
 from rdexfer.files import private_dir
 from rdexfer.model import codes
-from rdexfer.model.findings import Code, FatalFinding, Finding
-from rdexfer.openpgp.gnupg.keyring import Keyring
-from rdexfer.openpgp.gnupg.process import OPTIONS, Process, short_home
-from rdexfer.progress import Progress, no_progress
+from rdexfer.model.findings import FatalFinding
+from rdexfer.openpgp import base
+from rdexfer.openpgp.base import Engine, PlainFile, Signature, UnusableRecipient
+from rdexfer.openpgp.deflate import deflated
+from rdexfer.openpgp.gnupg.keyring import GnupgKeyring
+from rdexfer.openpgp.gnupg.running import GpgProcess
+from rdexfer.openpgp.packets import ZIP, Tag, framed, literal_data, literal_header
+from rdexfer.openpgp.summary import MessageSummary, summarise_message
+from rdexfer.progress import Progress
+from rdexfer.streams import Chunk, Malformed, Reader, drain
 
-MAX_SIGNATURE_BYTES = 64 * 1024
-_BINARY_DOCUMENT = "00"  # RFC 4880 section 5.2.1; a text signature would not cover line endings
+DEFLATE_BLOCK_POWER = 21  # 2 MiB
+COMPRESSED_PART_POWER = 18
+_BINARY_DOCUMENT = "00"  # RFC 4880 section 5.2.1
 _NO_PUBLIC_KEY = "9"
 
 
-class NoSecretKey(Retryable):
-    """The message is encrypted only to keys that this side does not have."""
-
-
-class UnusableRecipient(Retryable):
-    """A key is absent, has expired, or cannot encrypt."""
-
-
-class SignerExpired(FatalFinding):
-    """A pinned key signed the data, but by this machine's clock the key or the signature has expired."""
-
-    def __init__(self, finding: Finding, signed_at: datetime, expired_at: datetime) -> None:
-        super().__init__(finding)
-        self.signed_at = signed_at
-        self.expired_at = expired_at
-
-
-@dataclass(frozen=True)
-class Signature:
-    """Evidence that a pinned key signed the data."""
-
-    signer: str
-    created: datetime
-    notations: Mapping[str, str]
-
-
-class Engine:
-    """Encrypts, decrypts, signs and verifies with the keys in one GnuPG home.
-
-    A fault of the data raises `FatalFinding`. A fault of the keyring or of gpg raises `Retryable`.
-    """
+class GnupgEngine(Engine):
+    """Works with the keys in one GnuPG home. gpg does the cryptography; the inner packets are framed here."""
 
     def __init__(
-        self, settings: OpenPgp, scratch: Path | None = None, progress: Progress = no_progress
+        self, settings: OpenPgp, keyring: GnupgKeyring, scratch: Path | None, progress: Progress
     ) -> None:
         self.settings = settings
-        self.scratch = scratch
         self.progress = progress
-        self.keyring = Keyring(settings.home, settings.program)
+        self._keyring = keyring
+        self._scratch = scratch
 
-    def _process(self, *arguments: str, secret: bool = False) -> Process:
-        settings = self.settings
+    @property
+    def keyring(self) -> GnupgKeyring:
+        return self._keyring
+
+    def _process(self, *arguments: str, secret: bool = False) -> GpgProcess:
         self.keyring.require_home()
-        command = [settings.program, "--homedir", str(short_home(settings.home)), *OPTIONS]
-        if secret:
-            command += ["--pinentry-mode", "loopback"]
-            if settings.passphrase_file is not None:
-                read_secret(settings.passphrase_file)  # for its clear error
-                command += ["--passphrase-file", str(settings.passphrase_file)]
-        return Process([*command, *arguments], settings.stall_seconds, self.progress)
+        return GpgProcess(self.settings, arguments, self.progress, secret)
 
-    def encrypt(self, packets: Iterable[bytes], recipients: Sequence[str]) -> Generator[bytes, None, None]:
-        """Yield `packets` encrypted with AES-256. The output is valid only if no error follows it."""
+    def encrypt(self, file: PlainFile, recipients: Sequence[str]) -> Generator[bytes, None, None]:
+        with closing(_packets(file)) as packets, closing(self._encrypted(packets, recipients)) as message:
+            reader = Reader(message)
+            _require_integrity_packet(reader)
+            yield from map(bytes, reader.rest())
+
+    def _encrypted(self, packets: Iterable[bytes], recipients: Sequence[str]) -> Generator[bytes, None, None]:
         to = [argument for recipient in recipients for argument in ("--recipient", recipient)]
         gpg = self._process("--no-literal", "-z", "0", "--cipher-algo", "AES256", *to, "--encrypt")
         yield from gpg.stream(packets)
@@ -84,26 +65,28 @@ class Engine:
         if gpg.returncode != 0:
             raise Retryable(f"gpg could not encrypt: {gpg.complaint}")
 
-    def decrypt(self, message: Iterable[bytes], *, integrity_packet: bool) -> Generator[bytes, None, None]:
-        """Yield the packets inside an authenticated message. They are valid only if no error follows."""
-        tolerance = () if integrity_packet else ("--ignore-mdc-error",)
+    @contextmanager
+    def decrypt(self, message: Iterable[bytes], summary: MessageSummary) -> Iterator[PlainFile]:
+        with closing(self._decrypted(message, summary)) as packets:
+            yield PlainFile(_contents(packets), packets=packets)
+
+    def _decrypted(self, message: Iterable[bytes], summary: MessageSummary) -> Generator[bytes, None, None]:
+        """Yield the packets inside the message."""
+        # Doing without the integrity packet is safe only because the signature covers these same bytes.
+        tolerance = ("--ignore-mdc-error",) if summary.encryption is Tag.ENCRYPTED else ()
         gpg = self._process("--unwrap", *tolerance, "--decrypt", secret=True)
         yield from gpg.stream(message)
         if gpg.returncode == 0 and gpg.status("DECRYPTION_OKAY"):
             return
         # The message is at fault only if gpg got as far as decrypting its session key.
         if gpg.status("DECRYPTION_INFO"):
-            raise FatalFinding(codes.DECRYPTION_FAILED.finding(f"the message is damaged: {gpg.complaint}"))
+            raise base.damaged_message(gpg.complaint)
         recipients = [words[1] for words in gpg.status("ENC_TO")]
         if recipients and len(gpg.status("NO_SECKEY")) == len(recipients) and not gpg.status("ERROR"):
-            raise NoSecretKey(
-                f"the message is encrypted to key {', '.join(recipients)}, and {self.settings.home} has no "
-                "such secret key; import it, or have the sender use your current key"
-            )
+            raise base.no_secret_key(recipients, self.settings.home)
         raise Retryable(f"gpg could not use a secret key; check openpgp.passphrase_file: {gpg.complaint}")
 
     def sign(self, data: Iterable[bytes], notations: Mapping[str, str], *, armor: bool = False) -> bytes:
-        """Return a detached SHA-256 signature by the configured key."""
         key = self.settings.key
         arguments = [a for name, value in notations.items() for a in ("--sig-notation", f"{name}={value}")]
         if armor:
@@ -119,58 +102,43 @@ class Engine:
 
     def verify(
         self,
-        data: Iterable[bytes],
+        read: Callable[[], Iterable[bytes]],
         signature: bytes,
         signers: Collection[str],
         *,
         name: str,
         archived: bool = False,
     ) -> Signature:
-        """Check a detached signature over the file `name`.
-
-        For an `archived` file, the key may have expired or been revoked since it was accepted.
-        """
-
-        def refused(code: Code, message: str) -> FatalFinding:
-            return FatalFinding(code.finding(message, file=name))
-
-        require_signature_size(len(signature), name)
-        with private_dir(self.scratch) as folder:
+        with private_dir(self._scratch) as folder:
             write_bytes(folder / "sig", signature)
             gpg = self._process("--no-autostart", "--max-output", "1", "--verify", str(folder / "sig"), "-")
-            b"".join(gpg.stream(data))
+            drain(gpg.stream(read()))
 
         results = gpg.status("GOODSIG", "BADSIG", "ERRSIG", "EXPSIG", "EXPKEYSIG", "REVKEYSIG")
         if len(results) != 1:
-            raise refused(codes.INVALID_SIGNATURE, f"expected one detached signature, found {len(results)}")
+            raise base.invalid_signature(f"expected one detached signature, found {len(results)}", name)
         result, key_id = results[0][:2]
-        expected = " or ".join(signers)
         if result == "ERRSIG" and results[0][6] == _NO_PUBLIC_KEY:
-            if absent := set(signers) - self.keyring.keys().keys():
-                raise Retryable(f"the pinned key {min(absent)} is not in {self.settings.home}; import it")
-            raise refused(codes.UNKNOWN_SIGNER, f"signed by the unknown key {key_id}; expected {expected}")
+            raise base.unknown_key(key_id, signers, name)
         if result == "BADSIG":
-            raise refused(codes.INVALID_SIGNATURE, "the signature does not match the file's bytes")
+            raise base.mismatch(name)
         if not (valid := gpg.status("VALIDSIG")):
-            raise refused(codes.INVALID_SIGNATURE, f"the signature cannot be checked: {gpg.complaint}")
+            raise base.invalid_signature(f"the signature cannot be checked: {gpg.complaint}", name)
 
         signature_class, signer = valid[0][9], valid[0][-1]  # the last field is the primary key's
         if signer not in signers:
-            raise refused(codes.UNKNOWN_SIGNER, f"signed by {signer}; expected {expected}")
+            message = f"signed by {signer}; expected {' or '.join(signers)}"
+            raise FatalFinding(codes.UNKNOWN_SIGNER.finding(message, file=name))
         if signature_class != _BINARY_DOCUMENT:
-            raise refused(
-                codes.INVALID_SIGNATURE, "expected a signature over binary data, found one in text mode"
-            )
+            raise base.text_mode(name)
         created = datetime.fromtimestamp(int(valid[0][3]), UTC)
         if not archived:
             if result == "REVKEYSIG" or gpg.status("KEYREVOKED"):
-                raise refused(codes.SIGNER_REVOKED, f"the signing key {signer} is revoked")
+                raise base.revoked_signer(signer, name)
             if result != "GOODSIG":
-                message = f"the signing key {signer}, or its signature, has expired"
-                finding = codes.SIGNER_EXPIRED.finding(message, file=name)
-                raise SignerExpired(finding, created, self._expiry(valid[0]) or created)
+                raise base.expired_signer(signer, created, self._expiry(valid[0]) or created, name)
             if gpg.returncode != 0:
-                raise refused(codes.INVALID_SIGNATURE, f"the signature file is faulty: {gpg.complaint}")
+                raise base.invalid_signature(f"the signature file is faulty: {gpg.complaint}", name)
         return Signature(signer, created, _notations(gpg))
 
     def _expiry(self, validsig: Sequence[str]) -> datetime | None:
@@ -182,13 +150,40 @@ class Engine:
         return min(filter(None, ends), default=None)
 
 
-def require_signature_size(size: int, name: str) -> None:
-    if size > MAX_SIGNATURE_BYTES:
-        message = f"the signature is over {MAX_SIGNATURE_BYTES} bytes long"
-        raise FatalFinding(codes.INVALID_SIGNATURE.finding(message, file=name))
+def _packets(file: PlainFile) -> Generator[bytes, None, None]:
+    """Yield the file as a literal packet, inside a compressed one if it asks for that."""
+    if file.packets is not None:
+        yield from file.packets
+        return
+    body = chain([literal_header(file.name, file.mtime)], file.data)
+    literal = framed(Tag.LITERAL, body, DEFLATE_BLOCK_POWER)
+    if file.compression is None:
+        yield from literal
+        return
+    with closing(deflated(literal, file.compression)) as deflate:
+        yield from framed(Tag.COMPRESSED, chain([bytes([ZIP])], deflate), COMPRESSED_PART_POWER)
 
 
-def _notations(gpg: Process) -> dict[str, str]:
+def _contents(packets: Iterator[bytes]) -> Iterator[Chunk]:
+    try:
+        yield from literal_data(packets)
+    except Malformed as error:
+        drain(packets)  # so that gpg's own failure, if there is one, is the one reported
+        raise FatalFinding(
+            codes.DECRYPTION_FAILED.finding(f"the decrypted message is faulty: {error}")
+        ) from error
+
+
+def _require_integrity_packet(message: Reader) -> None:
+    encryption = summarise_message([message.peek(64 * 1024)]).encryption
+    if encryption is not Tag.INTEGRITY_PROTECTED:
+        raise Retryable(
+            f"gpg wrote packet type {encryption} instead of 18, which other OpenPGP programs may not read; "
+            "have the recipient remove OCB from the key's preferences, or add your own key to recipients"
+        )
+
+
+def _notations(gpg: GpgProcess) -> dict[str, str]:
     notations: dict[str, str] = {}
     name = ""
     for keyword, *words in gpg.status("NOTATION_NAME", "NOTATION_DATA"):

@@ -6,18 +6,17 @@ import subprocess
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
-from rdexfer import clock
 from rdexfer.errors import ConfigError, Retryable
-from rdexfer.files import private_dir
-from rdexfer.openpgp.gnupg.process import OPTIONS, short_home
+from rdexfer.files import stamp
+from rdexfer.openpgp.base import Key, Keyring, KeyType, Part
+from rdexfer.openpgp.gnupg.running import OPTIONS, short_home
+from rdexfer.openpgp.summary import key_version
 from rdexfer.text import printable
 
-Usage = Literal["s", "e"]  # signing, encryption
 KEY_OPERATION_SECONDS = 300
 # No OCB among the preferences: GnuPG 2.4 would use it, and other implementations cannot read it.
 _PREFERENCES = "AES256 AES192 AES SHA256 SHA384 SHA512 ZIP ZLIB BZIP2 Uncompressed"
@@ -28,51 +27,17 @@ _ALGORITHMS = {
 }
 
 
-@dataclass(frozen=True)
-class Part:
-    """A primary key or one of its subkeys."""
-
-    key_id: str
-    usage: str
-    expires: datetime | None
-    revoked: bool
-    has_secret: bool
-
-
-@dataclass(frozen=True)
-class Key:
-    """An OpenPGP key with its subkeys."""
-
-    fingerprint: str
-    user_id: str
-    parts: tuple[Part, ...]  # the primary key first
-
-    def usable_until(self, usage: Usage) -> datetime | None:
-        """Return when the last part fit for `usage` expires: None for never, the epoch if none is fit."""
-        primary, never = self.parts[0], datetime.max.replace(tzinfo=UTC)
-        fit = [part for part in self.parts if usage in part.usage and not (part.revoked or primary.revoked)]
-        ends = [min(part.expires or never, primary.expires or never) for part in fit]
-        end = max(ends, default=datetime.fromtimestamp(0, UTC))
-        return None if end == never else end
-
-
-class Keyring:
+class GnupgKeyring(Keyring):
     """Lists, makes, imports and exports the keys in one GnuPG home."""
 
     def __init__(self, home: Path, program: str = "gpg") -> None:
         self.home = home
         self._program = program
 
-    @classmethod
-    @contextmanager
-    def temporary(cls, scratch: Path | None, program: str = "gpg") -> Iterator["Keyring"]:
-        """Yield an empty keyring that is removed afterwards."""
-        with private_dir(scratch, "keys-") as home:
-            try:
-                yield cls(home, program)
-            finally:
-                if (link := short_home(home)) != home:
-                    link.unlink()
+    def remove_link(self) -> None:
+        """Remove the link through which a home with a long path is used."""
+        if (link := short_home(self.home)) != self.home:
+            link.unlink()
 
     def require_home(self) -> None:
         if not self.home.is_dir():
@@ -112,31 +77,25 @@ class Keyring:
             raise Retryable(f"gpg was ended while it worked on {self.home}")
 
     def keys(self, *, secret: bool = False) -> dict[str, Key]:
-        """Return the public keys, or the secret keys, by fingerprint."""
         with self._gpg(*(() if secret else ("--no-autostart",))) as gpg:
             listing = gpg.list_keys(secret)
         if listing.returncode != 0:
             raise Retryable(f"cannot list the keys in {self.home}: {printable(listing.stderr, 300)}")
         return {entry["fingerprint"]: _key(entry, secret) for entry in listing}
 
-    def why_unusable(self, fingerprint: str, usage: Usage, *, secret: bool = False) -> str | None:
-        """Return why a key cannot be used, with the remedy, or None if it can be."""
-        key = self.keys(secret=secret).get(fingerprint)
-        if key is None:
-            return f"there is no such {'secret ' if secret else ''}key in {self.home}; import it"
-        if key.parts[0].revoked:
-            return "the key is revoked; replace it"
-        if not any(usage in part.usage and not part.revoked for part in key.parts):
-            return f"the key cannot {'sign' if usage == 's' else 'encrypt'}; add a subkey, then re-import"
-        if (end := key.usable_until(usage)) and end <= clock.now():
-            return f"the key expired on {end.date()}; extend it, then re-import"
-        return None
+    def decryption_key_ids(self) -> set[str]:
+        return {
+            part.key_id for key in self.keys(secret=True).values() for part in key.parts if part.has_secret
+        }
 
-    def generate(self, name: str, algorithm: str = "rsa") -> str:
-        """Make a key that signs and decrypts, with no passphrase or expiry. Return its fingerprint."""
+    def stamp(self) -> object:
+        files = (*self.home.glob("pubring.???"), *self.home.glob("private-keys-v1.d/*.key"))
+        return [stamp(path.stat()) for path in sorted(files)]
+
+    def generate(self, name: str, key_type: KeyType) -> str:
         recipe = (
-            f"%no-protection\n{_ALGORITHMS[algorithm]}Subkey-Usage: encrypt\nName-Real: {printable(name)}\n"
-            f"Expire-Date: 0\nPreferences: {_PREFERENCES}\n%commit\n"
+            f"%no-protection\n{_ALGORITHMS[key_type.algorithm]}Subkey-Usage: encrypt\n"
+            f"Name-Real: {printable(name)}\nExpire-Date: 0\nPreferences: {_PREFERENCES}\n%commit\n"
         )
         with self._gpg() as gpg:
             gpg.encoding = "utf-8"
@@ -146,7 +105,6 @@ class Keyring:
         return str(made.fingerprint)
 
     def export(self, fingerprint: str) -> bytes:
-        """Return a public key in armor."""
         with self._gpg("--no-autostart") as gpg:
             armored: str = gpg.export_keys(fingerprint, minimal=True)
         if not armored:
@@ -154,14 +112,18 @@ class Keyring:
         return armored.encode()
 
     def import_public(self, data: bytes) -> list[str]:
-        """Add public keys, and return their fingerprints."""
         with self._gpg("--no-autostart") as gpg:
             result = gpg.import_keys(data)
         if not result.fingerprints:
+            if key_version(data) == 5:
+                raise ConfigError(
+                    "this is a version 5 (LibrePGP) key, which needs GnuPG 2.3 or later; upgrade GnuPG, "
+                    "or ask for a key of version 4 or 6"
+                )
             raise ConfigError("found no OpenPGP public key that GnuPG can import")
         return list(dict.fromkeys(result.fingerprints))
 
-    def sweep_lock_files(self) -> None:
+    def sweep(self) -> None:
         """Remove the lock files that killed gpg processes of this host left. gpg never does."""
         for path in self.home.glob(".#lk*"):
             pid = path.name.rpartition(".")[2]
@@ -173,8 +135,10 @@ class Keyring:
                 except PermissionError:  # it lives, as another user
                     continue
 
-    def stop_agent(self) -> None:
-        """End the gpg-agent that using a secret key started."""
+    def has_background_process(self) -> bool:
+        return os.path.exists(self.home / "S.gpg-agent")
+
+    def stop_background_processes(self) -> None:
         command = ["gpgconf", "--homedir", str(short_home(self.home)), "--kill", "all"]
         with suppress(OSError, subprocess.TimeoutExpired):
             subprocess.run(command, capture_output=True, timeout=30, check=False)

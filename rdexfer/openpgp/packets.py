@@ -7,7 +7,7 @@ faster inflater than gpg's do the reverse.
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
 
-from rdexfer.ryde.streams import Chunk, Malformed, Reader, decompressed, drain
+from rdexfer.streams import Chunk, Malformed, Reader, decompressed, drain
 
 
 class Tag(IntEnum):

@@ -1,15 +1,17 @@
 """What can be told of an OpenPGP message without decrypting it."""
 
 import binascii
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
-from rdexfer.ryde.packets import Tag, packets
-from rdexfer.ryde.streams import Chunk, Malformed, Reader, Truncated
+from rdexfer.openpgp.packets import Tag, packets
+from rdexfer.streams import Chunk, Malformed, Reader, Truncated
 
 _ARMOR = b"-----BEGIN PGP "
 MAX_ARMOR_HEADER_BYTES = 16 * 1024
+HIDDEN_RECIPIENT = "0" * 16  # the key id of a recipient that the sender did not name
 
 
 @dataclass
@@ -21,6 +23,15 @@ class MessageSummary:
     encryption: Tag | None = None
     truncated: bool = False  # pieces are bare byte ranges, so this is the only sign that one is missing
     fault: str | None = None
+    is_rfc9580: bool = False  # it has session key packets of version 6, which GnuPG cannot read
+
+    @property
+    def has_hidden_recipient(self) -> bool:
+        return HIDDEN_RECIPIENT in self.recipients
+
+    def is_for(self, key_ids: Collection[str]) -> bool:
+        """Tell whether the message names one of these keys as a recipient."""
+        return any(recipient in key_ids for recipient in self.recipients)
 
 
 def is_armored(start: bytes) -> bool:
@@ -38,7 +49,9 @@ def summarise_message(message: Iterable[bytes]) -> MessageSummary:
             if found.encryption is not None and tag != Tag.PADDING:
                 raise Malformed("more data follows the encrypted message")
             if tag == Tag.PUBLIC_KEY_SESSION_KEY:
-                found.recipients += (Reader(body).read(9)[1:].hex().upper(),)
+                version, key_id = _recipient(Reader(body))
+                found.recipients += (key_id,)
+                found.is_rfc9580 |= version == 6
             elif tag in (Tag.ENCRYPTED, Tag.INTEGRITY_PROTECTED, Tag.OCB):
                 found.encryption = Tag(tag)
             elif tag not in (Tag.SYMMETRIC_SESSION_KEY, Tag.MARKER, Tag.PADDING):
@@ -51,8 +64,47 @@ def summarise_message(message: Iterable[bytes]) -> MessageSummary:
     return found
 
 
+def _recipient(session_key: Reader) -> tuple[int, str]:
+    """Return a session key packet's version, and the id of the key that it is for (RFC 9580 section 5.1)."""
+    [version] = session_key.read(1)
+    if version != 6:
+        return version, session_key.read(8).hex().upper()
+    [length] = session_key.read(1)
+    if length == 0:
+        return version, HIDDEN_RECIPIENT
+    named = session_key.read(length)  # the key's version, then its fingerprint
+    return version, (named[-8:] if named[0] == 4 else named[1:9]).hex().upper()
+
+
+def armor_blocks(data: bytes) -> list[bytes]:
+    """Return each block of armor in `data`, or `data` itself if it has none."""
+    blocks = re.findall(rb"(?ms)^-----BEGIN PGP .*?^-----END PGP [A-Z ]+-----", data)
+    return [block + b"\n" for block in blocks] or [data]
+
+
+def split_signatures(data: bytes) -> list[tuple[int | None, bytes]]:
+    """Return each signature in a signature file, with its version.
+
+    A file that holds anything else is returned whole and with no version, for GnuPG to say what is wrong.
+    """
+    found: list[tuple[int | None, bytes]] = []
+    with suppress(Malformed):
+        for block in armor_blocks(data) if is_armored(data) else [data]:
+            reader = Reader(dearmored(Reader([block])) if is_armored(block) else [block])
+            for tag, body in packets(reader):
+                if tag in (Tag.MARKER, Tag.PADDING):
+                    continue
+                packet = b"".join(body)
+                if tag != Tag.SIGNATURE or not packet:
+                    raise Malformed("expected a signature packet")
+                found.append((packet[0], bytes([0xC0 | tag, 0xFF]) + len(packet).to_bytes(4) + packet))
+        if len(found) > 1 or (found and found[0][0] == 6):
+            return found
+    return [(None, data)]
+
+
 def dearmored(reader: Reader) -> Iterator[Chunk]:
-    """Yield the bytes inside ASCII armor (RFC 4880 section 6.2). The checksum is left to gpg."""
+    """Yield the bytes inside ASCII armor (RFC 4880 section 6.2). The checksum is left to the engine."""
     start = reader.peek(MAX_ARMOR_HEADER_BYTES)
     lines = start.splitlines(keepends=True)
     begin = next(index for index, line in enumerate(lines) if line.strip())
