@@ -2,6 +2,8 @@
 
 import socket
 
+import pytest
+
 from rdexfer.check import checks
 from rdexfer.transport.keys import generate_ssh_key, known_hosts_line
 from tests.support import wait_for

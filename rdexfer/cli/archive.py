@@ -12,7 +12,7 @@ import click
 
 from rdexfer.cli import options
 from rdexfer.cli.files import force, print_rebuilt, sqlite_file
-from rdexfer.errors import BadDeposit, ConfigError
+from rdexfer.errors import BadDeposit, ConfigError, Retryable
 
 if TYPE_CHECKING:
     from rdexfer.context import AgentContext
@@ -90,29 +90,36 @@ def scrub(tlds: tuple[str, ...], path: Path, deep: bool, as_json: bool) -> int:
     from rdexfer.cli import output
 
     checked, noted = 0, []
+    unfinished: Retryable | None = None
     with agent_context(path, "Scrubbing", *tlds) as context:
         if not tlds:  # the ledger may have no deposit of a TLD that the archive has
             consistency.require_all_current(context)
         for tld in tlds:
             consistency.require_current(context, tld)
-        for result in scrubbing.scrub(context, tlds=tlds, deep=deep):
-            checked += result.is_deposit
-            if result.faults or result.repaired:
-                noted.append(result)
-        if not tlds and not any(result.faults for result in noted):
+        try:
+            for result in scrubbing.scrub(context, tlds=tlds, deep=deep):
+                checked += result.is_deposit
+                if result.faults or result.repaired:
+                    noted.append(result)
+        except Retryable as error:
+            unfinished = error  # raised after the report, so that damage already found is shown
+        if not tlds and not unfinished and not any(result.faults for result in noted):
             for store in markers.store_settings(context.config):
                 scrubbing.fill(context, store)  # nothing is left to copy, so this ends its incident
     faults = [fault for result in noted for fault in result.faults]
     repaired = [fault for result in noted for fault in result.repaired]
     if as_json:
         listed = {"faults": [f.to_json() for f in faults], "mended": [f.to_json() for f in repaired]}
-        output.print_json({"ok": not faults, "checked": checked, **listed})
+        output.print_json({"ok": not (faults or unfinished), "checked": checked, **listed})
     else:
         for word, found in ("repaired", repaired), ("DAMAGED", faults):
             for fault in found:
                 output.say(f"{word}: {fault}")
         damaged = sum(result.is_deposit and bool(result.faults) for result in noted)
-        output.say(f"{checked} deposits checked, {damaged} damaged")
+        ending = "; the scrub did not finish" if unfinished else ""
+        output.say(f"{checked} deposits checked, {damaged} damaged{ending}")
+    if unfinished:
+        raise unfinished
     return BadDeposit.exit_status if faults else 0
 
 

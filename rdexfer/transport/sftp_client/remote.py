@@ -15,7 +15,7 @@ from rdexfer.progress import Progress, no_progress
 from rdexfer.transport.packets import Declined, OpenFlag, ProtocolError, SftpStatus
 from rdexfer.transport.remote import Remote, within_limit
 from rdexfer.transport.sftp_client.session import ConnectionLost, Session
-from rdexfer.transport.sftp_client.upload import Upload, make_folder, reading
+from rdexfer.transport.sftp_client.upload import FileUpload, make_folder, reading
 
 log = logging.getLogger(__name__)
 
@@ -67,11 +67,11 @@ class SftpRemote:
         self._session = Session(self._settings)
         self._sftp = self._session.open(progress)
 
-    def _new_upload(self, source: BinaryIO, name: str) -> Upload:
+    def _new_upload(self, source: BinaryIO, name: str) -> FileUpload:
         final = str(PurePosixPath(self._settings.remote_dir, name))
-        return Upload(self._sftp, source, final, self._settings.uses_temporary_names, self._session.count)
+        return FileUpload(self._sftp, source, final, self._settings.uses_temporary_names, self._session.count)
 
-    def _resume(self, source: BinaryIO, name: str, progress: Progress) -> Upload | None:
+    def _resume(self, source: BinaryIO, name: str, progress: Progress) -> FileUpload | None:
         """Finish an earlier upload and return it. Return None, still connected, if it must start over.
 
         A lost connection may be the network's doing, or the server's answer to a resume. So the resume is

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 MAX_SPARE_NAMES = 9
 
 
-class Upload:
+class FileUpload:
     """The steps of one upload over one connection. A step that the server refuses raises `Declined`."""
 
     def __init__(
