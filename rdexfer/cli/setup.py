@@ -108,13 +108,10 @@ def init_agent(
 
 
 def _public_key_line(path: Path | None) -> str | None:
-    """Return the public key in a .pub file, or in ssh-keyscan's output without the host name."""
-    if path is None:
-        return None
-    lines = [line.split() for line in path.read_text("utf-8-sig", "replace").splitlines()]
-    words = next((line for line in lines if line and not line[0].startswith("#")), ["no key"])
-    starts_with_host = len(words) > 1 and words[1].startswith(("ssh-", "ecdsa-"))
-    return " ".join(words[1:] if starts_with_host else words)
+    """Return the public key in the file of --ssh-key, if that was given."""
+    from rdexfer.transport.keys import read_public_key
+
+    return read_public_key(path) if path else None
 
 
 def _print_next_steps(created: "Created", other: str, ssh_role: str) -> None:

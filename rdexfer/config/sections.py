@@ -21,6 +21,8 @@ from rdexfer.config.values import (
 
 GIB = 1024**3
 
+MAX_PIECES = 5_000  # by default, what an agent accepts and so what a registry seals
+
 
 class DaemonSettings(Section):
     """The keys that [registry] and [agent] have in common."""
@@ -96,6 +98,7 @@ class Destination(Section):
     max_automatic_resends: Annotated[int, Field(ge=0)] = 2
     armor_signatures: bool = False
     split_bytes: Annotated[int, Field(ge=1024)] | None = None
+    max_pieces: Positive = MAX_PIECES
     min_gap_seconds: Seconds = 0
     connections: Positive = 2
     connect_seconds: Interval = 30
@@ -246,7 +249,7 @@ class Limits(Section):
     max_unpacked_bytes: Positive = 1024 * GIB
     max_unpacked_ratio: Positive = 200
     max_members: Positive = 10_000
-    max_pieces: Positive = 5_000
+    max_pieces: Positive = MAX_PIECES
 
 
 class Log(Section):

@@ -101,7 +101,9 @@ def _free_ports(count: int) -> list[int]:
         ]
 
 
-def set_up(folder: Path, tlds: Sequence[str], start: date, thin_day: date | None = None) -> Pair:
+def set_up(
+    folder: Path, tlds: Sequence[str], start: date, thin_day: date | None = None, agent_key_version: int = 4
+) -> Pair:
     """Configure both sides as `rdexfer init` and `rdexfer trust` would, but with short waits.
 
     With `thin_day`, the first TLD sends a thin file on that weekday. The agent stands in for ICANN.
@@ -110,7 +112,7 @@ def set_up(folder: Path, tlds: Sequence[str], start: date, thin_day: date | None
     agent = init_agent(
         folder / "agent",
         "Example Escrow",
-        KeyType("ed25519"),
+        KeyType("ed25519", agent_key_version),
         host=None,
         port=sftp_port,
         listen="127.0.0.1",

@@ -19,6 +19,7 @@ from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.model.findings import Finding, Severity
 from rdexfer.model.names import CHAIN_TYPES, THIN
 from rdexfer.model.objects import DOMAIN, REGISTRAR
+from rdexfer.openpgp import supports_version_6
 from rdexfer.transport import connect
 from rdexfer.verify import verify
 
@@ -37,7 +38,12 @@ def run_demo(folder: Path | None, serve: bool, say: Say) -> None:
         today = clock.now().date()
         start = today - timedelta(days=DAYS - 1)
         say("1. Making keys for a registry and an escrow agent, and exchanging them")
-        pair = set_up(work, (XML_TLD, CSV_TLD), start, thin_day=today - timedelta(days=1))
+        version = 6 if supports_version_6() else 4
+        pair = set_up(work, (XML_TLD, CSV_TLD), start, today - timedelta(days=1), agent_key_version=version)
+        if version == 6:
+            say("   The registry's OpenPGP key has version 4, and the agent's has version 6 (RFC 9580)")
+        else:
+            say("   Both OpenPGP keys have version 4; with the extra rfc9580, the agent's has version 6")
         stack.enter_context(pair.agent.running())
         pair.wait("the agent to start", lambda: "is running" in pair.agent.log.read_text())
         stack.enter_context(pair.registry.running())

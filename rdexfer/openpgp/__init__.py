@@ -12,6 +12,7 @@ from rdexfer.config import OpenPgp
 from rdexfer.files import private_dir
 from rdexfer.openpgp.base import Engine, Key, Keyring, KeyType, PlainFile, Signature
 from rdexfer.openpgp.by_version import EngineByVersion, KeyringByVersion
+from rdexfer.openpgp.sequoia.calls import is_installed as supports_version_6
 from rdexfer.progress import Progress, no_progress
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "Signature",
     "open_engine",
     "open_keyring",
+    "supports_version_6",
     "temporary_engine",
 ]
 

@@ -1,5 +1,6 @@
 """A side's public material in one file, signed, so that one confirmed fingerprint vouches for all of it."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -8,8 +9,12 @@ from rdexfer import stored
 from rdexfer.config import OpenPgp
 from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.openpgp import Engine, Key, Keyring, temporary_engine
+from rdexfer.openpgp.packets import Tag, packets
 from rdexfer.openpgp.summary import key_version
 from rdexfer.ryde import signed
+from rdexfer.streams import Malformed, Reader
+from rdexfer.text import decode_saved
+from rdexfer.transport.keys import has_private_key
 
 VERSION = 1
 MAX_CARD_BYTES = 4 * 1024 * 1024
@@ -36,7 +41,13 @@ def dump(engine: Engine, card: Card) -> bytes:
 def read(path: Path, settings: OpenPgp) -> tuple[Card, Key]:
     """Read a card or a bare OpenPGP public key, and return the card with the one key that it holds."""
     with path.open("rb") as file:
-        data = file.read(MAX_CARD_BYTES).removeprefix(b"\xef\xbb\xbf")
+        data = file.read(MAX_CARD_BYTES)
+    if (
+        "-----BEGIN " in (text := decode_saved(data))
+        or has_private_key(text)
+        or text.lstrip().startswith("{")
+    ):
+        data = text.encode()  # anything else may be a binary key
     with temporary_engine(settings) as engine:
         keyring = engine.keyring
         if not data.lstrip().startswith(b"{"):
@@ -54,7 +65,7 @@ def read(path: Path, settings: OpenPgp) -> tuple[Card, Key]:
 
 def _only_key(keyring: Keyring, data: bytes, path: Path) -> Key:
     """Import `data` into the empty `keyring`, and return the key. There must be exactly one."""
-    if b"PRIVATE KEY" in data[:200]:
+    if _has_secret_key(data):
         raise ConfigError(
             f"{path} is a secret key, which should never leave its owner; ask for the public key"
         )
@@ -67,3 +78,11 @@ def _only_key(keyring: Keyring, data: bytes, path: Path) -> Key:
     if len(keys) != 1:
         raise ConfigError(f"{path} holds {len(keys)} keys; import them one at a time")
     return keys[0]
+
+
+def _has_secret_key(data: bytes) -> bool:
+    """Tell whether there is a secret key anywhere in `data`, as text or as OpenPGP packets."""
+    with suppress(Malformed):
+        if any(tag == Tag.SECRET_KEY for tag, _ in packets(Reader([data]))):
+            return True
+    return has_private_key(decode_saved(data))

@@ -1,14 +1,17 @@
 """Makes a side's folder: keys, a commented configuration, and the card for the other side."""
 
 import json
-from collections.abc import Mapping, Sequence
+import os
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from rdexfer.config import OpenPgp
 from rdexfer.durable import make_dirs, write_bytes
-from rdexfer.errors import ConfigError
+from rdexfer.errors import ConfigError, RdexferError
 from rdexfer.openpgp import KeyType, open_engine, open_keyring
 from rdexfer.provision import card
 from rdexfer.provision.card import Card
@@ -48,12 +51,12 @@ def quoted(name: str) -> str:
 
 def init_registry(folder: Path, name: str, tlds: Sequence[str], key_type: KeyType) -> Created:
     """Make a registry's keys, configuration and card in `folder`."""
-    fingerprint = _begin(folder, "registry", name, key_type)
-    make_dirs(folder / "export")
-    login_key = generate_ssh_key(folder / IDENTITY_FILE, name)
-    tables = [toml_table(f"tlds.{quoted(tld)}", {"destinations": [DEFAULT_DESTINATION]}) for tld in tlds]
-    public = Card("registry", "", name, login_key, tuple(tlds))
-    return _finish(folder, public, fingerprint, _template("registry") + "".join(tables), [login_key])
+    with _new_side(folder, "registry", name, key_type) as fingerprint:
+        make_dirs(folder / "export")
+        login_key = generate_ssh_key(folder / IDENTITY_FILE, name)
+        tables = [toml_table(f"tlds.{quoted(tld)}", {"destinations": [DEFAULT_DESTINATION]}) for tld in tlds]
+        public = Card("registry", "", name, login_key, tuple(tlds))
+        return _finish(folder, public, fingerprint, _template("registry") + "".join(tables), [login_key])
 
 
 def init_agent(
@@ -72,21 +75,23 @@ def init_agent(
     """
     if host_key is not None:
         ssh_fingerprint(host_key)
-    fingerprint = _begin(folder, "agent", name, key_type)
-    text = _template("agent").replace('"Example Escrow"', json.dumps(name, ensure_ascii=False))
-    host_keys = [host_key] if host_key else []
-    if listen is not None:
-        host_keys = [generate_ssh_key(folder / file, name, kind) for kind, file in HOST_KEY_FILES.items()]
-        # A registry asks for the type of key that it has pinned, so the card needs only one.
-        host_key = host_keys[0]
-        first, *extra = HOST_KEY_FILES.values()
-        listener = toml_table(
-            "listener",
-            {"address": listen, "port": port, "host_key_file": first, "extra_host_key_files": extra},
+    with _new_side(folder, "agent", name, key_type) as fingerprint:
+        text = _template("agent").replace('"Example Escrow"', json.dumps(name, ensure_ascii=False))
+        host_keys = [host_key] if host_key else []
+        if listen is not None:
+            host_keys = [generate_ssh_key(folder / file, name, kind) for kind, file in HOST_KEY_FILES.items()]
+            # A registry asks for the type of key that it has pinned, so the card needs only one.
+            host_key = host_keys[0]
+            first, *extra = HOST_KEY_FILES.values()
+            listener = toml_table(
+                "listener",
+                {"address": listen, "port": port, "host_key_file": first, "extra_host_key_files": extra},
+            )
+            text = text.replace("\n# --- ", f"{listener}\n# --- ")
+            host = host or (None if listen in ("0.0.0.0", "::") else listen)
+        return _finish(
+            folder, Card("agent", "", name, host_key, (), host, port), fingerprint, text, host_keys
         )
-        text = text.replace("\n# --- ", f"{listener}\n# --- ")
-        host = host or (None if listen in ("0.0.0.0", "::") else listen)
-    return _finish(folder, Card("agent", "", name, host_key, (), host, port), fingerprint, text, host_keys)
 
 
 def _template(side: str) -> str:
@@ -95,13 +100,35 @@ def _template(side: str) -> str:
     return f"{head}{marker}{rest.splitlines()[0]}\n"
 
 
-def _begin(folder: Path, side: Literal["registry", "agent"], name: str, key_type: KeyType) -> str:
-    """Check that nothing would be overwritten, make the OpenPGP key, and return its fingerprint."""
-    for taken in ("registry.toml", "agent.toml", IDENTITY_FILE, *HOST_KEY_FILES.values()):
+@contextmanager
+def _new_side(
+    folder: Path, side: Literal["registry", "agent"], name: str, key_type: KeyType
+) -> Iterator[str]:
+    """Check that nothing would be overwritten, make the OpenPGP key, and yield its fingerprint.
+
+    After a failure, what was made is removed, so that `init` can be run again in the same folder.
+    """
+    ssh_keys = (IDENTITY_FILE, *HOST_KEY_FILES.values())
+    for taken in ("registry.toml", "agent.toml", *ssh_keys):
         if (folder / taken).exists():
             raise ConfigError(f"{folder / taken} exists, and init overwrites nothing; choose another folder")
-    make_dirs(folder / "gnupg", 0o700)
-    return open_keyring(folder / "gnupg").generate(f"{name} ({side}, data escrow)", key_type)
+    names = ["gnupg", "export", f"{side}.toml", f"{side}.card", f"{side}.asc"]
+    names += [*ssh_keys, *(f"{key}.pub" for key in ssh_keys)]
+    new_paths = [folder / each for each in names if not os.path.lexists(folder / each)]
+    keyring = open_keyring(folder / "gnupg")
+    try:
+        make_dirs(keyring.home, 0o700)
+        yield keyring.generate(f"{name} ({side}, data escrow)", key_type)
+    except BaseException:
+        with suppress(RdexferError, OSError):
+            keyring.stop_background_processes()
+        for path in new_paths:
+            with suppress(OSError):
+                if path.is_dir():
+                    shutil.rmtree(path)
+                else:
+                    path.unlink()
+        raise
 
 
 def _finish(folder: Path, public: Card, fingerprint: str, text: str, ssh_keys: Sequence[str]) -> Created:

@@ -12,6 +12,7 @@ from rdexfer.openpgp import Key, open_engine
 from rdexfer.provision import card as cards
 from rdexfer.provision.card import Card
 from rdexfer.provision.initial import DEFAULT_DESTINATION, IDENTITY_FILE, quoted, toml_table
+from rdexfer.text import decode_saved
 from rdexfer.transport.keys import known_hosts_line, ssh_fingerprint
 
 
@@ -65,7 +66,7 @@ def trust(path: Path, material: Path, details: Details, confirm: Callable[[Key, 
     open_engine(config.openpgp).keyring.import_public(card.openpgp_key.encode())
     done = [f"imported the OpenPGP key {key.fingerprint}"]
     for file, line in plan.lines.items():
-        before = file.read_text().splitlines() if file.exists() else []
+        before = decode_saved(file.read_bytes()).splitlines() if file.exists() else []
         if line not in before:
             make_dirs(file.parent)
             write_bytes(file, "".join(f"{each}\n" for each in (*before, line)).encode())

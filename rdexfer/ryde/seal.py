@@ -51,7 +51,7 @@ def encrypt_and_sign(
 ) -> tuple[FileDigest, ...]:
     """Encrypt `file`, split the message into pieces in `out`, and sign each piece."""
     with closing(engine.encrypt(file, destination.recipients)) as message:
-        pieces = list(_split(Reader(message), name, destination.split_bytes or sys.maxsize, out))
+        pieces = list(_split(Reader(message), name, destination, out))
     files: list[FileDigest] = []
     for piece in pieces:
         notations = {NAME_NOTATION: piece.name, PIECES_NOTATION: str(len(pieces))}
@@ -70,13 +70,18 @@ def sign_file(engine: Engine, path: Path, notations: dict[str, str], armor: bool
     return FileDigest.of(path.with_suffix(".sig").name, [signature])
 
 
-def _split(message: Reader, name: DepositName, piece_bytes: int, out: Path) -> Iterator[FileDigest]:
+def _split(message: Reader, name: DepositName, destination: Destination, out: Path) -> Iterator[FileDigest]:
     number = 0
     while not message.at_end():
+        if number == destination.max_pieces:
+            raise Retryable(
+                f"{name} needs more than {number} pieces of {destination.split_bytes} bytes; raise the "
+                "destination's split_bytes, or its max_pieces if the agent accepts more"
+            )
         number += 1
         path, digest, size = out / f"{name.stem(number)}.ryde", hashlib.sha256(), 0
         with durable_write(path) as piece:
-            for chunk in message.up_to(piece_bytes):
+            for chunk in message.up_to(destination.split_bytes or sys.maxsize):
                 digest.update(chunk)
                 size += piece.write(chunk)
         yield FileDigest(path.name, size, digest.hexdigest())

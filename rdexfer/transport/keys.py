@@ -2,6 +2,7 @@
 
 import base64
 import logging
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from paramiko.pkey import UnknownKeyType
 from rdexfer.config import read_secret
 from rdexfer.durable import write_bytes
 from rdexfer.errors import ConfigError
-from rdexfer.text import printable
+from rdexfer.text import decode_saved, printable
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +25,10 @@ KEY_TYPES: dict[str, Callable[[], serialization.SSHPrivateKeyTypes]] = {
     "ecdsa": lambda: ec.generate_private_key(ec.SECP256R1()),
     "rsa": lambda: rsa.generate_private_key(public_exponent=65537, key_size=3072),
 }
+
+# How a private key starts in PEM, OpenPGP armor, and the formats of OpenSSH, ssh.com and PuTTY.
+_PRIVATE_KEY = re.compile(r"---- ?BEGIN [A-Z0-9 ]*PRIVATE KEY|PuTTY-User-Key-File-[0-9]")
+_RFC4716_KEY = re.compile(r"(?s)---- BEGIN SSH2 PUBLIC KEY ----(.*?)---- END SSH2 PUBLIC KEY ----")
 
 
 def generate_ssh_key(path: Path, comment: str, key_type: str = "ed25519") -> str:
@@ -38,6 +43,33 @@ def generate_ssh_key(path: Path, comment: str, key_type: str = "ed25519") -> str
     write_bytes(path, private, 0o600)
     write_bytes(path.with_name(path.name + ".pub"), f"{line}\n".encode())
     return line
+
+
+def has_private_key(text: str) -> bool:
+    """Tell whether `text` holds a private key in one of the usual text formats."""
+    return _PRIVATE_KEY.search(text) is not None
+
+
+def read_public_key(path: Path) -> str:
+    """Return, as one line, the first public key in a .pub file, PuTTY's file or ssh-keyscan's output."""
+    lines = _lines(path, "SSH key")
+    if any(map(has_private_key, lines)):
+        raise _private_key_error(path)
+    words = lines[0].split() if lines else []
+    starts_with_host = len(words) > 1 and words[1].startswith(("ssh-", "ecdsa-"))
+    line = " ".join(words[1:] if starts_with_host else words)
+    try:
+        _public_key(line)
+    except ConfigError as error:
+        raise ConfigError(f"{path}: {error}") from error
+    return line
+
+
+def _private_key_error(path: Path) -> ConfigError:
+    return ConfigError(
+        f"{path} holds a private key, which should never leave its owner; use the public key, which is the "
+        ".pub file, or what PuTTYgen writes with 'Save public key'"
+    )
 
 
 def ssh_fingerprint(public_line: str) -> str:
@@ -114,22 +146,44 @@ def pinned_host_keys(known_hosts: Path, host: str, port: int) -> list[paramiko.P
 def authorized_keys(path: Path) -> list[paramiko.PKey]:
     """Return the keys of an authorized_keys file, except those with options that cannot be enforced."""
     keys = []
-    for line in _lines(path, "authorized_keys"):
+    lines = _lines(path, "authorized_keys")
+    is_secret = any(map(has_private_key, lines))  # then no line may be quoted in the log
+    for line in lines:
         first, _, rest = line.partition(" ")
         always_in_force = all(o == "restrict" or o.startswith("no-") for o in first.split(","))
         try:
             keys.append(_public_key(rest if always_in_force else line))
         except ConfigError:
-            log.warning("%s: ignoring a line with options or no usable key: %s", path, printable(line, 40))
+            if not is_secret:
+                log.warning(
+                    "%s: ignoring a line with options or no usable key: %s", path, printable(line, 40)
+                )
+    if is_secret:
+        if not keys:
+            raise _private_key_error(path)
+        log.warning("%s", _private_key_error(path))
     return keys
 
 
 def _lines(path: Path, what: str) -> list[str]:
+    """Return the lines of a file of keys, without comments, and with each RFC 4716 key as one line."""
     try:
-        text = path.read_text(encoding="utf-8-sig", errors="replace")
+        text = decode_saved(path.read_bytes())
     except OSError as error:
         raise ConfigError(f"cannot read the {what} file {path}: {error.strerror}") from error
+    text = _RFC4716_KEY.sub(lambda block: _openssh_line(block[1]), text)
     return [line for line in map(str.strip, text.splitlines()) if line and not line.startswith("#")]
+
+
+def _openssh_line(block: str) -> str:
+    """Return the key between the markers of RFC 4716 in OpenSSH's form. `_public_key` checks it."""
+    # A header has a colon, and goes on in the next line after a backslash (section 3.3).
+    lines = "\n".join(map(str.strip, block.splitlines())).replace("\\\n", "").splitlines()
+    encoded = "".join(line for line in lines if ":" not in line)
+    try:
+        return f"{paramiko.Message(base64.b64decode(encoded)).get_text()} {encoded}"
+    except ValueError:
+        return "a damaged SSH2 public key"
 
 
 def _public_key(line: str) -> paramiko.PKey:

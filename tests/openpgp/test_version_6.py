@@ -136,3 +136,13 @@ def test_an_invalid_signature_from_the_future_waits_for_the_clock(world, homes, 
 
 def test_the_secret_key_is_private(homes):
     assert homes[0].secret_file.stat().st_mode & 0o077 == 0
+
+
+def test_a_deposit_that_needs_too_many_pieces_is_not_sent(world, homes):
+    world.destination(split_bytes=1024, max_pieces=3)
+    world.days("FULL", domains=5)
+    assert "more than 3 pieces of 1024 bytes" in world.registry.run(expect=3).err
+    assert not [*world.inbox.iterdir(), *world.registry.state_dir.rglob("*.ryde")]
+    world.destination(split_bytes=16384)
+    world.carry()
+    assert world.registry.states() == {"07 full R0": "accepted"}
