@@ -52,7 +52,9 @@ def _as_retryable() -> Iterator[None]:
         first, *others = str(getattr(error, "orig", None) or error).split("\n")
         # With a list of hosts, psycopg adds a line for each. Other lines can quote the values of a row.
         cause = "; ".join(line[2:] for line in others if line.startswith("- host")) or first
-        raise Retryable(f"the ledger cannot be used: {printable(cause, 600)}") from error
+        raise Retryable(
+            f"the ledger cannot be used: {postgresql.with_remedy(printable(cause, 600))}"
+        ) from error
 
 
 class Ledger:

@@ -61,6 +61,20 @@ _LEDGER_IN_DEFAULT_SCHEMA = """
 """
 _IS_READ_ONLY = "current_setting('transaction_read_only')::boolean"
 
+# What to do about errors of PostgreSQL and PgBouncer whose own words do not say it.
+_REMEDIES = {
+    "unsupported startup parameter: options": (
+        "PgBouncer does not pass options on; remove them from ledger.url, and use ALTER ROLE ... SET instead"
+    ),
+    "query_wait_timeout": (
+        "PgBouncer had no free connection; raise its pool_size, or check that it reaches PostgreSQL"
+    ),
+    "no schema has been selected to create in": (
+        "create the schema that search_path names, with the user of ledger.url as its owner"
+    ),
+    "permission denied for schema": "make the user of ledger.url the owner of the database or of that schema",
+}
+
 _AUTHORITY = re.compile(r"(?P<login>\w+://(?:[^/]*@)?)(?P<hosts>[^/?]*)(?P<rest>.*)", re.DOTALL)
 _HOST = re.compile(r"(?:\[(?P<address>[^\]]+)\]|(?P<name>[^:@]+))(?::(?P<port>\d+))?")
 
@@ -112,6 +126,11 @@ def make_engine(url: str, password_file: Path | None, label: str, busy_seconds: 
         return connection
 
     return engine
+
+
+def with_remedy(cause: str) -> str:
+    """Return the text of a database error, followed by its remedy if one is known."""
+    return "; ".join([cause, *(remedy for words, remedy in _REMEDIES.items() if words in cause)])
 
 
 def _parse_url(url: str) -> URL:

@@ -235,6 +235,38 @@ def test_pgbouncer_in_statement_mode_is_refused(world, postgres):
         assert "statement pooling mode" in world.agent.command("status", expect=3).err
 
 
+def test_options_through_pgbouncer_are_explained(world, postgres):
+    url = postgres.new_database()
+    with postgres.pgbouncer("session") as port:
+        world.agent.configure(ledger={"url": at_ports(url, port) + "?options=-csearch_path%3Descrow"})
+        assert "use ALTER ROLE" in world.agent.command("status", expect=3).err
+        sql(url, "CREATE SCHEMA escrow")
+        sql(url, f"ALTER ROLE CURRENT_USER IN DATABASE {url.rpartition('/')[2]} SET search_path = escrow")
+        with open_ledger(world, at_ports(url, port)):
+            assert schemas(url) == ["escrow"]
+
+
+@interop
+def test_full_pool_is_explained(world, postgres):
+    with postgres.pgbouncer("session", default_pool_size=1, query_wait_timeout=1) as port:
+        world.agent.configure(ledger={"url": at_ports(postgres.new_database(), port)})
+        assert "raise its pool_size" in world.agent.command("status", expect=3).err
+
+
+def test_missing_schema_is_explained(world, postgres):
+    url = postgres.new_database() + "?options=-csearch_path%3Descrow"
+    with pytest.raises(Retryable, match="create the schema that search_path names"), open_ledger(world, url):
+        pass
+
+
+def test_user_who_may_not_create_tables_is_told_what_to_do(world, postgres):
+    url = postgres.new_database()
+    sql(url, "CREATE ROLE visitor LOGIN")
+    url = url.replace(f"//{postgres.user}@", "//visitor@")
+    with pytest.raises(Retryable, match="the owner of the database"), open_ledger(world, url):
+        pass
+
+
 def assert_changes_are_refused(world, url):
     with open_ledger(world, url) as ledger:
         for attempt in ledger.write(), ledger.exclusive("example"):
