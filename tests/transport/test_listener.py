@@ -1,6 +1,7 @@
 """The built-in listener, with our client, OpenSSH's and paramiko's."""
 
 import gc
+import logging
 import os
 import random
 import socket
@@ -22,6 +23,7 @@ from rdexfer.transport.packets import Packet, PacketStream, ProtocolError, Type,
 from rdexfer.transport.sftp_server.connection import MAX_SESSIONS
 from rdexfer.transport.sftp_server.failure_log import FailureLog
 from rdexfer.transport.sftp_server.listener import SftpListener
+from rdexfer.transport.sftp_server.repeat_filter import RepeatFilter
 from rdexfer.transport.sftp_server.subsystem import MAX_HANDLES, Subsystem
 from tests.support import free_port, need, wait_for
 from tests.support.fuzzing import fuzz
@@ -564,3 +566,24 @@ def test_any_requests_are_answered_or_end_the_session(site):
         assert (site.receipts / "r").read_bytes() == b"receipt"
 
     check()
+
+
+def test_each_unusable_line_of_authorized_keys_is_logged_once(site, caplog):
+    listed = site.folder / "acme.key.pub"
+    key = listed.read_text()
+    listed.write_text(f"garbage\n{key}")
+    assert site.admits()
+    assert site.admits()
+    listed.write_text(f'garbage\nfrom="192.0.2.1" {key}')
+    assert not site.admits()
+    assert not site.admits()
+    first, second = [message for message in caplog.messages if "ignoring a line" in message]
+    assert first.endswith("garbage")
+    assert 'from="192.0.2.1"' in second
+    wait_for(lambda: "listed there with an unsupported option" in caplog.text, "the refusal")
+
+
+def test_repeated_warning_returns_after_an_hour():
+    repeats = RepeatFilter(iter([0, 3599, 3600, 3601]).__next__)
+    record = logging.makeLogRecord({"msg": "again"})
+    assert [repeats.filter(record) for _ in range(4)] == [True, False, True, False]

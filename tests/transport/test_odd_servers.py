@@ -58,6 +58,7 @@ class OneFile(paramiko.SFTPServerInterface):
 class Handle(paramiko.SFTPHandle):
     def __init__(self, server, resumed=False):
         super().__init__()
+        self.server = server
         self.quirk, self.content, self.resumed = server.quirk, server.content, resumed
 
     def stat(self):
@@ -66,11 +67,15 @@ class Handle(paramiko.SFTPHandle):
         return attributes
 
     def read(self, offset, length):
+        if self.quirk == "answers a read with OK":
+            return paramiko.SFTP_OK
         return bytes(self.content[offset : offset + (9000 if self.quirk == "reads short" else length)])
 
     def write(self, offset, data):
         if self.quirk == "fails one write" and offset <= 400_000 < offset + len(data):
             return paramiko.SFTP_FAILURE
+        if self.quirk == "hangs up":
+            self.server.transport.close()
         if self.quirk == "cannot seek" and self.resumed:
             return paramiko.SFTP_OP_UNSUPPORTED
         self.content.extend(bytes(max(0, offset - len(self.content))))
@@ -90,6 +95,7 @@ def odd_server(folder, quirk, password="secret"):
 
         def serve():
             transports.append(transport := paramiko.Transport(listening.accept()[0]))
+            server.transport = transport
             transport.add_server_key(paramiko.PKey.from_path(folder / "host_key"))
             transport.set_subsystem_handler("sftp", paramiko.SFTPServer, OneFile)
             transport.start_server(threading.Event(), server)
@@ -139,3 +145,19 @@ def test_confirmed_but_short_file(tmp_path):
 def test_short_reads_are_completed(tmp_path):
     with odd_server(tmp_path, "reads short") as (remote, _):
         assert remote.fetch_receipt("r", len(DATA)) == DATA[:200_000]
+
+
+def test_lost_connection_names_the_file(tmp_path):
+    with (
+        odd_server(tmp_path, "hangs up") as (remote, _),
+        pytest.raises(Retryable, match=r"failed during the upload of a\.ryde: "),
+    ):
+        remote.upload(tmp_path / "local", "a.ryde")
+
+
+def test_broken_answer_is_not_blamed_on_the_network(tmp_path):
+    with (
+        odd_server(tmp_path, "answers a read with OK") as (remote, _),
+        pytest.raises(Retryable, match=r"during the download of r: .*; tell the server's operator$"),
+    ):
+        remote.fetch_receipt("r", 100)

@@ -45,20 +45,23 @@ class SftpRemote:
             if upload is None:
                 upload = self._new_upload(source, name)
                 remedy = "check remote_dir, the quota and free space there, and that the file may be replaced"
+                step = f"the upload of {name}"
                 with self._refusal(f"store {upload.path}", remedy):
                     if resume:
-                        self._session.run(upload.remove_leftover, progress)
-                    self._session.run(upload.start_over, progress)
+                        self._session.run(upload.remove_leftover, progress, step)
+                    self._session.run(upload.start_over, progress, step)
             with self._refusal(
                 f"rename {upload.path}", "if it never allows that, set temporary_names = false"
             ):
-                self._session.run(upload.publish, progress)
+                self._session.run(upload.publish, progress, f"the renaming of {upload.path}")
 
     def fetch_receipt(self, name: str, max_bytes: int) -> bytes | None:
-        return self._session.run(partial(self._fetch, name, max_bytes), self._progress)
+        return self._session.run(
+            partial(self._fetch, name, max_bytes), self._progress, f"the download of {name}"
+        )
 
     def probe(self) -> None:
-        self._session.run(self._probe, self._progress)
+        self._session.run(self._probe, self._progress, "the check of remote_dir")
 
     def close(self) -> None:
         self._session.close()
@@ -82,21 +85,26 @@ class SftpRemote:
         while True:
             upload = self._new_upload(source, name)
             try:
-                self._session.run(upload.resume, progress)
+                self._session.run(upload.resume, progress, f"the resume of {name}")
             except Declined as declined:
                 if declined.status != SftpStatus.NO_SUCH_FILE:
-                    log.info(
-                        "%s starts over, as %s cannot resume it: %s", name, self._session.label, declined
-                    )
+                    self._log_start_over(name, declined)
                 return None
             except ConnectionLost as lost:
-                log.warning("the resume of %s did not finish: %s", name, lost)
+                if isinstance(lost.__cause__, ProtocolError):
+                    self._log_start_over(name, lost.__cause__)
+                    self._connect(progress)
+                    return None
+                log.warning("%s", lost)
                 self._connect(progress)
-                if isinstance(lost.__cause__, ProtocolError) or upload.resumed_at <= furthest:
+                if upload.resumed_at <= furthest:
                     return None
                 furthest = upload.resumed_at
             else:
                 return upload
+
+    def _log_start_over(self, name: str, cause: Exception) -> None:
+        log.info("%s starts over, as %s cannot resume it: %s", name, self._session.label, cause)
 
     @contextmanager
     def _refusal(self, action: str, remedy: str) -> Iterator[None]:

@@ -15,7 +15,7 @@ from rdexfer.progress import Progress
 from rdexfer.transport import ssh
 from rdexfer.transport.handshake import Handshake, listed
 from rdexfer.transport.keys import load_private_key, pinned_host_keys
-from rdexfer.transport.packets import PacketStream
+from rdexfer.transport.packets import PacketStream, ProtocolError
 from rdexfer.transport.sftp_client.login import Login, LoginRefused
 from rdexfer.transport.sftp_client.requests import Requests
 
@@ -52,7 +52,7 @@ class Session:
         password = read_secret(destination.password_file) if destination.password_file else None
         self._login = Login(self._user, key, password)
         self._handshake = Handshake()
-        self._step: str | None = "the TCP connection"  # None once SFTP has started
+        self._step = "the TCP connection"
         self._lock = threading.Lock()
         self._link: tuple[paramiko.Transport, socket.socket] | None = None
         self._closed = False
@@ -75,13 +75,14 @@ class Session:
             self.close()
             raise
 
-    def run(self, work: Callable[[], T], progress: Progress) -> T:
-        """Run `work` on the connection, and give up if nothing moves for `stall_seconds`."""
+    def run(self, work: Callable[[], T], progress: Progress, step: str) -> T:
+        """Run `work`, which failures name as `step`, and give up if nothing moves for `stall_seconds`."""
+        self._step = step
         seconds = self._settings.stall_seconds
 
         def silence() -> str:
             return (
-                f"the connection to {self._server} stalled: nothing moved for {seconds:g} s; "
+                f"the connection to {self._server} stalled during {step}: nothing moved for {seconds:g} s; "
                 "check the network, or raise stall_seconds"
             )
 
@@ -108,14 +109,15 @@ class Session:
 
     def _failure(self, error: BaseException) -> str:
         """Return the message for a connection that ended with `error`."""
-        during = f" during {self._step}" if self._step else ""
         remedy = "check the network and the server"
         if self._handshake.mismatch(SERVER):
             remedy = "ask the server's operator to enable one that rdexfer offers"
         elif self._step == LOGIN:
             remedy = LOGIN_REMEDY
-        cause = self._handshake.cause(SERVER, error)
-        return f"the connection to {self._server} failed{during}: {cause}{self._login_so_far}; {remedy}"
+        elif isinstance(error, ProtocolError):  # SSH has already verified what the network carried
+            remedy = "tell the server's operator"
+        cause = self._handshake.cause(SERVER, error) + self._login_so_far
+        return f"the connection to {self._server} failed during {self._step}: {cause}; {remedy}"
 
     def _watch(
         self, work: Callable[[], T], progress: Progress, seconds: float, silence: Callable[[], str]
@@ -206,9 +208,7 @@ class Session:
             if not transport.is_active():
                 raise
             raise Retryable(f"{self._server} let {self._user} in, but did not start SFTP") from error
-        requests = Requests(PacketStream(channel, self._moved))
-        self._step = None
-        return requests
+        return Requests(PacketStream(channel, self._moved))
 
     def _prefer_pinned_types(self, transport: paramiko.Transport) -> None:
         """Ask first for the types of the pinned keys: a server shows the first type it has."""

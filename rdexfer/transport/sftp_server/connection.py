@@ -284,7 +284,7 @@ def _refusal(depositor: Depositor, key: paramiko.PKey) -> str | None:
     except ConfigError as error:
         return str(error)
     if key.asbytes() not in [known.asbytes() for known in listed]:
-        return "not in authorized_keys"
+        return "not in authorized_keys, or listed there with an unsupported option"
     return None
 
 

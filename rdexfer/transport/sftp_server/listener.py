@@ -11,9 +11,11 @@ import paramiko
 from rdexfer.config import Depositor, Listener
 from rdexfer.errors import Retryable
 from rdexfer.transport.keys import describe_keys, load_host_keys
+from rdexfer.transport.keys import log as keys_log
 from rdexfer.transport.sftp_server.connection import TICK_SECONDS, Account, Connection
 from rdexfer.transport.sftp_server.failure_log import FailureLog
 from rdexfer.transport.sftp_server.inbox import Inbox
+from rdexfer.transport.sftp_server.repeat_filter import RepeatFilter
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +31,7 @@ class SftpListener:
         self._stopping = threading.Event()
         self._acceptor: threading.Thread | None = None
         self._failure_log = FailureLog()
+        self._repeat_filter = RepeatFilter()
         self.update(depositors)
 
     @property
@@ -46,6 +49,8 @@ class SftpListener:
         except (OSError, ValueError) as error:
             raise Retryable(f"cannot listen for SFTP on {address} port {port}: {error}") from error
         self._stopping.clear()
+        # authorized_keys is read for each key that a client offers, with a warning for each unusable line.
+        keys_log.addFilter(self._repeat_filter)
         self._acceptor = threading.Thread(
             target=self._accept, args=(server,), name="sftp-listener", daemon=True
         )
@@ -67,6 +72,7 @@ class SftpListener:
         while self._connections:
             self._connections.popitem()[0].join()
         self._failure_log.flush()
+        keys_log.removeFilter(self._repeat_filter)
 
     def update(self, depositors: Mapping[str, Depositor]) -> None:
         """Apply new depositors and quotas at once. One that is gone or has new paths is disconnected."""
