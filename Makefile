@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := build/lowest
+GNUPG_2_4 := $(CURDIR)/build/gnupg-2.4
+GNUPG_TESTS := tests/ryde/test_wire_format.py tests/openpgp/test_guarantees.py tests/openpgp/test_gnupg.py
 # Tests often wait for a server, so one worker more than there are cores.
 WORKERS ?= $(shell expr $$(nproc) + 1)
 # An installed package has its bytecode. Without it, every process that a test starts would compile its own.
@@ -17,9 +19,14 @@ test: .venv/.installed-dev
 	$(BIN)/pytest -n $(WORKERS) --dist worksteal $(PYTEST_ARGS)
 
 # The part of the matrix of real peers that is too slow for `make test`. Its network namespaces need root.
+# Then the tests of the GnuPG engine run again, on GnuPG 2.4.
 interop: .venv/.installed-dev
 	tests/install-tools --all
+	tests/install-gnupg-2.4 $(GNUPG_2_4)
 	$(BIN)/pytest -n $(WORKERS) --dist worksteal -m interop $(PYTEST_ARGS)
+	if [ -e $(GNUPG_2_4)/bin/gpgconf.ctl ]; then \
+		PATH="$(GNUPG_2_4)/bin:$$PATH" $(BIN)/pytest -n $(WORKERS) -k 'not pysequoia' $(GNUPG_TESTS); \
+	fi
 
 # The demo on the lowest versions that pyproject.toml allows, in a new environment beside .venv.
 lowest:

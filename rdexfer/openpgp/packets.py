@@ -23,6 +23,7 @@ class Tag(IntEnum):
     ENCRYPTED = 9  # no integrity packet
     MARKER = 10
     LITERAL = 11
+    PUBLIC_SUBKEY = 14
     INTEGRITY_PROTECTED = 18
     OCB = 20
     PADDING = 21

@@ -11,6 +11,7 @@ from rdexfer.streams import Chunk, Malformed, Reader, Truncated
 
 _ARMOR = b"-----BEGIN PGP "
 MAX_ARMOR_HEADER_BYTES = 16 * 1024
+MAX_HEAD_BYTES = 64 * 1024  # enough of a message to hold its session key packets
 HIDDEN_RECIPIENT = "0" * 16  # the key id of a recipient that the sender did not name
 
 
@@ -76,6 +77,21 @@ def _recipient(session_key: Reader) -> tuple[int, str]:
     return version, (named[-8:] if named[0] == 4 else named[1:9]).hex().upper()
 
 
+def session_keys_without(message: Reader, key_ids: Collection[str]) -> bytes:
+    """Read the session key packets that start a binary message, and return those not for `key_ids`."""
+    head = message.peek(MAX_HEAD_BYTES)
+    unread, kept, start = Reader([head]), b"", 0
+    for tag, body in packets(unread):
+        if tag != Tag.PUBLIC_KEY_SESSION_KEY:
+            break
+        _, key_id = _recipient(Reader(list(body)))
+        end = len(head) - len(unread.peek(len(head)))
+        packet, start = message.read(end - start), end
+        if key_id not in key_ids:
+            kept += packet
+    return kept
+
+
 def armor_blocks(data: bytes) -> list[bytes]:
     """Return each block of armor in `data`, or `data` itself if it has none."""
     blocks = re.findall(rb"(?ms)^-----BEGIN PGP .*?^-----END PGP [A-Z ]+-----", data)
@@ -87,20 +103,43 @@ def split_signatures(data: bytes) -> list[tuple[int | None, bytes]]:
 
     A file that holds anything else is returned whole and with no version, for GnuPG to say what is wrong.
     """
-    found: list[tuple[int | None, bytes]] = []
-    with suppress(Malformed):
-        for block in armor_blocks(data) if is_armored(data) else [data]:
-            reader = Reader(dearmored(Reader([block])) if is_armored(block) else [block])
-            for tag, body in packets(reader):
-                if tag in (Tag.MARKER, Tag.PADDING):
-                    continue
-                packet = b"".join(body)
-                if tag != Tag.SIGNATURE or not packet:
-                    raise Malformed("expected a signature packet")
-                found.append((packet[0], bytes([0xC0 | tag, 0xFF]) + len(packet).to_bytes(4) + packet))
-        if len(found) > 1 or (found and found[0][0] == 6):
-            return found
+    found = signature_packets(data)
+    if len(found) > 1 or (found and found[0][0] == 6):
+        return [
+            (body[0], bytes([0xC0 | Tag.SIGNATURE, 0xFF]) + len(body).to_bytes(4) + body) for body in found
+        ]
     return [(None, data)]
+
+
+def signature_packets(data: bytes) -> list[bytes]:
+    """Return the body of each signature packet in a file, or none if the file holds anything else."""
+    found = []
+    with suppress(Malformed):
+        for tag, body in _packets_in_file(data):
+            if tag != Tag.SIGNATURE or not body:
+                return []
+            found.append(body)
+        return found
+    return []
+
+
+def _packets_in_file(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """Yield the tag and body of each packet in a small file, armored or not, except markers and padding."""
+    for block in armor_blocks(data) if is_armored(data) else [data]:
+        reader = Reader(dearmored(Reader([block])) if is_armored(block) else [block])
+        for tag, body in packets(reader):
+            if tag not in (Tag.MARKER, Tag.PADDING):
+                yield tag, b"".join(body)
+
+
+def has_version_5_key(data: bytes) -> bool:
+    """Tell whether a public key file holds a key or subkey of version 5 (LibrePGP)."""
+    with suppress(Malformed):
+        return any(
+            tag in (Tag.PUBLIC_KEY, Tag.PUBLIC_SUBKEY) and body.startswith(b"\x05")
+            for tag, body in _packets_in_file(data)
+        )
+    return False
 
 
 def dearmored(reader: Reader) -> Iterator[Chunk]:

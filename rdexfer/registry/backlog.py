@@ -12,7 +12,7 @@ from rdexfer.ledger import SentDeposit, SentState, deposits, events, exports, se
 from rdexfer.ledger.sent_deposits import ResendCause
 from rdexfer.model import codes
 from rdexfer.model.findings import Finding
-from rdexfer.openpgp.summary import HIDDEN_RECIPIENT, summarise_message
+from rdexfer.openpgp.summary import HIDDEN_RECIPIENT, MAX_HEAD_BYTES, summarise_message
 from rdexfer.registry import revisions, spool
 from rdexfer.streams import Reader
 
@@ -56,7 +56,7 @@ def _encrypted_to(context: RegistryContext, deposit: SentDeposit) -> set[str]:
     folder = spool.folder_of(context, deposit)
     pieces = (folder / file.name for file in deposit.files if file.name.endswith(".ryde"))
     try:
-        return set(summarise_message([Reader(read_chunks(*pieces)).peek(64 * 1024)]).recipients)
+        return set(summarise_message([Reader(read_chunks(*pieces)).peek(MAX_HEAD_BYTES)]).recipients)
     except FileNotFoundError:
         return set()  # the upload finds and reports a damaged spool
 

@@ -1,1 +1,1 @@
-"""The engine and keyring for version 4 keys, on GnuPG."""
+"""The engine and keyring for keys of version 4 and 5, on GnuPG."""

@@ -14,19 +14,26 @@ from rdexfer.files import private_dir
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding
 from rdexfer.openpgp import base
-from rdexfer.openpgp.base import Engine, PlainFile, Signature, UnusableRecipient
+from rdexfer.openpgp.base import Engine, PlainFile, Signature, UnknownKey
 from rdexfer.openpgp.deflate import deflated
+from rdexfer.openpgp.gnupg.encrypting import encrypted
 from rdexfer.openpgp.gnupg.keyring import GnupgKeyring
-from rdexfer.openpgp.gnupg.running import GpgProcess
+from rdexfer.openpgp.gnupg.running import GpgProcess, public_key_options
 from rdexfer.openpgp.packets import ZIP, Tag, framed, literal_data, literal_header
-from rdexfer.openpgp.summary import MessageSummary, summarise_message
+from rdexfer.openpgp.summary import MessageSummary, signature_packets
 from rdexfer.progress import Progress
-from rdexfer.streams import Chunk, Malformed, Reader, drain
+from rdexfer.streams import Chunk, Malformed, drain
 
 DEFLATE_BLOCK_POWER = 21  # 2 MiB
 COMPRESSED_PART_POWER = 18
 _BINARY_DOCUMENT = "00"  # RFC 4880 section 5.2.1
-_NO_PUBLIC_KEY = "9"
+_RESULTS = ("GOODSIG", "BADSIG", "ERRSIG", "EXPSIG", "EXPKEYSIG", "REVKEYSIG")
+_NOT_A_SIGNATURE = ("NODATA", "UNEXPECTED", "BADARMOR")
+# Error codes of libgpg-error. The higher bits of a number in a status line say which program failed.
+_CODE_MASK = 0xFFFF
+_NO_PUBLIC_KEY = 9
+_NO_SECRET_KEY = 17
+_SYSTEM_ERROR_BIT = 0x8000
 
 
 class GnupgEngine(Engine):
@@ -49,21 +56,8 @@ class GnupgEngine(Engine):
         return GpgProcess(self.settings, arguments, self.progress, secret)
 
     def encrypt(self, file: PlainFile, recipients: Sequence[str]) -> Generator[bytes, None, None]:
-        with closing(_packets(file)) as packets, closing(self._encrypted(packets, recipients)) as message:
-            reader = Reader(message)
-            _require_integrity_packet(reader)
-            yield from map(bytes, reader.rest())
-
-    def _encrypted(self, packets: Iterable[bytes], recipients: Sequence[str]) -> Generator[bytes, None, None]:
-        to = [argument for recipient in recipients for argument in ("--recipient", recipient)]
-        gpg = self._process("--no-literal", "-z", "0", "--cipher-algo", "AES256", *to, "--encrypt")
-        yield from gpg.stream(packets)
-        if unusable := gpg.status("INV_RECP"):
-            raise UnusableRecipient(
-                f"cannot encrypt to {unusable[0][2]}: {self.keyring.why_unusable(unusable[0][2], 'e')}"
-            )
-        if gpg.returncode != 0:
-            raise Retryable(f"gpg could not encrypt: {gpg.complaint}")
+        with closing(_packets(file)) as packets:
+            yield from encrypted(self._process, self.keyring, self._scratch, packets, recipients)
 
     @contextmanager
     def decrypt(self, message: Iterable[bytes], summary: MessageSummary) -> Iterator[PlainFile]:
@@ -76,13 +70,16 @@ class GnupgEngine(Engine):
         tolerance = ("--ignore-mdc-error",) if summary.encryption is Tag.ENCRYPTED else ()
         gpg = self._process("--unwrap", *tolerance, "--decrypt", secret=True)
         yield from gpg.stream(message)
-        if gpg.returncode == 0 and gpg.status("DECRYPTION_OKAY"):
-            return
-        # The message is at fault only if gpg got as far as decrypting its session key.
-        if gpg.status("DECRYPTION_INFO"):
+        # The exit status does not tell: gpg also exits 2 for matters such as another recipient's key.
+        if _found_damage(gpg):
             raise base.damaged_message(gpg.complaint)
+        if gpg.status("DECRYPTION_OKAY"):
+            return
+        if gpg.status("DECRYPTION_INFO"):
+            raise Retryable(f"gpg stopped while it decrypted: {gpg.complaint}")
         recipients = [words[1] for words in gpg.status("ENC_TO")]
-        if recipients and len(gpg.status("NO_SECKEY")) == len(recipients) and not gpg.status("ERROR"):
+        errors = {_error_code(words[2]) for words in gpg.status("ERROR")}
+        if recipients and len(gpg.status("NO_SECKEY")) == len(recipients) and errors <= {_NO_SECRET_KEY}:
             raise base.no_secret_key(recipients, self.settings.home)
         raise Retryable(f"gpg could not use a secret key; check openpgp.passphrase_file: {gpg.complaint}")
 
@@ -109,21 +106,22 @@ class GnupgEngine(Engine):
         name: str,
         archived: bool = False,
     ) -> Signature:
-        with private_dir(self._scratch) as folder:
-            write_bytes(folder / "sig", signature)
-            gpg = self._process("--no-autostart", "--max-output", "1", "--verify", str(folder / "sig"), "-")
-            drain(gpg.stream(read()))
-
-        results = gpg.status("GOODSIG", "BADSIG", "ERRSIG", "EXPSIG", "EXPKEYSIG", "REVKEYSIG")
+        gpg = self._verification(signature, read())
+        results = gpg.status(*_RESULTS)
+        if not results:
+            raise self._why_no_result(gpg, signature, name)
         if len(results) != 1:
             raise base.invalid_signature(f"expected one detached signature, found {len(results)}", name)
         result, key_id = results[0][:2]
-        if result == "ERRSIG" and results[0][6] == _NO_PUBLIC_KEY:
-            raise base.unknown_key(key_id, signers, name)
         if result == "BADSIG":
             raise base.mismatch(name)
-        if not (valid := gpg.status("VALIDSIG")):
+        if result == "ERRSIG" and not (code := _error_code(results[0][6])) & _SYSTEM_ERROR_BIT:
+            if code == _NO_PUBLIC_KEY:
+                raise base.unknown_key(key_id, signers, name)
+            self.keyring.keys()  # raises if the fault is the keyring's
             raise base.invalid_signature(f"the signature cannot be checked: {gpg.complaint}", name)
+        if not (valid := gpg.status("VALIDSIG")):
+            raise Retryable(f"gpg could not verify {name}: {gpg.complaint}")
 
         signature_class, signer = valid[0][9], valid[0][-1]  # the last field is the primary key's
         if signer not in signers:
@@ -137,14 +135,46 @@ class GnupgEngine(Engine):
                 raise base.revoked_signer(signer, name)
             if result != "GOODSIG":
                 raise base.expired_signer(signer, created, self._expiry(valid[0]) or created, name)
-            if gpg.returncode != 0:
+            if gpg.returncode != 0 and (gpg.status(*_NOT_A_SIGNATURE) or not signature_packets(signature)):
                 raise base.invalid_signature(f"the signature file is faulty: {gpg.complaint}", name)
         return Signature(signer, created, _notations(gpg))
+
+    def _verification(self, signature: bytes, data: Iterable[bytes]) -> GpgProcess:
+        """Return a finished run of gpg --verify."""
+        with private_dir(self._scratch) as folder:
+            write_bytes(folder / "sig", signature)
+            options = public_key_options(self.settings.home)
+            gpg = self._process(*options, "--max-output", "1", "--verify", str(folder / "sig"), "-")
+            drain(gpg.stream(data))
+        return gpg
+
+    def _why_no_result(self, gpg: GpgProcess, signature: bytes, name: str) -> FatalFinding | Retryable:
+        """Return the error for a run of gpg that judged no signature."""
+        found = signature_packets(signature)
+        if found and not gpg.status(*_NOT_A_SIGNATURE) and not self._gives_up_on(signature):
+            return Retryable(f"gpg could not verify {name}: {gpg.complaint}")
+        if found and found[0][0] == 5:
+            message = (
+                "the signature has version 5 (LibrePGP), and gpg cannot read it; it needs GnuPG 2.3 or later"
+            )
+            return UnknownKey(codes.UNKNOWN_SIGNER.finding(message, file=name))
+        return base.invalid_signature("expected one detached signature, found 0", name)
+
+    def _gives_up_on(self, signature: bytes) -> bool:
+        """Tell whether gpg works, yet stops again before it gets to check `signature`.
+
+        It writes no status line for some faults of a signature packet, such as an unknown hash algorithm.
+        """
+        if self._verification(signature, []).status("NEWSIG"):
+            return False
+        return bool(self._verification(b"", []).status("NODATA"))
 
     def _expiry(self, validsig: Sequence[str]) -> datetime | None:
         """Return the earliest expiry of a signature, the subkey that made it, and the primary key."""
         primary, *subkeys = self.keyring.keys()[validsig[-1]].parts
-        ends = [primary.expires, *(part.expires for part in subkeys if validsig[1].endswith(part.key_id))]
+        # A key id is the end of a version 4 fingerprint, and the start of a version 5 one.
+        key_id = validsig[1][:16] if len(validsig[1]) == 64 else validsig[1][-16:]
+        ends = [primary.expires, *(part.expires for part in subkeys if part.key_id == key_id)]
         if seconds := int(validsig[4]):
             ends.append(datetime.fromtimestamp(seconds, UTC))
         return min(filter(None, ends), default=None)
@@ -174,13 +204,18 @@ def _contents(packets: Iterator[bytes]) -> Iterator[Chunk]:
         ) from error
 
 
-def _require_integrity_packet(message: Reader) -> None:
-    encryption = summarise_message([message.peek(64 * 1024)]).encryption
-    if encryption is not Tag.INTEGRITY_PROTECTED:
-        raise Retryable(
-            f"gpg wrote packet type {encryption} instead of 18, which other OpenPGP programs may not read; "
-            "have the recipient remove OCB from the key's preferences, or add your own key to recipients"
-        )
+def _found_damage(gpg: GpgProcess) -> bool:
+    """Tell whether gpg decrypted the session key, and then found fault with the message."""
+    if not gpg.status("DECRYPTION_INFO"):
+        return False
+    # Before 2.4.6, a bad OCB tag could come with DECRYPTION_OKAY, and show only in the log (GnuPG's T7042).
+    return bool(gpg.status("BADMDC", "DECRYPTION_FAILED", "NODATA")) or gpg.said("gcry_cipher_checktag")
+
+
+def _error_code(word: str) -> int:
+    """Return the code in a status line's error number, which may be followed by '_' and its name."""
+    number = word.partition("_")[0]
+    return int(number) & _CODE_MASK if number.isdecimal() else 0
 
 
 def _notations(gpg: GpgProcess) -> dict[str, str]:

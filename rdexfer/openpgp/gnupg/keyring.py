@@ -13,8 +13,8 @@ from typing import Any
 from rdexfer.errors import ConfigError, Retryable
 from rdexfer.files import stamp
 from rdexfer.openpgp.base import Key, Keyring, KeyType, Part
-from rdexfer.openpgp.gnupg.running import OPTIONS, short_home
-from rdexfer.openpgp.summary import key_version
+from rdexfer.openpgp.gnupg.running import OPTIONS, public_key_options, short_home, uses_keyboxd
+from rdexfer.openpgp.summary import has_version_5_key
 from rdexfer.text import printable
 
 KEY_OPERATION_SECONDS = 300
@@ -32,7 +32,7 @@ class GnupgKeyring(Keyring):
 
     def __init__(self, home: Path, program: str = "gpg") -> None:
         self.home = home
-        self._program = program
+        self.program = program
 
     def remove_link(self) -> None:
         """Remove the link through which a home with a long path is used."""
@@ -62,12 +62,12 @@ class GnupgKeyring(Keyring):
                 process.kill()
 
         self.require_home()
-        if shutil.which(self._program) is None:
-            raise Retryable(f"{self._program} is not installed; install GnuPG 2.2 or later")
+        if shutil.which(self.program) is None:
+            raise Retryable(f"{self.program} is not installed; install GnuPG 2.2 or later")
         timer = threading.Timer(KEY_OPERATION_SECONDS, end_all)  # python-gnupg has no time-outs
         timer.start()
         try:
-            yield Watched(self._program, gnupghome=str(short_home(self.home)), options=[*OPTIONS, *options])
+            yield Watched(self.program, gnupghome=str(short_home(self.home)), options=[*OPTIONS, *options])
         except ValueError as error:
             raise Retryable(f"gpg failed on {self.home}: {printable(str(error), 300)}") from error
         finally:
@@ -77,7 +77,7 @@ class GnupgKeyring(Keyring):
             raise Retryable(f"gpg was ended while it worked on {self.home}")
 
     def keys(self, *, secret: bool = False) -> dict[str, Key]:
-        with self._gpg(*(() if secret else ("--no-autostart",))) as gpg:
+        with self._gpg(*(() if secret else public_key_options(self.home))) as gpg:
             listing = gpg.list_keys(secret)
         if listing.returncode != 0:
             raise Retryable(f"cannot list the keys in {self.home}: {printable(listing.stderr, 300)}")
@@ -89,7 +89,8 @@ class GnupgKeyring(Keyring):
         }
 
     def stamp(self) -> object:
-        files = (*self.home.glob("pubring.???"), *self.home.glob("private-keys-v1.d/*.key"))
+        patterns = ("pubring.???", "common.conf", "public-keys.d/pubring.db", "private-keys-v1.d/*.key")
+        files = [path for pattern in patterns for path in self.home.glob(pattern)]
         return [stamp(path.stat()) for path in sorted(files)]
 
     def generate(self, name: str, key_type: KeyType) -> str:
@@ -105,27 +106,28 @@ class GnupgKeyring(Keyring):
         return str(made.fingerprint)
 
     def export(self, fingerprint: str) -> bytes:
-        with self._gpg("--no-autostart") as gpg:
+        with self._gpg(*public_key_options(self.home)) as gpg:
             armored: str = gpg.export_keys(fingerprint, minimal=True)
         if not armored:
             raise Retryable(f"there is no key {fingerprint} in {self.home}; import it")
         return armored.encode()
 
     def import_public(self, data: bytes) -> list[str]:
-        with self._gpg("--no-autostart") as gpg:
+        with self._gpg(*public_key_options(self.home)) as gpg:
             result = gpg.import_keys(data)
+            is_before_2_3 = gpg.version < (2, 3)
         if not result.fingerprints:
-            if key_version(data) == 5:
+            if is_before_2_3 and has_version_5_key(data):
                 raise ConfigError(
-                    "this is a version 5 (LibrePGP) key, which needs GnuPG 2.3 or later; upgrade GnuPG, "
-                    "or ask for a key of version 4 or 6"
+                    "this key or a subkey of it has version 5 (LibrePGP), which needs GnuPG 2.3 or later; "
+                    "upgrade GnuPG, or ask for a key of version 4 or 6"
                 )
             raise ConfigError("found no OpenPGP public key that GnuPG can import")
         return list(dict.fromkeys(result.fingerprints))
 
     def sweep(self) -> None:
         """Remove the lock files that killed gpg processes of this host left. gpg never does."""
-        for path in self.home.glob(".#lk*"):
+        for path in (*self.home.glob(".#lk*"), *self.home.glob("public-keys.d/.#lk*")):
             pid = path.name.rpartition(".")[2]
             if path.name.endswith(f".{os.uname().nodename}.{pid}") and pid.isdecimal():
                 try:
@@ -136,10 +138,19 @@ class GnupgKeyring(Keyring):
                     continue
 
     def has_background_process(self) -> bool:
-        return os.path.exists(self.home / "S.gpg-agent")
+        # The sockets may be under /run/user instead, but keyboxd's lock is always in the home.
+        signs = ("S.gpg-agent", "S.keyboxd", "public-keys.d/pubring.db.lock")
+        return any(os.path.exists(self.home / name) for name in signs)
 
     def stop_background_processes(self) -> None:
-        command = ["gpgconf", "--homedir", str(short_home(self.home)), "--kill", "all"]
+        self._run_tool("gpgconf", "--kill", "all")
+        if uses_keyboxd(self.home):  # not every gpgconf ends the keyboxd of a home other than the default
+            self._run_tool("gpg-connect-agent", "--no-autostart", "--keyboxd", "KILLKEYBOXD", "/bye")
+
+    def _run_tool(self, name: str, *arguments: str) -> None:
+        """Run one of GnuPG's tools on the home, from gpg's own folder if it is there. Failure is ignored."""
+        tool = shutil.which(name, path=os.path.dirname(shutil.which(self.program) or "")) or name
+        command = [tool, "--homedir", str(short_home(self.home)), *arguments]
         with suppress(OSError, subprocess.TimeoutExpired):
             subprocess.run(command, capture_output=True, timeout=30, check=False)
 
@@ -156,4 +167,5 @@ def _key(entry: dict[str, Any], secret: bool) -> Key:
         for part in (entry, *entry.get("subkey_info", {}).values())
     )
     user_id = "".join(entry["uids"][:1]).encode("latin-1", "replace").decode(errors="replace")
-    return Key(entry["fingerprint"], printable(user_id, 200), parts)
+    version = 5 if len(entry["fingerprint"]) == 64 else 4
+    return Key(entry["fingerprint"], printable(user_id, 200), parts, version)

@@ -6,6 +6,7 @@ python-gnupg manages keys, but deposits do not pass through it: it has no time-o
 
 import hashlib
 import os
+import re
 import stat
 import tempfile
 from collections.abc import Sequence
@@ -44,6 +45,20 @@ def short_home(home: Path) -> Path:
     return link
 
 
+def uses_keyboxd(home: Path) -> bool:
+    """Tell whether keyboxd holds the public keys of `home`. gpg reads common.conf despite --no-options."""
+    for folder in home, Path("/etc/gnupg"):
+        with suppress(OSError):
+            if re.search(rb"(?m)^\s*use-keyboxd\b", (folder / "common.conf").read_bytes()):
+                return True
+    return False
+
+
+def public_key_options(home: Path) -> tuple[str, ...]:
+    """Return the options for work on public keys: it starts no gpg-agent, unless it must start keyboxd."""
+    return () if uses_keyboxd(home) else ("--no-autostart",)
+
+
 class GpgProcess(Process):
     """One run of gpg. With `secret`, it may use secret keys and gets their passphrase."""
 
@@ -65,6 +80,10 @@ class GpgProcess(Process):
         """Return the words of each status line (GnuPG's doc/DETAILS) that starts with one of `keywords`."""
         lines = (line.split(" ")[1:] for line in self.status_text.split("\n"))
         return [words for words in lines if words and words[0] in keywords]
+
+    def said(self, text: str) -> bool:
+        """Tell whether `text` is in what gpg wrote to standard error."""
+        return any(text in line for line in self._complaints())
 
     def _complaints(self) -> list[str]:
         return [line.removeprefix("gpg: ") for line in super()._complaints() if "no-literal" not in line]
