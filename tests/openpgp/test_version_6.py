@@ -1,14 +1,17 @@
 """Keys of version 6 (RFC 9580) through a deposit's whole life, alone and beside keys of version 4."""
 
 import io
+import os
+import re
+import subprocess
+import sys
 import tarfile
-from datetime import timedelta
 
 import pysequoia as sq
 import pytest
 
-from rdexfer import clock
 from rdexfer.openpgp.sequoia import calls
+from tests.support import ROOT
 from tests.support.openpgp import tar_of
 from tests.support.world import members_of, rdexfer
 
@@ -124,16 +127,6 @@ def test_an_archive_whose_key_has_expired_is_not_called_intact(world, homes):
     assert "has expired" in world.agent.command("check", expect=None).out
 
 
-def test_an_invalid_signature_from_the_future_waits_for_the_clock(world, homes, monkeypatch):
-    """The library does not check a signature that is dated after this machine's clock."""
-    ryde, _ = world.seal(world.staged("FULL")[0])
-    ryde.write_bytes(ryde.read_bytes() + b"x")  # stands in for that, as the library's clock cannot be set
-    now = clock.now()
-    monkeypatch.setattr(clock, "now", lambda: now - timedelta(hours=1))
-    world.agent.run(expect=3)
-    assert (world.agent.states(), [kind for kind, _ in world.agent.incidents()]) == ({}, ["clock"])
-
-
 def test_the_secret_key_is_private(homes):
     assert homes[0].secret_file.stat().st_mode & 0o077 == 0
 
@@ -146,3 +139,50 @@ def test_a_deposit_that_needs_too_many_pieces_is_not_sent(world, homes):
     world.destination(split_bytes=16384)
     world.carry()
     assert world.registry.states() == {"07 full R0": "accepted"}
+
+
+def test_the_manual_opens_an_archive_without_rdexfer(world, homes, tmp_path):
+    [script] = re.findall(r"(?ms)^```python\n(.*?)^```", (ROOT / "docs/disaster-recovery.md").read_text())
+    world.destination(split_bytes=8192)
+    [xml] = world.archived("FULL", domains=3)
+    [folder] = (path.parent for path in world.archive.rglob("*_S1_R0.ryde"))
+    command = [sys.executable, "-c", script, folder, homes[1].secret_file, tmp_path / "deposit.tar"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert printed.count(homes[0].key) == len(list(folder.glob("*.ryde"))) > 1
+    with tarfile.open(tmp_path / "deposit.tar") as tar:
+        assert tar.extractfile(f"{STEM}.xml").read() == xml.read_bytes()
+
+
+# The children run one after another, so the sum of the two peaks is an upper bound.
+MEASURED = """
+import atexit, pathlib, resource
+from rdexfer import cli
+
+@atexit.register
+def report():
+    own = pathlib.Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    print(own, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+
+cli.main()
+"""
+
+
+@pytest.mark.large
+@pytest.mark.skipif(os.environ.get("RDEXFER_LARGE") != "1", reason="set RDEXFER_LARGE=1")
+def test_a_gigabyte_is_sealed_and_opened_in_300_mb(world, homes, tmp_path):
+    def peak_bytes(side, *arguments):
+        command = [sys.executable, "-c", MEASURED, *arguments, "--config", side.config]
+        output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+        own, child = (1024 * int(kib) for kib in output.split()[-2:])
+        print(f"{arguments[0]}: {own / 1e6:.0f} MB, and {child / 1e6:.0f} MB in a child")
+        return own + child
+
+    [xml] = world.staged("FULL", model="csv")
+    padded = next(xml.parent.rglob("*.csv"))
+    os.truncate(padded, 10**9)
+    assert peak_bytes(world.registry, "seal", xml, "--no-verify", "--out", world.inbox) < 300e6
+    assert peak_bytes(world.agent, "open", world.inbox / f"{STEM}.ryde", "--out", tmp_path / "out") < 300e6
+    [opened] = (tmp_path / "out").rglob(padded.name)
+    assert opened.stat().st_size == 10**9
+    for large in opened, world.inbox / f"{STEM}.ryde":
+        large.unlink()

@@ -19,10 +19,13 @@ from rdexfer.openpgp.sequoia.calls import OperationFailed, WorkerCall, is_instal
 from rdexfer.openpgp.sequoia.keyring import SECRET, SequoiaKeyring, moment
 from rdexfer.openpgp.summary import MessageSummary
 from rdexfer.progress import Progress
+from rdexfer.streams import Reader
 
 # The library's words for a message that is at fault. Any other failure rejects nothing.
 _DAMAGED = re.compile(r"aead::Error|Malformed|manipulated|corrupt deflate|unexpected EOF", re.IGNORECASE)
 _CLOCK_TOLERANCE = timedelta(minutes=25)  # the library refuses a signature made 30 minutes in the future
+_WRONG_KEY = "No key to decrypt"
+_SESSION_KEY_BYTES = 64 * 1024  # this much of a message holds its session key packets
 
 
 class SequoiaEngine(Engine):
@@ -73,9 +76,12 @@ class SequoiaEngine(Engine):
             yield PlainFile(data)
 
     def _decrypted(self, message: Iterable[bytes], summary: MessageSummary) -> Generator[bytes, None, None]:
-        key, part = self._decryption_key(summary)
+        *others, last = self._decryption_keys(summary)
+        reader = Reader(message)
+        start = reader.peek(_SESSION_KEY_BYTES) if others else b""
+        key, part = next((each for each in others if self._opens(start, *each)), last)
         try:
-            yield from self._with_secret("decrypt", key, part).stream(message)
+            yield from self._with_secret("decrypt", key, part).stream(reader.rest())
         except OperationFailed as error:
             if not error.in_message:
                 raise Retryable(
@@ -86,27 +92,42 @@ class SequoiaEngine(Engine):
             # Such a message waits like one for a missing key, so that it holds up no other deposit.
             raise NoSecretKey(
                 f"pysequoia cannot open the message with the key {key.fingerprint}: {error}; have the sender "
-                "encrypt it again to this key by name, without bzip2"
+                "encrypt it again to this key, without bzip2"
             ) from error
 
-    def _decryption_key(self, summary: MessageSummary) -> tuple[Key, Part]:
-        """Return the secret key and subkey that the message names, or our own if its recipient is hidden."""
+    def _opens(self, start: bytes, key: Key, part: Part) -> bool:
+        """Tell whether a subkey decrypts the session key of the message that begins with `start`."""
+        try:
+            self._with_secret("decrypt", key, part).run([start])
+        except OperationFailed as error:
+            return error.in_message and _WRONG_KEY not in str(error)  # with the right key, it is only cut
+        return True
+
+    def _decryption_keys(self, summary: MessageSummary) -> list[tuple[Key, Part]]:
+        """Return the secret subkeys that the message may be for. The library takes only one at a time."""
         keys = self._keyring.keys(secret=True)
         parts = [(key, part) for key in keys.values() for part in key.parts if part.has_secret]
         named = [(key, part) for key, part in parts if part.key_id in summary.recipients]
-        if not named and summary.has_hidden_recipient:
-            named = [
-                (k, part) for k, part in parts if k.fingerprint == self.settings.key and "e" in part.usage
-            ]
-        if usable := [(key, part) for key, part in named if not key.is_expired(part)]:
-            return usable[-1]
-        if named:
+        unnamed = [(key, part) for key, part in parts if summary.has_hidden_recipient and "e" in part.usage]
+        # A failure is reported for the last one, so that is the configured key if possible.
+        candidates = sorted(named or unnamed, key=lambda each: each[0].fingerprint == self.settings.key)
+        if usable := [(key, part) for key, part in candidates if not key.is_expired(part)]:
+            return usable
+        if candidates:
             raise NoSecretKey(
-                f"the message is encrypted to the key {named[0][0].fingerprint}, which has expired, and "
-                f"pysequoia does not decrypt with such a key; extend it in {self._keyring.folder}"
+                f"the message is encrypted to the key {candidates[-1][0].fingerprint}, which has expired, "
+                f"and pysequoia does not decrypt with such a key; extend it in {self._keyring.folder}"
             )
         for unreadable in set(self._keyring.fingerprints(secret=True)) - keys.keys():
             self._keyring.get(unreadable)  # raises the reason, which is ours and not the sender's
+        if summary.is_rfc9580 and (
+            summary.has_hidden_recipient or summary.is_for(self._all_keys.decryption_key_ids())
+        ):
+            raise NoSecretKey(
+                "the message has the form of RFC 9580 (a version 6 session key packet), which GnuPG cannot "
+                "read, and is not for a version 6 key of ours; have the sender encrypt it as RFC 4880 says "
+                "(SEIPD version 1), or give the sender a version 6 key"
+            )
         raise base.no_secret_key(summary.recipients, self.settings.home)
 
     def sign(self, data: Iterable[bytes], notations: Mapping[str, str], *, armor: bool = False) -> bytes:

@@ -28,6 +28,11 @@ class MessageFailed(Exception):
     """The library failed while it read the message, after the keys had been loaded and unlocked."""
 
 
+def _reason(error: Exception) -> str:
+    """Return the library's message without the backtrace that it adds if RUST_BACKTRACE is set."""
+    return str(error).partition("Stack backtrace:")[0].strip()
+
+
 def _components(key: sq.Cert | sq.Tsk) -> list[list[Packet]]:
     """Return the packets of the primary key with its user ids, then those of each subkey.
 
@@ -112,7 +117,7 @@ def describe(keys: list[tuple[str | None, str | None]]) -> list[dict[str, Any]]:
         try:
             descriptions.append(_description(public, secret))
         except RuntimeError as error:
-            descriptions.append({"error": str(error)})
+            descriptions.append({"error": _reason(error)})
     return descriptions
 
 
@@ -214,7 +219,7 @@ def main(status_fd: int, request_fd: int) -> None:
     try:
         answer = {"result": operations[request.pop("operation")](**request)}
     except (MessageFailed, RuntimeError, OSError) as error:
-        answer = {"error": str(error), "in_message": isinstance(error, MessageFailed)}
+        answer = {"error": _reason(error), "in_message": isinstance(error, MessageFailed)}
     with os.fdopen(status_fd, "w") as file:
         json.dump(answer, file)
 
