@@ -87,6 +87,7 @@ def _archive_keys(config: AgentConfig, progress: Progress) -> str:
     """Check that the keyring can decrypt every archived deposit."""
     with opened(config, progress) as context:
         key_ids = context.engine.keyring.decryption_key_ids()
+        secret_keys = context.engine.keyring.keys(secret=True).values()
         with context.ledger.read() as db:
             groups = received_deposits.recipient_groups(db)
     missing = [
@@ -99,4 +100,11 @@ def _archive_keys(config: AgentConfig, progress: Progress) -> str:
             f"archived deposits need the secret key {', '.join(missing)}; import it from your backup, "
             "or extend it if it is a version 6 key that has expired"
         )
+    for key in secret_keys:
+        ends = [key.expiry_of(part) for part in key.parts if "e" in part.usage and part.key_id in key_ids]
+        if key.version == 6 and (end := min(filter(None, ends), default=None)):
+            raise CheckWarning(
+                f"the version 6 key {key.fingerprint} cannot decrypt after it expires on {end.date()}, not "
+                "even the archive; remove the expiry with the program that made the key"
+            )
     return f"the keyring has a secret key for each of {sum(count for _, count, _ in groups):,} deposits"

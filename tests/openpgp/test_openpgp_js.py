@@ -227,3 +227,11 @@ def test_a_version_6_message_to_a_version_4_key_waits_and_says_why(world, keys, 
     receive(world, js, js("generate"), keys.new(), aead="ocb", hidden=hidden)
     assert "which GnuPG cannot read" in world.agent.run(expect=3).err
     assert "rejected" not in world.agent.states().values()
+
+
+@pytest.mark.parametrize("lifetime", [0, 1000 * 24 * HOUR])
+def test_check_warns_an_agent_whose_key_will_expire(world, js, engine_with, lifetime):
+    engine = engine_with(js("generate", lifetime=lifetime))
+    world.agent.configure(openpgp={"home": engine.settings.home, "key": engine.settings.key})
+    report = world.agent.command("check", expect=None).out
+    assert ("cannot decrypt after it expires" in report) == bool(lifetime)
