@@ -1,19 +1,22 @@
 """The host keys that `init` gives the listener, as OpenSSH, `check` and the released registry see them."""
 
+import socket
 import subprocess
 from contextlib import closing
 
 import pytest
 
+from rdexfer.agent.sftp_server import Listening
 from rdexfer.config import load
 from rdexfer.demo.pair import set_up
+from rdexfer.errors import ConfigError
 from rdexfer.openpgp import KeyType, open_keyring
 from rdexfer.provision.initial import init_registry
 from rdexfer.transport import connect
 from rdexfer.transport.keys import generate_ssh_key
 from rdexfer.transport.sftp_server.listener import SftpListener
 from tests.service.ledgers import days_ago
-from tests.support import need
+from tests.support import free_port, need
 from tests.support.released import ReleasedProgram
 from tests.support.world import rdexfer
 
@@ -38,6 +41,19 @@ def test_a_new_listener_shows_three_types_of_key(pair):
     assert [path.stat().st_mode & 0o777 for path in config.host_key_files] == [0o600] * 3
     with connect(load(pair.registry.config).destinations["escrow"]) as remote:
         remote.probe()
+
+
+def test_a_reload_with_a_missing_host_key_leaves_the_listener_running(pair, tmp_path):
+    config = load(pair.agent.config)
+    settings = config.listener.model_copy(update={"port": free_port()})
+    faulty = settings.model_copy(update={"host_key_file": tmp_path / "missing"})
+    with closing(Listening()) as listening:
+        listening.configure(config.model_copy(update={"listener": settings}))
+        with socket.create_connection(("127.0.0.1", settings.port)) as open_connection:
+            with pytest.raises(ConfigError):
+                listening.configure(config.model_copy(update={"listener": faulty}))
+            assert open_connection.recv(4) == b"SSH-"
+        socket.create_connection(("127.0.0.1", settings.port)).close()
 
 
 def test_check_covers_every_host_key(pair):

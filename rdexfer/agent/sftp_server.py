@@ -1,6 +1,7 @@
 """Keeps the built-in SFTP listener in step with the configuration."""
 
 from rdexfer.config import AgentConfig, Listener
+from rdexfer.transport.keys import load_host_keys
 from rdexfer.transport.sftp_server.listener import SftpListener
 
 
@@ -14,6 +15,8 @@ class Listening:
     def configure(self, config: AgentConfig) -> None:
         """Apply a configuration. Uploads in progress go on, unless [listener] itself has changed."""
         if config.listener != self._settings:
+            if config.listener is not None:  # so that a refused reload ends no upload
+                load_host_keys(config.listener.host_key_files)
             self.close()
         if self._listener is not None:
             self._listener.update(config.depositors)

@@ -98,8 +98,9 @@ def load_private_key(path: Path, passphrase_file: Path | None = None) -> paramik
         UnknownKeyType,
     ) as error:
         raise ConfigError(
-            f"cannot use the SSH key {path}: it must be an Ed25519, ECDSA or RSA key in OpenSSH format, "
-            "with the right passphrase in identity_passphrase_file if, and only if, it has one"
+            f"cannot use the SSH key {path}: it must be a private Ed25519, ECDSA or RSA key in OpenSSH "
+            "format, not the .pub file. A host key has no passphrase; a login key that has one needs it in "
+            "identity_passphrase_file"
         ) from error
 
 
