@@ -17,7 +17,17 @@ from tests.support.fuzzing import fuzz, json_values, mutations
 
 EXAMPLES = {side: (ROOT / "config" / f"{side}.toml").read_text() for side in ("registry", "agent")}
 PATH = Path("/etc/rdexfer/side.toml")
-ONE_SIDED = {"ignore_before", "thin_day", "destinations", "thin_destinations", "signers", "retention_days"}
+ONE_SIDED = {
+    "release_failures",
+    "release_window_days",
+    "release_full_days",
+    "ignore_before",
+    "thin_day",
+    "destinations",
+    "thin_destinations",
+    "signers",
+    "retention_days",
+}
 
 
 def sections(side):

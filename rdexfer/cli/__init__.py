@@ -10,13 +10,17 @@ import click
 from rdexfer import __version__
 from rdexfer.cli import (
     archive,
+    archive_destroy,
     archive_drill,
+    archive_import,
     archive_stores,
     audit,
+    backup,
     daemons,
     dismiss,
     files,
     reload,
+    report,
     setup,
     status,
     thin,
@@ -36,11 +40,13 @@ def rdexfer() -> None:
     """
 
 
-for _module in (setup, verify, files, thin, daemons, dismiss, reload, status, archive, audit):
+_MODULES = setup, verify, files, thin, daemons, dismiss, reload, status, report, backup, archive, audit
+for _module in _MODULES:
     for _command in _module.COMMANDS:
         rdexfer.add_command(_command)
-for _command in (*archive_drill.COMMANDS, *archive_stores.COMMANDS):
-    archive.archive.add_command(_command)
+for _module in archive_drill, archive_stores, archive_import, archive_destroy:
+    for _command in _module.COMMANDS:
+        archive.archive.add_command(_command)
 
 
 def main() -> NoReturn:

@@ -100,7 +100,8 @@ class RegistryConfig(_Side):
 
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:
-        self._refuse_keys({"signers", "retention_days"}, "an agent")
+        release = {"release_failures", "release_window_days", "release_full_days"}
+        self._refuse_keys({"signers", "retention_days", *release}, "an agent")
         if self.ledger.url is not None:
             raise ValueError("ledger.url: only an agent can share its ledger")
         for name in self.tlds:

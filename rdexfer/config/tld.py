@@ -14,6 +14,7 @@ from rdexfer.config.values import (
     Fingerprint,
     HostModel,
     Label,
+    Positive,
     ProfileName,
     SecretPath,
     Section,
@@ -51,6 +52,10 @@ class Tld(RstInputs):
     ignore_before: date | None = None  # exports dated before it are not sent
     thin_day: Weekday | None = None  # the daemon makes the thin file of this day from the exports
     retention_days: Days = 366  # B.4 asks for one year, which may be a leap year
+    # The failures after which the registry's agreement lets the deposits be released (Specification 2, B.6).
+    release_failures: Positive = 5
+    release_window_days: Annotated[int, Field(ge=1, le=366)] = 30
+    release_full_days: Annotated[int, Field(ge=1, le=366)] = 7
     format: FormatName | None = None
     schemas: tuple[ConfigPath, ...] = ()
     # For each object type that a profile adds, the property that identifies an object.

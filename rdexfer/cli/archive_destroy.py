@@ -1,0 +1,5 @@
+"""The command `archive destroy`."""
+
+import click
+
+COMMANDS: tuple[click.Command, ...] = ()

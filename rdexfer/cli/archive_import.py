@@ -1,0 +1,5 @@
+"""The command `archive import`."""
+
+import click
+
+COMMANDS: tuple[click.Command, ...] = ()

@@ -1,0 +1,5 @@
+"""The command `backup`."""
+
+import click
+
+COMMANDS: tuple[click.Command, ...] = ()

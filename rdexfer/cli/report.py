@@ -1,0 +1,5 @@
+"""The command `report`."""
+
+import click
+
+COMMANDS: tuple[click.Command, ...] = ()
