@@ -118,6 +118,14 @@ groups:
           summary: 'Reporting to ICANN keeps failing{{ with $labels.tld }} for {{ . }}{{ end }}'
           runbook: docs/runbook.md#rdexfericannfailing
 
+      - alert: RdexferMailFailing
+        expr: max without (instance) (rdexfer_incidents{kind="mail"}) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: 'Mail to a depositor keeps failing{{ with $labels.tld }} for {{ . }}{{ end }}'
+          runbook: docs/runbook.md#rdexfermailfailing
+
       - alert: RdexferScrubFailed
         expr: max without (instance) (rdexfer_incidents{kind="scrub"}) > 0
         labels: {severity: critical}

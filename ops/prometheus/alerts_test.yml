@@ -287,6 +287,25 @@ tests:
               runbook: docs/runbook.md#rdexfericannfailing
       - {eval_time: 50m, alertname: RdexferIcannFailing}
 
+  - name: an incident of kind mail opens and closes
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="mail", instance="a"}'
+        values: 0x4 1x39 0x10
+      - series: 'rdexfer_incidents{job="rdexfer-agent", tld="example", kind="mail", instance="b"}'
+        values: 0x4 1x39 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferMailFailing}
+      - {eval_time: 33m, alertname: RdexferMailFailing}
+      - eval_time: 38m
+        alertname: RdexferMailFailing
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, kind: mail, severity: warning}
+            exp_annotations:
+              summary: Mail to a depositor keeps failing for example
+              runbook: docs/runbook.md#rdexfermailfailing
+      - {eval_time: 50m, alertname: RdexferMailFailing}
+
   - name: an incident of kind scrub opens and closes
     interval: 1m
     input_series:

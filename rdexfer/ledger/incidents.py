@@ -23,6 +23,7 @@ class IncidentKind(StrEnum):
     UPLOAD = "upload"
     RECEIPT = "receipt"
     ICANN = "icann"
+    MAIL = "mail"  # sending mail to a depositor
     UPKEEP = "upkeep"
     # Faults in the files themselves
     EXPORT = "export"  # a file in the export folder that cannot become a deposit

@@ -26,6 +26,7 @@ FAULTS = (
     IncidentKind.UPLOAD,
     IncidentKind.RECEIPT,
     IncidentKind.ICANN,
+    IncidentKind.MAIL,
     IncidentKind.UPKEEP,
 )
 BUSY_RETRY_SECONDS = 2

@@ -26,6 +26,7 @@ class Alert(StrEnum):
     UPLOAD_REFUSED = "RdexferUploadRefused"
     UPLOAD_CONFLICT = "RdexferUploadConflict"
     ICANN_FAILING = "RdexferIcannFailing"
+    MAIL_FAILING = "RdexferMailFailing"
     SCRUB_FAILED = "RdexferScrubFailed"
     WORK_FAILING = "RdexferWorkFailing"
     UPLOAD_UNDECRYPTABLE = "RdexferUploadUndecryptable"
@@ -67,6 +68,7 @@ _OF_INCIDENT = {
     IncidentKind.UPLOAD: Alert.UPLOAD_FAILING,
     IncidentKind.RECEIPT: Alert.WORK_FAILING,
     IncidentKind.ICANN: Alert.ICANN_FAILING,
+    IncidentKind.MAIL: Alert.MAIL_FAILING,
     IncidentKind.UPKEEP: Alert.WORK_FAILING,
     IncidentKind.EXPORT: Alert.EXPORT_UNUSABLE,
     IncidentKind.INCOMPLETE: Alert.UPLOAD_INCOMPLETE,

@@ -135,6 +135,7 @@ CASES = {
         "WorkFailing": "scan process receipt upkeep",
         "UploadFailing": "upload",
         "IcannFailing": "icann",
+        "MailFailing": "mail",
         "ExportUnusable": "export",
         "UploadIncomplete": "incomplete",
         "UploadRefused": "refused",
