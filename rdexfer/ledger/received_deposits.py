@@ -32,6 +32,9 @@ class ReceivedDeposit(Deposit):
     recipients: tuple[str, ...] = ()  # the ids of the keys that can decrypt it
     receipt_due: bool = False
     scrubbed_at: dt.datetime | None = None
+    # When it was imported from another archive; None if it came through the inbox. An imported deposit
+    # causes no receipt, mail, ICANN notice or alert.
+    imported: dt.datetime | None = None
 
     @property
     def accepted_under_earlier_rules(self) -> bool:

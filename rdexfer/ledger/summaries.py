@@ -37,6 +37,7 @@ class DepositSummary(NamedTuple):
     serial: int
     was_accepted: bool  # it was accepted, and has since expired or got another verdict
     breaks_rules: bool  # an earlier release accepted it, and today's rules would not
+    imported: dt.datetime | None = None  # when it was imported; None if it came through the inbox
 
     @property
     def met_deadline(self) -> bool:

@@ -114,6 +114,7 @@ deposits = Table(
     _required("rules_version", Integer, server_default="1"),
     _required("reverify_requested", Boolean, server_default=false()),
     Column("accepted_on", JSON),
+    Column("imported", Utc),
     Index("deposits_by_tld", "tld", "date", "type", "revision"),
     Index("deposits_by_state", "state", "type", "tld", "peer", "date"),
     Index("deposits_by_date", "date"),

@@ -7,7 +7,7 @@ from sqlalchemy import Connection, inspect, text
 
 from rdexfer.stored import NewerFormat
 
-VERSIONS = ("1", "2")
+VERSIONS = ("1", "2", "3")
 _one_at_a_time = threading.Lock()  # Alembic keeps the running migration in module globals
 
 
