@@ -3,6 +3,7 @@
 import json
 import random
 import sys
+from itertools import product
 from statistics import median
 
 from benchmarks.measure import measure
@@ -12,7 +13,7 @@ from tests.support.network import Network
 from tests.support.sshd import Sshd
 
 ROUND_TRIP_MS = 100
-FILE_BYTES = 147_000_000  # a sealed FULL of a million domains
+UPLOAD_BYTES = {"full": 147_000_000, "diff": 1_500_000}  # a sealed FULL of a million domains, and 1% of it
 RESUMED_BYTES = 40 * 1024**2
 STEPS = f"""
 import json, sys, time; from pathlib import Path; from rdexfer.config import load
@@ -56,33 +57,34 @@ class Distance:
         openssh |= {"identity_file": sshd.identity_file, "known_hosts": sshd.known_hosts}
         self.routes = {"OpenSSH's `sshd`": listener | openssh, "our listener": listener}
         self._files = {}
-        for name, size in ("upload", FILE_BYTES), ("resumed", RESUMED_BYTES), ("small", 1000):
+        for name, size in (UPLOAD_BYTES | {"resumed": RESUMED_BYTES, "small": 1000}).items():
             self._files[name] = world.folder / name
             self._files[name].write_bytes(random.Random(0).randbytes(size))
 
     def uploads(self):
-        """Yield, for each server, our cost and that of OpenSSH's `sftp`."""
-        file = self._files["upload"]
-        for server, route in self.routes.items():
+        """Yield, for each size and server, our cost and that of OpenSSH's `sftp`."""
+        for (name, size), (server, route) in product(UPLOAD_BYTES.items(), self.routes.items()):
+            file = self._files[name]
             self._world.destination(**route)
-            ours = self._upload(sys.executable, "-c", UPLOAD, self._world.registry.config, file)
-            theirs = self._upload_with_sftp(route) if self._with_peers else None
-            work = f"upload {FILE_BYTES / 1e6:.0f} MB to {server}, {ROUND_TRIP_MS} ms away"
+            ours = self._measure(file, sys.executable, "-c", UPLOAD, self._world.registry.config, file)
+            theirs = self._measure_sftp(file, route) if self._with_peers else None
+            work = f"upload {size / 1e6:g} MB to {server}, {ROUND_TRIP_MS} ms away"
             yield Result(work, "OpenSSH `sftp`", ours, theirs)
 
-    def _upload_with_sftp(self, route):
+    def _measure_sftp(self, file, route):
         batch = self._world.folder / "batch"
-        batch.write_text(f'put -f "{self._files["upload"]}" inbox/upload')
+        batch.write_text(f'put -f "{file}" inbox/upload')
         options = "-F", "none", "-b", batch, "-P", str(route["port"]), "-i", route["identity_file"]
         known_hosts = f"-oUserKnownHostsFile={route['known_hosts']}"
-        return self._upload(need("sftp"), *options, known_hosts, f"{route['user']}@{route['host']}")
+        return self._measure(file, need("sftp"), *options, known_hosts, f"{route['user']}@{route['host']}")
 
-    def _upload(self, *command):
-        # Linux would start each connection with what it learnt from the one before, which was the rival's.
+    def _measure(self, file, *command):
+        """Return the cost of a command that uploads `file`, after comparing what arrived with it."""
+        # Linux would start each connection with what it learnt from the one before.
         self._network.registry.run("ip", "tcp_metrics", "flush", "all")
         cost = measure(*self._network.registry.wrapper, *command)
         arrived = self._world.inbox / "upload"
-        assert arrived.read_bytes() == self._files["upload"].read_bytes()
+        assert arrived.read_bytes() == file.read_bytes()
         arrived.unlink()
         return cost
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from rdexfer.transport.keys import generate_ssh_key, known_hosts_line
 from tests.support import missing, need, wait_for
 
+NAMESPACES = "support for network namespaces (they need root)"
 DEVICE = "wire0"
 LISTENER_PORT = 2222  # nothing else listens in the agent's namespace
 PARTITION = """
@@ -32,7 +33,7 @@ class Host:
         command = need("unshare"), "--net", "sh", "-c", "echo ready; exec cat"
         holder = stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
         if not holder.stdout.readline():
-            missing("the right to make network namespaces")
+            missing(NAMESPACES)
         self.pid = holder.pid
         self.wrapper = need("nsenter"), f"--net=/proc/{self.pid}/ns/net"
 
@@ -62,7 +63,7 @@ class Network:
 
     def __enter__(self):
         if os.geteuid() != 0:
-            missing("root, which network namespaces need,")
+            missing(NAMESPACES)
         with ExitStack() as stack:
             # Addresses that are reserved for documentation (RFC 5737).
             self.registry, self.agent = self._hosts = Host("192.0.2.1", stack), Host("192.0.2.2", stack)
