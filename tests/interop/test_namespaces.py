@@ -1,5 +1,7 @@
 """The two daemons on hosts of their own, with a partition between them in the middle of an upload."""
 
+import re
+
 import pytest
 
 from tests.support import wait_for
@@ -22,12 +24,13 @@ def test_an_upload_cut_by_a_partition_is_accepted_once_after_it(network, world, 
     registry, agent = world.registry, world.agent
     network.use_listener(world, stall_seconds=3, connect_seconds=5, temporary_names=temporary_names)
     world.days("FULL", domains=10_000)
+    agent.configure(agent={"scan_seconds": 1})
     agent.start(wrapper=network.agent.wrapper)
 
     with network.partitioned(CUT_AFTER_BYTES):
         registry.start(wrapper=network.registry.wrapper)
-        stalled = f"the connection to {network.agent.address} port {LISTENER_PORT} stalled"
-        wait_for(lambda: stalled in registry.log.read_text(), "the registry to report the stall", 120)
+        stalled = re.compile(f"the connection to {network.agent.address} port {LISTENER_PORT} .*stalled")
+        wait_for(lambda: stalled.search(registry.log.read_text()), "the registry to report the stall")
         wait_for(lambda: registry.log.read_text().count("to escrow failed") > 1, "a retry to fail too")
         assert network.agent.address in registry.command("status", expect=None).out
         assert registry.states() == {"07 full R0": "sealed"}
@@ -37,6 +40,7 @@ def test_an_upload_cut_by_a_partition_is_accepted_once_after_it(network, world, 
         assert partial.name == (f"{STEM}.ryde.part" if temporary_names else f"{STEM}.ryde")
         arrived = partial.read_bytes()
         assert 0 < len(arrived) < len(sealed) and sealed.startswith(arrived)
+        wait_for(lambda: "waits" in agent.log.read_text(), "the agent to look at the partial file")
         assert agent.states() == ({} if temporary_names else {"07 full R0": "incomplete"})
         assert not list(world.archive.rglob("*.ryde")) and not list(world.receipts.glob("*"))
         sent_before = network.bytes_to_agent()
