@@ -247,5 +247,16 @@ def no_secret_key(key_ids: Sequence[str], home: Path) -> NoSecretKey:
     )
 
 
+def damaged_session_key(key: str, reason: str) -> NoSecretKey:
+    """Return the error for a session key that our key does not decrypt, though the message names that key.
+
+    A damaged secret key fails in the same way, so the message waits and is not rejected.
+    """
+    return NoSecretKey(
+        f"the session key packet for our key {key} cannot be decrypted ({reason}); if `rdexfer check` "
+        "passes and other deposits to that key open, the packet is damaged: have the sender encrypt it again"
+    )
+
+
 def damaged_message(reason: str) -> FatalFinding:
     return FatalFinding(codes.DECRYPTION_FAILED.finding(f"the message is damaged: {reason}"))

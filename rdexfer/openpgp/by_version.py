@@ -46,6 +46,12 @@ class KeyringByVersion(Keyring):
         # The length would not tell: a version 5 key, which is GnuPG's, also has 64 digits.
         return self.sequoia if self.sequoia.has(fingerprint) else self.gnupg
 
+    def is_own_version_6(self, fingerprint: str) -> bool:
+        """Tell whether a key of ours has version 6. A 64-digit key that GnuPG does not know counts as one."""
+        if self.sequoia.has(fingerprint):
+            return True
+        return len(fingerprint) == 64 and self.gnupg.keys().get(fingerprint) is None
+
     def keys(self, *, secret: bool = False) -> dict[str, Key]:
         return self.gnupg.keys(secret=secret) | self.sequoia.keys(secret=secret)
 
@@ -53,7 +59,10 @@ class KeyringByVersion(Keyring):
         return self.gnupg.decryption_key_ids() | self.sequoia.decryption_key_ids()
 
     def why_unusable(self, fingerprint: str, usage: Usage, *, secret: bool = False) -> str | None:
-        return self._holding(fingerprint).why_unusable(fingerprint, usage, secret=secret)
+        keyring = (
+            self.sequoia if secret and self.is_own_version_6(fingerprint) else self._holding(fingerprint)
+        )
+        return keyring.why_unusable(fingerprint, usage, secret=secret)
 
     def generate(self, name: str, key_type: KeyType) -> str:
         return (self.sequoia if key_type.version == 6 else self.gnupg).generate(name, key_type)
@@ -123,7 +132,8 @@ class EngineByVersion(Engine):
         return not summary.has_hidden_recipient
 
     def sign(self, data: Iterable[bytes], notations: Mapping[str, str], *, armor: bool = False) -> bytes:
-        return self._for_keys([self.settings.key]).sign(data, notations, armor=armor)
+        engine = self._sequoia if self._keyring.is_own_version_6(self.settings.key) else self._gnupg
+        return engine.sign(data, notations, armor=armor)
 
     def verify(
         self,

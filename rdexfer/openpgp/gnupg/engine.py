@@ -34,6 +34,17 @@ _CODE_MASK = 0xFFFF
 _NO_PUBLIC_KEY = 9
 _NO_SECRET_KEY = 17
 _SYSTEM_ERROR_BIT = 0x8000
+_SESSION_KEY_ERRORS = {
+    4: "unknown public key algorithm",
+    10: "wrong checksum",
+    12: "unknown cipher",
+    18: "wrong padding",
+    30: "bad number",
+    41: "wrong public key algorithm",
+    65: "invalid object",
+    79: "invalid data",
+    89: "bad data",
+}
 
 
 class GnupgEngine(Engine):
@@ -79,7 +90,13 @@ class GnupgEngine(Engine):
             raise Retryable(f"gpg stopped while it decrypted: {gpg.complaint}")
         recipients = [words[1] for words in gpg.status("ENC_TO")]
         errors = {_error_code(words[2]) for words in gpg.status("ERROR")}
-        if recipients and len(gpg.status("NO_SECKEY")) == len(recipients) and errors <= {_NO_SECRET_KEY}:
+        faults = errors - {_NO_SECRET_KEY}
+        none_fits = bool(recipients) and len(gpg.status("NO_SECKEY")) == len(recipients)
+        if faults <= _SESSION_KEY_ERRORS.keys() and (faults or none_fits):
+            # GnuPG 2.4 also says "no secret key" if it has the key, and the packet names another algorithm.
+            if ours := sorted(self.keyring.decryption_key_ids().intersection(recipients)):
+                reason = _SESSION_KEY_ERRORS[min(faults)] if faults else "gpg finds no key that fits it"
+                raise base.damaged_session_key(", ".join(ours), reason)
             raise base.no_secret_key(recipients, self.settings.home)
         raise Retryable(f"gpg could not use a secret key; check openpgp.passphrase_file: {gpg.complaint}")
 

@@ -89,6 +89,8 @@ class SequoiaEngine(Engine):
                 ) from error
             if _DAMAGED.search(str(error)):
                 raise base.damaged_message(str(error)) from error
+            if _WRONG_KEY in str(error) and part.key_id in summary.recipients:
+                raise base.damaged_session_key(part.key_id, str(error)) from error
             # Such a message waits like one for a missing key, so that it holds up no other deposit.
             raise NoSecretKey(
                 f"pysequoia cannot open the message with the key {key.fingerprint}: {error}; have the sender "

@@ -15,7 +15,8 @@ from rdexfer.errors import ConfigError, Retryable
 from rdexfer.files import stamp
 from rdexfer.openpgp.base import Key, Keyring, KeyType, Part, Usage
 from rdexfer.openpgp.sequoia.calls import NOT_INSTALLED, OperationFailed, WorkerCall, is_installed
-from rdexfer.text import printable
+from rdexfer.openpgp.summary import is_armored
+from rdexfer.text import decode_saved, printable
 
 PUBLIC, SECRET = ".asc", ".key"
 MAX_CACHED_KEYS = 10_000
@@ -43,7 +44,7 @@ class SequoiaKeyring(Keyring):
 
     def _files(self, fingerprint: str) -> list[Path]:
         paths = (self.folder / f"{fingerprint}{suffix}" for suffix in (PUBLIC, SECRET))
-        return [path for path in paths if path.exists()]
+        return [path for path in paths if path.exists() or path.is_symlink()]
 
     def has(self, fingerprint: str) -> bool:
         """Tell whether there is a file for the key. This works without pysequoia."""
@@ -58,20 +59,30 @@ class SequoiaKeyring(Keyring):
 
     def file_in_hex(self, fingerprint: str, suffix: str) -> str | None:
         """Return one of a key's files as the worker takes it, or None if there is no such file."""
-        try:
-            return (self.folder / f"{fingerprint}{suffix}").read_bytes().hex()
-        except FileNotFoundError:
+        path = self.folder / f"{fingerprint}{suffix}"
+        if path not in self._files(fingerprint):
             return None
+        data = path.read_bytes()
+        text = decode_saved(data).encode()
+        return (text if is_armored(text) else data).hex()
 
     def _read(self, fingerprints: Collection[str]) -> dict[str, StoredKey | str]:
         """Return each key, or why it cannot be read. One such key must not stop work with the others."""
         if not fingerprints or not is_installed():
             return dict.fromkeys(fingerprints, NOT_INSTALLED)
-        stamps = {each: (each, *(stamp(path.stat()) for path in self._files(each))) for each in fingerprints}
-        found = {each: known for each in fingerprints if (known := _cache.get(stamps[each]))}
-        if unread := [each for each in fingerprints if each not in found]:
-            files = [(self.file_in_hex(each, PUBLIC), self.file_in_hex(each, SECRET)) for each in unread]
-            descriptions = WorkerCall("describe", {"keys": files}).run()
+        found: dict[str, StoredKey | str] = {}
+        stamps, unread = {}, {}
+        for each in fingerprints:
+            try:
+                stamps[each] = (each, *(stamp(path.stat()) for path in self._files(each)))
+                if known := _cache.get(stamps[each]):
+                    found[each] = known
+                else:
+                    unread[each] = (self.file_in_hex(each, PUBLIC), self.file_in_hex(each, SECRET))
+            except OSError as error:
+                found[each] = f"cannot read {error.filename}: {error.strerror}"
+        if unread:
+            descriptions = WorkerCall("describe", {"keys": list(unread.values())}).run()
             if len(_cache) > MAX_CACHED_KEYS:
                 _cache.clear()
             for each, description in zip(unread, descriptions, strict=True):
@@ -84,6 +95,9 @@ class SequoiaKeyring(Keyring):
             files = " or ".join(map(str, self._files(fingerprint)))
             return f"{files} is not that key ({printable(reason, 200)}); restore the file from your backup"
         parts = tuple(Part(**part | {"expires": moment(part["expires"])}) for part in description["parts"])
+        secret_file = self.folder / f"{fingerprint}{SECRET}"
+        if secret_file.exists() and not any(part.has_secret for part in parts):
+            return f"{secret_file} holds only the public key; restore the secret key from your backup"
         key = Key(fingerprint, printable(description["user_id"], 200), parts, version=6)
         return StoredKey(key, description["armored"].encode())
 
@@ -111,6 +125,11 @@ class SequoiaKeyring(Keyring):
     def why_unusable(self, fingerprint: str, usage: Usage, *, secret: bool = False) -> str | None:
         if self.has(fingerprint) and isinstance(found := self._read([fingerprint])[fingerprint], str):
             return found
+        if secret and fingerprint not in self.fingerprints(secret=True):
+            return (
+                f"there is no such secret key in {self.home}; a version 6 key must be in the file "
+                f"{self.folder / (fingerprint + SECRET)}, named exactly so: restore or rename it"
+            )
         return super().why_unusable(fingerprint, usage, secret=secret)
 
     def generate(self, name: str, key_type: KeyType) -> str:
@@ -147,7 +166,8 @@ class SequoiaKeyring(Keyring):
         write_bytes(self.folder / f"{fingerprint}{suffix}", armored.encode(), 0o600)
 
     def stamp(self) -> object:
-        return [stamp(path.stat()) for each in self.fingerprints() for path in self._files(each)]
+        paths = (path for each in self.fingerprints() for path in self._files(each))
+        return [stamp(path.stat()) for path in paths if path.exists()]
 
 
 def moment(timestamp: float | None) -> datetime | None:
