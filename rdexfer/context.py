@@ -1,7 +1,7 @@
 """What every step works with: the configuration, the ledger, scratch room and OpenPGP."""
 
-import getpass
 import os
+import pwd
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
@@ -13,10 +13,13 @@ from rdexfer.ledger import Ledger
 from rdexfer.openpgp import Engine, open_engine
 from rdexfer.progress import Progress, no_progress
 from rdexfer.scratch import scratch
+from rdexfer.text import printable
 
 C_co = TypeVar("C_co", bound=Config, covariant=True)
 C = TypeVar("C", bound=Config)
 LOCK_WAIT_SECONDS = 600  # how long a command waits for the daemon to finish with a TLD
+LOGIN_UID_FILE = Path("/proc/self/loginuid")
+_NO_LOGIN = 2**32 - 1
 
 
 @dataclass(frozen=True)
@@ -55,8 +58,26 @@ def opened(config: C, progress: Progress = no_progress) -> Iterator[Context[C]]:
 
 
 def operator() -> str:
-    """Return the name of the user who runs this command, for the audit trail."""
+    """Return the name of the person who runs this command, for the audit trail.
+
+    The login uid comes first: `sudo`, `su` and `runuser` leave it alone, and anyone can set SUDO_USER.
+    """
+    if (uid := _login_uid()) is not None:
+        return _user_name(uid)
+    return printable(os.environ.get("SUDO_USER", "")) or _user_name(os.getuid())
+
+
+def _login_uid() -> int | None:
+    """Return the uid that the kernel recorded at login, or None for a process that no login started."""
     try:
-        return os.environ.get("SUDO_USER") or getpass.getuser()
-    except (OSError, KeyError):
-        return f"uid {os.getuid()}"
+        uid = int(LOGIN_UID_FILE.read_text())
+    except (OSError, ValueError):
+        return None
+    return None if uid == _NO_LOGIN else uid
+
+
+def _user_name(uid: int) -> str:
+    try:
+        return pwd.getpwuid(uid).pw_name
+    except KeyError:
+        return f"uid {uid}"

@@ -25,7 +25,7 @@ _OUTAGE = "is unavailable"
 class Scrubbed:
     """The damage that was found in one part of the archive: what remains, and what was repaired."""
 
-    subject: str  # a deposit's key, that key and "/records" for its older records, "_holds" or "_audit"
+    subject: str  # a deposit's key, that key and "/records" for its older records, or a folder like "_holds"
     deposit: ReceivedDeposit | None = None
     faults: list[Finding] = field(default_factory=list)
     repaired: list[Finding] = field(default_factory=list)

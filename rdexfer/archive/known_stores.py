@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, select
 
-from rdexfer.ledger import facts
+from rdexfer.ledger import facts, tables
 
 EXPECTED = "expected"  # it was configured when the ledger got its id, and has had no marker yet
 MARKED = "marked"
@@ -12,6 +12,13 @@ MARKED = "marked"
 
 def fact_name(store: str) -> str:
     return f"store {store}"
+
+
+def names(db: Connection) -> set[str]:
+    """Return the name of each store that has had a marker, configured or not."""
+    table, prefix = tables.facts, fact_name("")
+    query = select(table.c.name).where(table.c.name.startswith(prefix), table.c.value == MARKED)
+    return {name.removeprefix(prefix) for name in db.scalars(query)}
 
 
 def marked_by(event: dict[str, Any]) -> str | None:

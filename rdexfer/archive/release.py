@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rdexfer import clock, stored
+from rdexfer.archive import certificates
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.consistency import require_current
 from rdexfer.archive.retention import with_bases
@@ -34,7 +35,13 @@ class Released:
 
 
 def release(
-    context: AgentContext, tld: str, beneficiary: str, out: Path, first: date | None, last: date | None
+    context: AgentContext,
+    tld: str,
+    beneficiary: str,
+    out: Path,
+    first: date | None,
+    last: date | None,
+    reason: str | None = None,
 ) -> Released:
     """Write the deposits of those dates, and those they are built on, with a signed manifest last."""
     engine = context.engine
@@ -45,10 +52,13 @@ def release(
     require_current(context, tld)
     with context.ledger.read() as db:
         history = received_deposits.of_tld(db, tld)
+        certificates.require_not_destroyed(db, tld, history)
     chosen = _chosen(history, tld, first, last)
     with context.ledger.write() as db:  # before the first byte, so that a release cut short is on record too
         names = [deposit.name for deposit in chosen]
-        events.append(db, "release", tld=tld, beneficiary=beneficiary, deposits=names, by=operator())
+        events.append(
+            db, "release", tld=tld, beneficiary=beneficiary, deposits=names, by=operator(), reason=reason
+        )
 
     archive, released = Archive(context), Released()
     make_dirs(out)

@@ -11,14 +11,14 @@ from datetime import datetime
 from pathlib import Path
 
 from rdexfer import stored
-from rdexfer.archive import documents, records, trail
+from rdexfer.archive import certificates, documents, records, trail
 from rdexfer.archive.archive import Archive, ReadFailed
 from rdexfer.archive.damage import Scrubbed
 from rdexfer.archive.stores import Store
 from rdexfer.context import AgentContext
 from rdexfer.errors import Retryable, Stopping, explain
 from rdexfer.files import FileDigest, private_dir
-from rdexfer.ledger import ReceivedState, events, marks, received_deposits
+from rdexfer.ledger import ReceivedState, destructions, events, marks, received_deposits
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding, Finding
 from rdexfer.stored import Unreadable
@@ -205,6 +205,19 @@ def check_holds(context: AgentContext, archive: Archive) -> Scrubbed:
         ):
             intact = records.dump_hold(known[key])
         _spread(archive, result, key, copies, intact)
+    return result
+
+
+def check_certificates(context: AgentContext, archive: Archive) -> Scrubbed:
+    """Check each certificate of destruction against its digest in the audit trail, and repair its copies."""
+    result = Scrubbed(certificates.FOLDER)
+    with context.ledger.read() as db:
+        known = destructions.list_all(db)
+    for destruction in known:
+        context.progress(0)
+        copies = archive.copies(destruction.certificate)
+        intact = certificates.intact_among(_contents(copies), destruction)
+        _spread(archive, result, destruction.certificate, copies, intact)
     return result
 
 

@@ -6,7 +6,7 @@ from datetime import date
 from pathlib import Path
 
 from rdexfer import clock
-from rdexfer.archive import damage, markers, unrecorded
+from rdexfer.archive import certificates, damage, markers, unrecorded
 from rdexfer.archive.archive import Archive, NoIntactCopy
 from rdexfer.archive.consistency import require_current
 from rdexfer.archive.ways import broken, ways_to
@@ -43,13 +43,20 @@ def restore(
     out: Path,
     sqlite: Path | None = None,
     force: bool = False,
+    reason: str | None = None,
 ) -> tuple[Rebuilt, list[ReceivedDeposit]]:
     """Write the registry's state on `at` into `out`. Return the result, and the deposits it came from."""
     restored = write_state(context, tld, at, out, sqlite, force)
     with context.ledger.write() as db:
         names = [deposit.name for deposit in restored.deposits]
         events.append_for(
-            db, "restore", restored.deposits[-1], chain=names, out=out.absolute(), by=operator()
+            db,
+            "restore",
+            restored.deposits[-1],
+            chain=names,
+            out=out.absolute(),
+            by=operator(),
+            reason=reason,
         )
     return restored.rebuilt, restored.deposits
 
@@ -66,6 +73,7 @@ def write_state(
     require_current(context, tld)
     with context.ledger.read() as db:
         history = received_deposits.of_tld(db, tld)
+        certificates.require_not_destroyed(db, tld, history)
         unlisted = unrecorded.of_tld(db, tld)
     known_lost = damage.unrestorable(context, history)
     ways = ways_to(history, tld, at, known_lost)

@@ -4,11 +4,13 @@ import logging
 from collections.abc import Collection, Iterable, Sequence
 from datetime import datetime, timedelta
 
+from sqlalchemy import Connection
+
 from rdexfer import clock
 from rdexfer.archive import kept_chain, records
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.consistency import require_current
-from rdexfer.archive.stores import Locked
+from rdexfer.archive.stores import Locked, Store
 from rdexfer.context import AgentContext
 from rdexfer.errors import Failures
 from rdexfer.ledger import (
@@ -19,6 +21,7 @@ from rdexfer.ledger import (
     holds,
     incidents,
     received_deposits,
+    tlds,
 )
 from rdexfer.ledger.chain import received_chain
 from rdexfer.ledger.holds import Hold
@@ -64,7 +67,7 @@ def expendable(
 ) -> list[ReceivedDeposit]:
     """Return the deposits of one TLD that retention no longer needs, each before its bases."""
     live = [deposit for deposit in history if deposit.state is not ReceivedState.EXPIRED]
-    kept = [deposit for deposit in live if _age_from(deposit) >= cutoff]
+    kept = [deposit for deposit in live if age_from(deposit) >= cutoff]
     # The newest chain stays however old it is; if scrub found it damaged, so does the newest intact one.
     for chain in received_chain(history), received_chain(history, damaged=damaged):
         kept += next(chain.restorable(), [])
@@ -73,7 +76,8 @@ def expendable(
     return sorted((d for d in live if d.key not in needed), key=lambda d: d.order, reverse=True)
 
 
-def _age_from(deposit: ReceivedDeposit) -> datetime:
+def age_from(deposit: ReceivedDeposit) -> datetime:
+    """Return the time from which the deposit's retention runs."""
     # Nothing is received before its watermark, so an earlier time of receipt came from a wrong clock.
     if deposit.watermark is not None and deposit.state is not ReceivedState.REJECTED:
         return max(deposit.created_at, deposit.watermark)
@@ -84,6 +88,8 @@ def prune(
     context: AgentContext, *, dry_run: bool = False, trust_clock: bool = False
 ) -> list[ReceivedDeposit]:
     """Remove what retention no longer needs, in every TLD. Returns what was, or would be, removed."""
+    if not dry_run:
+        _remember_retention(context)
     with context.ledger.read() as db:
         present = clock.now() if trust_clock else deposits.trusted_now(db)
         oldest = deposits.oldest_stored(db)
@@ -98,6 +104,18 @@ def prune(
                 with failures.noted():
                     removed += _prune_tld(context, tld, cutoff, dry_run)
     return removed
+
+
+def _remember_retention(context: AgentContext) -> None:
+    """Keep each TLD's longest retention in the ledger, for when the TLD has left the configuration."""
+    config = context.config
+    with context.ledger.read() as db:
+        known = tlds.longest_retention(db)
+    configured = {tld: config.tld(tld).retention_days for tld in config.tld_names}
+    if longer := {tld: days for tld, days in configured.items() if days > known.get(tld, -1)}:
+        with context.ledger.write() as db:
+            for tld, days in longer.items():
+                tlds.set_longest_retention(db, tld, days)
 
 
 def _due(context: AgentContext, tld: str, cutoff: datetime, *, verify: bool = False) -> list[ReceivedDeposit]:
@@ -149,15 +167,35 @@ def _prune_tld(context: AgentContext, tld: str, cutoff: datetime, dry_run: bool)
         return removed
 
 
+def expire(db: Connection, deposit: ReceivedDeposit) -> ReceivedDeposit:
+    """Mark a deposit as expired, unless it is. This comes before the removal of its files."""
+    if deposit.state is ReceivedState.EXPIRED:
+        return deposit
+    events.append_for(db, "expired", deposit, was=deposit.state, files=[vars(f) for f in deposit.files])
+    incidents.clear(db, IncidentKind.SCRUB, deposit.key)
+    return received_deposits.update(db, deposit, state=ReceivedState.EXPIRED, receipt_due=False)
+
+
+def remove_expired(context: AgentContext, archive: Archive, tld: str) -> None:
+    """Remove the files of the TLD's expired deposits. The caller has the locks that prune takes."""
+    with context.ledger.read() as db:
+        history = received_deposits.of_tld(db, tld)
+    for deposit in reversed(history):
+        if deposit.state is ReceivedState.EXPIRED and deposit.stored:
+            _remove(context, archive, deposit)
+
+
+def delete_file(context: AgentContext, store: Store, key: str) -> None:
+    """Delete every version of a file from one store, if the caller still has its lock. Raises Locked."""
+    context.progress(0)
+    context.ledger.confirm_lock()
+    store.delete(key)
+
+
 def _remove(context: AgentContext, archive: Archive, deposit: ReceivedDeposit) -> ReceivedDeposit:
     # Rows before bytes: a deposit that the ledger offers is always whole.
-    if deposit.state is not ReceivedState.EXPIRED:
-        with context.ledger.write() as db:
-            events.append_for(
-                db, "expired", deposit, was=deposit.state, files=[vars(f) for f in deposit.files]
-            )
-            deposit = received_deposits.update(db, deposit, state=ReceivedState.EXPIRED, receipt_due=False)
-            incidents.clear(db, IncidentKind.SCRUB, deposit.key)
+    with context.ledger.write() as db:
+        deposit = expire(db, deposit)
     if not archive.has_record(deposit):
         deposit = archive.record(deposit)
         with context.ledger.write() as db:
@@ -165,9 +203,7 @@ def _remove(context: AgentContext, archive: Archive, deposit: ReceivedDeposit) -
     for store in archive.stores:
         former = records.former_files(store.list(deposit.key))
         for key in (*former, *(f"{deposit.key}/{file.name}" for file in deposit.files)):
-            context.progress(0)
-            context.ledger.confirm_lock()
-            store.delete(key)
+            delete_file(context, store, key)
     with context.ledger.write() as db:
         log.info("%s has expired and is removed", deposit.name)
         return received_deposits.update(db, deposit, stored=False)

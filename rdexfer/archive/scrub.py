@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from rdexfer import clock
-from rdexfer.archive import consistency, damage, records, repair, unfilled, unrecorded
+from rdexfer.archive import certificates, consistency, damage, records, repair, unfilled, unrecorded
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.damage import Scrubbed
 from rdexfer.archive.legal_holds import protect
@@ -66,6 +66,7 @@ def scrub(
                 yield from _scrub_tld(context, archive, tld, recent, retried, is_round, deep)
         for subject, check in (
             (records.HOLDS, repair.check_holds),
+            (certificates.FOLDER, repair.check_certificates),
             (records.AUDIT, repair.check_audit_segments),
         ):
             if is_round or subject in retried:
@@ -100,7 +101,7 @@ def fill(context: AgentContext, name: str) -> None:
                     for result in _scrub_tld(context, archive, tld, always, missing, False, False):
                         if result.is_deposit and not result.lost:
                             refused += (f for f in result.faults if f.code == codes.ARCHIVE_FILE_ABSENT.name)
-        for check in repair.check_holds, repair.check_audit_segments:
+        for check in repair.check_holds, repair.check_certificates, repair.check_audit_segments:
             damage.note(context, result := check(context, archive))
             refused += (f for f in result.faults if f.code == codes.ARCHIVE_FILE_ABSENT.name)
     archive.skip_unreachable()

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 tld_argument = click.argument("tld", type=options.TLD)
 tlds_argument = click.argument("tlds", metavar="[TLD]...", type=options.TLD, nargs=-1)
+optional_reason = click.option("--reason", type=options.TEXT, help="For the audit trail.")
 
 
 @contextmanager
@@ -173,14 +174,17 @@ def hold(
 @options.out_folder
 @sqlite_file
 @force
+@optional_reason
 @options.config
-def restore(tld: str, at: date | None, out: Path, sqlite: Path | None, force: bool, path: Path) -> None:
+def restore(
+    tld: str, at: date | None, out: Path, sqlite: Path | None, force: bool, reason: str | None, path: Path
+) -> None:
     """Write the registry's state on a day as one FULL deposit."""
     from rdexfer.archive import restore as restoring
     from rdexfer.cli import output
 
     with agent_context(path, "Restoring", tld) as context:
-        rebuilt, chain = restoring.restore(context, tld, at, out, sqlite, force)
+        rebuilt, chain = restoring.restore(context, tld, at, out, sqlite, force, reason)
     if at is not None and chain[-1].date != at:
         output.warn(f"there is no deposit for {at}; this is the state on {chain[-1].date}")
     output.say(f"{tld} on {chain[-1].date}, from {', '.join(deposit.name for deposit in chain)}")
@@ -196,6 +200,7 @@ def restore(tld: str, at: date | None, out: Path, sqlite: Path | None, force: bo
 @options.first_date
 @options.last_date
 @options.out_folder
+@optional_reason
 @options.config
 def release(
     tld: str,
@@ -204,6 +209,7 @@ def release(
     first: date | None,
     last: date | None,
     out: Path,
+    reason: str | None,
     path: Path,
 ) -> int:
     """Re-encrypt a TLD's deposits to a beneficiary, with a signed manifest."""
@@ -215,7 +221,7 @@ def release(
     with agent_context(path, "Releasing", tld) as context:
         if key_file is not None:
             import_confirmed(context.config, key_file, beneficiary)
-        released = releasing.release(context, tld, beneficiary, out, first, last)
+        released = releasing.release(context, tld, beneficiary, out, first, last, reason)
     for left in released.not_released:
         output.say(f"NOT released: {left['name']} ({left['state']}): {left['reason']}")
     output.say(f"{len(released.deposits)} deposits are in {out}, listed in manifest.json")

@@ -1,16 +1,18 @@
-"""Since when each TLD has been served, and whether it has work waiting."""
+"""Since when each TLD has been served, its longest retention, and whether it has work waiting."""
 
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 
 from sqlalchemy import Connection, insert, select, update
 
+from rdexfer.ledger import facts, tables
 from rdexfer.ledger.bulk import all_rows
 from rdexfer.ledger.states import SentState
 from rdexfer.ledger.tables import deposits, destinations
 from rdexfer.ledger.tables import tlds as table
 
 CLOCK_TOLERANCE = timedelta(hours=1)
+_RETENTION = "longest retention of "  # with the TLD, the name of a fact
 
 
 def since(db: Connection) -> dict[str, datetime]:
@@ -42,6 +44,16 @@ def correct_future_starts(db: Connection, now: datetime) -> None:
     if db.scalar(select(deposits.c.key).where(passed, deposits.c.watermark > limit).limit(1)) is None:
         for start in starts:
             db.execute(update(start.table).where(start > limit).values({start: now}))
+
+
+def longest_retention(db: Connection) -> dict[str, int]:
+    """Return the highest `retention_days` that each TLD is known to have had."""
+    rows = db.execute(select(tables.facts).where(tables.facts.c.name.startswith(_RETENTION)))
+    return {name.removeprefix(_RETENTION): int(days) for name, days in rows}
+
+
+def set_longest_retention(db: Connection, tld: str, days: int) -> None:
+    facts.put(db, _RETENTION + tld, str(days))
 
 
 def request_work(db: Connection, *names: str) -> None:

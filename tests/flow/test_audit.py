@@ -1,7 +1,10 @@
 import json
+import os
+import pwd
 
 import pytest
 
+from rdexfer import context
 from rdexfer.ledger import events
 from tests.support.world import rdexfer
 
@@ -67,3 +70,40 @@ def test_changes_are_found(world, trail):
         assert cause in verify(world, forged, key, expect=1).err
     assert "not one given" in verify(world, lines, "0" * 64, expect=1).err
     assert "Upgrade" in verify(world, [lines[0].replace('"version":1', '"version":2')], key, expect=2).err
+
+
+@pytest.mark.parametrize(
+    ("login_uid", "sudo_user", "expected"),
+    [
+        ("1", "mallory", pwd.getpwuid(1).pw_name),
+        ("0", "mallory", "root"),
+        ("3999999", None, "uid 3999999"),
+        ("4294967295", "alice", "alice"),
+        (None, "alice", "alice"),
+        ("4294967295", None, pwd.getpwuid(os.getuid()).pw_name),
+    ],
+)
+def test_the_operator_is_who_logged_in(tmp_path, monkeypatch, login_uid, sudo_user, expected):
+    monkeypatch.setattr(context, "LOGIN_UID_FILE", tmp_path / "loginuid")
+    if login_uid:
+        (tmp_path / "loginuid").write_text(login_uid)
+    monkeypatch.setenv("LOGNAME", "mallory")
+    monkeypatch.setenv("SUDO_USER", sudo_user or "")
+    assert context.operator() == expected
+
+
+def test_a_restore_and_a_release_record_who_and_why(world, keys, tmp_path, monkeypatch):
+    monkeypatch.setattr(context, "LOGIN_UID_FILE", tmp_path / "none")
+    monkeypatch.setenv("SUDO_USER", "alice")
+    world.archived("FULL")
+    world.agent.command("archive", "restore", "example", "--out", tmp_path / "a")
+    world.agent.command("archive", "restore", "example", "--out", tmp_path / "b", "--reason", "audit")
+    release = "archive", "release", "example", "--beneficiary", keys.stranger.key
+    world.agent.command(*release, "--out", tmp_path / "c", "--reason", "order 7")
+    found = map(json.loads, world.agent.command("audit", "export").out.splitlines())
+    details = [event["details"] for event in found if event["action"] in ("restore", "release")]
+    assert [(each["by"], each["reason"]) for each in details] == [
+        ("alice", None),
+        ("alice", "audit"),
+        ("alice", "order 7"),
+    ]

@@ -79,6 +79,14 @@ class Store(Protocol):
     def list(self, prefix: str) -> Iterator[str]:
         """Yield the keys below a folder ("" for all), in any order, including those behind delete markers."""
 
+    def list_with_deleted(self, prefix: str) -> Iterator[str]:
+        """Yield what `list` does, and the keys of which only a delete marker is left."""
+        return self.list(prefix)
+
+    def why_locked(self, key: str) -> str | None:
+        """Return why Object Lock would refuse to delete some version of a file, or None."""
+        return None
+
     def delete(self, key: str) -> None:
         """Free every version of a file, if there is any. Raises `Locked`."""
 

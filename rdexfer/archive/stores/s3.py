@@ -99,14 +99,23 @@ class S3Store:
             return True
 
     def list(self, prefix: str) -> Iterator[str]:
+        return self._keys(prefix, "Versions")
+
+    def list_with_deleted(self, prefix: str) -> Iterator[str]:
+        return self._keys(prefix, "Versions", "DeleteMarkers")
+
+    def _keys(self, prefix: str, *kinds: str) -> Iterator[str]:
         seen = set()
         with self._bucket.failing_to("list its files"):
-            for entry in self._bucket.version_entries(base.folder_prefix(prefix), "Versions"):
+            for entry in self._bucket.version_entries(base.folder_prefix(prefix), *kinds):
                 key = entry["Key"].removeprefix(self._bucket.prefix)
                 # Consoles make empty objects that stand for folders.
                 if key and key not in seen and not key.endswith("/") and not key.startswith(f"{NOTES}/"):
                     seen.add(key)
                     yield key
+
+    def why_locked(self, key: str) -> str | None:
+        return self._lock.why_locked(key)
 
     def delete(self, key: str) -> None:
         self._lock.delete(key)

@@ -104,18 +104,29 @@ class ObjectLock:
         except ClientError as error:
             # The refusal is a bare AccessDenied, the same as for a missing permission. A retention
             # that has only just ended by our clock may not have ended by the server's when it refused.
-            protection = self._protection(version, margin=MAX_CLOCK_SKEW)
-            if _LEGAL_HOLD in protection and self._has_note(self._note_of(version)):
-                reason = "under a legal hold"
-            elif _LEGAL_HOLD in protection:
-                reason = "under a legal hold that rdexfer did not place; whoever placed it must lift it in S3"
-            elif protection:
-                reason = f"until {clock.rfc3339(protection['ObjectLockRetainUntilDate'])}"
-            else:
-                raise
-            raise Locked(
-                f"Object Lock keeps {key} in the store {self._bucket.store_name} {reason}"
-            ) from error
+            if reason := self._why_version_locked(key, version, MAX_CLOCK_SKEW):
+                raise Locked(reason) from error
+            raise
+
+    def why_locked(self, key: str) -> str | None:
+        """Return why some version of a file cannot be deleted, or None."""
+        with self._bucket.failing_to(f"read the protection of {key}"):
+            for version in self._bucket.versions(key, "Versions"):
+                if reason := self._why_version_locked(key, version, timedelta()):
+                    return reason
+        return None
+
+    def _why_version_locked(self, key: str, version: Fields, margin: timedelta) -> str | None:
+        protection = self._protection(version, margin)
+        if _LEGAL_HOLD in protection and self._has_note(self._note_of(version)):
+            reason = "under a legal hold"
+        elif _LEGAL_HOLD in protection:
+            reason = "under a legal hold that rdexfer did not place; whoever placed it must lift it in S3"
+        elif protection:
+            reason = f"until {clock.rfc3339(protection['ObjectLockRetainUntilDate'])}"
+        else:
+            return None
+        return f"Object Lock keeps {key} in the store {self._bucket.store_name} {reason}"
 
     def _lift_own_hold(self, version: Fields) -> None:
         note = self._note_of(version)
