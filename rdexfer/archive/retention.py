@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from datetime import datetime, timedelta
 
 from sqlalchemy import Connection
@@ -10,7 +11,7 @@ from rdexfer import clock
 from rdexfer.archive import kept_chain, records
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.consistency import require_current
-from rdexfer.archive.stores import Locked, Store
+from rdexfer.archive.stores import Conflict, Locked, Store
 from rdexfer.context import AgentContext
 from rdexfer.errors import Failures
 from rdexfer.ledger import (
@@ -26,6 +27,7 @@ from rdexfer.ledger import (
 from rdexfer.ledger.chain import received_chain
 from rdexfer.ledger.holds import Hold
 from rdexfer.ledger.incidents import IncidentKind
+from rdexfer.stored import Unreadable
 
 log = logging.getLogger(__name__)
 
@@ -197,7 +199,11 @@ def _remove(context: AgentContext, archive: Archive, deposit: ReceivedDeposit) -
     with context.ledger.write() as db:
         deposit = expire(db, deposit)
     if not archive.has_record(deposit):
-        deposit = archive.record(deposit)
+        known, deposit = deposit.serial, archive.record(deposit)
+        for serial in range(known + 1, deposit.serial):  # a crash may have left these in only some stores
+            key = records.record_key(deposit, serial)
+            with suppress(Unreadable, Conflict):  # damage is for scrub to report
+                archive.put(key, archive.intact(key), archive.retain_until(deposit))
         with context.ledger.write() as db:
             received_deposits.update(db, deposit, serial=deposit.serial)
     for store in archive.stores:

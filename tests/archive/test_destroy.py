@@ -193,6 +193,7 @@ class Killed(BaseException):
     pass
 
 
+@pytest.mark.interop
 def test_it_can_be_killed_at_each_step(ended, monkeypatch):
     """Each run is killed one step later than the one before, always from the same starting point."""
     agent, steps = ended.agent, []
@@ -276,10 +277,21 @@ def test_beside_a_running_daemon(world):
 
 
 @pytest.mark.cluster
+def test_object_lock_outlasts_a_retention_that_was_lowered(world, postgres, s3):
+    world.use_cluster(postgres, s3, object_lock="compliance")
+    world.archived("FULL")
+    world.agent.configure(tlds={"example": {"end": END, "retention_days": 0}})
+    assert "Object Lock keeps" in destroy(world, "--yes", "--trust-clock", expect=2).err
+    assert set(world.agent.states().values()) == {"accepted"}
+
+
+@pytest.mark.cluster
 def test_object_lock_refuses_and_then_every_version_goes(world, postgres, s3):
     world.use_cluster(postgres, s3, object_lock="governance")
     world.agent.configure(tlds={"example": {"end": END, "retention_days": 0}})
+    world.agent.configure(stores={"bucket": {"object_lock": "off"}})  # the test sets the locks itself
     world.archived("FULL")
+    world.agent.configure(stores={"bucket": {"object_lock": "governance"}})
     bucket = {"Bucket": world.agent.settings["stores"]["bucket"]["bucket"]}
 
     def entries():
