@@ -2,6 +2,7 @@
 
 import os
 import pty
+import re
 import subprocess
 import sys
 from contextlib import suppress
@@ -99,6 +100,52 @@ def test_trust_changes_nothing_unless_the_card_is_the_confirmed_one(init, keys, 
         "another key"
         in agent.command("trust", rival.folder / "registry.card", "--fingerprint", rival_key, expect=2).err
     )
+
+
+def test_trust_applies_or_refuses_each_option_for_a_known_depositor(init, tmp_path):
+    (agent, _), (registry, key) = init("agent"), init("registry", "--tld", "example")
+    trust = partial(agent.command, "trust", registry.folder / "registry.card", "--fingerprint", key)
+    trust()
+    edit(agent.config, 'tlds = ["example"]\nauthorized_keys =', 'tlds = ["example"]  # by contract\n#was =')
+    before = agent.config.read_text()
+    (waiting := load(agent.config).depositors["example"].inbox / "upload").touch()
+    for option in ("--host", "h"), ("--port", 1), ("--user", "u"), ("--remote-dir", "d"), ("--inbox", "new"):
+        assert f"{option[0]} cannot be applied" in trust(*option, expect=2).err
+    said = trust().out
+    assert "imported" not in said and "SSH key is not added" in said
+    assert agent.config.read_text() == before
+
+    waiting.unlink()
+    said = trust("--tld", "shop", "--inbox", tmp_path / "in", "--ssh-key", registry.folder / "id_ed25519.pub")
+    depositor = load(agent.config).depositors["example"]
+    assert (depositor.tlds, depositor.inbox) == (("example", "shop"), tmp_path / "in")
+    assert depositor.inbox.is_dir() and depositor.authorized_keys.is_file()
+    assert "for example, shop" in said.out
+    assert re.findall("#.*", agent.config.read_text()) == re.findall("#.*", before)
+
+
+def test_trust_applies_or_refuses_each_option_for_a_known_destination(init):
+    registry, _ = init("registry", "--tld", "example")
+    server = ("--host", "old.example", "--ssh-key", registry.folder / "id_ed25519.pub")
+    (agent, key), (rival, rival_key) = init("agent", *server), init("agent", *server, folder="rival")
+    trust = partial(registry.command, "trust", agent.folder / "agent.card", "--fingerprint", key)
+    trust()
+    before = registry.config.read_text()
+    for arguments, cause in [
+        ([agent.folder / "agent.card", "--tld", "shop"], "--tld cannot be applied"),
+        ([agent.folder / "agent.card", "--inbox", "in"], "--inbox cannot be applied"),
+        ([agent.folder / "agent.asc", "--host", "new.example"], "--ssh-key"),
+        ([rival.folder / "agent.card", "--fingerprint", rival_key], "--name"),
+    ]:
+        assert cause in registry.command("trust", *arguments, expect=2).err
+    assert registry.config.read_text() == before
+
+    trust("--host", "new.example", "--port", 2200, "--user", "acme", "--remote-dir", "up")
+    to = load(registry.config).destinations["escrow"]
+    assert (to.host, to.port, to.user, to.remote_dir) == ("new.example", 2200, "acme", "up")
+    assert "[new.example]:2200 ssh-ed25519" in to.known_hosts.read_text()
+    edit(registry.config, 'host = "new.example"', 'folder = "outbox"')
+    assert "has no server" in trust("--user", "other", expect=2).err
 
 
 def test_init_overwrites_nothing(init):

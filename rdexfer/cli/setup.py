@@ -125,10 +125,10 @@ def _print_next_steps(created: "Created", other: str, ssh_role: str) -> None:
         say(f"{ssh_role + ':':21} {ssh_fingerprint(ssh_key)}")
         say(f"{'':21} {ssh_key}")
     say()
-    say(f"1. Back up {created.config.parent / 'gnupg'}. It holds the secret key.")
-    say(f"2. Send {created.card} to the {other} ({created.public_key} if it does not run rdexfer),")
+    say(f"1. Send {created.card} to the {other} ({created.public_key} if it does not run rdexfer),")
     say("   and confirm the fingerprint by telephone.")
-    say(f"3. Import the {other}'s file: rdexfer trust {other}.card --config {created.config}")
+    say(f"2. Import the {other}'s file: rdexfer trust {other}.card --config {created.config}")
+    say(f"3. Back up the secret keys: rdexfer backup --out FILE --config {created.config}")
 
 
 @click.command()
@@ -143,20 +143,28 @@ def _print_next_steps(created: "Created", other: str, ssh_role: str) -> None:
 @click.option(
     "--ssh-key", type=options.FILE, help="The agent's public host key, or the registry's login key."
 )
-@click.option("--tld", "tlds", type=options.TLD, multiple=True, help="At the agent: a TLD it may deposit.")
-@click.option("--inbox", help="At the agent: its inbox folder.")
+@click.option(
+    "--tld",
+    "tlds",
+    type=options.TLD,
+    multiple=True,
+    help="At the agent: a TLD to add to those it may deposit.",
+)
+@click.option("--inbox", type=options.TEXT, help="At the agent: its inbox folder.")
 @click.option("--host", help="At the registry: the agent's SFTP server.")
 @click.option("--port", type=PORT, help="At the registry: its port.")
-@click.option("--user", help="At the registry: our user name there.")
-@click.option("--remote-dir", help="At the registry: the folder to upload to.")
+@click.option("--user", type=options.TEXT, help="At the registry: our user name there.")
+@click.option("--remote-dir", type=options.TEXT, help="At the registry: the folder to upload to.")
 def trust(material: Path, path: Path, fingerprint: str | None, ssh_key: Path | None, **details: Any) -> None:
-    """Import the other side's card, or its OpenPGP public key."""
+    """Import the other side's card, or its OpenPGP public key.
+
+    For a depositor or destination that is already there, the options change its settings.
+    """
     from rdexfer.cli.output import say
     from rdexfer.provision import trust as trusting
 
     def confirm(key: "Key", card: "Card") -> None:
-        tlds = details["tlds"] or card.tlds
-        say(f"{key.user_id}{', for ' + ', '.join(tlds) if tlds else ''}")
+        say(f"{key.user_id}{', for ' + ', '.join(card.tlds) if card.tlds else ''}")
         say(f"OpenPGP fingerprint: {key.fingerprint}")
         if fingerprint is None:
             if not sys.stdin.isatty():

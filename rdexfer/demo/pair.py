@@ -9,6 +9,7 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 from rdexfer.config import load
 from rdexfer.config.values import WEEKDAYS
@@ -16,7 +17,8 @@ from rdexfer.errors import Retryable
 from rdexfer.ledger import Deposit, Ledger, incidents, summaries
 from rdexfer.ledger.incidents import Incident
 from rdexfer.openpgp import KeyType, open_keyring
-from rdexfer.provision.initial import DEFAULT_DESTINATION, Created, init_agent, init_registry, toml_table
+from rdexfer.provision.editing import with_settings
+from rdexfer.provision.initial import DEFAULT_DESTINATION, Created, init_agent, init_registry
 from rdexfer.provision.trust import Details, trust
 
 WAIT_SECONDS = 120
@@ -101,6 +103,10 @@ def _free_ports(count: int) -> list[int]:
         ]
 
 
+def _configure(side: Created, *table: str, **settings: Any) -> None:
+    side.config.write_text(with_settings(side.config.read_text(), table, settings))
+
+
 def set_up(
     folder: Path, tlds: Sequence[str], start: date, thin_day: date | None = None, agent_key_version: int = 4
 ) -> Pair:
@@ -121,18 +127,15 @@ def set_up(
     registry = init_registry(folder / "registry", "acme", tlds, KeyType("ed25519"))
     trust(agent.config, registry.card, Details(), lambda *_: None)
     trust(registry.config, agent.card, Details(), lambda *_: None)
-    with registry.config.open("a") as destination:
-        destination.write("receipt_poll_seconds = 0.5\n")
+    _configure(registry, "destinations", DEFAULT_DESTINATION, receipt_poll_seconds=0.5)
     if thin_day is not None:
-        text, route = registry.config.read_text(), f'destinations = ["{DEFAULT_DESTINATION}"]\n'
-        thin = f'thin_{route}thin_day = "{WEEKDAYS[thin_day.weekday()]}"\n'
-        registry.config.write_text(text.replace(f"\n{route}", f"\n{route}{thin}", 1))
+        weekday = WEEKDAYS[thin_day.weekday()]
+        _configure(registry, "tlds", tlds[0], thin_destinations=[DEFAULT_DESTINATION], thin_day=weekday)
 
     def side(name: str, created: Created, port: int) -> DemoSide:
-        text = created.config.read_text().replace("#settle_seconds = 10 ", "settle_seconds = 0.2 ")
-        text += toml_table("metrics", {"port": port})
-        text += f"\n[defaults]\nstart = {start}\ndeadline_days = 7  # the whole week is sent today\n"
-        created.config.write_text(text)
+        _configure(created, name, settle_seconds=0.2)
+        _configure(created, "metrics", port=port)
+        _configure(created, "defaults", start=start, deadline_days=7)  # the whole week is sent today
         return DemoSide(name, created.config, port)
 
     return Pair(side("registry", registry, page_ports[0]), side("agent", agent, page_ports[1]), sftp_port)

@@ -1,13 +1,12 @@
 """Makes a side's folder: keys, a commented configuration, and the card for the other side."""
 
-import json
 import os
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from rdexfer.config import OpenPgp
 from rdexfer.durable import make_dirs, write_bytes
@@ -15,6 +14,7 @@ from rdexfer.errors import ConfigError, RdexferError
 from rdexfer.openpgp import KeyType, open_engine, open_keyring
 from rdexfer.provision import card
 from rdexfer.provision.card import Card
+from rdexfer.provision.editing import with_settings
 from rdexfer.resources import resource_dir
 from rdexfer.transport.keys import KEY_TYPES, generate_ssh_key, ssh_fingerprint
 
@@ -34,29 +34,16 @@ class Created:
     ssh_keys: tuple[str, ...]  # public lines; the card has the first
 
 
-def toml_table(heading: str, values: Mapping[str, Any]) -> str:
-    """Return a TOML table without the values that are None. JSON's strings and lists are valid TOML."""
-    lines = (
-        f"{key} = {json.dumps(value, ensure_ascii=False)}\n"
-        for key, value in values.items()
-        if value is not None
-    )
-    return f"\n[{heading}]\n" + "".join(lines)
-
-
-def quoted(name: str) -> str:
-    """Return `name` as a TOML key, in quotes if it has a dot."""
-    return f'"{name}"' if "." in name else name
-
-
 def init_registry(folder: Path, name: str, tlds: Sequence[str], key_type: KeyType) -> Created:
     """Make a registry's keys, configuration and card in `folder`."""
     with _new_side(folder, "registry", name, key_type) as fingerprint:
         make_dirs(folder / "export")
         login_key = generate_ssh_key(folder / IDENTITY_FILE, name)
-        tables = [toml_table(f"tlds.{quoted(tld)}", {"destinations": [DEFAULT_DESTINATION]}) for tld in tlds]
+        text = "".join(_template("registry"))
+        for tld in tlds:
+            text = with_settings(text, ("tlds", tld), {"destinations": [DEFAULT_DESTINATION]})
         public = Card("registry", "", name, login_key, tuple(tlds))
-        return _finish(folder, public, fingerprint, _template("registry") + "".join(tables), [login_key])
+        return _finish(folder, public, fingerprint, text, [login_key])
 
 
 def init_agent(
@@ -76,28 +63,31 @@ def init_agent(
     if host_key is not None:
         ssh_fingerprint(host_key)
     with _new_side(folder, "agent", name, key_type) as fingerprint:
-        text = _template("agent").replace('"Example Escrow"', json.dumps(name, ensure_ascii=False))
+        text, heading = _template("agent")
+        text = with_settings(text, ["agent"], {"name": name})
         host_keys = [host_key] if host_key else []
         if listen is not None:
             host_keys = [generate_ssh_key(folder / file, name, kind) for kind, file in HOST_KEY_FILES.items()]
             # A registry asks for the type of key that it has pinned, so the card needs only one.
             host_key = host_keys[0]
             first, *extra = HOST_KEY_FILES.values()
-            listener = toml_table(
-                "listener",
-                {"address": listen, "port": port, "host_key_file": first, "extra_host_key_files": extra},
-            )
-            text = text.replace("\n# --- ", f"{listener}\n# --- ")
+            listener = {
+                "address": listen,
+                "port": port,
+                "host_key_file": first,
+                "extra_host_key_files": extra,
+            }
+            text = with_settings(text, ["listener"], listener) + "\n"
             host = host or (None if listen in ("0.0.0.0", "::") else listen)
         return _finish(
-            folder, Card("agent", "", name, host_key, (), host, port), fingerprint, text, host_keys
+            folder, Card("agent", "", name, host_key, (), host, port), fingerprint, text + heading, host_keys
         )
 
 
-def _template(side: str) -> str:
-    """Return the example configuration, up to the heading of the tables about the other side."""
+def _template(side: str) -> tuple[str, str]:
+    """Return the example configuration's own settings, and the heading of its tables about the other side."""
     head, marker, rest = (resource_dir("config") / f"{side}.toml").read_text().partition("# --- ")
-    return f"{head}{marker}{rest.splitlines()[0]}\n"
+    return head, f"{marker}{rest.splitlines()[0]}\n"
 
 
 @contextmanager
@@ -141,5 +131,5 @@ def _finish(folder: Path, public: Card, fingerprint: str, text: str, ssh_keys: S
         write_bytes(card_file, card.dump(engine, replace(public, openpgp_key=key.decode())))
     finally:
         engine.keyring.stop_background_processes()  # the daemon starts its own, inside its own sandbox
-    write_bytes(config, text.replace("0" * 40, fingerprint).encode())
+    write_bytes(config, with_settings(text, ["openpgp"], {"key": fingerprint}).encode())
     return Created(config, card_file, key_file, fingerprint, tuple(ssh_keys))
