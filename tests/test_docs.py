@@ -87,7 +87,7 @@ def test_a_receipt_is_checked_with_stock_tools(world, keys, tmp_path):
 
 
 def test_disaster_recovery(world, keys, tmp_path):
-    new_machine, listing, opening, as_beneficiary = blocks("docs/disaster-recovery.md")
+    new_machine, listing, opening, as_beneficiary = blocks("docs/disaster-recovery.md")[-4:]
     full, diff = world.staged("FULL", "DIFF", model="csv", domains=100)
     world.send_as_others_do(full, "--rfc2440", "--cipher-algo", "AES", piece=1000)
     world.seal(diff)

@@ -69,13 +69,13 @@ class Ledger:
         self._held: tuple[Connection, int] | None = None
 
     @classmethod
-    def open(cls, config: Config) -> Self:
-        """Connect, and create or migrate the tables."""
-        state_dir = config.daemon.state_dir
+    def open(cls, config: Config, copy_folder: Path | None = None) -> Self:
+        """Connect, and create or migrate the tables. With `copy_folder`, open the SQLite ledger there."""
+        state_dir = copy_folder or config.daemon.state_dir
         make_dirs(state_dir, 0o700)
         make_dirs(state_dir / "locks")
         label = new_label()
-        if config.ledger.url:
+        if config.ledger.url and copy_folder is None:
             engine = postgresql.make_engine(
                 config.ledger.url, config.ledger.password_file, label, BUSY_SECONDS
             )
