@@ -36,6 +36,13 @@ groups:
           summary: '{{ $labels.tld }}{{ with $labels.destination }} to {{ . }}{{ end }} has missed a FULL'
           runbook: docs/runbook.md#rdexferfullmissed
 
+      - alert: RdexferReleaseNear
+        expr: max without (instance) (rdexfer_release_warning) > 1
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.tld }} nears the conditions for a release of its deposits'
+          runbook: docs/runbook.md#rdexferreleasenear
+
       - alert: RdexferThinFileMissed
         expr: max without (instance) (rdexfer_thin_deadline_timestamp_seconds) < time()
         labels: {severity: critical}

@@ -268,6 +268,24 @@ tests:
               runbook: docs/runbook.md#rdexferuploadconflict
       - {eval_time: 20m, alertname: RdexferUploadConflict}
 
+  - name: a TLD nears the release conditions, and puts its failures right
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_release_warning{job="rdexfer-agent", tld="example", instance="a"}'
+        values: 0x4 2x9 1x10
+      - series: 'rdexfer_release_warning{job="rdexfer-agent", tld="example", instance="b"}'
+        values: 0x4 2x9 1x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferReleaseNear}
+      - eval_time: 8m
+        alertname: RdexferReleaseNear
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, severity: warning}
+            exp_annotations:
+              summary: example nears the conditions for a release of its deposits
+              runbook: docs/runbook.md#rdexferreleasenear
+      - {eval_time: 20m, alertname: RdexferReleaseNear}
+
   - name: an incident of kind icann opens and closes
     interval: 1m
     input_series:

@@ -70,6 +70,7 @@ class Scrape(Collector):
             yield _of_problems(seen)
             if seen.archive is not None:
                 yield from _of_drills(seen.archive, config.tld_names)
+                yield _of_release_warnings(seen, config.tld_names)
 
 
 def _of_machine(machine: Machine) -> Iterator[Metric]:
@@ -135,6 +136,12 @@ def _of_problems(seen: Overview) -> Metric:
     counts.update((problem.alert.value, problem.tld or "") for problem in seen.problems)
     meaning = "What needs attention, by the alert that it raises; tld is empty for problems of no TLD."
     return _gauge("problems", meaning, ("alert", "tld"), counts.items())
+
+
+def _of_release_warnings(seen: Overview, tlds: Sequence[str]) -> Metric:
+    levels = {warning.tld: 1 if warning.is_put_right else 2 for warning in seen.release_warnings}
+    meaning = "1 if the TLD nears the release conditions, 2 if a failure is also not put right, or else 0."
+    return _gauge("release_warning", meaning, ("tld",), (((tld,), levels.get(tld, 0)) for tld in tlds))
 
 
 def _of_drills(archive: ArchiveStatus, tlds: Sequence[str]) -> Iterator[Metric]:

@@ -1,6 +1,7 @@
 """What needs attention. `status`, `check`, the page and the metrics all show the answer of `overview`.
 
-The queries take narrow columns, and for each TLD only the days since its last good FULL. No store is opened.
+The queries take narrow columns, and for each TLD only the days since its last good FULL. Earlier days are
+only counted, unless the TLD may be near the release conditions. No store is opened.
 """
 
 from collections import defaultdict
@@ -30,6 +31,7 @@ from rdexfer.service.deadlines import (
 )
 from rdexfer.service.keys_and_disks import Machine
 from rdexfer.service.problems import Problem
+from rdexfer.service.release_conditions import ReleaseWarning, release_warnings
 from rdexfer.service.schedule import Schedule
 
 _RouteKey = tuple[str, str]
@@ -43,6 +45,7 @@ class Overview:
     deadlines: list[DeadlineStatus]  # trouble first
     incidents: list[Incident]  # those that alert
     archive: ArchiveStatus | None  # None at the registry
+    release_warnings: list[ReleaseWarning]  # those that are not put right are also problems
     problems: list[Problem]  # everything that needs attention, the urgent things first
 
 
@@ -58,17 +61,19 @@ def overview(
         if incident.kind is not IncidentKind.INCOMPLETE or now - incident.since >= grace
     ]
     archive = archive_status(db, config, only) if isinstance(config, AgentConfig) else None
+    warnings = release_warnings(db, deadlines, now) if config.side == "agent" else []
     # What concerns no single TLD comes first, since it is often the cause of the rest.
     problems = list(machine.problems(now))
     problems += (Problem.from_incident(incident) for incident in alerting if incident.tld is None)
     problems += (problem for route_status in deadlines for problem in route_status.problems(now))
     problems += (Problem.from_incident(incident) for incident in alerting if incident.tld is not None)
+    problems += (warning.problem() for warning in warnings if not warning.is_put_right)
     if archive is not None:
         problems += archive.problems(now)
     problems.sort(key=lambda problem: not problem.urgent)
     rank = {problem.tld: int(not problem.urgent) for problem in reversed(problems)}
     deadlines.sort(key=lambda route_status: rank.get(route_status.route.tld, 2))
-    return Overview(now, deadlines, alerting, archive, problems)
+    return Overview(now, deadlines, alerting, archive, warnings, problems)
 
 
 def open_incidents(db: Connection, only: Collection[str] = ()) -> list[Incident]:

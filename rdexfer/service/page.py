@@ -48,8 +48,9 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def _render(template: str, config: Config, **values: Any) -> str:
-    return _environment().get_template(template).render(side=config.side, version=__version__, **values)
+def render(template: str, side: str, **values: Any) -> str:
+    """Fill in a template, with every value escaped."""
+    return _environment().get_template(template).render(side=side, version=__version__, **values)
 
 
 def _date(text: str) -> date:
@@ -76,9 +77,9 @@ def calendar_page(context: Context[Config], machine: Machine, query: Mapping[str
         rows = list(zip(shown, calendar(db, config, shown, days, now), strict=True))
     troubled = {problem.tld for problem in seen.problems} & set(config.tld_names)
     problems = [problem for problem in seen.problems if problem.tld is None or wanted in problem.tld]
-    return _render(
+    return render(
         "calendar.html",
-        config,
+        config.side,
         now=now,
         days=days,
         rows=rows,
@@ -86,6 +87,7 @@ def calendar_page(context: Context[Config], machine: Machine, query: Mapping[str
         troubled=troubled,
         problem_count=len(seen.problems),
         drills=seen.archive and seen.archive.drill_summary(),
+        warnings=[w for w in seen.release_warnings if w.is_put_right and wanted in w.tld][:MAX_PROBLEMS],
         problems=problems[:MAX_PROBLEMS],
         unlisted=max(0, len(problems) - MAX_PROBLEMS),
         statuses=[status for status in DayStatus if status not in _OTHER_SIDES_STATUSES[config.side]],
@@ -109,6 +111,6 @@ def day_page(context: Context[Config], query: Mapping[str, str]) -> str:
         found = revisions(db, config.side, [tld], day, day)
         timeline = events.timeline(db, {deposit.name for deposit in found})
     routes = list(zip((route_status.route for route_status in deadlines), statuses, strict=True))
-    return _render(
-        "day.html", config, now=now, tld=tld, day=day, routes=routes, deposits=found, timeline=timeline
+    return render(
+        "day.html", config.side, now=now, tld=tld, day=day, routes=routes, deposits=found, timeline=timeline
     )

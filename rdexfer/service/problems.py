@@ -15,6 +15,7 @@ class Alert(StrEnum):
     FULL_DEADLINE_NEAR = "RdexferFullDeadlineNear"
     DEPOSIT_MISSED = "RdexferDepositMissed"
     FULL_MISSED = "RdexferFullMissed"
+    RELEASE_NEAR = "RdexferReleaseNear"
     THIN_FILE_MISSED = "RdexferThinFileMissed"
     EXPORT_INVALID = "RdexferExportInvalid"
     DEPOSIT_REJECTED = "RdexferDepositRejected"

@@ -39,6 +39,7 @@ class Status:
             "tlds": [self._deadline_json(route_status, row) for route_status, row in rows],
             "incidents": [incident.to_json() for incident in self.incidents],
             "unsent": [file.to_json() for file in self.unsent],
+            "release_warnings": [warning.to_json() for warning in self.overview.release_warnings],
             "attention": [problem.to_json() for problem in self.overview.problems],
         }
 

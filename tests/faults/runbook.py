@@ -108,6 +108,8 @@ class Operator:
     def deposit_missed(self, side, problem):
         self._wants_full = True
 
+    release_near = deposit_missed
+
     def export_invalid(self, side, problem):
         if xml := self._site.export_of(_day_of(problem)):
             xml.unlink()

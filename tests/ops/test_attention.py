@@ -65,6 +65,8 @@ SENT_WEEK = [sent(SUN, "full"), sent(MON), sent(TUE), sent(WED)]
 CASES = {
     "all is well": case("", *WEEK, machine=key(31)),
     "nothing came": case("DepositMissed FullMissed"),
+    "nothing came for four days": case("DepositMissed FullMissed ReleaseNear", now=NOON + timedelta(1)),
+    "four days without, then a FULL": case("", row(WED + timedelta(1), "full"), now=NOON + timedelta(1)),
     "today's is due": case("DeadlineNear", *WEEK[:3], now=NOON + timedelta(hours=9)),
     "Sunday has only a DIFF": case(
         "FullDeadlineNear",
