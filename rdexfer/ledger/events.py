@@ -88,6 +88,12 @@ def last_number(db: Connection, action: str) -> int:
     return db.scalar(select(func.max(table.c.number)).where(table.c.action == action)) or 0
 
 
+def with_action(db: Connection, *actions: str) -> list[dict[str, Any]]:
+    """Return the events that have one of these actions, oldest first."""
+    query = select(table.c.line).where(table.c.action.in_(actions)).order_by(table.c.number)
+    return [json.loads(line) for line in db.scalars(query)]
+
+
 def timeline(db: Connection, deposit_names: Iterable[str]) -> list[dict[str, Any]]:
     """Return the events about these deposits, oldest first."""
     query = select(table.c.line).where(table.c.deposit.in_(list(deposit_names))).order_by(table.c.number)

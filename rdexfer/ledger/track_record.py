@@ -1,16 +1,15 @@
 """The read-only queries about how a TLD's deposits have gone, for reports and the release conditions."""
 
 import datetime as dt
-import json
 from collections.abc import Collection, Mapping
-from typing import Any
+from functools import cache
 
-from sqlalchemy import Connection, case, func, literal, select
+from sqlalchemy import Connection, Text, case, cast, func, literal, select
 
 from rdexfer.ledger.bulk import all_rows
 from rdexfer.ledger.states import ReceivedState
 from rdexfer.ledger.summaries import GOOD
-from rdexfer.ledger.tables import Utc, events
+from rdexfer.ledger.tables import Utc
 from rdexfer.ledger.tables import deposits as table
 from rdexfer.model.envelope import DepositType
 from rdexfer.model.names import CHAIN_TYPES
@@ -21,22 +20,28 @@ def faultless_days(
     tlds: Collection[str],
     deadlines: Mapping[dt.date, dt.datetime],
     full_days: Collection[dt.date],
-) -> dict[str, int]:
-    """Return for each TLD a lower bound on the days in `deadlines` on which nothing went wrong.
+) -> dict[str, set[dt.date]]:
+    """Return for each TLD the days in `deadlines` that need no closer look.
 
-    It is the days with a good deposit of the type due by the deadline, less the faulty deposits.
+    Such a day had a good deposit of the type due by its deadline, and has no faulty one.
     """
     deadline = case({day: literal(at, Utc) for day, at in deadlines.items()}, value=table.c.date)
-    is_good = table.c.state.in_(GOOD)
+    is_good, day_text = table.c.state.in_(GOOD), cast(table.c.date, Text)
     is_type_due = (table.c.type == DepositType.FULL.lower()) | table.c.date.not_in(full_days)
-    met = case((is_good & is_type_due & (table.c.delivered_at <= deadline), table.c.date))
+    kinds = is_good & is_type_due & (table.c.delivered_at <= deadline), ~is_good
     query = (
-        select(table.c.tld, func.count(met.distinct()) - func.count(case((~is_good, 1))))
+        select(table.c.tld, *(func.aggregate_strings(case((kind, day_text)), " ") for kind in kinds))
         .where(table.c.tld.in_(tlds), table.c.date.between(min(deadlines), max(deadlines)))
         .where(table.c.type.in_(CHAIN_TYPES), ~table.c.replaced)
         .group_by(table.c.tld)
     )
-    return dict(all_rows(db, query))
+    days = {day.isoformat(): day for day in deadlines}
+
+    @cache  # most TLDs have the same answer
+    def parse(text: str | None) -> set[dt.date]:
+        return {days[word] for word in (text or "").split() if word in days}
+
+    return {tld: parse(met) - parse(faulty) for tld, met, faulty in all_rows(db, query)}
 
 
 def tlds_of(db: Connection, depositor: str) -> set[str]:
@@ -50,9 +55,3 @@ def kept_by(db: Connection, depositor: str, tld: str) -> list[tuple[str, dt.date
         table.c.tld == tld, table.c.peer == depositor, table.c.state != ReceivedState.EXPIRED
     )
     return all_rows(db, query)
-
-
-def events_with(db: Connection, *actions: str) -> list[dict[str, Any]]:
-    """Return the audit events that have one of these actions, oldest first."""
-    query = select(events.c.line).where(events.c.action.in_(actions)).order_by(events.c.number)
-    return [json.loads(line) for line in db.scalars(query)]

@@ -2,7 +2,7 @@
 
 from calendar import monthrange
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time
 from enum import StrEnum
@@ -13,7 +13,17 @@ from sqlalchemy import Connection
 from rdexfer import clock
 from rdexfer.config import AgentConfig
 from rdexfer.errors import ConfigError
-from rdexfer.ledger import Deposit, ReceivedState, drills, holds, incidents, summaries, tlds, track_record
+from rdexfer.ledger import (
+    Deposit,
+    ReceivedState,
+    drills,
+    events,
+    holds,
+    incidents,
+    summaries,
+    tlds,
+    track_record,
+)
 from rdexfer.ledger.drills import Drill
 from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.ledger.summaries import DepositSummary
@@ -182,7 +192,7 @@ class _Reader:
         self._end = datetime.combine(self._days[-1], time.max, UTC)
         self._statuses = {status.route.tld: status for status in deadline_statuses(db, config, now, names)}
         self._since, self._drills = tlds.since(db), drills.list_all(db)
-        self._events = track_record.events_with(db, _RELEASE, _DESTRUCTION)
+        self._events = events.with_action(db, _RELEASE, _DESTRUCTION)
 
     def read(self, tld: str) -> TldReport | None:
         """Return a TLD's part, or None if the depositor has left the TLD and nothing is to be told."""
@@ -194,15 +204,22 @@ class _Reader:
         revisions = [deposit for deposit in revisions if deposit.peer == self._depositor]
         kept = track_record.kept_by(db, self._depositor, tld)
         status = self._statuses.get(tld) if current == self._depositor else None
+        by_day: defaultdict[date, list[DepositSummary]] = defaultdict(list)
+        for entry in own:
+            by_day[entry.date].append(entry)
+
+        def entries_of(day: date) -> list[DepositSummary] | None:
+            return by_day[day] if tenure.has_day(day) else None
+
         part = TldReport(
             tld,
-            self._calendar(self._schedule(tld, status, own), tenure, own, revisions),
+            self._calendar(self._schedule(tld, status, own), entries_of, _domains_by_day(revisions, own)),
             _rejections(revisions, own),
             self._safekeeping(tld, tenure, kept),
             self._holds(tld, tenure, [day for _, day, _ in kept]),
             self._archive_events(tld, _RELEASE, tenure, own),
             self._archive_events(tld, _DESTRUCTION, tenure, own),
-            status and release_warning(db, status, self._now, tenure.has_day),
+            release_warning(status, entries_of, self._now) if status else None,
         )
         has_news = revisions or kept or part.holds or part.releases or part.destructions
         return part if status or has_news else None
@@ -216,21 +233,15 @@ class _Reader:
         return Schedule(self._config.tld(tld).model_copy(update=term), self._since.get(tld, self._now))
 
     def _calendar(
-        self, schedule: Schedule, tenure: Tenure, own: Sequence[DepositSummary], revisions: Sequence[Deposit]
+        self,
+        schedule: Schedule,
+        entries_of: Callable[[date], Sequence[DepositSummary] | None],
+        domains: dict[date, int | None],
     ) -> list[ReportedDay]:
-        by_day: defaultdict[date, list[DepositSummary]] = defaultdict(list)
-        for entry in own:
-            by_day[entry.date].append(entry)
-        good = {entry.name for entry in own if entry.met_deadline and entry.deposit_type is not None}
-        domains = {
-            deposit.date: _domain_count(deposit)
-            for deposit in sorted(revisions, key=lambda d: (d.watermark or d.created_at, d.revision))
-            if deposit.name in good
-        }
         days = []
         for day in self._days:
-            if tenure.has_day(day):
-                record = day_record(schedule, day, by_day[day], self._now)
+            if (entries := entries_of(day)) is not None:
+                record = day_record(schedule, day, entries, self._now)
                 days.append(ReportedDay(day, _result(record), record.day.has_full, domains.get(day)))
             else:
                 days.append(ReportedDay(day, DayResult.NOT_COVERED))
@@ -299,6 +310,13 @@ def _rejections(revisions: Sequence[Deposit], own: Sequence[DepositSummary]) -> 
         if was_rejected and deposit.name in live:
             found.append(Rejection(deposit.name, deposit.date, codes))
     return found
+
+
+def _domains_by_day(revisions: Sequence[Deposit], own: Sequence[DepositSummary]) -> dict[date, int | None]:
+    """Return the number of domains in each day's newest good deposit."""
+    good = {entry.name for entry in own if entry.met_deadline and entry.deposit_type is not None}
+    in_order = sorted(revisions, key=lambda d: (d.watermark or d.created_at, d.revision))
+    return {deposit.date: _domain_count(deposit) for deposit in in_order if deposit.name in good}
 
 
 def _domain_count(deposit: Deposit) -> int | None:

@@ -1,9 +1,10 @@
 """Warns when a TLD nears the failures that let its deposits be released (Specification 2, B.6)."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
+from functools import partial
 from typing import Any
 
 from sqlalchemy import Connection
@@ -15,6 +16,9 @@ from rdexfer.ledger.summaries import DepositSummary
 from rdexfer.service.deadlines import Day, DayStatus, DeadlineStatus, day_of
 from rdexfer.service.problems import Alert, Problem
 from rdexfer.service.schedule import Schedule
+
+# Gives the deposits of a day, or None if the day is to be left out.
+_EntriesOf = Callable[[date], Sequence[DepositSummary] | None]
 
 
 @dataclass(frozen=True)
@@ -83,27 +87,48 @@ class ReleaseWarning:
 def release_warnings(
     db: Connection, statuses: Sequence[DeadlineStatus], now: datetime
 ) -> list[ReleaseWarning]:
-    """Return a warning for each of the agent's TLDs that nears a release condition."""
-    found = (release_warning(db, status, now) for status in _candidates(db, statuses, now))
-    return sorted(filter(None, found), key=lambda warning: warning.tld)
+    """Return a warning for each of the agent's TLDs that nears a release condition.
+
+    This runs at every scrape, so deposits are read only for the days that may have failed.
+    """
+    candidates = list(_candidates(db, statuses, now))
+    wanted: defaultdict[date, set[str]] = defaultdict(set)
+    for status, days in candidates:
+        for day in filter(None, (*days, status.full_owed)):
+            wanted[day].add(status.route.tld)
+    found: defaultdict[tuple[str, date], list[DepositSummary]] = defaultdict(list)
+    for day, tlds in wanted.items():
+        for entry in summaries.between(db, tlds, day, day):
+            found[entry.tld, day].append(entry)
+
+    def entries_of(tld: str, day: date) -> list[DepositSummary]:
+        return found[tld, day] if tld in wanted[day] else list(summaries.between(db, [tld], day, day))
+
+    warnings = (
+        _warning(status, days, partial(entries_of, status.route.tld), now) for status, days in candidates
+    )
+    return sorted(filter(None, warnings), key=lambda warning: warning.tld)
 
 
-def release_warning(
-    db: Connection, status: DeadlineStatus, now: datetime, counts: Callable[[date], bool] = lambda day: True
+def release_warning(status: DeadlineStatus, entries_of: _EntriesOf, now: datetime) -> ReleaseWarning | None:
+    """Return one TLD's warning, if it has one."""
+    return _warning(status, _window(status.route.schedule, now), entries_of, now)
+
+
+def _warning(
+    status: DeadlineStatus, days: Sequence[date], entries_of: _EntriesOf, now: datetime
 ) -> ReleaseWarning | None:
-    """Return one TLD's warning, if it has one. Only the days that `counts` admits can be failures."""
-    tld, schedule = status.route.tld, status.route.schedule
-    settings, window = schedule.settings, _window(schedule, now)
-    by_day: defaultdict[date, list[DepositSummary]] = defaultdict(list)
-    for entry in summaries.between(db, [tld], min([*window, status.full_owed or now.date()])):
-        by_day[entry.date].append(entry)
+    """Return the TLD's warning, given the days in the window that may have failed."""
+    schedule, settings = status.route.schedule, status.route.schedule.settings
 
-    def failed(days: Iterator[date]) -> Iterator[DayRecord]:
-        records = (day_record(schedule, day, by_day[day], now) for day in days if counts(day))
-        return (record for record in records if record.is_failure)
+    def failed(days: Iterable[date]) -> Iterator[DayRecord]:
+        for day in days:
+            entries = entries_of(day)
+            if entries is not None and (record := day_record(schedule, day, entries, now)).is_failure:
+                yield record
 
     sentences, full_due_by, is_put_right = [], None, True
-    failures = list(failed(iter(window)))
+    failures = list(failed(days))
     if len(failures) >= _warning_level(settings):
         is_put_right = all(
             record.is_met or record.day.date <= (status.last_full or date.min) for record in failures
@@ -125,8 +150,8 @@ def release_warning(
         )
     if not sentences:
         return None
-    days = [record.day.date for record in failures]
-    return ReleaseWarning(tld, ". ".join(sentences), days, full_due_by, is_put_right)
+    failed_days = [record.day.date for record in failures]
+    return ReleaseWarning(status.route.tld, ". ".join(sentences), failed_days, full_due_by, is_put_right)
 
 
 def _warning_level(settings: Tld) -> int:
@@ -148,27 +173,24 @@ def _window(schedule: Schedule, now: datetime) -> list[date]:
 
 def _candidates(
     db: Connection, statuses: Sequence[DeadlineStatus], now: datetime
-) -> Iterator[DeadlineStatus]:
-    """Yield the TLDs that may have a warning. One count for each schedule rules out the others."""
+) -> Iterator[tuple[DeadlineStatus, list[date]]]:
+    """Yield the TLDs that may have a warning, each with the days in its window that may have failed."""
     groups: defaultdict[tuple[object, ...], list[DeadlineStatus]] = defaultdict(list)
-    for status in statuses:
-        schedule = status.route.schedule
-        if status.full_owed and _is_full_urgent(schedule, status.full_owed, now):
-            yield status
-            continue
-        settings = schedule.settings
+    for status in statuses:  # those with the same window and deadlines share a query
+        schedule, settings = status.route.schedule, status.route.schedule.settings
         reach = settings.release_window_days + settings.deadline_days
         term = max(schedule.start, now.date() - timedelta(days=reach)), settings.end, reach
         due = settings.days, settings.full_days, settings.deadline, settings.deadline_days
         groups[*term, *due].append(status)
     for group in groups.values():
-        schedule = group[0].route.schedule
-        window = _window(schedule, now)
-        past = {day: schedule.deadline(day) for day in window if schedule.deadline(day) < now}
-        tlds, full_days = [status.route.tld for status in group], list(filter(schedule.needs_full, past))
-        faultless = track_record.faultless_days(db, tlds, past, full_days) if past else {}
+        shared = group[0].route.schedule
+        deadlines = {day: shared.deadline(day) for day in _window(shared, now)}
+        tlds, full_days = [status.route.tld for status in group], list(filter(shared.needs_full, deadlines))
+        faultless = track_record.faultless_days(db, tlds, deadlines, full_days) if deadlines else {}
         for status in group:
-            # A day whose deadline is still to come may have had a rejection already.
-            most_failures = len(window) - faultless.get(status.route.tld, 0)
-            if most_failures >= _warning_level(status.route.schedule.settings):
-                yield status
+            schedule = status.route.schedule
+            days = sorted(deadlines.keys() - faultless.get(status.route.tld, set()))
+            if len(days) >= _warning_level(schedule.settings) or (
+                status.full_owed and _is_full_urgent(schedule, status.full_owed, now)
+            ):
+                yield status, days

@@ -4,12 +4,13 @@ import json
 import random
 from dataclasses import replace
 from datetime import UTC, date, datetime, time, timedelta
+from functools import partial
 
 import lxml.html
 import pytest
 
 from rdexfer import clock
-from rdexfer.ledger import deposits, drills, events, holds, incidents
+from rdexfer.ledger import deposits, drills, events, holds, incidents, summaries
 from rdexfer.ledger.drills import Drill
 from rdexfer.ledger.holds import Hold
 from rdexfer.ledger.incidents import Incident, IncidentKind
@@ -117,6 +118,38 @@ def test_each_day_has_its_result_and_the_page_stands_alone(agent, monkeypatch, t
     assert "release conditions for example" in html.find_class("warning")[0].text_content()
 
 
+def test_a_customer_that_has_left_sees_its_deposits_their_release_and_their_end(world, pass_days, tmp_path):
+    agent = world.agent
+    agent.configure(tlds={"example": {"end": date(2024, 1, 7)}})
+    world.archived("FULL", domains=17)
+    pass_days(367)
+    beneficiary = world.keys.agent.key
+    agent.command(
+        "archive",
+        "release",
+        "example",
+        "--beneficiary",
+        beneficiary,
+        "--out",
+        tmp_path / "out",
+        "--reason",
+        "asked",
+    )
+    agent.configure(depositors={"acme": {"tlds": ["other"]}}, tlds=None)
+    agent.command("archive", "destroy", "example", "--reason", "ended", "--yes", "--trust-clock")
+
+    def part(month):
+        return agent.command("report", "--depositor", "acme", "--month", month, "--json").json["tlds"][0]
+
+    then, now = part("2024-01"), part(f"{clock.now():%Y-%m}")
+    assert [(day["date"], day["domains"]) for day in then["days"] if day["has_full"]] == [("2024-01-07", 17)]
+    assert then["totals"]["missed"] == then["totals"]["rejected"] == then["archive"]["deposits"] == 0
+    assert [(r["beneficiary"], r["deposits"], r["reason"]) for r in now["releases"]] == [
+        (beneficiary, 1, "asked")
+    ]
+    assert [event["reason"] for event in now["destructions"]] == ["ended"]
+
+
 def test_a_tld_that_changed_depositor_shows_each_only_its_own(agent, monkeypatch, tmp_path):
     former = month_without(2, 3, 4, 5, last=10, peer="former")
     put(agent, *former, *month_without(*range(1, 15), 20))
@@ -172,7 +205,7 @@ def test_every_view_warns_of_the_release_conditions(agent, rows, settings, level
     assert ("[RdexferReleaseNear]" in text) == (level == 2)
 
 
-def test_the_count_that_saves_work_hides_no_warning(agent):
+def test_reading_only_the_doubtful_days_hides_no_warning(agent):
     dice, names = random.Random(1), [f"t{number}" for number in range(40)]
     odd = {"days": ["sun", "mon", "thu"], "deadline_days": 1, "release_failures": 3}
     agent.configure(depositors={"acme": {"tlds": names}}, tlds=dict.fromkeys(names[:15], odd))
@@ -188,7 +221,12 @@ def test_the_count_that_saves_work_hides_no_warning(agent):
                 for saved in dice.choice(mishaps) if dice.random() < 0.15 else [deposit]:
                     deposits.save(db, saved)
         statuses = deadline_statuses(db, context.config, noon(31))
-        expected = list(filter(None, (release_warning(db, status, noon(31)) for status in statuses)))
+
+        def entries_of(status, day):
+            return list(summaries.between(db, [status.route.tld], day, day))
+
+        from_all_days = (release_warning(s, partial(entries_of, s), noon(31)) for s in statuses)
+        expected = list(filter(None, from_all_days))
         assert 5 < len(expected) < 35
         assert release_warnings(db, statuses, noon(31)) == expected
 
