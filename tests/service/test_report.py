@@ -118,11 +118,12 @@ def test_each_day_has_its_result_and_the_page_stands_alone(agent, monkeypatch, t
     assert "release conditions for example" in html.find_class("warning")[0].text_content()
 
 
-def test_a_customer_that_has_left_sees_its_deposits_their_release_and_their_end(world, pass_days, tmp_path):
+def test_a_customer_that_has_left_sees_its_deposits_their_release_and_their_end(world, monkeypatch, tmp_path):
     agent = world.agent
     agent.configure(tlds={"example": {"end": date(2024, 1, 7)}})
     world.archived("FULL", domains=17)
-    pass_days(367)
+    later = clock.now() + timedelta(367)
+    monkeypatch.setattr(clock, "now", lambda: later)
     beneficiary = world.keys.agent.key
     agent.command(
         "archive",
