@@ -7,6 +7,7 @@ import pytest
 from rdexfer.check import checks
 from rdexfer.transport.keys import generate_ssh_key, known_hosts_line
 from tests.support import wait_for
+from tests.support.mail_server import MailServer
 from tests.support.sshd import Sshd
 
 
@@ -140,3 +141,49 @@ def test_a_silent_server_meets_the_time_limit(world, tmp_path):
         login = {"user": "acme", "identity_file": tmp_path / "id", "known_hosts": tmp_path / "hosts"}
         world.destination(folder=None, host="127.0.0.1", port=port, connect_seconds=600, **login)
         assert "no answer within 2 s" in findings(world.registry, "--timeout", 2)["destination escrow"]
+
+
+@pytest.mark.parametrize("tls", ["starttls", "implicit", "none"])
+def test_the_mail_server_is_tried_and_gets_no_mail(world, tmp_path, tls):
+    with MailServer(tmp_path / "mail", tls, password="gehëim" if tls == "implicit" else "secret") as server:
+        world.agent.configure(mail=server.settings, depositors={"acme": {"contacts": ["ops@acme.example"]}})
+        assert {"mail server", "contacts"} <= findings(world.agent, expect=0, outcome="ok").keys()
+        assert server.received == []
+    assert "refused" in findings(world.agent)["mail server"]
+
+
+@pytest.mark.parametrize(
+    ("options", "settings", "cause"),
+    [
+        ({}, {"ca_file": None}, "certificate is not trusted"),
+        ({"certified_address": "127.0.0.2"}, {}, "certificate is not trusted"),
+        ({}, {"user": "other"}, "login is refused"),
+        ({"tls": "none"}, {"tls": "starttls"}, "STARTTLS"),
+    ],
+)
+def test_a_mail_server_that_cannot_be_used_safely(world, tmp_path, options, settings, cause):
+    with MailServer(tmp_path / "mail", **options) as server:
+        world.agent.configure(mail=server.settings | settings)
+        assert cause in findings(world.agent)["mail server"]
+
+
+def test_half_configured_mail_is_a_warning(world, tmp_path):
+    world.agent.configure(depositors={"acme": {"contacts": ["ops@acme.example"]}})
+    assert "no [mail]" in findings(world.agent, expect=0, outcome="warning")["contacts"]
+    with MailServer(tmp_path / "mail") as server:
+        server.password_file.chmod(0o644)
+        world.agent.configure(mail=server.settings, depositors={"acme": {"contacts": None}})
+        warned = findings(world.agent, expect=0, outcome="warning")
+    assert "acme" in warned["contacts"] and str(server.password_file) in warned["secrets"]
+
+
+def test_ignored_login_keys_are_a_warning(world, tmp_path):
+    line, path = generate_ssh_key(tmp_path / "key", "test"), tmp_path / "authorized_keys"
+    world.agent.configure(
+        listener={"port": 2222, "host_key_file": tmp_path / "key"},
+        depositors={"acme": {"authorized_keys": path}},
+    )
+    path.write_text(f"# a comment\n\n{line}\n")
+    assert "login keys of acme" in findings(world.agent, expect=0, outcome="ok")
+    path.write_text(f'{line}\nfrom="192.0.2.1" {line}\nno key\n')
+    assert "ignored lines: 2" in findings(world.agent, expect=0, outcome="warning")["login keys of acme"]

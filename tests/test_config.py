@@ -55,10 +55,9 @@ def test_the_examples_are_valid_and_name_every_key(side):
     tables = uncommented(side)
     for name, model in sections(side):
         if name != "tlds" and (side, name) not in {("registry", "ledger"), ("registry", "limits")}:
-            assert set(model.model_fields) - set(tables[name]) <= (
-                ONE_SIDED if name == "defaults" else set()
-            ), name
-            assert set(tables[name]) <= set(model.model_fields), name
+            keys = {field.alias or key for key, field in model.model_fields.items()}
+            assert keys - set(tables[name]) <= (ONE_SIDED if name == "defaults" else set()), name
+            assert set(tables[name]) <= keys, name
 
 
 @pytest.mark.parametrize("side", EXAMPLES)
@@ -271,3 +270,26 @@ def test_no_setting_takes_a_boolean_for_a_number_or_the_reverse(side):
 )
 def test_forms_with_one_reading_are_taken(key, written, meant):
     assert attrgetter(key)(with_setting(f"{key} = {written}")) == meant
+
+
+MAIL = '\n[mail]\nhost = "smtp.example"\nfrom = "escrow@agent.example"\n'
+
+
+@pytest.mark.parametrize(("tls", "port"), [("", 587), ('tls = "implicit"', 465), ('tls = "none"', 25)])
+def test_the_mail_port_follows_the_kind_of_tls(tls, port):
+    assert loading.parse(EXAMPLES["agent"] + MAIL + tls, PATH).mail.server_port == port
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('contacts = ["a@b.example\\nBcc: c@d.example"]', "expected one address"),
+        ('contacts = ["a@b.example, c@d.example"]', "expected one address"),
+        (MAIL.replace("from", "form"), "did you mean from"),
+        (MAIL + 'user = "escrow"', "go together"),
+        (MAIL + 'user = "escrow"\npassword_file = "p"\ntls = "none"', "a login needs tls"),
+    ],
+)
+def test_bad_mail_settings(text, cause):
+    with pytest.raises(ConfigError, match=cause):
+        loading.parse(EXAMPLES["agent"] + text, PATH)

@@ -11,6 +11,8 @@ from pathlib import Path
 from rdexfer.agent import drills, inbox, intake, notices, quarantine, receipts, refusals, store_checks, strays
 from rdexfer.agent.clock_watch import ClockWatch
 from rdexfer.agent.inbox import Upload, UploadChanged
+from rdexfer.agent.mail import sending
+from rdexfer.agent.mail.queueing import Correspondent
 from rdexfer.agent.sftp_server import Listening
 from rdexfer.agent.verdicts import VerdictRecorder
 from rdexfer.archive import retention, trail
@@ -44,6 +46,7 @@ class Agent:
         self._unsettled: list[DepositName] = []
         self._unreadable: set[str] = set()  # TLDs whose inbox could not be listed
         self._clock = ClockWatch()
+        self._correspondent = Correspondent(self._clock)
         # These three know an upload by its stamp.
         self._next_look: dict[str, float] = {}  # by the monotonic clock
         self._tried: set[str] = set()
@@ -57,6 +60,7 @@ class Agent:
                 make_dirs(folder)
         if not once:
             self._listening.configure(context.config)
+        self._correspondent.configure(context, once=once)
         self._next_look, self._tried, self._dealt_with = {}, set(), set()
         return inboxes
 
@@ -131,6 +135,9 @@ class Agent:
             every=NON_RECEIPT_SECONDS,
             lane="deadlines",
         )
+        if context.config.mail is not None:
+            yield self._correspondent.job(context, pending)
+            yield from sending.jobs(context)
 
     def _pending(self) -> notices.Pending:
         untried, stuck = list(self._unsettled), []

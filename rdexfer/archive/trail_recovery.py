@@ -14,7 +14,7 @@ from rdexfer.archive.records import AUDIT
 from rdexfer.archive.stores import Store, copies
 from rdexfer.context import AgentContext
 from rdexfer.errors import BadDeposit
-from rdexfer.ledger import audit, events, facts, marks, outbox, received_deposits
+from rdexfer.ledger import audit, events, facts, mail, marks, outbox, received_deposits
 from rdexfer.stored import Unreadable
 
 _SEGMENT = re.compile(rf"{AUDIT}/([0-9]{{12}})-([0-9a-f]{{16}})\.jsonl")
@@ -104,6 +104,7 @@ def _join(
         for line in new:
             event = json.loads(line)
             _note_if_sent(db, event)
+            mail.apply(db, event)
             known_stores.recover(db, event)
     if was_empty:
         audit.check(events.lines(db), None)

@@ -15,7 +15,7 @@ from rdexfer.archive.reindex import require_matching_ledger
 from rdexfer.archive.stores import open_store
 from rdexfer.check import keys
 from rdexfer.check.running import Check, CheckResult, CheckWarning, run_all
-from rdexfer.config import AgentConfig, Config, Destination, RegistryConfig, read_secret
+from rdexfer.config import AgentConfig, Config, Destination, MailSettings, RegistryConfig, read_secret
 from rdexfer.context import opened
 from rdexfer.durable import make_dirs
 from rdexfer.errors import ConfigError, Retryable, Stopping, explain
@@ -28,7 +28,8 @@ from rdexfer.rst import Lists, list_files
 from rdexfer.service.keys_and_disks import LOW_DISK_FRACTION, disks, read_machine
 from rdexfer.service.overview import overview
 from rdexfer.service.problems import Alert, Problem
-from rdexfer.transport import connect
+from rdexfer.transport import connect, smtp
+from rdexfer.transport.keys import _lines as key_lines
 from rdexfer.transport.keys import authorized_keys, describe_keys, load_host_keys
 
 MIN_FREE_BYTES = 256 * 1024**2
@@ -86,6 +87,10 @@ def _agent_checks(config: AgentConfig) -> Iterator[Check]:
     for name in markers.store_settings(config):
         yield Check(f"store {name}", partial(_store, config, name))
     yield Check("retention", partial(_retention, config))
+    if config.mail:
+        yield Check("mail server", partial(_mail_server, config.mail))
+    if config.mail or any(depositor.contacts for depositor in config.depositors.values()):
+        yield Check("contacts", partial(_contacts, config))
     if listener := config.listener:
         yield Check("listener's host key", lambda _: describe_keys(load_host_keys(listener.host_key_files)))
     for name, depositor in config.depositors.items():
@@ -185,6 +190,8 @@ def _secrets(config: Config, _: Progress) -> str:
     if isinstance(config, AgentConfig):
         if config.listener:
             paths += config.listener.host_key_files
+        if config.mail:
+            paths.append(config.mail.password_file)
         paths += (store.secret_key_file for store in config.stores.values())
     else:
         for to in config.destinations.values():
@@ -236,7 +243,31 @@ def _retention(config: AgentConfig, _: Progress) -> str:
 def _login_keys(path: Path, _: Progress) -> str:
     if not (found := authorized_keys(path)):
         raise ConfigError(f"{path} has no usable key; add the depositor's public SSH key")
-    return ", ".join(key.fingerprint for key in found)
+    fingerprints = ", ".join(key.fingerprint for key in found)
+    if ignored := len(key_lines(path, "authorized_keys")) - len(found):
+        raise CheckWarning(
+            f"{path}: ignored lines: {ignored:,}. Each has no usable public key, or options that the "
+            f"listener cannot enforce; correct or remove them. In use: {fingerprints}"
+        )
+    return fingerprints
+
+
+def _mail_server(settings: MailSettings, progress: Progress) -> str:
+    with smtp.connect(settings, progress):
+        tls = "without TLS" if settings.tls == "none" else "with a valid certificate"
+        login = ", and takes the login" if settings.user else ""
+    return f"{settings.host} answers {tls}{login}; no mail was sent"
+
+
+def _contacts(config: AgentConfig, _: Progress) -> str:
+    if config.mail is None:
+        raise CheckWarning("contacts are set, but there is no [mail] table, so they get no mail; add one")
+    if without := [name for name, depositor in config.depositors.items() if not depositor.contacts]:
+        raise CheckWarning(
+            f"no mail goes to {_first_few(without, ', ')}; set contacts in each [depositors.NAME], "
+            "since Specification 2, B.7.2 asks that the registry be told of a failed deposit"
+        )
+    return "every depositor has one"
 
 
 def _icann(config: Config, progress: Progress) -> str:

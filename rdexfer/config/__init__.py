@@ -7,6 +7,7 @@ from rdexfer.config.sections import (
     Icann,
     Limits,
     Listener,
+    MailSettings,
     OpenPgp,
     StoreSettings,
 )
@@ -22,6 +23,7 @@ __all__ = [
     "Icann",
     "Limits",
     "Listener",
+    "MailSettings",
     "OpenPgp",
     "RegistryConfig",
     "RstInputs",

@@ -85,6 +85,5 @@ def _keys_at(model: type[BaseModel], location: list[str]) -> list[str]:
         return list(model.model_fields)
     annotation = model.model_fields[location[0]].annotation
     candidates = (annotation, *get_args(annotation))
-    return [
-        key for c in candidates if isinstance(c, type) and issubclass(c, BaseModel) for key in c.model_fields
-    ]
+    models = (c for c in candidates if isinstance(c, type) and issubclass(c, BaseModel))
+    return [field.alias or key for table in models for key, field in table.model_fields.items()]

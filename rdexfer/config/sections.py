@@ -11,6 +11,7 @@ from rdexfer.config.values import (
     Fingerprint,
     HostName,
     Interval,
+    MailAddress,
     Port,
     Positive,
     Seconds,
@@ -143,7 +144,7 @@ class Destination(Section):
 
 
 class Depositor(Section):
-    """A [depositors.NAME] table: a registry's inbox, signing keys and TLDs."""
+    """A [depositors.NAME] table: a registry's inbox, signing keys, TLDs and contacts."""
 
     inbox: ConfigPath
     receipts_dir: ConfigPath | None = None
@@ -151,6 +152,7 @@ class Depositor(Section):
     tlds: Annotated[tuple[TldName, ...], Field(min_length=1)]
     authorized_keys: ConfigPath | None = None
     quota_bytes: Positive = 100 * GIB
+    contacts: tuple[MailAddress, ...] = ()
 
     @property
     def receipts_path(self) -> Path:
@@ -201,6 +203,32 @@ class Icann(Section):
         if self.url is not None and not self.url.startswith("https://"):
             raise ValueError("url must start with https://, since the password goes with every request")
         return self
+
+
+class MailSettings(Section):
+    """The [mail] table: the SMTP server through which the agent writes to its depositors."""
+
+    host: Annotated[str, Field(pattern=r"^[A-Za-z0-9._:-]+$")]
+    port: Port | None = None
+    sender: MailAddress = Field(alias="from")
+    tls: Literal["starttls", "implicit", "none"] = "starttls"
+    user: Annotated[str, Field(min_length=1)] | None = None
+    password_file: SecretPath | None = None
+    ca_file: ConfigPath | None = None
+    timeout_seconds: Interval = 60
+
+    @model_validator(mode="after")
+    def _login_is_whole_and_private(self) -> Self:
+        if (self.user is None) != (self.password_file is None):
+            raise ValueError("user and password_file go together")
+        if self.tls == "none" and self.user is not None:
+            raise ValueError('a login needs tls = "starttls" or "implicit", or the password could be read')
+        return self
+
+    @property
+    def server_port(self) -> int:
+        """The port that is set, or else the usual one for the kind of TLS."""
+        return self.port or {"starttls": 587, "implicit": 465, "none": 25}[self.tls]
 
 
 class LedgerSettings(Section):

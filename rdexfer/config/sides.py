@@ -16,6 +16,7 @@ from rdexfer.config.sections import (
     Limits,
     Listener,
     Log,
+    MailSettings,
     Metrics,
     OpenPgp,
     RegistrySettings,
@@ -128,6 +129,7 @@ class AgentConfig(_Side):
     agent: AgentSettings
     depositors: dict[Label, Depositor] = Field(default_factory=dict)
     listener: Listener | None = None
+    mail: MailSettings | None = None
     stores: dict[Label, StoreSettings] = Field(default_factory=dict)
 
     @property

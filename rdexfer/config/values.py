@@ -136,11 +136,22 @@ def host_name(text: str) -> str:
     return text.lower().removesuffix(".")
 
 
+def mail_address(text: str) -> str:
+    """Check a bare mail address in ASCII, and return it."""
+    atom, domain_label = r"[A-Za-z0-9!#$%&'*+/=?^_`{|}~-]+", "[A-Za-z0-9-]+"  # RFC 5321 section 4.1.2
+    if not re.fullmatch(rf"{atom}(\.{atom})*@{domain_label}(\.{domain_label})*", text):
+        raise ValueError(
+            f'expected one address like "ops@registry.example", in ASCII and with no name; found {text!r}'
+        )
+    return text
+
+
 ConfigPath = Annotated[Path, AfterValidator(_beside_config)]
 SecretPath = Annotated[ConfigPath, AfterValidator(_credential_or_file)]
 Fingerprint = Annotated[str, AfterValidator(fingerprint)]
 TldName = Annotated[str, AfterValidator(tld)]
 HostName = Annotated[str, AfterValidator(host_name)]
+MailAddress = Annotated[str, AfterValidator(mail_address)]
 Label = Annotated[str, AfterValidator(label)]
 Seconds = Annotated[float, Field(ge=0, le=1e8)]
 Interval = Annotated[float, Field(gt=0, le=1e8)]

@@ -1,4 +1,7 @@
-"""Documents for ICANN. A row stays after it is sent, so that the same one is never queued twice."""
+"""Documents for ICANN. A row stays after it is sent, so that the same one is never queued twice.
+
+The table also holds the mail to depositors, which only `ledger.mail` reads and writes.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -8,7 +11,9 @@ from sqlalchemy import Connection, delete, insert, select, update
 from rdexfer.ledger import events, marks
 from rdexfer.ledger.tables import outbox as table
 
+MAIL = "mail"  # the kind of the rows that are not for ICANN
 _PAUSED = "outbox-paused"
+_IS_UNSENT = table.c.outcome.is_(None) & (table.c.kind != MAIL)
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,7 @@ def queue(db: Connection, document: Document, deposit: str | None = None) -> Non
 
 def unsent(db: Connection, tld: str) -> list[Document]:
     columns = (table.c[name] for name in Document.__dataclass_fields__)
-    query = select(*columns).where(table.c.outcome.is_(None), table.c.tld == tld).order_by(table.c.number)
+    query = select(*columns).where(_IS_UNSENT, table.c.tld == tld).order_by(table.c.number)
     return [Document(**row) for row in db.execute(query).mappings()]
 
 
@@ -42,7 +47,7 @@ def tlds_with_unsent(db: Connection) -> dict[str, int]:
     """Return each TLD that has unsent documents, with the number of the newest; none while paused."""
     if is_paused(db):
         return {}
-    query = select(table.c.tld, table.c.number).where(table.c.outcome.is_(None)).order_by(table.c.number)
+    query = select(table.c.tld, table.c.number).where(_IS_UNSENT).order_by(table.c.number)
     return dict(db.execute(query).all())
 
 

@@ -164,7 +164,7 @@ class Daemon(Generic[C]):
             was_idle = self._scheduler.idle
             try:
                 self._record_reloads()
-                started = self._dispatch()
+                started = self._dispatch(was_idle)
             except Retryable as error:
                 if self._once:
                     raise
@@ -181,7 +181,7 @@ class Daemon(Generic[C]):
             self._feed_watchdog()
             self._sleep()
 
-    def _dispatch(self) -> bool:
+    def _dispatch(self, was_idle: bool) -> bool:
         """Start the jobs that are due, once the first scan has run. Return whether any started."""
         context, side = self._context, self._side
         if (
@@ -207,7 +207,13 @@ class Daemon(Generic[C]):
             ),
         ]
         self._scheduler.forget_all_but(context, due + upkeep)
-        return self._scheduler.dispatch(context, due + upkeep)
+        if not self._once:
+            return self._scheduler.dispatch(context, due + upkeep)
+        # Mail comes last, so that one message tells of the whole run.
+        mail = [job for job in due if job.kind is IncidentKind.MAIL]
+        if self._scheduler.dispatch(context, [job for job in due + upkeep if job not in mail]):
+            return True
+        return was_idle and self._settled_at == math.inf and self._scheduler.dispatch(context, mail)
 
     def _scan(self, context: Context[C]) -> float | None:
         start, began_at = time.thread_time(), time.monotonic()

@@ -10,7 +10,7 @@ from rdexfer import clock
 from rdexfer.config import Config
 from rdexfer.context import Context, operator
 from rdexfer.errors import ConfigError
-from rdexfer.ledger import dismissals, events, incidents, nodes, outbox
+from rdexfer.ledger import dismissals, events, incidents, mail, nodes, outbox
 from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.service.overview import deadline_statuses, open_incidents
 
@@ -18,7 +18,7 @@ MAX_LISTED = 20
 
 
 def dismiss(context: Context[Config], subject: str, reason: str) -> None:
-    """Silence the incident or the deposit that `subject` names, or give up that document for ICANN."""
+    """Silence the incident or the deposit that `subject` names, or give up that document or mail."""
     with context.ledger.write() as db:
         steps = _steps_by_subject(db, context.config)
         if subject not in steps:
@@ -42,6 +42,10 @@ def _steps_by_subject(db: Connection, config: Config) -> dict[str, list[Callable
     for tld in outbox.tlds_with_unsent(db):
         for document in outbox.unsent(db, tld):
             steps[document.name].append(partial(outbox.close, db, document, "dismissed"))
+    for depositor in mail.depositors_with_unsent(db):
+        for queued in mail.unsent(db, depositor):
+            for subject in queued.name, mail.queue_name(depositor):
+                steps[subject].append(partial(mail.close, db, queued, "dismissed"))
     for route_status in deadline_statuses(db, config, clock.now()):
         for entries in route_status.dismissable:
             for entry in entries:

@@ -1,0 +1,1 @@
+"""Mail to depositors about their failed deposits and expiring keys (Specification 2, B.7.2)."""
