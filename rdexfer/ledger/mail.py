@@ -61,7 +61,7 @@ class MailItem:
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> Self:
         codes = tuple((code, count) for code, count in data.get("codes", ()))
-        return cls(**data | {"topic": Topic(data["topic"]), "codes": codes})
+        return replace(cls(**data), topic=Topic(data["topic"]), codes=codes)
 
 
 @dataclass(frozen=True)

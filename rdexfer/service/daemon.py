@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -213,7 +214,10 @@ class Daemon(Generic[C]):
         mail = [job for job in due if job.kind is IncidentKind.MAIL]
         if self._scheduler.dispatch(context, [job for job in due + upkeep if job not in mail]):
             return True
-        return was_idle and self._settled_at == math.inf and self._scheduler.dispatch(context, mail)
+        if not was_idle or self._settled_at != math.inf:
+            return False
+        # One lane after the other: a job that has failed gets no second run, so all is queued before sending.
+        return any(self._scheduler.dispatch(context, lane) for _, lane in groupby(mail, lambda job: job.lane))
 
     def _scan(self, context: Context[C]) -> float | None:
         start, began_at = time.thread_time(), time.monotonic()

@@ -1,12 +1,13 @@
 """The agent's mail to depositors, against a real SMTP server."""
 
 import shutil
+from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
 from rdexfer import clock
-from rdexfer.ledger import mail
+from rdexfer.ledger import deposits, mail, received_deposits
 from tests.support import wait_for
 from tests.support.mail_server import MailServer
 from tests.support.world import spoil
@@ -28,6 +29,10 @@ def at(world, monkeypatch):
     return lambda day, hour=12: monkeypatch.setattr(
         clock, "now", lambda: datetime(2024, 1, day, hour, tzinfo=UTC)
     )
+
+
+def slow(value):
+    return pytest.param(value, marks=pytest.mark.interop)
 
 
 def subjects(server):
@@ -74,7 +79,7 @@ def test_a_rejection_that_is_corrected_in_the_same_run_is_still_told(world, serv
     reject(world, expect=None)()
     world.agent.run(expect=1)
     world.agent.run()
-    assert subjects(server) == ["earlier failure on record"]
+    assert subjects(server) == ["deposit rejected but covered"]
 
 
 def test_turning_it_on_sends_nothing_about_the_past(world, server, at):
@@ -144,6 +149,33 @@ def test_a_held_deposit_is_told_after_the_grace_time(world, server, at):
     assert subjects(server) == ["put right"]
 
 
+def test_an_imported_deposit_causes_no_mail(world, server, monkeypatch):
+    with monkeypatch.context() as patched:
+        patched.setattr("rdexfer.agent.mail.queueing.Correspondent._is_gathered", lambda *_, **__: False)
+        reject(world)
+    with world.agent.context() as context, context.ledger.write() as db:
+        [deposit] = received_deposits.of_tld(db, "example")
+        deposits.save(db, replace(deposit, imported=clock.now()))
+    world.agent.run()
+    assert server.new() == []
+
+
+def test_a_day_without_its_full_and_a_missed_day_that_a_later_full_covers(world, server, at):
+    world.agent.configure(defaults={"full_days": ["mon"]})
+    full, diff, _, later = world.staged("FULL", "DIFF", "DIFF", "FULL")
+    at(7)
+    world.seal(full)
+    world.agent.run()
+    at(9)
+    world.seal(diff)
+    world.agent.run()
+    assert subjects(server) == ["FULL missed"]
+    at(10)
+    world.seal(later)
+    world.agent.run()
+    assert subjects(server) == ["deposit missed but covered, put right"]
+
+
 def test_a_dismissed_deposit_is_not_called_put_right(world, server):
     reject(world)
     world.agent.command("dismiss", "example_2024-01-07_full_S1_R0", "--reason", "known")
@@ -184,7 +216,7 @@ def test_mail_outlasts_an_outage_of_the_server_and_keeps_its_order(world, server
     assert (subjects(server), world.agent.incidents()) == (["deposit rejected", "put right"], [])
 
 
-@pytest.mark.parametrize("remedy", ["dismiss one", "dismiss all", "correct"])
+@pytest.mark.parametrize("remedy", ["dismiss one", slow("dismiss all"), slow("correct")])
 def test_a_refused_recipient_holds_up_nobody(world, server, remedy):
     world.agent.configure(depositors={"acme": {"contacts": [NOC, OPS]}})
     server.refusals[NOC] = "550 no such user"
@@ -204,7 +236,7 @@ def test_a_refused_recipient_holds_up_nobody(world, server, remedy):
     assert world.agent.incidents() == []
 
 
-@pytest.mark.parametrize("loss", ["reindex", "backup before", "backup while queued"])
+@pytest.mark.parametrize("loss", ["reindex", slow("backup before"), "backup while queued"])
 def test_a_recovered_ledger_repeats_nothing_and_still_tells_of_the_correction(world, server, tmp_path, loss):
     state, backup = world.agent.state_dir, tmp_path / "backup"
     world.agent.run()

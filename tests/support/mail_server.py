@@ -2,6 +2,7 @@
 
 import email
 import email.policy
+import logging
 import socket
 import ssl
 
@@ -9,6 +10,9 @@ from aiosmtpd.controller import Controller
 from aiosmtpd.smtp import AuthResult
 
 from tests.support.icann_server import write_certificate
+
+# The server logs a traceback when a client refuses its certificate, which would pass for the client's own.
+logging.getLogger("mail.log").disabled = True
 
 
 class MailServer:

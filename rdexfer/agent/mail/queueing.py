@@ -19,8 +19,9 @@ from rdexfer.errors import Failures, Retryable
 from rdexfer.ledger import mail, tlds
 from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.ledger.mail import MailItem
+from rdexfer.service.deadlines import DeadlineStatus
 from rdexfer.service.jobs import Job
-from rdexfer.service.keys_and_disks import KeyListing, pins
+from rdexfer.service.keys_and_disks import KeyListing, Pin, pins
 from rdexfer.service.overview import deadline_statuses
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,15 @@ class _Gathering:
     identities: frozenset[tuple[str, ...]]
     began_at: float
     grew_at: float
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """What is known from outside the ledger, for one round over all depositors."""
+
+    now: datetime
+    pending: Pending
+    expiries: dict[Pin, float]
 
 
 class Correspondent:
@@ -82,37 +92,43 @@ class Correspondent:
             pending = replace(pending, unreadable_tlds=set(config.tld_names))
         with context.locked("the news for depositors", 0) as locked, Failures() as failures:
             now = self._clock.check(locked)
+            keys = self._keys.keys(config.openpgp)
+            survey = _Survey(now, pending, {pin: pin.expiry(keys) for pin in pins(config)})
+            with locked.ledger.read() as db:
+                statuses = deadline_statuses(db, config, now)
             for depositor in sorted(_addressees(config)):
                 locked.progress(0)
                 with failures.noted():
-                    self._queue(locked, depositor, pending, now)
+                    self._queue(locked, depositor, survey, statuses)
         if clock.now() - now > MAX_STEP:
             raise Retryable(
-                f"the clock is far past {clock.rfc3339(now)}, the last time known to have come, so mail about "
-                "later deadlines waits; correct it or, if it is right, run `rdexfer agent confirm-clock`"
+                f"the clock is far past {clock.rfc3339(now)}, the last time known to have come, so mail "
+                "about later deadlines waits; correct it or, if it is right, "
+                "run `rdexfer agent confirm-clock`"
             )
 
-    def _queue(self, context: AgentContext, depositor: str, pending: Pending, now: datetime) -> None:
-        config = context.config
+    def _queue(
+        self, context: AgentContext, depositor: str, survey: _Survey, statuses: list[DeadlineStatus]
+    ) -> None:
+        config, now = context.config, survey.now
         _record_start(context, depositor)
         own = set(config.depositors[depositor].tlds)
-        keys = self._keys.keys(config.openpgp)
-        expiries = {pin: pin.expiry(keys) for pin in pins(config) if pin.owner == depositor}
 
-        def find(db: Connection) -> list[MailItem]:
+        def find(db: Connection, statuses: list[DeadlineStatus]) -> list[MailItem]:
             if (state := mail.correspondence(db, depositor)) is None:
                 return []  # a reload has turned it off
-            statuses = {status.route.tld: status for status in deadline_statuses(db, config, now, own)}
-            return NewsFinder(db, config, depositor, state, statuses, now).find(pending, expiries)
+            by_tld = {status.route.tld: status for status in statuses if status.route.tld in own}
+            return NewsFinder(db, config, depositor, state, by_tld, now).find(survey.pending, survey.expiries)
 
         with context.ledger.read() as db:
-            items = find(db)
-            is_busy = any(name.tld in own for name in pending.untried) or bool(own & tlds.waiting(db).keys())
-        if items and not self._is_gathered(config, depositor, items, is_busy):
-            return
+            items = find(db, statuses)
+            busy_tlds = {*tlds.waiting(db), *(name.tld for name in survey.pending.untried)}
         if items:
+            if not self._is_gathered(config, depositor, items, is_busy=bool(own & busy_tlds)):
+                return
             with context.ledger.write() as db:
-                if items := find(db):  # again, so that no event falls between the search and the mail
+                # Again, so that no verdict falls between the search and the mail.
+                if items := find(db, deadline_statuses(db, config, now, own)):
                     mail.queue(db, depositor, items, now)
         self._gatherings.pop(depositor, None)
 

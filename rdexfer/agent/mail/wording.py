@@ -68,12 +68,18 @@ _PUT_RIGHT = _Wording(
     "These have been put right, by a deposit for that day or a later one:",
     "Nothing more is needed for them.",
 )
-_OVERTAKEN = _Wording(
-    "earlier failure on record",
-    "These failed too, but an accepted deposit already covers each day:",
-    "Nothing more is needed for them, unless one was meant as a correction. If so, correct it and send it "
-    "again with the next revision number.",
+_REJECTED_BUT_COVERED = _Wording(
+    "deposit rejected but covered",
+    "These deposits were rejected, but an accepted deposit covers each one's day:",
+    "Nothing more is needed, unless one was meant to correct the accepted deposit. If so, remove the cause "
+    "and send it again with the next revision number.",
 )
+_MISSED_BUT_COVERED = _Wording(
+    "deposit missed but covered",
+    "The deposit that was due for these days did not arrive, but a later FULL is accepted:",
+    "Nothing more is needed for them.",
+)
+_ORDER = (*_OPEN.values(), _REJECTED_BUT_COVERED, _MISSED_BUT_COVERED, _PUT_RIGHT)
 
 
 def compose(config: AgentConfig, queued: QueuedMail) -> EmailMessage:
@@ -108,12 +114,16 @@ def compose(config: AgentConfig, queued: QueuedMail) -> EmailMessage:
 
 def _sections(items: Sequence[MailItem]) -> Iterator[tuple[_Wording, list[MailItem]]]:
     """Yield the items in groups that share a wording, the most urgent first."""
-    groups: dict[_Wording, list[MailItem]] = {w: [] for w in (*_OPEN.values(), _PUT_RIGHT, _OVERTAKEN)}
-    for item in sorted(items, key=lambda item: (item.tld, item.date, item.name)):
-        groups[{"put-right": _PUT_RIGHT, "overtaken": _OVERTAKEN}.get(item.stage, _OPEN[item.topic])].append(
-            item
-        )
-    yield from ((wording, group) for wording, group in groups.items() if group)
+    ordered = sorted(items, key=lambda item: (item.tld, item.date, item.name))
+    for wording in _ORDER:
+        if group := [item for item in ordered if _wording_of(item) is wording]:
+            yield wording, group
+
+
+def _wording_of(item: MailItem) -> _Wording:
+    if item.stage == "overtaken":
+        return _REJECTED_BUT_COVERED if item.topic is Topic.REJECTED else _MISSED_BUT_COVERED
+    return _PUT_RIGHT if item.stage == "put-right" else _OPEN[item.topic]
 
 
 def _lines(item: MailItem) -> Iterator[str]:
@@ -125,5 +135,5 @@ def _lines(item: MailItem) -> Iterator[str]:
     else:
         subject = printable(item.name) or f"{item.tld}, {item.date}"
         fate = "without a FULL" if item.topic is Topic.NO_FULL else item.topic
-        yield subject if item.stage == "open" else f"{subject}, which was {fate}"
+        yield f"{subject}, which was {fate}" if item.stage == "put-right" else subject
         yield from (f"    {count}" for count in counts)
