@@ -185,7 +185,7 @@ def test_files_elsewhere_imported_schemas_and_credentials_go_back(registry, host
         patch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path / "run"))
         patch.chdir(registry.folder / "gnupg")
         listening.bind("other-socket")
-        registry.command("backup", "--out", tmp_path / "b.tar")
+        assert "etc/no, which is missing" in registry.command("backup", "--out", tmp_path / "b.tar").err
     listed = subprocess.check_output(["tar", "-tf", tmp_path / "b.tar"], text=True).split()
     assert {"folder/registry.card", "folder/id_ed25519.pub", f"outside{tmp_path}/etc/icann"} <= set(listed)
     assert not [name for name in listed if name.endswith((".lock", "socket")) or "/S." in name]

@@ -5,13 +5,16 @@ import pty
 import re
 import subprocess
 import sys
+import tomllib
 from contextlib import suppress
 from functools import partial
 
 import pytest
 
 from rdexfer.config import load
+from rdexfer.errors import ConfigError
 from rdexfer.openpgp import open_keyring
+from rdexfer.provision.editing import with_settings
 from tests.support import free_port, need, wait_for
 from tests.support.sshd import Sshd
 from tests.support.world import Side, edit, rdexfer, spoil
@@ -146,6 +149,15 @@ def test_trust_applies_or_refuses_each_option_for_a_known_destination(init):
     assert "[new.example]:2200 ssh-ed25519" in to.known_hosts.read_text()
     edit(registry.config, 'host = "new.example"', 'folder = "outbox"')
     assert "has no server" in trust("--user", "other", expect=2).err
+
+
+def test_an_edit_never_moves_other_settings():
+    try:
+        edited = with_settings("depositors.a.x = 1\ndepositors.a.y = 2\n", ["depositors", "b"], {"x": 3})
+    except ConfigError as error:
+        assert "dotted keys" in str(error)
+    else:
+        assert tomllib.loads(edited) == {"depositors": {"a": {"x": 1, "y": 2}, "b": {"x": 3}}}
 
 
 def test_init_overwrites_nothing(init):

@@ -5,7 +5,7 @@ import os
 import stat
 import tarfile
 from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from itertools import chain
@@ -75,11 +75,12 @@ def back_up(
         # The ledger comes first, so that the journal is at least as new as it is.
         state = _state_files(config, work, manifest)
         audit.signing_key(config.audit_key_file)  # or one that is made at a later first use would be lost
-        wanted = chain(state, _steady(contents.configured_files(config, path, at), work))
+        wanted = chain(state, _steady(contents.configured_files(config, path, at, manifest.warnings), work))
         chunks = _tar(wanted, at, manifest)
         if recipients:
             chunks = engine.encrypt(PlainFile(chunks, "backup.tar"), recipients)
-        sweep_temporaries(out.parent)
+        with suppress(PermissionError):  # the folder may be shared with other users
+            sweep_temporaries(out.parent)
         with closing(chunks), durable_write(out, 0o600) as file:
             file.writelines(chunks)
     return manifest

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from rdexfer.config import Config, RegistryConfig, loading
 from rdexfer.durable import TEMPORARY_PREFIX
 from rdexfer.errors import ConfigError
-from rdexfer.model.namespaces import tag
+from rdexfer.model.namespaces import URIS, tag
 from rdexfer.reader import schemas
 from rdexfer.registry import journal
 
@@ -71,7 +71,9 @@ def places(config: Config, text: str, path: Path) -> dict[str, Path]:
     return found
 
 
-def configured_files(config: Config, path: Path, at: dict[str, Path]) -> Iterator[Wanted]:
+def configured_files(
+    config: Config, path: Path, at: dict[str, Path], warnings: list[str]
+) -> Iterator[Wanted]:
     """Yield the configuration, the files that it names, the public files beside it, and the OpenPGP home."""
     yield Wanted(CONFIG_FOLDER, path.name, path)
     for setting, file in named_paths(config):
@@ -81,7 +83,7 @@ def configured_files(config: Config, path: Path, at: dict[str, Path]) -> Iterato
         if (public := file.with_name(f"{file.name}.pub")).is_file():
             yield Wanted(setting, f"../{public.name}", public)
         if setting.split(".")[-2] == "schemas":
-            for linked in _linked_schemas(file.resolve(), set()):
+            for linked in _linked_schemas(file.resolve(), set(), warnings):
                 yield Wanted(setting, os.path.relpath(linked, file.resolve()), linked)
     for pattern in _PUBLIC_FILES:
         yield from (Wanted(CONFIG_FOLDER, file.name, file) for file in sorted(path.parent.glob(pattern)))
@@ -102,7 +104,7 @@ def tree(place: str, root: Path, folder: Path, without: Collection[Path] = ()) -
             yield Wanted(place, str(path.relative_to(root)), path)
 
 
-def _linked_schemas(path: Path, seen: set[Path]) -> Iterator[Path]:
+def _linked_schemas(path: Path, seen: set[Path], warnings: list[str]) -> Iterator[Path]:
     """Yield the local files that a schema imports or includes, at any depth."""
     seen.add(path)
     try:
@@ -116,4 +118,6 @@ def _linked_schemas(path: Path, seen: set[Path]) -> Iterator[Path]:
         # An import may name a file that never existed, if the standard or another schema has the namespace.
         if link.tag != tag("xs:import") or linked.exists():
             yield linked
-            yield from _linked_schemas(linked, seen)
+            yield from _linked_schemas(linked, seen, warnings)
+        elif link.get("namespace") not in URIS.values():
+            warnings.append(f"the profile schema {path} imports {linked}, which is missing")
