@@ -7,6 +7,7 @@ from rdexfer.agent.inbox import InboxFile, Upload
 from rdexfer.context import AgentContext
 from rdexfer.files import FileDigest
 from rdexfer.model import codes
+from rdexfer.ryde.as_signed import AsSigned
 from rdexfer.ryde.authenticate import Authenticated, Incomplete, Piece, authenticate, require_sizes
 
 
@@ -36,11 +37,14 @@ class Copies:
         require_sizes(ryde.path.name, ryde.status.st_size, sig.status.st_size, self._context.config.limits)
         return Piece(self.take(ryde), self.take(sig))
 
-    def authenticate(self, signers: Collection[str], *, archived: bool = False) -> Authenticated:
+    def authenticate(
+        self, signers: Collection[str], *, archived: bool = False, as_signed: AsSigned | None = None
+    ) -> Authenticated:
         return authenticate(
             self._context.engine,
             self.piece,
             signers,
             self._context.config.limits.max_pieces,
             archived=archived,
+            as_signed=as_signed,
         )

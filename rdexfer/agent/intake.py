@@ -18,7 +18,7 @@ from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.names import DepositName
-from rdexfer.openpgp.base import NoSecretKey, SignerExpired
+from rdexfer.openpgp.base import Keyring, NoSecretKey, SignerExpired
 from rdexfer.pipeline.sealed import OpenedDeposit, open_sealed
 from rdexfer.ryde.authenticate import Authenticated
 from rdexfer.text import printable
@@ -57,17 +57,16 @@ def _receive(context: AgentContext, recorder: VerdictRecorder, upload: Upload) -
                 waiting.require_proof_of_expiry(context, name, error)
             refusals.refuse(context, upload, error)
             return None
-        signed_at = max(signature.created for signature in signed.signatures)
-        clock_watch.advance(context, signed_at)
-        files = _signed_files(copies, signed)
-        deposit = _arrival(upload, name, signed, [copies.digests[file] for file in files])
+        clock_watch.advance(context, signed.signed_at)
+        files = signed_files(copies, signed)
+        deposit = arrival(upload, name, signed, [copies.digests[file] for file in files])
 
         names = [file.path.name for file in files]
         try:
             opened = open_sealed(context.engine, signed, names, plain, context.config.limits)
         except NoSecretKey as error:
             return waiting.for_key(context, upload, deposit, error)
-        deposit, xml = _with_contents(deposit, opened)
+        deposit, xml = with_contents(deposit, opened)
         try:
             same = replays.same_contents(recorder, deposit)
             if same and replays.replay(context, recorder, same, copies):
@@ -76,7 +75,7 @@ def _receive(context: AgentContext, recorder: VerdictRecorder, upload: Upload) -
         except replays.RevisionConflict as error:
             refusals.refuse(context, replace(upload, files=tuple(files)), error, IncidentKind.CONFLICT)
             return None
-        _archive(context, recorder, recorder.verdict(deposit, xml, signed_at=signed_at), signed, wire)
+        archive(recorder, recorder.verdict(deposit, xml, signed_at=signed.signed_at), signed, wire)
     _acknowledge(context, recorder, upload, files)
     return None
 
@@ -91,14 +90,14 @@ def reject(
         copies = Copies(context, upload, wire)
         # The signer's expiry may be what it waits for. The files were signed by a pinned key all the same.
         signed = copies.authenticate(context.config.signers_of(name.tld), archived=True)
-        files = _signed_files(copies, signed)
-        deposit = _arrival(upload, name, signed, [copies.digests[file] for file in files])
+        files = signed_files(copies, signed)
+        deposit = arrival(upload, name, signed, [copies.digests[file] for file in files])
         if all(other.key != deposit.key for other in recorder.deposits):  # else an earlier try got this far
             findings = (*incident.findings, codes.REJECTED_BY_AGENT.finding(printable(reason)))
             deposit = recorder.verdict(replace(deposit, findings=findings), None)
             with context.ledger.write() as db:
                 events.append_for(db, "override", deposit, verdict="rejected", reason=reason, by=operator())
-            _archive(context, recorder, deposit, signed, wire)
+            archive(recorder, deposit, signed, wire)
     waiting.end(context, upload)
     _acknowledge(context, recorder, upload, files)
 
@@ -112,29 +111,34 @@ def is_revision_taken(recorder: VerdictRecorder, name: DepositName) -> bool:
     )
 
 
-def _signed_files(copies: Copies, signed: Authenticated) -> list[InboxFile]:
+def signed_files(copies: Copies, signed: Authenticated) -> list[InboxFile]:
     """Return the files of the authenticated pieces, in the order of the pieces."""
     files = (file for file in copies.digests if file.piece <= len(signed.pieces))
     return sorted(files, key=lambda file: (file.piece, file.extension))
 
 
-def _archive(
-    context: AgentContext,
+def archive(
     recorder: VerdictRecorder,
     deposit: ReceivedDeposit,
     signed: Authenticated,
     wire: Path,
+    former_keys: Keyring | None = None,
 ) -> None:
-    """Put the deposit's files from the folder `wire` in the archive, and then record its verdict."""
+    """Put the deposit's files from the folder `wire` in the archive, and then record its verdict.
+
+    `former_keys` has the signers' keys of an imported deposit.
+    """
     # Of an upload that came in the clear, only the signatures are kept: it is personal data.
     kept = (f for f in deposit.files if signed.summary.encryption or f.name.endswith(".sig"))
-    deposit = replace(deposit, files=(*kept, recorder.archive.export_signers(signed.signers, wire)))
+    deposit = replace(
+        deposit, files=(*kept, recorder.archive.export_signers(signed.signers, wire, former_keys))
+    )
     # Bytes before rows: archive, record, acknowledge, and only then clear the inbox.
     recorder.archive.add(deposit, wire)
     recorder.commit(deposit)
 
 
-def _arrival(
+def arrival(
     upload: Upload, name: DepositName, signed: Authenticated, files: list[FileDigest]
 ) -> ReceivedDeposit:
     """Return the first record of an authenticated upload, before it is opened."""
@@ -155,7 +159,7 @@ def _arrival(
     )
 
 
-def _with_contents(deposit: ReceivedDeposit, opened: OpenedDeposit) -> tuple[ReceivedDeposit, Path | None]:
+def with_contents(deposit: ReceivedDeposit, opened: OpenedDeposit) -> tuple[ReceivedDeposit, Path | None]:
     """Return the deposit with what opening it showed, and its XML if that can be verified."""
     deposit = replace(
         deposit, members=opened.members, content_sha256=opened.content_sha256, findings=opened.findings

@@ -53,7 +53,7 @@ def queue_verdict(
 ) -> None:
     """Queue a pass (DVPN) or failure (DVFN) notification, in the transaction that records the verdict."""
     final = deposit.state in (ReceivedState.ACCEPTED, ReceivedState.REJECTED)
-    if context.config.icann is None or deposit.deposit_type is None or not final:
+    if context.config.icann is None or deposit.deposit_type is None or deposit.imported or not final:
         return
     report = documents.DepositReport(
         tld=deposit.tld,

@@ -54,6 +54,6 @@ def report(
     has_other = any(
         d.date == new.date and d.deposit_type and d.state is ReceivedState.ACCEPTED for d in history
     )
-    if newest is not None and new.date < newest and not has_other:
+    if newest is not None and new.date < newest and not has_other and not new.imported:
         message += f". Have it sent again, or acknowledge this with `rdexfer archive drill {new.tld}`"
         incidents.report(db, Incident(IncidentKind.DRILL, subject, new.tld, message, deposit=new.name))

@@ -170,14 +170,14 @@ class VerdictRecorder:
             unrecorded.end(db, self._tld, [d for d in changed if d.key not in before])
             for deposit in changed:
                 old = before.get(deposit.key)
+                origin = {"imported": True} if deposit.imported else {}
                 if old is None:
                     files = [vars(file) for file in deposit.files]
-                    events.append_for(db, "received", deposit, signers=deposit.signers, files=files)
+                    events.append_for(db, "received", deposit, signers=deposit.signers, files=files, **origin)
                 deposits.save(db, deposit)
                 codes_found = sorted({finding.code for finding in deposit.findings})
-                events.append_for(
-                    db, "replaced" if deposit.replaced else deposit.state, deposit, findings=codes_found
-                )
+                action = "replaced" if deposit.replaced else deposit.state
+                events.append_for(db, action, deposit, findings=codes_found, **origin)
                 if old is None or deposit.state is not old.state:
                     notices.queue_verdict(self._context, db, deposit, history)
                 reversals.report(db, old, deposit, history)
@@ -280,7 +280,7 @@ class VerdictRecorder:
 
     def _signed_at(self, deposit: ReceivedDeposit) -> datetime:
         with _reading_back(deposit), self.archive.authenticated(deposit) as signed:
-            return max(signature.created for signature in signed.signatures)
+            return signed.signed_at
 
     def _remaining_acceptance(
         self, deposit: ReceivedDeposit, place: Resolution[ReceivedDeposit], findings: Findings
@@ -324,10 +324,12 @@ def _pinned(
 
 
 def _with_receipt(deposit: ReceivedDeposit, old: ReceivedDeposit | None) -> ReceivedDeposit:
-    """Mark a receipt as due, unless the depositor would learn nothing from it."""
+    """Mark a receipt as due, unless the deposit was imported or the depositor would learn nothing."""
     is_only_reviewed = (
         old
         and old.accepted_under_earlier_rules
         and (old.state, old.findings) == (deposit.state, deposit.findings)
     )
-    return deposit if deposit.replaced or is_only_reviewed else replace(deposit, receipt_due=True)
+    if deposit.replaced or deposit.imported or is_only_reviewed:
+        return deposit
+    return replace(deposit, receipt_due=True)

@@ -19,7 +19,7 @@ from rdexfer.files import FileDigest, private_dir
 from rdexfer.ledger import ReceivedDeposit, received_deposits
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding, Finding
-from rdexfer.openpgp import temporary_engine
+from rdexfer.openpgp import Keyring, temporary_engine
 from rdexfer.ryde.authenticate import Authenticated, authenticate, pieces_beside
 from rdexfer.ryde.unseal import Unsealed, unseal
 
@@ -235,9 +235,15 @@ class Archive:
                             return True
         return False
 
-    def export_signers(self, signers: Sequence[str], folder: Path) -> FileDigest:
-        """Write the signers' public keys to `folder`, so that the archive can check the deposit later."""
-        keys = b"".join(self._context.engine.keyring.export(signer) for signer in signers)
+    def export_signers(
+        self, signers: Sequence[str], folder: Path, former_keys: Keyring | None = None
+    ) -> FileDigest:
+        """Write the signers' public keys to `folder`, so that the archive can check the deposit later.
+
+        With `former_keys` they are taken from there, together with the subkeys that have expired.
+        """
+        export = former_keys.export_whole if former_keys else self._context.engine.keyring.export
+        keys = b"".join(map(export, signers))
         digest = FileDigest.of("", [keys])
         digest = replace(digest, name=records.signers_file_name(digest.sha256))
         (folder / digest.name).write_bytes(keys)

@@ -157,7 +157,9 @@ def save(db: Connection, tld: str, result: Recovered) -> None:
         deposits.save(db, deposit)
         if deposit.state is ReceivedState.EXPIRED:
             incidents.clear(db, IncidentKind.SCRUB, deposit.key)
-    tlds.enrol(db, [tld], min(deposit.created_at for deposit in result.deposits))
+    # An import does not make deposits due, so with imported ones alone the daemon's start does that.
+    if received := [deposit.created_at for deposit in result.deposits if not deposit.imported]:
+        tlds.enrol(db, [tld], min(received))
     tlds.request_work(db, tld)  # the agent finishes any verification that the loss cut short
 
 

@@ -1,6 +1,6 @@
 """Commands that work on plain files and keep no state: seal, open, rebuild and sample."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal
 import click
 
 from rdexfer.cli import options
-from rdexfer.errors import BadDeposit
+from rdexfer.errors import BadDeposit, ConfigError
 
 if TYPE_CHECKING:
     from rdexfer.model.envelope import FormatName
@@ -20,6 +20,30 @@ sqlite_file = click.option(
 force = click.option(
     "--force", is_flag=True, help="In an emergency: rebuild what can be rebuilt, and warn of each fault."
 )
+
+
+def former_signers(command: Callable[..., object]) -> Callable[..., object]:
+    """Add the options that name the keys which signed old deposits."""
+    command = click.option(
+        "--accept-revoked",
+        type=options.FINGERPRINT,
+        multiple=True,
+        help="A signer whose signatures count although its key is revoked.",
+    )(command)
+    command = click.option(
+        "--key",
+        "key_files",
+        type=options.FILE,
+        multiple=True,
+        help="A signer's public key, unless it is in the keyring.",
+    )(command)
+    return click.option(
+        "--signer",
+        "signers",
+        type=options.FINGERPRINT,
+        multiple=True,
+        help="The full fingerprint of a signer, besides the pinned ones. Repeat it for each.",
+    )(command)
 
 
 @click.command()
@@ -66,16 +90,36 @@ def seal(
 @click.argument("ryde", metavar="FILE.ryde", type=options.FILE)
 @options.config
 @options.out_folder
-def open_(ryde: Path, path: Path, out: Path) -> None:
+@click.option("--as-signed", is_flag=True, help="Check signatures as of the time they were made.")
+@former_signers
+def open_(
+    ryde: Path,
+    path: Path,
+    out: Path,
+    as_signed: bool,
+    signers: tuple[str, ...],
+    key_files: tuple[Path, ...],
+    accept_revoked: tuple[str, ...],
+) -> None:
     """Authenticate, decrypt and unpack a deposit. Its .sig and other pieces must be in the same folder."""
     from rdexfer.cli import output
     from rdexfer.config import load
+    from rdexfer.openpgp.base import SignerExpired
     from rdexfer.pipeline.open_file import open_file
+    from rdexfer.ryde.as_signed import FormerSigners
 
+    if not as_signed and (signers or key_files or accept_revoked):
+        raise ConfigError("--signer, --key and --accept-revoked need --as-signed")
+    former = FormerSigners(signers, key_files, accept_revoked) if as_signed else None
     config = load(path)
     options.require_owner(config.openpgp.home)
-    with output.progress_bar("Opening") as progress:
-        written, findings = open_file(config, ryde, out, progress)
+    try:
+        with output.progress_bar("Opening") as progress:
+            written, findings = open_file(config, ryde, out, progress, former)
+    except SignerExpired as error:
+        if error.signed_at >= error.expired_at:
+            raise
+        raise BadDeposit(f"{error}\n--as-signed checks the signature as of the time it was made") from error
     output.print_findings(findings, err=True)
     for file in written:
         output.say(str(file))

@@ -59,6 +59,7 @@ _ACCEPTANCE_ON_RECORD = or_(
         events.c.line.contains('"party":"' + table.c.peer + '","verdict":"accepted"'),
     ),
 )
+_LIVE = table.c.imported.is_(None)  # imported history raises no alert
 _VERIFIED = table.c.base.is_not(None) | (table.c.type == DepositType.FULL.lower())
 # A CASE stops at the first match, so most rows are decided by their state alone.
 _DERIVED = {
@@ -113,7 +114,7 @@ def reversed_verdicts(db: Connection) -> Iterator[DepositSummary]:
         (other.peer == table.c.peer) | (cast(table.c.accepted_on, Text) != "null"),
     )
     lost = table.c.state.in_((ReceivedState.REJECTED, ReceivedState.HELD))
-    return _summaries(db, lost, table.c.type.in_(CHAIN_TYPES), _ACCEPTANCE_ON_RECORD, ~corrected)
+    return _summaries(db, lost, table.c.type.in_(CHAIN_TYPES), _ACCEPTANCE_ON_RECORD, ~corrected, _LIVE)
 
 
 def faulty_bulk_files(db: Connection, latest: dt.date) -> Iterator[DepositSummary]:
@@ -129,7 +130,7 @@ def faulty_bulk_files(db: Connection, latest: dt.date) -> Iterator[DepositSummar
         (other.date >= table.c.date)
         | ((table.c.date > latest) & (other.delivered_at > table.c.delivered_at)),
     )
-    return _summaries(db, table.c.state.in_(FAULTY), table.c.type.not_in(CHAIN_TYPES), ~corrected)
+    return _summaries(db, table.c.state.in_(FAULTY), table.c.type.not_in(CHAIN_TYPES), ~corrected, _LIVE)
 
 
 def last_good(db: Connection, type: str, latest: dt.date) -> list[tuple[str, str, str, dt.date]]:

@@ -59,6 +59,7 @@ class Part:
     expires: datetime | None
     revoked: bool
     has_secret: bool
+    created: datetime | None = None  # None for version 6, whose library itself refuses older signatures
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,10 @@ class Keyring(Protocol):
 
     def export(self, fingerprint: str) -> bytes:
         """Return a public key in armor."""
+
+    def export_whole(self, fingerprint: str) -> bytes:
+        """Return a public key in armor, with the expired subkeys that `export` may leave out."""
+        return self.export(fingerprint)
 
     def import_public(self, data: bytes) -> list[str]:
         """Add or update public keys, and return their fingerprints. Raises `ConfigError` if there is none."""

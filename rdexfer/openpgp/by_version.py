@@ -70,6 +70,9 @@ class KeyringByVersion(Keyring):
     def export(self, fingerprint: str) -> bytes:
         return self._holding(fingerprint).export(fingerprint)
 
+    def export_whole(self, fingerprint: str) -> bytes:
+        return self._holding(fingerprint).export_whole(fingerprint)
+
     def import_public(self, data: bytes) -> list[str]:
         blocks = armor_blocks(data)
         fingerprints = [

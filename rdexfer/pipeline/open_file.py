@@ -14,6 +14,7 @@ from rdexfer.openpgp import Engine, open_engine
 from rdexfer.openpgp.base import NoSecretKey
 from rdexfer.pipeline.sealed import OpenedDeposit, open_sealed
 from rdexfer.progress import Progress
+from rdexfer.ryde.as_signed import FormerSigners, checking_as_signed
 from rdexfer.ryde.authenticate import (
     Authenticated,
     Piece,
@@ -28,16 +29,17 @@ from rdexfer.scratch import scratch
 
 
 def open_file(
-    config: Config, ryde: Path, out: Path, progress: Progress
+    config: Config, ryde: Path, out: Path, progress: Progress, former: FormerSigners | None = None
 ) -> tuple[list[Path], tuple[Finding, ...]]:
     """Unpack a sealed deposit into `out`, and return the files written and the findings.
 
     Nothing appears in `out` unless all of the deposit unpacks, and nothing there is overwritten. A wrong name
     or unreadable XML is reported and does not stop it, since the operator needs the files to see the fault.
+    With `former`, signatures are checked as of the time they were made.
     """
     with scratch(out) as work:
         engine = open_engine(config.openpgp, work, progress)
-        opened = _open(config, engine, _authenticate(config, engine, ryde, work), ryde, work)
+        opened = _open(config, engine, _authenticate(config, engine, ryde, work, former), ryde, work)
         if opened.unsealed is None:
             assert opened.failure is not None
             raise FatalFinding(opened.failure)
@@ -98,7 +100,9 @@ def _open(config: Config, engine: Engine, signed: Authenticated, ryde: Path, wor
     return open_sealed(engine, signed, file_names, plain, config.limits, only_tld)
 
 
-def _authenticate(config: Config, engine: Engine, ryde: Path, work: Path) -> Authenticated:
+def _authenticate(
+    config: Config, engine: Engine, ryde: Path, work: Path, former: FormerSigners | None = None
+) -> Authenticated:
     if extension_of(ryde.name) != "ryde":
         raise ConfigError(f"expected a .ryde file, found {ryde.name}")
     beside = pieces_beside(ryde)
@@ -114,7 +118,11 @@ def _authenticate(config: Config, engine: Engine, ryde: Path, work: Path) -> Aut
         require_sizes(piece.ryde.name, piece.ryde.stat().st_size, piece.sig.stat().st_size, config.limits)
         return Piece(copy(piece.ryde), copy(piece.sig))
 
-    return authenticate(engine, copied, _signers(config, ryde), config.limits.max_pieces)
+    pinned, max_pieces = _signers(config, ryde), config.limits.max_pieces
+    if former is None:
+        return authenticate(engine, copied, pinned, max_pieces)
+    with checking_as_signed(engine, work, pinned, former) as checker:
+        return authenticate(engine, copied, checker.signers(pinned), max_pieces, as_signed=checker)
 
 
 def _signers(config: Config, ryde: Path) -> Collection[str]:

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
 from pathlib import Path
 
 from rdexfer.config import Limits
@@ -13,6 +15,7 @@ from rdexfer.model.names import DepositName, parse_stem
 from rdexfer.openpgp import Engine, Signature
 from rdexfer.openpgp.base import MAX_SIGNATURE_BYTES, max_encrypted_size, require_signature_size
 from rdexfer.openpgp.summary import MessageSummary, is_armored, summarise_message
+from rdexfer.ryde.as_signed import AsSigned
 from rdexfer.ryde.file_names import SealedFileName, parse_file_name
 
 # A signature covers a file's bytes but not its name, and nothing in A.4 counts the pieces.
@@ -59,6 +62,11 @@ class Authenticated:
         return tuple(sorted({signature.signer for signature in self.signatures}))
 
     @property
+    def signed_at(self) -> datetime:
+        """Return the time of the last signature."""
+        return max(signature.created for signature in self.signatures)
+
+    @property
     def size(self) -> int:
         return sum(piece.ryde.stat().st_size for piece in self.pieces)
 
@@ -70,11 +78,13 @@ def authenticate(
     max_pieces: int,
     *,
     archived: bool = False,
+    as_signed: AsSigned | None = None,
 ) -> Authenticated:
     """Ask for pieces from S1 on and check each signature, until they make a whole message.
 
     `piece_numbered` returns None for a piece that is missing. For an `archived` deposit, the signing key may
-    have expired or been revoked since. Raises `FatalFinding` if the message is not whole and authentic.
+    have expired or been revoked since. With `as_signed`, that checks the signatures in place of `engine`.
+    Raises `FatalFinding` if the message is not whole and authentic.
     """
     pieces: list[Piece] = []
     signatures: list[Signature] = []
@@ -89,7 +99,7 @@ def authenticate(
                 raise FatalFinding(
                     codes.BUNDLE_TOO_LARGE.finding(f"the deposit has more than {max_pieces} pieces")
                 )
-            signatures.append(_verify(engine, piece, signers, archived))
+            signatures.append(_verify(engine, piece, signers, archived, as_signed))
         except FatalFinding as error:
             failed = piece, error  # it matters only if the pieces before it are not a whole message
             break
@@ -146,11 +156,14 @@ def read_signature(path: Path) -> bytes:
         return file.read(MAX_SIGNATURE_BYTES + 1)
 
 
-def _verify(engine: Engine, piece: Piece, signers: Collection[str], archived: bool) -> Signature:
-    name = piece.ryde.name
-    signature = engine.verify(
-        lambda: read_chunks(piece.ryde), read_signature(piece.sig), signers, name=name, archived=archived
-    )
+def _verify(
+    engine: Engine, piece: Piece, signers: Collection[str], archived: bool, as_signed: AsSigned | None
+) -> Signature:
+    name, read, data = piece.ryde.name, partial(read_chunks, piece.ryde), read_signature(piece.sig)
+    if as_signed is None:
+        signature = engine.verify(read, data, signers, name=name, archived=archived)
+    else:
+        signature = as_signed.verify(read, data, signers, name)
     if (stated := signature.notations.get(NAME_NOTATION)) is not None:
         signed_as = parse_stem(stated.removesuffix(".ryde"))
         if signed_as != parse_stem(piece.ryde.stem):

@@ -177,10 +177,11 @@ def deadline_status(route: Route, entries: Sequence[DepositSummary], now: dateti
             return not any(full.delivered_at and full.delivered_at > arrived for full in fulls)
         return True
 
-    faulty = [entry for entry in chain if entry.state in FAULTY and is_open(entry)]
+    live = [entry for entry in chain if not entry.imported]  # imported history raises no alert
+    faulty = [entry for entry in live if entry.state in FAULTY and is_open(entry)]
     latest = {(entry.date, entry.type, entry.state): entry for entry in sorted(faulty, key=_age)}
     doubtful = sorted(
-        (e for e in chain if (e.breaks_rules or e.date > latest_date) and e.state in _CURRENT), key=_age
+        (e for e in live if (e.breaks_rules or e.date > latest_date) and e.state in _CURRENT), key=_age
     )
     return DeadlineStatus(
         route,

@@ -106,8 +106,14 @@ class GnupgKeyring(Keyring):
         return str(made.fingerprint)
 
     def export(self, fingerprint: str) -> bytes:
+        return self._export(fingerprint, minimal=True)
+
+    def export_whole(self, fingerprint: str) -> bytes:
+        return self._export(fingerprint, minimal=False)
+
+    def _export(self, fingerprint: str, *, minimal: bool) -> bytes:
         with self._gpg(*public_key_options(self.home)) as gpg:
-            armored: str = gpg.export_keys(fingerprint, minimal=True)
+            armored: str = gpg.export_keys(fingerprint, minimal=minimal)
         if not armored:
             raise Retryable(f"there is no key {fingerprint} in {self.home}; import it")
         return armored.encode()
@@ -163,6 +169,7 @@ def _key(entry: dict[str, Any], secret: bool) -> Key:
             expires=datetime.fromtimestamp(int(part["expires"]), UTC) if part["expires"] else None,
             revoked=part["trust"] == "r",
             has_secret=secret and part.get("token") != "#",  # '#' marks a stub whose secret is elsewhere
+            created=datetime.fromtimestamp(int(part["date"]), UTC),
         )
         for part in (entry, *entry.get("subkey_info", {}).values())
     )
