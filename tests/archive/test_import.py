@@ -1,16 +1,23 @@
 """`archive import` takes over old deposits and releases, and tells nobody."""
 
 import json
+import shlex
 import shutil
+import tomllib
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from string import Template
 
 import pysequoia as sq
 import pytest
 
 from rdexfer.agent import importing
 from rdexfer.agent.verdicts import VerdictRecorder
+from rdexfer.config import load
+from rdexfer.openpgp import open_keyring
 from tests.support import wait_for
-from tests.support.world import World, edit, flip_byte, spoil
+from tests.support.world import World, edit, flip_byte, rdexfer, spoil
+from tests.test_docs import blocks
 
 FULL, DIFF = "example_2024-01-07_full_S1_R0", "example_2024-01-08_diff_S1_R0"
 
@@ -354,3 +361,38 @@ def test_a_release_is_checked_against_its_manifest(world, successor, keys, old):
         ("imported", "accepted"),
         ("refused", "RDE_NOT_AS_RELEASED"),
     ]
+
+
+def test_leaving_a_leaked_key_behind_by_the_manual(world, keys, tmp_path, pass_days, monkeypatch, request):
+    setting_up, moving, destroying = blocks("docs/handover.md")
+    [ending] = blocks("docs/handover.md", "toml")
+    world.archived("FULL", "DIFF")
+    world.agent.command("archive", "restore", "example", "--out", tmp_path / "before")
+    monkeypatch.chdir(tmp_path)
+    Path("old").symlink_to(world.agent.folder)
+    Path("acme.asc").write_bytes(keys.registry.public_key)
+    variables = {"OLD": keys.agent.key, "REGISTRY_KEY": keys.registry.key}
+
+    def follow(script, expect=0):
+        # In this process, so that the days can pass.
+        for line in Template(script).substitute(variables).splitlines():
+            program, *arguments = shlex.split(line)
+            assert program == "rdexfer"
+            quicker = ["--algorithm", "ed25519"] if arguments[0] == "init" else []
+            rdexfer(*arguments, *quicker, expect=expect)
+
+    request.addfinalizer(open_keyring(tmp_path / "new" / "gnupg").stop_background_processes)
+    follow(setting_up)
+    variables["NEW"] = load(Path("new/agent.toml")).openpgp.key
+    follow(moving)
+    follow(destroying, expect=2)
+    world.agent.configure(**tomllib.loads(ending))
+    pass_days(2)
+    follow(destroying)
+    shutil.rmtree("release")
+
+    assert list(world.archive.rglob("*.ryde")) == []
+    kept = list(Path("new").rglob("*.ryde"))
+    assert [keys.agent.gpg("-d", path.absolute(), check=False) for path in kept] == [b"", b""]
+    rdexfer("archive", "restore", "example", "--out", "after", "--config", "new/agent.toml")
+    assert next(Path("after").glob("*.xml")).read_bytes() == next(Path("before").glob("*.xml")).read_bytes()
