@@ -15,8 +15,7 @@ from rdexfer.ledger import ReceivedDeposit, version1
 from rdexfer.ledger.holds import Hold
 from rdexfer.model.names import DepositName
 
-RECORD_VERSION = 3
-_VERSION_WITHOUT_IMPORT = 2  # version 3 adds only `imported`, so other records are still written as version 2
+RECORD_VERSION = 2
 HOLD_VERSION = 2
 CHECKSUM_SINCE = 2  # of records and of holds
 HOLDS = "_holds"  # no TLD has an underscore
@@ -65,7 +64,7 @@ def serial_of(key: str) -> int:
 
 
 def recorded_fields(deposit: ReceivedDeposit) -> dict[str, Any]:
-    """Return the body of the deposit's record, as JSON values."""
+    """Return the body of the deposit's record, as JSON values. Only an imported one has `imported`."""
     fields = stored.fields_of(deposit)
     names = (*_RECORDED, "imported") if deposit.imported else _RECORDED
     return {_JSON_KEYS.get(name, name): fields[name] for name in names}
@@ -79,8 +78,7 @@ def agrees_with_ledger(record: ReceivedDeposit, row: ReceivedDeposit) -> bool:
 
 
 def dump_record(deposit: ReceivedDeposit) -> bytes:
-    version = RECORD_VERSION if deposit.imported else _VERSION_WITHOUT_IMPORT
-    return stored.dump("record", version, recorded_fields(deposit), checksum=True)
+    return stored.dump("record", RECORD_VERSION, recorded_fields(deposit), checksum=True)
 
 
 def load_record(data: bytes, key: str) -> ReceivedDeposit:

@@ -89,7 +89,7 @@ def test_history_signed_by_a_key_that_has_since_expired(quiet, former, old, keys
     assert keys.agent.keyring.keys().get(home.key) is None
 
     record = json.loads(next(world.archive.glob("example/*full*/record-0001.json")).read_text())
-    assert (record["version"], record["signers"]) == (3, [home.key])
+    assert record["signers"] == [home.key]
     assert datetime.now(UTC) - datetime.fromisoformat(record["imported"]) < timedelta(hours=1)
     world.agent.run()
     assert world.agent.command("archive", "prune", "--trust-clock").status == 0
