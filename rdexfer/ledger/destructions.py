@@ -1,13 +1,12 @@
 """Which TLDs have been destroyed. The audit trail says so, and therefore a rebuilt ledger knows it too."""
 
-import json
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection
 
-from rdexfer.ledger import events, tables
+from rdexfer.ledger import events
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ def list_all(db: Connection) -> list[Destruction]:
             event["details"]["certificate"],
             event["details"]["sha256"],
         )
-        for event in _events(db, "destroyed")
+        for event in events.with_action(db, "destroyed")
     ]
 
 
@@ -44,10 +43,4 @@ def latest(db: Connection) -> dict[str, Destruction]:
 
 def copies_handed_out(db: Connection, tld: str) -> list[dict[str, Any]]:
     """Return the events of the TLD's releases and restores, whose results no destruction reaches."""
-    return [event for event in _events(db, "release", "restore") if event["tld"] == tld]
-
-
-def _events(db: Connection, *actions: str) -> list[dict[str, Any]]:
-    table = tables.events
-    query = select(table.c.line).where(table.c.action.in_(actions)).order_by(table.c.number)
-    return [json.loads(line) for line in db.scalars(query)]
+    return [event for event in events.with_action(db, "release", "restore") if event["tld"] == tld]
