@@ -139,7 +139,7 @@ class SchemaSet:
     def with_defaults(self, field: CsvField) -> CsvField:
         """Return `field` with its schema's defaults wherever the deposit says nothing."""
         found: dict[str, etree._Element] = {}
-        for definition in self._lineage(self._type_of(self._elements.get(field.tag))):
+        for definition in self.lineage(self.type_of(self._elements.get(field.tag))):
             for attribute in definition.iter(tag("xs:attribute")):
                 found.setdefault(attribute.get("name", ""), attribute)
         default = {name: element.get("default", element.get("fixed")) for name, element in found.items()}
@@ -154,18 +154,23 @@ class SchemaSet:
             field = replace(field, parent=bool(boolean(default.get("parent"))))
         return field
 
-    def simple_type(self, name: str) -> SimpleType | None:
-        """Trace the type `name` to a built-in one. Return None if it is unknown, or not a type of text."""
+    def declaration(self, name: str) -> etree._Element | None:
+        """Return the declaration of the global element `name`, if there is one."""
+        return self._elements.get(name)
+
+    def simple_type(self, type: str | etree._Element) -> SimpleType | None:
+        """Trace a type to a built-in one. Return None if it is unknown, or not a type of text."""
+        name = type if isinstance(type, str) else ""
         steps = []
-        for definition in self._lineage(name):
-            derivation = _derivation(definition)
+        for definition in self.lineage(type):
+            derivation = derivation_of(definition)
             if derivation is None or derivation.get("base") is None:
                 return SimpleType(name, None, ()) if definition.tag == tag("xs:simpleType") else None
             facets: dict[str, list[str]] = {}
             for facet in derivation.iterfind("*[@value]"):
                 facets.setdefault(local_name(facet.tag), []).append(facet.get("value", ""))
             steps.append(facets)
-            base = _resolve(derivation, "base")
+            base = resolve_name(derivation, "base")
         last = base if steps else name
         if uri_of(last) != URIS["xs"] or not _BUILT_IN_TYPES.fullmatch(local_name(last)):
             return None
@@ -235,7 +240,7 @@ class SchemaSet:
         def leads_to_head(name: str) -> bool:
             element = self._elements.get(name)
             return name == head or (
-                element is not None and leads_to_head(_resolve(element, "substitutionGroup"))
+                element is not None and leads_to_head(resolve_name(element, "substitutionGroup"))
             )
 
         concrete = (name for name, element in self._elements.items() if not boolean(element.get("abstract")))
@@ -244,29 +249,29 @@ class SchemaSet:
     def _by_kind(self, heads: dict[str, ObjectType]) -> dict[str, ObjectType]:
         return {name: kind for head, kind in heads.items() for name in self._substitutes(head)}
 
-    def _type_of(self, element: etree._Element | None) -> str | etree._Element:
+    def type_of(self, element: etree._Element | None) -> str | etree._Element:
         """Return the name of a declaration's type, or its definition if that is anonymous."""
         if element is None:
             return ""
         for inline in element.iterchildren(tag("xs:simpleType"), tag("xs:complexType")):
             return inline
         if element.get("type") is None:
-            return self._type_of(self._elements.get(_resolve(element, "substitutionGroup")))
-        return _resolve(element, "type")
+            return self.type_of(self._elements.get(resolve_name(element, "substitutionGroup")))
+        return resolve_name(element, "type")
 
-    def _lineage(self, start: str | etree._Element) -> Iterator[etree._Element]:
+    def lineage(self, start: str | etree._Element) -> Iterator[etree._Element]:
         """Yield a type's definition, then that of its base, and so on."""
         definition = self._types.get(start) if isinstance(start, str) else start
         while definition is not None:
             yield definition
-            derivation = _derivation(definition)
-            definition = None if derivation is None else self._types.get(_resolve(derivation, "base"))
+            derivation = derivation_of(definition)
+            definition = None if derivation is None else self._types.get(resolve_name(derivation, "base"))
 
     def _has_type(self, element: etree._Element, types: set[str]) -> bool:
         """Return whether an element or attribute is declared with one of `types`, or one derived from it."""
-        start = self._type_of(element)
-        derivations = (_derivation(definition) for definition in self._lineage(start))
-        bases = [_resolve(derivation, "base") for derivation in derivations if derivation is not None]
+        start = self.type_of(element)
+        derivations = (derivation_of(definition) for definition in self.lineage(start))
+        bases = [resolve_name(derivation, "base") for derivation in derivations if derivation is not None]
         return not types.isdisjoint([start, *bases])
 
 
@@ -293,13 +298,13 @@ def _declared(schema: etree._Element) -> set[str]:
     return {each.get("name", "") for each in schema.iter(tag("xs:element"), tag("xs:attribute"))} - {""}
 
 
-def _derivation(definition: etree._Element) -> etree._Element | None:
+def derivation_of(definition: etree._Element) -> etree._Element | None:
     """Return the restriction or extension in a type's definition, if it has one."""
     holder = next(definition.iterchildren(*_CONTENT_MODELS), definition)
     return next(holder.iterchildren(*_DERIVATIONS), None)
 
 
-def _resolve(element: etree._Element, attribute: str) -> str:
+def resolve_name(element: etree._Element, attribute: str) -> str:
     """Return the qualified name in an attribute, or "" without one."""
     prefix, _, local = token(element.get(attribute)).rpartition(":")
     uri = element.nsmap.get(prefix or None)

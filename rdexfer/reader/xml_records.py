@@ -15,14 +15,14 @@ from rdexfer.reader.records import Record, RecordRow, Selection, tidy
 
 
 @dataclass(slots=True)
-class _PathNode:
+class PathNode:
     """What to read from the elements at the end of one path."""
 
     text: str | None = None  # the name of the property that is the element's text
     whole: Property | None = None  # a property that is the element's presence or markup
     attributes: list[tuple[str, str, str | None]] = field(default_factory=list)  # with property and default
-    children: dict[str, "_PathNode"] = field(default_factory=dict)  # by tag
-    selected: dict[PathStep, "_PathNode"] = field(default_factory=dict)  # by a step that has a predicate
+    children: dict[str, "PathNode"] = field(default_factory=dict)  # by tag
+    selected: dict[PathStep, "PathNode"] = field(default_factory=dict)  # by a step that has a predicate
     table: str | None = None  # the element is a row of this table
     is_inner_row: bool = False  # it is in another row of that table, and starts with that row's values
     is_plain: bool = True  # there is nothing to read but `text`
@@ -35,6 +35,10 @@ class XmlRecordReader:
         self._trees = {kind: _merge_paths(properties) for kind, properties in selection.items()}
         self._normalize = normalize
 
+    def paths(self, kind: ObjectType) -> PathNode:
+        """Return what is read from an object of this type."""
+        return self._trees.get(kind.name) or PathNode()
+
     def read(self, kind: ObjectType, element: etree._Element, file: str = "", line: int = 0) -> Record:
         """Return the record of the object `element`, which is of the type `kind` or substitutes for it."""
         record = Record(kind, "xml", {}, {}, file, line)
@@ -43,7 +47,7 @@ class XmlRecordReader:
         return record
 
     def _walk(
-        self, element: etree._Element, node: _PathNode, values: RecordRow, rows: dict[str, list[RecordRow]]
+        self, element: etree._Element, node: PathNode, values: RecordRow, rows: dict[str, list[RecordRow]]
     ) -> None:
         """Add what is in `element` to `values`, or to a new row if the element is one."""
         normalize = self._normalize
@@ -95,9 +99,9 @@ def _whole_value(property: Property, element: etree._Element) -> str:
     return str(etree.canonicalize(markup, strip_text=True, rewrite_prefixes=True))
 
 
-def _merge_paths(properties: Iterable[Property]) -> _PathNode:
+def _merge_paths(properties: Iterable[Property]) -> PathNode:
     """Return the root of a tree that has a node for each step of the properties' paths."""
-    root = _PathNode()
+    root = PathNode()
     for property in properties:
         for path in parse_paths(property.xml):
             node = _add_path(root, property, path)
@@ -111,7 +115,7 @@ def _merge_paths(properties: Iterable[Property]) -> _PathNode:
     return root
 
 
-def _add_path(root: _PathNode, property: Property, path: XmlPath) -> _PathNode:
+def _add_path(root: PathNode, property: Property, path: XmlPath) -> PathNode:
     """Add the nodes of `path`, mark those that are rows of the property's table, and return the last."""
     row_paths = parse_paths(property.xml_rows or (property.xml if property.many else None))
     rows = {row.steps for row in row_paths}
@@ -119,9 +123,9 @@ def _add_path(root: _PathNode, property: Property, path: XmlPath) -> _PathNode:
     for depth, step in enumerate(path.steps, 1):
         node.is_plain = False
         if step.position or step.where:
-            node = node.selected.setdefault(step, _PathNode())
+            node = node.selected.setdefault(step, PathNode())
         else:
-            node = node.children.setdefault(step.tag, _PathNode())
+            node = node.children.setdefault(step.tag, PathNode())
         if path.steps[:depth] in rows:
             node.table, node.is_inner_row, node.is_plain = property.table or property.name, is_in_row, False
             is_in_row = True

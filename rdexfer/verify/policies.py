@@ -5,6 +5,7 @@ in a fragment as in the whole file.
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from lxml import etree
@@ -14,6 +15,7 @@ from rdexfer.model.findings import Code
 from rdexfer.model.namespaces import local_name
 from rdexfer.model.objects import OBJECT_TYPES, Field, ObjectType
 from rdexfer.model.policy import Policy
+from rdexfer.reader.patterns.content_model import Requirement
 from rdexfer.reader.schemas import SchemaSet
 
 MAX_POLICIES = 256
@@ -23,6 +25,9 @@ _NAME = r"(?:[A-Za-z_][\w.-]*:)?[A-Za-z_][\w.-]*"
 _PREDICATE = re.compile(rf"""\[ ?(@?{_NAME}(?:/@?{_NAME})*) ?(= ?(?:'[^']*'|"[^"]*"))? ?\]""", re.ASCII)
 _STEP = re.compile(rf"(/{{0,2}})(@?{_NAME})((?:{_PREDICATE.pattern})*)", re.ASCII)
 _CONTAINERS = ("deposit", "contents", "deletes")
+_ATTRIBUTE_IS = re.compile(r"""\[ ?@([A-Za-z]+) ?= ?(['"])([A-Za-z0-9]+)\2 ?\]""")
+
+_Step = tuple[str, str, str]  # its slashes, its name and its predicates
 
 
 class Unsupported(ValueError):
@@ -38,6 +43,10 @@ class Rule:
     lacking: str  # XPath for the elements in scope that lack the required one
     having: str | None  # XPath for those that have it, if the scope is a container that spans fragments
     field: tuple[ObjectType, Field] | None  # if the dataset too can answer it
+    # The XPath never sees an object that a pattern has recognised. So the patterns get these requirements,
+    # and may not recognise the objects with these tags, for which the policy cannot be put that way.
+    requirements: tuple[Requirement, ...]
+    needs_tree: frozenset[str]
 
     @property
     def message(self) -> str:
@@ -79,7 +88,7 @@ def compile_policy(policy: Policy, profile: SchemaSet, *, thin: bool) -> Rule:
         )
         return f"*[self::{name}{tests}]" if others else name
 
-    def path(steps: list[tuple[str, str, str]]) -> str:
+    def path(steps: list[_Step]) -> str:
         def predicate(found: re.Match[str]) -> str:
             return f"[{'/'.join(map(node_test, found[1].split('/')))}{found[2] or ''}]"
 
@@ -97,10 +106,43 @@ def compile_policy(policy: Policy, profile: SchemaSet, *, thin: bool) -> Rule:
     # deposit would rest on our guess at a path that names nothing as it stands.
     leftover = thin and policy.assumed and field is not None and field[1].name in ("registrant", "contact")
     code = codes.POLICY_ASKS_FOR_CONTACTS if leftover else codes.POLICY_ELEMENT_MISSING
-    return Rule(policy, code, f"{in_scope}[not({required})]", having, field)
+    for_patterns = _for_patterns(scope, element, tag_of, profile)
+    return Rule(policy, code, f"{in_scope}[not({required})]", having, field, *for_patterns)
 
 
-def _steps(path: str) -> list[tuple[str, str, str]]:
+def _for_patterns(
+    scope: list[_Step], element: list[_Step], tag_of: Callable[[str], str], profile: SchemaSet
+) -> tuple[tuple[Requirement, ...], frozenset[str]]:
+    """Return a policy's `Rule.requirements` and `Rule.needs_tree`."""
+    containers = next((n for n, step in enumerate(scope) if _local(step[1]) not in _CONTAINERS), len(scope))
+    below = scope[containers:]
+    if not below:  # it asks for an object in a container
+        asked = {_local(name) for _, name, _ in element}
+        kinds = profile.kinds.items()
+        return (), frozenset(
+            tag for tag, kind in kinds if asked & {local_name(tag), local_name(kind.xml_tag)}
+        )
+    if ":" not in below[0][1]:
+        return (), frozenset(profile.kinds)
+    first, is_member = tag_of(below[0][1]), containers > 0 and below[0][0] == "/"
+    if first not in profile.kinds:
+        return (), frozenset() if is_member else frozenset(profile.kinds)
+    # A profile's object could have another object inside it, which "//" would find.
+    others = frozenset(tag for tag, kind in profile.kinds.items() if tag != kind.xml_tag and not is_member)
+    steps, where = below + element, _ATTRIBUTE_IS.fullmatch(element[-1][2])
+    is_plain = (
+        first == profile.kinds[first].xml_tag
+        and all(":" in name and not name.startswith("@") for _, name, _ in steps)
+        and not any(predicates for _, _, predicates in steps[: -1 if where else None])
+    )
+    if not is_plain:
+        return (), others | {tag for tag, kind in profile.kinds.items() if kind is profile.kinds[first]}
+    path = tuple(tag_of(name) for _, name, _ in steps)
+    parents = (Requirement(path[:end]) for end in range(len(below) + 1, len(path)))
+    return (*parents, Requirement(path, (where[1], where[3]) if where else None)), others
+
+
+def _steps(path: str) -> list[_Step]:
     """Return the slashes, name and predicates of each step of `path`."""
     found = list(_STEP.finditer(path[:MAX_PATH_CHARACTERS]))
     if not found or "".join(step[0] for step in found) != path or not all(step[1] for step in found[1:]):

@@ -1,7 +1,7 @@
 """Processes that read the pieces of a large XML file.
 
-libxml2 parses and validates without the interpreter's lock, but picking out the identifiers is a third of
-the work and needs it, so threads alone use about three cores at most. multiprocessing is not used, since
+Matching patterns and picking out identifiers need the interpreter's lock, so threads would not help.
+multiprocessing is not used, since
 it would run the main module of whatever program calls us again.
 """
 
@@ -12,17 +12,17 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
 from queue import SimpleQueue
 
 from rdexfer.errors import RdexferError, Retryable
 from rdexfer.model.formats import FORMATS
+from rdexfer.reader import xml_batches
 from rdexfer.reader.profile_types import xml_types
 from rdexfer.reader.schemas import load_schemas
 from rdexfer.reader.xml_split import XmlFragment
 from rdexfer.verify.policies import Rule
 from rdexfer.verify.run import VerifyRun
-from rdexfer.verify.xml_fragment import FragmentResult, read_fragment
+from rdexfer.verify.xml_fragment import FragmentReader, FragmentResult
 
 MIN_BYTES_FOR_PROCESSES = 64 * 1024 * 1024  # below this, starting them costs more than they save
 _PIPE_BYTES = 1024 * 1024
@@ -34,16 +34,17 @@ def fragment_reader(
     job: VerifyRun, rules: Sequence[Rule], xml_bytes: int
 ) -> Iterator[Callable[[XmlFragment], FragmentResult]]:
     """Provide a function that reads a fragment, in the calling thread or in another process."""
-    object_keys = dict(job.options.object_keys)
+    object_keys, use_patterns = dict(job.options.object_keys), xml_bytes >= xml_batches.MIN_BYTES_FOR_PATTERNS
     if job.workers == 1 or xml_bytes < MIN_BYTES_FOR_PROCESSES:
-        yield partial(read_fragment, types=xml_types(job.profile, object_keys), rules=rules)
+        yield FragmentReader(xml_types(job.profile, object_keys), rules, use_patterns).read
         return
     idle: SimpleQueue[subprocess.Popen[bytes]] = SimpleQueue()
+    settings = job.profile.schemas, job.format.name, object_keys, rules, use_patterns
 
     def read(piece: XmlFragment) -> FragmentResult:
         process = idle.get()
         try:
-            return _ask(process, (piece, job.profile.schemas, job.format.name, object_keys, rules))
+            return _ask(process, (piece, settings))
         finally:
             idle.put(process)
 
@@ -88,12 +89,14 @@ def serve() -> None:
     """Answer the questions on standard input until it ends. This is the main loop of such a process."""
     gc.set_threshold(100_000)  # rows hold no cycles, and looking for some costs a fifth of their time
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
+        reader = None
         while True:
-            piece, schemas, format, object_keys, rules = pickle.load(sys.stdin.buffer)
+            piece, (schemas, format, object_keys, rules, use_patterns) = pickle.load(sys.stdin.buffer)
             try:
-                answer: FragmentResult | Exception = read_fragment(
-                    piece, xml_types(load_schemas(schemas, FORMATS[format]), object_keys), rules
-                )
+                if reader is None:  # the settings are the same for every fragment
+                    types = xml_types(load_schemas(schemas, FORMATS[format]), object_keys)
+                    reader = FragmentReader(types, rules, use_patterns)
+                answer: FragmentResult | Exception = reader.read(piece)
             except (RdexferError, MemoryError) as error:
                 answer = error
             pickle.dump(answer, sys.stdout.buffer, pickle.HIGHEST_PROTOCOL)

@@ -2,21 +2,21 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 
 from lxml import etree
 
 from rdexfer.model import codes
 from rdexfer.model.envelope import parse_date_time
 from rdexfer.model.findings import Code, Findings
-from rdexfer.model.formats import Format
 from rdexfer.model.keys import digest
 from rdexfer.model.namespaces import local_name, token, with_prefixes
 from rdexfer.model.objects import CONTENTS, DELETES, POLICY, ObjectType
 from rdexfer.model.policy import Policy, read_policy
+from rdexfer.reader.batches import ObjectBatch
 from rdexfer.reader.profile_types import XmlTypes, identify, unclear_delete
+from rdexfer.reader.xml_batches import ParsedFragment, XmlBatchReader
 from rdexfer.reader.xml_split import XmlFragment
 from rdexfer.verify import validation
 from rdexfer.verify.policies import Rule
@@ -37,15 +37,9 @@ NOT_UTC = 'the date does not end in "Z", which RFC 9022 section 4.1 requires'
 _Rows = dict[tuple[str, Role], list[list[str]]]  # by the name of the type, and the role
 
 
-@cache
-def row_layout(format: Format) -> tuple[tuple[str, ...], int]:
-    """Return the columns of a standard object's row, and the first that may hold several values.
-
-    They are the same for every kind, so that an element in the wrong object cannot fall outside the row.
-    """
-    fields = [field for kind in format.kinds for field in kind.fields if field.xml]
-    columns = ("line", *dict.fromkeys(field.name for field in sorted(fields, key=lambda field: field.many)))
-    return columns, min(columns.index(field.name) for field in fields if field.many)
+def row_layout(kind: ObjectType) -> tuple[str, ...]:
+    """Return the columns of the row for a standard object, or for a delete of one."""
+    return "line", *(field.name for field in kind.fields if field.xml)
 
 
 @dataclass
@@ -64,10 +58,56 @@ class FragmentResult:
     containers_having: set[Policy] = field(default_factory=set)
 
 
-def read_fragment(piece: XmlFragment, types: XmlTypes, rules: Sequence[Rule]) -> FragmentResult:
-    """Validate a fragment, apply the policies' `rules`, and collect its identifiers."""
-    root, profile = piece.parse(keep_blanks=False), types.schemas
-    reader = _Reader(piece, types)
+class FragmentReader:
+    """Reads the fragments of one deposit. It learns how the deposit is written, and threads may share it."""
+
+    def __init__(self, types: XmlTypes, rules: Sequence[Rule], use_patterns: bool) -> None:
+        self._types, self._rules = types, rules
+        format = types.schemas.format
+        selection = {
+            kind.name: [each for each in format.properties(kind) if each.name in row_layout(kind)]
+            for kind in format.kinds
+        }
+        self._objects = XmlBatchReader(
+            types.schemas,
+            selection,
+            use_patterns=use_patterns,
+            requirements=[each for rule in rules for each in rule.requirements],
+            not_by_pattern={tag for rule in rules for tag in rule.needs_tree},
+        )
+
+    def read(self, piece: XmlFragment) -> FragmentResult:
+        """Validate a fragment, apply the policies' rules, and collect its identifiers."""
+        parsed = self._objects.parse(piece)
+        result = _check_tree(parsed, self._types, self._rules)
+        if len(result.names) > MAX_NAMES:
+            return result
+        result.tags.update({tag: len(objects.batch) for tag, objects in parsed.recognised.items()})
+        for name, batch in self._objects.batches(parsed).items():
+            result.rows[name, Role.OBJECT] = _identifiers(batch)
+        if result.names:
+            result.container_error = validation.container_error(parsed.root, self._types.schemas)
+        return result
+
+
+def _identifiers(batch: ObjectBatch) -> bytes:
+    """Return a row for each object, as `row_layout` orders it."""
+    columns: list[Iterable[str]] = [map(str, batch.lines)]
+    for name in row_layout(batch.kind)[1:]:
+        identifier = batch.kind.field(name)
+        if identifier.many:
+            columns.append(batch.joined(name, MANY))
+        elif identifier.table:  # only an invalid object has several
+            columns.append([each and each.partition(MANY)[0] for each in batch.joined(name, MANY)])
+        else:
+            columns.append([value or "" for value in batch.column(name)])
+    return ("\n".join(map(SEPARATOR.join, zip(*columns, strict=True))) + "\n").encode()
+
+
+def _check_tree(parsed: ParsedFragment, types: XmlTypes, rules: Sequence[Rule]) -> FragmentResult:
+    """Check what no pattern has recognised, and collect the deletes and a profile's objects."""
+    root, profile = parsed.root, types.schemas
+    reader = _Reader(parsed.piece, types)
     valid = validation.is_valid(root, profile)
     if not valid:
         reader.result.names = {str(name) for each in root.iter("*") for name in (each.tag, *each.keys())}
@@ -86,8 +126,6 @@ def read_fragment(piece: XmlFragment, types: XmlTypes, rules: Sequence[Rule]) ->
     for section in root.iterchildren(CONTENTS):
         reader.read_contents(section, rows)
     reader.result.rows = {target: _encode(found) for target, found in rows.items() if found}
-    if not valid:
-        reader.result.container_error = validation.container_error(root, profile)
     return reader.result
 
 
@@ -96,7 +134,6 @@ class _Reader:
         self._piece = piece
         self._types = types
         self._profile = types.schemas
-        self._columns, self._first_many = row_layout(types.schemas.format)
         self.result = FragmentResult(piece.size)
 
     def add(self, code: Code, message: str, element: etree._Element, line: int | None = None) -> None:
@@ -142,10 +179,10 @@ class _Reader:
         self.result.has_deletes |= len(section) > 0
         for member in section:
             if kind := self._profile.deleted_kinds.get(member.tag):
-                found = rows.setdefault((kind.name, Role.DELETE), [])
+                found, columns = rows.setdefault((kind.name, Role.DELETE), []), row_layout(kind)
                 for name in member.iterchildren(*(kind.delete_tag(kind.field(n)) for n in kind.deleted_by)):
-                    row = [str(self._piece.line_of(name))] + [""] * (len(self._columns) - 1)
-                    row[self._columns.index(local_name(name.tag))] = name.text or ""
+                    row = [str(self._piece.line_of(name))] + [""] * (len(columns) - 1)
+                    row[columns.index(local_name(name.tag))] = name.text or ""
                     found.append(row)
             elif self._types.is_profile_delete(member):
                 self._read_profile_delete(member, rows)
@@ -182,21 +219,6 @@ class _Reader:
         for tag in tags:
             if tag in self._types.profile:
                 self._read_profile_objects(section, tag, rows)
-        kinds = {tag: kind for tag in tags if (kind := self._profile.kinds.get(tag))}
-        if not kinds:
-            return
-        # Only the tags of the kinds at hand, since each one more slows the walk.
-        fields = [field for kind in kinds.values() for field in kind.fields if field.xml]
-        slots = {f.xml: self._columns.index(f.name) for f in fields if f.xml and not f.xml.startswith("@")}
-        members = []
-        for tag in tags:
-            kind = kinds.get(tag)
-            found = rows.setdefault((kind.name, Role.OBJECT), []) if kind else []
-            members.append((found, _attributes(kind, self._columns) if kind else []))
-            slots[tag] = -len(members)
-        _read_objects(
-            section, slots, members[::-1], self._piece.line - 1, len(self._columns), self._first_many
-        )
 
 
 def _member_tags(section: etree._Element) -> Counter[str]:
@@ -205,40 +227,6 @@ def _member_tags(section: etree._Element) -> Counter[str]:
     if size and len(list(section.iterchildren(section[0].tag))) == size:
         return Counter({section[0].tag: size})
     return Counter(member.tag for member in section)
-
-
-def _attributes(kind: ObjectType, columns: Sequence[str]) -> list[tuple[int, str]]:
-    return [(columns.index(f.name), f.xml[1:]) for f in kind.fields if f.xml and f.xml.startswith("@")]
-
-
-def _read_objects(
-    section: etree._Element,
-    slots: dict[str, int],
-    members: list[tuple[list[list[str]], list[tuple[int, str]]]],
-    line_offset: int,
-    width: int,
-    first_many: int,
-) -> None:
-    """Add a row for each object. This is the hot loop, so lxml skips the elements that are not in `slots`.
-
-    A field's slot is its column. An object's is negative, and picks its rows and attributes from `members`.
-    """
-    blank = [""] * width
-    row = blank.copy()
-    for element in section.iterdescendants(*slots):
-        slot = slots[element.tag]
-        if slot > 0:
-            if not row[slot]:
-                row[slot] = element.text or ""
-            elif slot >= first_many:
-                row[slot] = f"{row[slot]}{MANY}{element.text or ''}"
-        elif element.getparent() is section:
-            row = blank.copy()
-            row[0] = str(line_offset + element.sourceline)  # type: ignore[operator]
-            rows, attributes = members[slot]
-            rows.append(row)
-            for column, name in attributes:
-                row[column] = element.get(name, "")
 
 
 def _encode(rows: list[list[str]]) -> bytes:

@@ -137,7 +137,7 @@ def _insert(dataset: Dataset, kind: ObjectType, role: Role, spool: Path) -> None
         values = {name: name for name in names}
     else:
         table = dataset.objects_table(kind) if role is Role.OBJECT else dataset.deletes_table(kind)
-        names = row_layout(dataset.job.format)[0]
+        names = row_layout(kind)
         fields = (field for field in kind.fields if field.xml and field.name in table.fields)
         values = {field.name: comparable_sql(field.name, field.form) for field in fields}
         values |= {"key": key_of(kind, values, dataset.tld), "line": "line"}
