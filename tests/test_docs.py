@@ -127,5 +127,5 @@ def test_the_readmes_first_steps(tmp_path):
 
 
 def test_the_cluster_configuration_is_complete():
-    [text] = blocks("docs/cluster.md", "toml")
+    text = blocks("docs/cluster.md", "toml")[0]
     assert loading.parse(text.replace("FINGERPRINT", "A" * 40), Path("x.toml")).stores["main"].bucket

@@ -48,7 +48,8 @@ def for_key(context: AgentContext, upload: Upload, arrival: ReceivedDeposit, err
     """Report that the upload waits for a secret key, and tell the depositor with a `held` receipt."""
     assert upload.name is not None
     finding = codes.UNKNOWN_RECIPIENT.finding(
-        f"the deposit is encrypted to key {', '.join(arrival.recipients)}, which the agent does not have; "
+        f"the deposit is encrypted to key {', '.join(arrival.recipients)}, which the agent does not have "
+        "or cannot decrypt it with; "
         "send it again, encrypted to the agent's current key"
     )
     with context.ledger.read() as db:

@@ -29,8 +29,7 @@ from rdexfer.service.keys_and_disks import LOW_DISK_FRACTION, disks, read_machin
 from rdexfer.service.overview import overview
 from rdexfer.service.problems import Alert, Problem
 from rdexfer.transport import connect, smtp
-from rdexfer.transport.keys import _lines as key_lines
-from rdexfer.transport.keys import authorized_keys, describe_keys, load_host_keys
+from rdexfer.transport.keys import authorized_keys, describe_keys, key_lines, load_host_keys
 
 MIN_FREE_BYTES = 256 * 1024**2
 MIN_RETENTION_DAYS = 365  # Specification 2, B.4

@@ -67,7 +67,7 @@ def places(config: Config, text: str, path: Path) -> dict[str, Path]:
     found[CONFIG_FOLDER] = folder
     if isinstance(config, RegistryConfig):
         # Its name depends on the state folder's path, which may be another after a recovery.
-        found[JOURNAL] = journal._file(config, "tld", date.min).parents[1]
+        found[JOURNAL] = journal.file_of(config, "tld", date.min).parents[1]
     return found
 
 
@@ -108,11 +108,11 @@ def _linked_schemas(path: Path, seen: set[Path], warnings: list[str]) -> Iterato
     """Yield the local files that a schema imports or includes, at any depth."""
     seen.add(path)
     try:
-        root = schemas._parse(path)
+        root = schemas.parse_schema(path)
     except SyntaxError as error:
         raise ConfigError(f"cannot tell what the profile schema {path} imports: {error}") from None
     for link in root.iterchildren(*map(tag, ("xs:import", "xs:include", "xs:redefine"))):
-        linked = schemas._location(path, link)
+        linked = schemas.linked_file(path, link)
         if linked is None or linked in seen:
             continue
         # An import may name a file that never existed, if the standard or another schema has the namespace.

@@ -187,10 +187,10 @@ class SchemaSet:
         for path in paths:
             if path in self._files or path in included:
                 continue
-            root = _parse(path)
+            root = parse_schema(path)
             uri = root.get("targetNamespace")
             if uri in standard:
-                if added := sorted(_declared(root) - _declared(_parse(standard[uri]))):
+                if added := sorted(_declared(root) - _declared(parse_schema(standard[uri]))):
                     raise ConfigError(
                         f"the profile schema {path} adds {added[0]} to the standard's namespace {uri};"
                         " it needs a targetNamespace of its own"
@@ -211,14 +211,14 @@ class SchemaSet:
     def _read(self, path: Path, including: str | None = None) -> None:
         if path in self._files:
             return
-        root = _parse(path)
+        root = parse_schema(path)
         uri = self._files[path] = root.get("targetNamespace", including)
         qualifier = f"{{{uri}}}" if uri else ""
         for child in root.iterchildren(tag("xs:import"), tag("xs:include")):
             is_new = child.tag == tag("xs:include") or child.get("namespace") not in self._files.values()
             if not is_new:
                 continue
-            if (linked := _location(path, child)) is None:
+            if (linked := linked_file(path, child)) is None:
                 self._unlocated.setdefault(child.get("namespace"), path)
             elif linked.exists():
                 self._read(linked, uri)
@@ -275,14 +275,14 @@ class SchemaSet:
         return not types.isdisjoint([start, *bases])
 
 
-def _parse(path: Path) -> etree._Element:
+def parse_schema(path: Path) -> etree._Element:
     root = etree.fromstring(path.read_bytes(), etree.XMLParser(remove_comments=True), base_url=path.as_uri())
     if root.tag != tag("xs:schema"):
         raise ConfigError(f"{path} is not an XML schema: its root is not in {URIS['xs']}")
     return root
 
 
-def _location(path: Path, link: etree._Element) -> Path | None:
+def linked_file(path: Path, link: etree._Element) -> Path | None:
     """Return the local file that an import or include in the schema at `path` names, if any."""
     location = urlsplit(link.get("schemaLocation", ""))
     return (path.parent / unquote(location.path)).resolve() if location.path and not location.netloc else None
@@ -290,7 +290,7 @@ def _location(path: Path, link: etree._Element) -> Path | None:
 
 def _included(path: Path) -> set[Path | None]:
     """Return the files that the schema at `path` includes."""
-    return {_location(path, link) for link in _parse(path).iterchildren(tag("xs:include"))}
+    return {linked_file(path, link) for link in parse_schema(path).iterchildren(tag("xs:include"))}
 
 
 def _declared(schema: etree._Element) -> set[str]:

@@ -29,7 +29,7 @@ class UsedRevision(NamedTuple):
     content_sha256: str
 
 
-def _file(config: RegistryConfig, tld: str, day: date) -> Path:
+def file_of(config: RegistryConfig, tld: str, day: date) -> Path:
     installation = hashlib.sha256(os.fsencode(config.registry.state_dir)).hexdigest()[:16]
     return config.openpgp.home / "rdexfer-revisions" / installation / tld / f"{day:%Y-%m}.jsonl"
 
@@ -42,7 +42,7 @@ def record(config: RegistryConfig, deposit: SentDeposit) -> None:
         "revision": deposit.revision,
         "content_sha256": deposit.content_sha256,
     }
-    path = _file(config, deposit.tld, deposit.date)
+    path = file_of(config, deposit.tld, deposit.date)
     try:
         make_dirs(path.parent)
         with path.open("a") as file:
@@ -57,7 +57,7 @@ def record(config: RegistryConfig, deposit: SentDeposit) -> None:
 def highest(config: RegistryConfig, tld: str, day: date, type: str, destination: str) -> UsedRevision | None:
     """Return the highest revision of a deposit that has left for `destination`."""
     try:
-        lines = _file(config, tld, day).read_bytes().splitlines()
+        lines = file_of(config, tld, day).read_bytes().splitlines()
     except (FileNotFoundError, NotADirectoryError):
         return None
     used = []

@@ -12,7 +12,7 @@ from datetime import date, datetime, timedelta
 from sqlalchemy import Connection
 
 from rdexfer.config import AgentConfig, Config, RegistryConfig
-from rdexfer.ledger import SentState, destinations, incidents, summaries, tlds
+from rdexfer.ledger import SentState, destinations, destructions, incidents, summaries, tlds
 from rdexfer.ledger.destinations import Enrolment
 from rdexfer.ledger.dismissals import Dismissals
 from rdexfer.ledger.incidents import Incident, IncidentKind
@@ -114,10 +114,13 @@ def _key(config: Config, tld: str, peer: str) -> _RouteKey:
 
 def _routes(db: Connection, config: Config, now: datetime, only: Collection[str]) -> Iterator[Route]:
     since, enrolled = tlds.since(db), destinations.enrolments(db)
+    destroyed = destructions.latest(db)
     for tld in config.tld_names:
         if only and tld not in only:
             continue
         settings, start = config.tld(tld), since.get(tld, now)
+        if tld in destroyed and (settings.end or date.max) < destroyed[tld].at.date():
+            continue  # nothing that it failed to deposit can be put right any more
         schedule = Schedule(settings, start)
         if config.side == "agent":
             yield Route(tld, "", schedule)

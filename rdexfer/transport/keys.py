@@ -52,7 +52,7 @@ def has_private_key(text: str) -> bool:
 
 def read_public_key(path: Path) -> str:
     """Return, as one line, the first public key in a .pub file, PuTTY's file or ssh-keyscan's output."""
-    lines = _lines(path, "SSH key")
+    lines = key_lines(path, "SSH key")
     if any(map(has_private_key, lines)):
         raise _private_key_error(path)
     words = lines[0].split() if lines else []
@@ -132,7 +132,7 @@ def pinned_host_keys(known_hosts: Path, host: str, port: int) -> list[paramiko.P
     """
     wanted = _host_pattern(host, port)
     pinned, revoked = [], []
-    for line in _lines(known_hosts, "known_hosts"):
+    for line in key_lines(known_hosts, "known_hosts"):
         names, *rest = line.split()
         try:
             if names == "@revoked":
@@ -147,7 +147,7 @@ def pinned_host_keys(known_hosts: Path, host: str, port: int) -> list[paramiko.P
 def authorized_keys(path: Path) -> list[paramiko.PKey]:
     """Return the keys of an authorized_keys file, except those with options that cannot be enforced."""
     keys = []
-    lines = _lines(path, "authorized_keys")
+    lines = key_lines(path, "authorized_keys")
     is_secret = any(map(has_private_key, lines))  # then no line may be quoted in the log
     for line in lines:
         first, _, rest = line.partition(" ")
@@ -166,7 +166,7 @@ def authorized_keys(path: Path) -> list[paramiko.PKey]:
     return keys
 
 
-def _lines(path: Path, what: str) -> list[str]:
+def key_lines(path: Path, what: str) -> list[str]:
     """Return the lines of a file of keys, without comments, and with each RFC 4716 key as one line."""
     try:
         text = decode_saved(path.read_bytes())

@@ -117,6 +117,15 @@ def test_afterwards_all_is_quiet_and_a_reindex_brings_nothing_back(anywhere, pas
     assert destroyed(anywhere) == first
 
 
+def test_the_missed_days_of_a_destroyed_tld_do_not_alert(ended):
+    ended.agent.configure(tlds={"example": {"start": date(2024, 1, 7), "end": date(2024, 1, 20)}})
+    assert attention(ended)
+    destroyed(ended)
+    assert attention(ended) == []
+    ended.agent.configure(tlds={"example": {"end": None}})  # a new contract
+    assert attention(ended)
+
+
 def test_every_refusal_is_named_and_removes_nothing(world, pass_days):
     world.agent.configure(stores={"second": {"folder": "second"}})
     world.archived("FULL")
