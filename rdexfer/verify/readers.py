@@ -1,8 +1,7 @@
-"""Processes that read the pieces of a large XML file.
+"""A pool of processes that read the parts of a large deposit, such as the fragments of its XML.
 
-Matching patterns and picking out identifiers need the interpreter's lock, so threads would not help.
-multiprocessing is not used, since
-it would run the main module of whatever program calls us again.
+Matching patterns and picking out values need the interpreter's lock, so threads would not help.
+multiprocessing is not used, since it would run the main module of whatever program calls us again.
 """
 
 import fcntl
@@ -10,48 +9,75 @@ import gc
 import pickle
 import subprocess
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+import traceback
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from queue import SimpleQueue
+from typing import Any, TypeVar
 
 from rdexfer.errors import RdexferError, Retryable
-from rdexfer.model.formats import FORMATS
-from rdexfer.reader import xml_batches
-from rdexfer.reader.profile_types import xml_types
-from rdexfer.reader.schemas import load_schemas
-from rdexfer.reader.xml_split import XmlFragment
-from rdexfer.verify.policies import Rule
+from rdexfer.reader.xml_split import XmlFragment, read_fragments
 from rdexfer.verify.run import VerifyRun
-from rdexfer.verify.xml_fragment import FragmentReader, FragmentResult
 
 MIN_BYTES_FOR_PROCESSES = 64 * 1024 * 1024  # below this, starting them costs more than they save
 _PIPE_BYTES = 1024 * 1024
 _MAIN = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
+A = TypeVar("A")
+T = TypeVar("T")
+
+
+def uses_processes(job: VerifyRun, input_bytes: int) -> bool:
+    """Return whether an input of this size is read in other processes."""
+    return job.workers > 1 and input_bytes >= MIN_BYTES_FOR_PROCESSES
+
 
 @contextmanager
-def fragment_reader(
-    job: VerifyRun, rules: Sequence[Rule], xml_bytes: int
-) -> Iterator[Callable[[XmlFragment], FragmentResult]]:
-    """Provide a function that reads a fragment, in the calling thread or in another process."""
-    object_keys, use_patterns = dict(job.options.object_keys), xml_bytes >= xml_batches.MIN_BYTES_FOR_PATTERNS
-    if job.workers == 1 or xml_bytes < MIN_BYTES_FOR_PROCESSES:
-        yield FragmentReader(xml_types(job.profile, object_keys), rules, use_patterns).read
-        return
-    idle: SimpleQueue[subprocess.Popen[bytes]] = SimpleQueue()
-    settings = job.profile.schemas, job.format.name, object_keys, rules, use_patterns
+def reader_pool(
+    job: VerifyRun, factory: Callable[[], Callable[[A], T]], input_bytes: int
+) -> Iterator[Callable[[A], T]]:
+    """Provide the function that `factory` builds, for the threads of `job.map` to call.
 
-    def read(piece: XmlFragment) -> FragmentResult:
-        process = idle.get()
+    For a large input, each worker process calls `factory` once, and each call goes to an idle process.
+    The factory, the arguments and the results must then be picklable, and not defined in `__main__`.
+    For a small input, `factory` is called here, and the threads share its function.
+    """
+    if not uses_processes(job, input_bytes):
+        yield factory()
+        return
+    # Each idle process, with the factory if it has not been sent yet.
+    idle: SimpleQueue[tuple[subprocess.Popen[bytes], bytes | None]] = SimpleQueue()
+    pickled = pickle.dumps(factory, pickle.HIGHEST_PROTOCOL)
+
+    def read(item: A) -> T:
+        process, unsent = idle.get()
         try:
-            return _ask(process, (piece, settings))
+            result: T = _ask(process, (unsent, item))
+            return result
         finally:
-            idle.put(process)
+            idle.put((process, None))
 
     with ExitStack() as stack:
         for _ in range(job.workers):
-            idle.put(stack.enter_context(_started()))
+            idle.put((stack.enter_context(_started()), pickled))
         yield read
+
+
+def map_fragments(
+    job: VerifyRun, factory: Callable[[], Callable[[XmlFragment], T]], xml_bytes: int
+) -> Generator[T, None, None]:
+    """Apply the function that `factory` builds to each fragment of `job.xml`, and yield the results in order.
+
+    The function must first parse the fragment, and must do nothing but return its result: after a wrong
+    split, some results are dropped and that text is read again. See `reader_pool` for the rest.
+    """
+    options = job.options
+    with reader_pool(job, factory, xml_bytes) as read:
+        results = read_fragments(
+            job.xml, read, mapper=job.map, piece_bytes=options.piece_bytes, exact=options.exact_cuts
+        )
+        with closing(results):
+            yield from results
 
 
 @contextmanager
@@ -71,33 +97,37 @@ def _started() -> Iterator["subprocess.Popen[bytes]"]:
             pass
 
 
-def _ask(process: "subprocess.Popen[bytes]", question: object) -> FragmentResult:
+def _ask(process: "subprocess.Popen[bytes]", question: object) -> Any:
     assert process.stdin and process.stdout
     try:
         pickle.dump(question, process.stdin, pickle.HIGHEST_PROTOCOL)
         process.stdin.flush()
-        answer: FragmentResult | Exception = pickle.load(process.stdout)
+        result, error = pickle.load(process.stdout)
     except (BrokenPipeError, EOFError, pickle.UnpicklingError):
         process.kill()
-        raise Retryable(f"a process that read the XML ended with status {process.wait()}") from None
-    if isinstance(answer, Exception):
-        raise answer
-    return answer
+        raise Retryable(f"a process that read the deposit ended with status {process.wait()}") from None
+    if error is not None:
+        raise error
+    return result
 
 
 def serve() -> None:
     """Answer the questions on standard input until it ends. This is the main loop of such a process."""
     gc.set_threshold(100_000)  # rows hold no cycles, and looking for some costs a fifth of their time
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
-        reader = None
+        factory, read = b"", None
         while True:
-            piece, (schemas, format, object_keys, rules, use_patterns) = pickle.load(sys.stdin.buffer)
+            sent, item = pickle.load(sys.stdin.buffer)
+            factory = sent or factory
+            answer: tuple[object, Exception | None]
             try:
-                if reader is None:  # the settings are the same for every fragment
-                    types = xml_types(load_schemas(schemas, FORMATS[format]), object_keys)
-                    reader = FragmentReader(types, rules, use_patterns)
-                answer: FragmentResult | Exception = reader.read(piece)
-            except (RdexferError, MemoryError) as error:
-                answer = error
+                if read is None:
+                    read = pickle.loads(factory)()
+                answer = read(item), None
+            except (RdexferError, MemoryError, OSError) as error:
+                answer = None, error
+            except Exception as error:
+                error.add_note("In a worker process:\n" + "".join(traceback.format_tb(error.__traceback__)))
+                answer = None, error
             pickle.dump(answer, sys.stdout.buffer, pickle.HIGHEST_PROTOCOL)
             sys.stdout.flush()

@@ -20,8 +20,8 @@ from rdexfer.reader.profile_types import xml_types
 from rdexfer.reader.xml_boundaries import MAX_OBJECT_BYTES
 from rdexfer.reader.xml_split import read_fragments
 from rdexfer.verify.dataset import Dataset
+from rdexfer.verify.fragment_pool import fragment_reader
 from rdexfer.verify.policies import MAX_POLICIES, Rule, Unsupported, compile_policy
-from rdexfer.verify.readers import fragment_reader
 from rdexfer.verify.run import VerifyRun
 from rdexfer.verify.sql import key_of, read_spool
 from rdexfer.verify.tables import Role
