@@ -43,6 +43,13 @@ groups:
           summary: '{{ $labels.tld }} nears the conditions for a release of its deposits'
           runbook: docs/runbook.md#rdexferreleasenear
 
+      - alert: RdexferDomainsFell
+        expr: max without (instance) (rdexfer_domain_shortfall) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.tld }} has far fewer domains than in an earlier deposit'
+          runbook: docs/runbook.md#rdexferdomainsfell
+
       - alert: RdexferThinFileMissed
         expr: max without (instance) (rdexfer_thin_deadline_timestamp_seconds) < time()
         labels: {severity: critical}

@@ -286,6 +286,24 @@ tests:
               runbook: docs/runbook.md#rdexferreleasenear
       - {eval_time: 20m, alertname: RdexferReleaseNear}
 
+  - name: the domains of a TLD fall, and come back
+    interval: 1m
+    input_series:
+      - series: 'rdexfer_domain_shortfall{job="rdexfer-agent", tld="example", instance="a"}'
+        values: 0x4 500x9 0x10
+      - series: 'rdexfer_domain_shortfall{job="rdexfer-agent", tld="example", instance="b"}'
+        values: 0x4 500x9 0x10
+    alert_rule_test:
+      - {eval_time: 3m, alertname: RdexferDomainsFell}
+      - eval_time: 8m
+        alertname: RdexferDomainsFell
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, tld: example, severity: warning}
+            exp_annotations:
+              summary: example has far fewer domains than in an earlier deposit
+              runbook: docs/runbook.md#rdexferdomainsfell
+      - {eval_time: 20m, alertname: RdexferDomainsFell}
+
   - name: an incident of kind icann opens and closes
     interval: 1m
     input_series:

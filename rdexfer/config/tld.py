@@ -56,6 +56,9 @@ class Tld(RstInputs):
     release_failures: Positive = 5
     release_window_days: Annotated[int, Field(ge=1, le=366)] = 30
     release_full_days: Annotated[int, Field(ge=1, le=366)] = 7
+    # A fall of the domains from one deposit to the next raises a warning if it meets both of these.
+    domain_fall_percent: Annotated[float, Field(ge=0, le=100)] = 10
+    domain_fall_minimum: Positive = 100
     format: FormatName | None = None
     schemas: tuple[ConfigPath, ...] = ()
     # For each object type that a profile adds, the property that identifies an object.

@@ -12,6 +12,7 @@ from rdexfer.icann import documents
 from rdexfer.ledger import SentDeposit, SentState, events, outbox, sent_deposits, tlds
 from rdexfer.model import codes
 from rdexfer.registry import backlog, journal, spool
+from rdexfer.service import domain_falls
 from rdexfer.transport import Remote, connect
 
 log = logging.getLogger(__name__)
@@ -76,6 +77,7 @@ def _upload(context: RegistryContext, remote: Remote, deposit: SentDeposit) -> N
         )
         events.append_for(db, "delivered", deposit)
         _queue_report(context, db, deposit)
+        domain_falls.review(db, context.config, deposit.tld, [deposit])
     log.info("%s is delivered to %s", deposit.name, deposit.peer)
 
 

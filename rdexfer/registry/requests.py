@@ -17,6 +17,7 @@ from rdexfer.reader.manifest import read_envelope
 from rdexfer.registry import revisions, spool
 from rdexfer.registry.scanning import export_stamp
 from rdexfer.registry.selection import too_old
+from rdexfer.service import domain_falls
 
 
 def _matching(
@@ -133,6 +134,8 @@ def record_verdict(
             findings += (codes.REJECTED_BY_AGENT.finding(note or "the agent rejected the deposit"),)
         events.append_for(db, "verdict-recorded", deposit, verdict=state, note=note, by=operator())
         tlds.request_work(db, tld)
-        return sent_deposits.update(
+        deposit = sent_deposits.update(
             db, deposit, state=state, findings=findings, judged_at=clock.now(), watch_until=None
         )
+        domain_falls.review(db, context.config, tld)
+        return deposit

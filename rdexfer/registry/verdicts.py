@@ -18,6 +18,7 @@ from rdexfer.model.envelope import DepositType
 from rdexfer.model.findings import Findings, Severity
 from rdexfer.registry.delivery import UNTIL_ANSWERED
 from rdexfer.ryde.receipt import MAX_RECEIPT_BYTES, SUFFIX, Receipt, read_receipt
+from rdexfer.service import domain_falls
 from rdexfer.transport import connect
 
 log = logging.getLogger(__name__)
@@ -61,6 +62,7 @@ def _take(context: RegistryContext, settings: Destination, deposit: SentDeposit,
     write_bytes(kept, data)
     with context.ledger.write() as db:
         _record(db, settings, deposit, receipt, FileDigest.of(name, [data]).sha256)
+        domain_falls.review(db, context.config, deposit.tld)
 
 
 def _record(

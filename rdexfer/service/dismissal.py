@@ -12,13 +12,14 @@ from rdexfer.context import Context, operator
 from rdexfer.errors import ConfigError
 from rdexfer.ledger import dismissals, events, incidents, mail, nodes, outbox
 from rdexfer.ledger.incidents import Incident, IncidentKind
-from rdexfer.service.overview import deadline_statuses, open_incidents
+from rdexfer.service import domain_falls
+from rdexfer.service.overview import deadline_statuses, domain_trends, open_incidents
 
 MAX_LISTED = 20
 
 
 def dismiss(context: Context[Config], subject: str, reason: str) -> None:
-    """Silence the incident or the deposit that `subject` names, or give up that document or mail."""
+    """Silence the incident, deposit or fall that `subject` names, or give up that document or mail."""
     with context.ledger.write() as db:
         steps = _steps_by_subject(db, context.config)
         if subject not in steps:
@@ -46,7 +47,11 @@ def _steps_by_subject(db: Connection, config: Config) -> dict[str, list[Callable
         for queued in mail.unsent(db, depositor):
             for subject in queued.name, mail.queue_name(depositor):
                 steps[subject].append(partial(mail.close, db, queued, "dismissed"))
-    for route_status in deadline_statuses(db, config, clock.now()):
+    deadlines = deadline_statuses(db, config, clock.now())
+    for tld, trend in domain_trends(db, deadlines).items():
+        if domain_falls.alerting(trend):
+            steps[domain_falls.subject_of(tld)].append(partial(domain_falls.dismiss, db, tld, trend))
+    for route_status in deadlines:
         for entries in route_status.dismissable:
             for entry in entries:
                 steps[entry.name].append(partial(dismissals.add, db, entry))

@@ -12,13 +12,15 @@ from datetime import date, datetime, timedelta
 from sqlalchemy import Connection
 
 from rdexfer.config import AgentConfig, Config, RegistryConfig
-from rdexfer.ledger import SentState, destinations, destructions, incidents, summaries, tlds
+from rdexfer.ledger import SentState, destinations, destructions, domain_counts, incidents, summaries, tlds
 from rdexfer.ledger.destinations import Enrolment
 from rdexfer.ledger.dismissals import Dismissals
+from rdexfer.ledger.domain_counts import DomainTrend
 from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.ledger.summaries import DepositSummary
 from rdexfer.model.envelope import DepositType
 from rdexfer.model.names import THIN
+from rdexfer.service import domain_falls
 from rdexfer.service.archive_status import ArchiveStatus, archive_status
 from rdexfer.service.deadlines import (
     Day,
@@ -47,6 +49,7 @@ class Overview:
     archive: ArchiveStatus | None  # None at the registry
     release_warnings: list[ReleaseWarning]  # those that are not put right are also problems
     problems: list[Problem]  # everything that needs attention, the urgent things first
+    domains: dict[str, DomainTrend]  # by TLD
 
 
 def overview(
@@ -68,12 +71,21 @@ def overview(
     problems += (problem for route_status in deadlines for problem in route_status.problems(now))
     problems += (Problem.from_incident(incident) for incident in alerting if incident.tld is not None)
     problems += (warning.problem() for warning in warnings if not warning.is_put_right)
+    domains = domain_trends(db, deadlines)
+    for tld, trend in domains.items():
+        problems += domain_falls.problems(tld, trend)
     if archive is not None:
         problems += archive.problems(now)
     problems.sort(key=lambda problem: not problem.urgent)
     rank = {problem.tld: int(not problem.urgent) for problem in reversed(problems)}
     deadlines.sort(key=lambda route_status: rank.get(route_status.route.tld, 2))
-    return Overview(now, deadlines, alerting, archive, warnings, problems)
+    return Overview(now, deadlines, alerting, archive, warnings, problems, domains)
+
+
+def domain_trends(db: Connection, deadlines: Sequence[DeadlineStatus]) -> dict[str, DomainTrend]:
+    """Return the trend of each TLD in `deadlines` that has one."""
+    stored = domain_counts.trends(db)
+    return {tld: stored[tld] for status in deadlines if (tld := status.route.tld) in stored}
 
 
 def open_incidents(db: Connection, only: Collection[str] = ()) -> list[Incident]:

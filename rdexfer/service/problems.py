@@ -16,6 +16,7 @@ class Alert(StrEnum):
     DEPOSIT_MISSED = "RdexferDepositMissed"
     FULL_MISSED = "RdexferFullMissed"
     RELEASE_NEAR = "RdexferReleaseNear"
+    DOMAINS_FELL = "RdexferDomainsFell"
     THIN_FILE_MISSED = "RdexferThinFileMissed"
     EXPORT_INVALID = "RdexferExportInvalid"
     DEPOSIT_REJECTED = "RdexferDepositRejected"

@@ -10,7 +10,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from rdexfer import clock
-from rdexfer.ledger import drills, events, incidents
+from rdexfer.ledger import domain_counts, drills, events, incidents
+from rdexfer.ledger.domain_counts import DomainTrend, Fall
 from rdexfer.ledger.drills import Drill
 from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.model.findings import Finding, Severity
@@ -103,6 +104,11 @@ CASES = {
     ),
     "the daemon is stopped": case(
         "StoresUnchecked", *WEEK, lambda db: record_store_check(db, NOON - timedelta(hours=3))
+    ),
+    "the domains fell": case(
+        "DomainsFell",
+        *WEEK,
+        lambda db: domain_counts.save(db, "example", DomainTrend(NOON, 5, (Fall("x", str(MON), 500, 5),))),
     ),
     "a key expires": case("KeyExpiring", *WEEK, machine=key(29)),
     "a key has expired": case("KeyUnusable", *WEEK, machine=key(-1)),
