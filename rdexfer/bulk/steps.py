@@ -1,26 +1,22 @@
 """A bulk data file from start to end: verify the chain, replay it into scratch, and write the file."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rdexfer.bulk.thick import ThickSelection
 from rdexfer.bulk.thin import write_thin
-from rdexfer.errors import BadDeposit, ConfigError
-from rdexfer.files import private_dir
+from rdexfer.errors import BadDeposit
 from rdexfer.model.findings import Severity
-from rdexfer.model.formats import RFC
 from rdexfer.model.names import THIN
 from rdexfer.progress import Progress, no_progress
 from rdexfer.reader.deposit_file import DepositFile
-from rdexfer.rebuild.chain import select
-from rdexfer.rebuild.format_resolution import read_deposit
 from rdexfer.rebuild.output import publish, refuse_existing, staging
-from rdexfer.rebuild.steps import new_database, read_deposits, result_name, sole_tld, write_chain
+from rdexfer.rebuild.state import RegistryState, registry_state
+from rdexfer.rebuild.steps import new_database, read_deposits, result_name, write_chain
 from rdexfer.verify import Options, verify
 from rdexfer.verify.dataset import MemoryLimitReached
-from rdexfer.verify.run import VerifyRun
 
 # With these, and without worker processes, a million domains need less than 300 MB.
 VERIFY_MEMORY_MB = 96
@@ -37,19 +33,6 @@ class BulkFile:
     left_out: tuple[tuple[Path, str], ...]  # each file that was not used, with the reason
     warnings: tuple[str, ...]
     digest: str | None = None  # of a thin file; see `ThinContents`
-
-
-@dataclass(frozen=True)
-class _Source:
-    """The registry as one FULL deposit, from which a bulk data file is made."""
-
-    full: DepositFile
-    tld: str
-    options: Options
-    work: Path  # a private folder
-    chain: tuple[Path, ...]
-    left_out: tuple[tuple[Path, str], ...]
-    warnings: tuple[str, ...]
 
 
 def make_bulk_file(
@@ -103,17 +86,13 @@ def _make_thin_file(
     deposits: list[DepositFile], out: Path, options: Options, force: bool, progress: Progress
 ) -> BulkFile:
     with staging(out) as stage, _source(deposits, options, force, progress) as source:
-        xml = out / result_name(source.tld, source.full.date, THIN)
+        xml = out / result_name(source.required_tld(), source.full.date, THIN)
         refuse_existing(xml)
-        staged, job = stage / xml.name, VerifyRun(source.full.xml, source.options, source.work)
-
-        def write() -> BulkFile:
-            with new_database(source.work / "hosts.sqlite", INDEX_MEMORY_MB) as database:
-                thin = write_thin(job, source.full.outline, source.tld, database, staged)
-            warnings = (*source.warnings, *thin.warnings)
-            return BulkFile(xml, thin.counts, source.chain, source.left_out, warnings, thin.digest)
-
-        made = job.run(write, progress)
+        staged = stage / xml.name
+        with new_database(source.work / "hosts.sqlite", INDEX_MEMORY_MB) as database:
+            thin = write_thin(source, database, staged)
+        warnings = (*source.warnings, *thin.warnings)
+        made = BulkFile(xml, thin.counts, source.chain, source.left_out, warnings, thin.digest)
         # The CSV model allows what the XML model cannot say, such as a twelfth status.
         report = verify(staged, replace(source.options, bulk_type=THIN), progress=progress)
         errors = [finding for finding in report.findings if finding.severity is Severity.ERROR]
@@ -135,7 +114,8 @@ def _make_thick_file(
         new_database(source.work / "selection.sqlite", INDEX_MEMORY_MB) as database,
     ):
         selection = ThickSelection(database, INDEX_MEMORY_MB)
-        selection.collect(VerifyRun(source.full.xml, source.options, source.work), source.full.outline, gurid)
+        source.required_tld()
+        selection.collect(source, gurid)
         thick = write_chain(
             [source.full],
             out,
@@ -151,28 +131,7 @@ def _make_thick_file(
     return BulkFile(thick.xml, thick.counts, source.chain, source.left_out, warnings)
 
 
-@contextmanager
 def _source(
     deposits: list[DepositFile], options: Options, force: bool, progress: Progress
-) -> Iterator[_Source]:
-    """Verify the deposits, and replay them into a private folder unless a FULL alone is the newest state."""
-    tld = sole_tld(deposits, options.tld)
-    with private_dir(options.scratch) as work:
-        options = replace(options, scratch=work)
-        selection = select(deposits, options, force, progress)
-        full, warnings = selection.chain[0], tuple(selection.warnings)
-        if full.outline.format is not RFC:
-            raise BadDeposit(
-                f"{full.name} is in the format {full.envelope.format}; bulk data files are made only from"
-                " deposits in the format of RFC 9022"
-            )
-        if tld is None:
-            raise ConfigError("the deposits name no TLD; give it with --tld")
-        if len(selection.chain) > 1:
-            rebuilt = write_chain(
-                selection.chain, work / "full", None, options, progress, force, memory_mb=INDEX_MEMORY_MB
-            )
-            full, warnings = read_deposit(rebuilt.xml, RFC.name, progress), (*warnings, *rebuilt.warnings)
-        chain = tuple(deposit.xml for deposit in selection.chain)
-        left_out = tuple((deposit.xml, reason) for deposit, reason in selection.left_out.items())
-        yield _Source(full, tld, options, work, chain, left_out, warnings)
+) -> AbstractContextManager[RegistryState]:
+    return registry_state(deposits, options, force=force, progress=progress, memory_mb=INDEX_MEMORY_MB)

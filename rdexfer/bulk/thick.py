@@ -4,16 +4,14 @@ import sqlite3
 from collections.abc import Sequence
 from typing import Any
 
-from rdexfer.bulk.records import records
 from rdexfer.errors import ConfigError
 from rdexfer.model.keys import comparable
 from rdexfer.model.objects import CONTACT, DOMAIN, HOST, REGISTRAR, ObjectType, Property
-from rdexfer.reader.manifest import Manifest
 from rdexfer.reader.records import Record
 from rdexfer.rebuild import xml_objects
 from rdexfer.rebuild.position_index import PositionIndex
+from rdexfer.rebuild.state import RegistryState
 from rdexfer.rebuild.tombstones import Batch
-from rdexfer.verify.run import VerifyRun
 
 # An object type's name, and a field by which its objects are selected.
 _Scope = tuple[str, str]
@@ -26,9 +24,9 @@ class ThickSelection:
         self._scopes: dict[_Scope, int] = {}
         self._wanted = PositionIndex(database, memory_mb)
 
-    def collect(self, job: VerifyRun, full: Manifest, gurid: int) -> None:
+    def collect(self, state: RegistryState, gurid: int) -> None:
         """Select the domains of the registrars with `gurid`, and follow the references from them."""
-        registrars = records(job, full, {REGISTRAR.name: _identifiers(REGISTRAR)})
+        registrars = state.records({REGISTRAR.name: _identifiers(REGISTRAR)})
         sponsors = [record for record in registrars if _values(record, "gurid") == [str(gurid)]]
         if not sponsors:
             raise ConfigError(f"no registrar in the deposit has the GURID {gurid}")
@@ -37,7 +35,7 @@ class ThickSelection:
         self._add((DOMAIN.name, "clID"), [id for record in sponsors for id in _values(record, "id")])
         # Hosts and contacts name only registrars, and those name nothing.
         for kinds in (DOMAIN,), (HOST, CONTACT):
-            for record in records(job, full, {kind.name: _identifiers(kind) for kind in kinds}):
+            for record in state.records({kind.name: _identifiers(kind) for kind in kinds}):
                 if self._has(record):
                     self._follow(record)
 

@@ -10,16 +10,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rdexfer.bulk.markup import ObjectMarkup, escape
-from rdexfer.bulk.records import records
 from rdexfer.clock import rfc3339
 from rdexfer.model.envelope import Envelope
 from rdexfer.model.keys import comparable
 from rdexfer.model.namespaces import URIS, uri_of
 from rdexfer.model.objects import DOMAIN, HEADER, HOST, REGISTRAR, Comparison
 from rdexfer.model.thin import THIN_PROPERTIES, THIN_TYPES
-from rdexfer.reader.manifest import Manifest
 from rdexfer.reader.records import Record
-from rdexfer.verify.run import VerifyRun
+from rdexfer.rebuild.state import RegistryState
 
 _PREFIXES = ("rde", "rdeHeader", "rdeDomain", "rdeRegistrar", "domain")
 _DIGEST_MODULUS = 2**256
@@ -38,20 +36,18 @@ class ThinContents:
     warnings: tuple[str, ...]
 
 
-def write_thin(
-    job: VerifyRun, full: Manifest, tld: str, database: sqlite3.Connection, xml: Path
-) -> ThinContents:
-    """Write the thin file of `full` to the new file `xml`. `database` is empty, and is used for look-ups."""
-    names = _Names(database)
+def write_thin(state: RegistryState, database: sqlite3.Connection, xml: Path) -> ThinContents:
+    """Write the thin file of `state` to the new file `xml`. `database` is empty, and is for look-ups."""
+    full, tld, names = state.manifest, state.required_tld(), _Names(database)
     if any(definition.kind is DOMAIN for definition in full.definitions):
-        names.learn(job, full)
+        names.learn(state)
     markup = {kind.name: ObjectMarkup(kind, THIN_PROPERTIES[kind.name]) for kind in THIN_TYPES}
     found: Counter[str] = Counter()
     with xml.open("xb") as out:
         opening = _opening(full.envelope).encode()
         out.write(opening)
         digest = _number_for(opening)
-        for record in records(job, full, _TO_READ):
+        for record in state.records(_TO_READ):
             values = _kept_values(record)
             if record.model == "csv":
                 names.resolve(record, values)
@@ -88,13 +84,13 @@ class _Names:
         self._database = database
         database.execute("CREATE TABLE host (roid TEXT PRIMARY KEY, name TEXT) WITHOUT ROWID")
 
-    def learn(self, job: VerifyRun, full: Manifest) -> None:
+    def learn(self, state: RegistryState) -> None:
         """Read the registrars and the hosts of the deposit."""
         selection = {
             REGISTRAR.name: [REGISTRAR.by_name["id"], REGISTRAR.by_name["gurid"]],
             HOST.name: [HOST.by_name["roid"], HOST.by_name["name"]],
         }
-        for record in records(job, full, selection):
+        for record in state.records(selection):
             if record.kind is HOST:
                 row = record.one("roid"), record.one("name")
                 self._database.execute("INSERT OR REPLACE INTO host VALUES (?, ?)", row)

@@ -18,7 +18,7 @@ from rdexfer.reader.xml_split import XmlFragment, read_fragments
 from rdexfer.rst import syntax
 from rdexfer.rst.csv_objects import has_stray_quote
 from rdexfer.rst.rules import Rules
-from rdexfer.verify.csv_records import csv_records
+from rdexfer.verify.csv_batches import csv_batches
 from rdexfer.verify.policies import MAX_POLICIES
 from rdexfer.verify.run import VerifyRun
 
@@ -91,7 +91,8 @@ def scan(job: VerifyRun, manifest: Manifest, rules: Rules, idn_tables: frozenset
     for kind in OBJECT_TYPES:
         definitions = [d for d in manifest.definitions if d.kind is kind and not d.deletes]
         try:
-            whole.add(check(csv_records(job, kind, definitions, rules.selection.get(kind.name, ()))))
+            batches = csv_batches(job, kind, definitions, rules.selection.get(kind.name, ()))
+            whole.add(check(record for batch in batches for record in batch.records()))
         except FatalFinding as refusal:
             whole.unread[kind.name] = f"{refusal.finding.file}: {refusal.finding.message}"
     return whole

@@ -108,10 +108,11 @@ def test_a_chain_gives_what_its_last_days_full_gives(tmp_path, temporary, monkey
     files, full = chain(tmp_path, model, *types)
     write_thin, seen = steps.write_thin, []
 
-    def spy(job, source, *arguments):
+    def spy(state, *arguments):
+        source = state.full
         seen.append((source.xml.is_relative_to(temporary), source.xml.parent.stat().st_mode & 0o777))
         assert not list((tmp_path / "a").rglob("*.*ml")) and not list((tmp_path / "a").rglob("*.csv"))
-        return write_thin(job, source, *arguments)
+        return write_thin(state, *arguments)
 
     with monkeypatch.context() as patch:
         patch.setattr(steps, "write_thin", spy)
