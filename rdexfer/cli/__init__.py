@@ -16,6 +16,7 @@ from rdexfer.cli import (
     archive_stores,
     audit,
     backup,
+    compare,
     daemons,
     dismiss,
     files,
@@ -25,6 +26,7 @@ from rdexfer.cli import (
     status,
     thin,
     verify,
+    zone,
 )
 from rdexfer.errors import RdexferError, Retryable, explain
 from rdexfer.text import printable
@@ -40,7 +42,22 @@ def rdexfer() -> None:
     """
 
 
-_MODULES = setup, verify, files, thin, daemons, dismiss, reload, status, report, backup, archive, audit
+_MODULES = (
+    setup,
+    verify,
+    files,
+    compare,
+    zone,
+    thin,
+    daemons,
+    dismiss,
+    reload,
+    status,
+    report,
+    backup,
+    archive,
+    audit,
+)
 for _module in _MODULES:
     for _command in _module.COMMANDS:
         rdexfer.add_command(_command)

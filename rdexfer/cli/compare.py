@@ -1,0 +1,5 @@
+"""The command `compare`."""
+
+import click
+
+COMMANDS: tuple[click.Command, ...] = ()

@@ -1,0 +1,5 @@
+"""The command `zone`."""
+
+import click
+
+COMMANDS: tuple[click.Command, ...] = ()
