@@ -286,3 +286,12 @@ def test_two_nodes_send_one_mail(world, server, postgres):
         second.stop()
     world.agent.stop()
     assert subjects(server) == ["deposit rejected", "put right"]
+
+
+def test_destroying_a_rejected_deposit_does_not_put_it_right(world, server):
+    reject(world)
+    assert subjects(server) == ["deposit rejected"]
+    world.agent.configure(tlds={"example": {"end": date(2024, 1, 7), "retention_days": 0}})
+    world.agent.command("archive", "destroy", "example", "--reason", "ended", "--yes", "--trust-clock")
+    world.agent.run()
+    assert subjects(server) == []

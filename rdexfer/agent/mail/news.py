@@ -112,7 +112,7 @@ class NewsFinder:
                 yield replace(item, stage="put-right")
 
     def _is_settled(self, item: MailItem) -> bool:
-        """Tell whether the depositor has put the item right. A dismissal or an import does not count."""
+        """Tell whether the depositor put the item right. A dismissal, import or removal is no repair."""
         status, day = self.statuses[item.tld], date.fromisoformat(item.date)
         types: Collection[str] = CHAIN_TYPES if item.type in ("", *CHAIN_TYPES) else [item.type]
         if any(entry.date == day and entry.type in types for entry in status.faulty):
@@ -127,6 +127,8 @@ class NewsFinder:
             good += self._good(item.tld, status.last_full, ["full"])
         if good:
             return not all(deposit.imported for deposit in good)
+        if any(entry.name == item.name and entry.state == ReceivedState.EXPIRED for entry in entries):
+            return False  # pruned or destroyed, with nothing in its place
         # A later thin file also settles an earlier one, and any later FULL a deposit with a wild date.
         return item.topic in (Topic.REJECTED, Topic.HELD) and not dismissed
 
