@@ -8,7 +8,18 @@ from contextlib import ExitStack, suppress
 from functools import cache, partial
 from pathlib import Path
 
-from rdexfer.agent import drills, inbox, intake, notices, quarantine, receipts, refusals, store_checks, strays
+from rdexfer.agent import (
+    destruction,
+    drills,
+    inbox,
+    intake,
+    notices,
+    quarantine,
+    receipts,
+    refusals,
+    store_checks,
+    strays,
+)
 from rdexfer.agent.clock_watch import ClockWatch
 from rdexfer.agent.inbox import Upload, UploadChanged
 from rdexfer.agent.mail import sending
@@ -110,6 +121,8 @@ class Agent:
         settings = context.config.agent
         with context.ledger.read() as db:
             waiting = tlds.waiting(db)
+            unfinished = list(destruction.jobs(db))
+        yield from unfinished
         job = partial(
             Job,
             IncidentKind.PROCESS,

@@ -6,8 +6,10 @@ anything else is removed, so the certificate also lists what an interrupted run 
 
 import hashlib
 import socket
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 from sqlalchemy import Connection
 
@@ -23,8 +25,9 @@ from rdexfer.errors import ConfigError, Retryable
 from rdexfer.files import FileDigest
 from rdexfer.ledger import destructions, drills, events, facts, incidents, outbox
 from rdexfer.ledger.destructions import Destruction
-from rdexfer.ledger.incidents import IncidentKind
+from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.scratch import scratch
+from rdexfer.service.jobs import Job
 
 PASSES = 3  # the daemon may quarantine an upload, or a sender add one, while the others are removed
 # With the TLD, the names of two facts that last until the destruction is complete.
@@ -70,6 +73,30 @@ def destroy(context: AgentContext, request: DestructionRequest, shown: Destructi
     return Destroyed(destruction, certificates.read(Archive(context), destruction))
 
 
+def jobs(db: Connection) -> Iterator[Job]:
+    """Yield a job for each unfinished destruction, which fails until an operator has finished it."""
+    for name in facts.names_with_prefix(db, _DRAFT):
+        tld = name.removeprefix(_DRAFT)
+        incident = _unfinished(tld)
+        yield Job(
+            incident.kind, incident.subject, partial(_require_finished, tld=tld), tld, lane="destructions"
+        )
+
+
+def _unfinished(tld: str) -> Incident:
+    message = (
+        "it has begun and is not complete, so files may remain and there is no certificate; "
+        f"run `rdexfer archive destroy {tld}` again, unless it is still running"
+    )
+    return Incident(IncidentKind.UPKEEP, f"destruction of {tld}", tld, message)
+
+
+def _require_finished(context: AgentContext, tld: str) -> None:
+    with context.ledger.read() as db:
+        if facts.get(db, _DRAFT + tld) is not None:
+            raise Retryable(_unfinished(tld).message)
+
+
 def _carry_out(context: AgentContext, request: DestructionRequest, plan: DestructionPlan) -> None:
     tld, archive = request.tld, Archive(context)
     for _ in range(PASSES):
@@ -102,6 +129,7 @@ def _save_draft(
         draft.other_files = list(dict.fromkeys((*draft.other_files, *files)))
         draft.stores = sorted({*draft.stores, *(store.name for store in archive.stores)})
         facts.put(db, _DRAFT + tld, certificates.dump(draft).decode())
+        incidents.report(db, _unfinished(tld))  # `_certify` ends it
         if not plan.is_empty:
             facts.remove(db, _SIGNED + tld)
         for deposit in plan.deposits:

@@ -10,6 +10,10 @@ def get(db: Connection, name: str) -> str | None:
     return value
 
 
+def names_with_prefix(db: Connection, prefix: str) -> list[str]:
+    return sorted(db.scalars(select(table.c.name).where(table.c.name.startswith(prefix, autoescape=True))))
+
+
 def put(db: Connection, name: str, value: str) -> None:
     db.execute(delete(table).where(table.c.name == name))
     db.execute(insert(table), {"name": name, "value": value})

@@ -330,3 +330,26 @@ def test_object_lock_refuses_and_then_every_version_goes(world, postgres, s3):
     wait_for(lambda: clock.now() > until + timedelta(seconds=1), "the end of the lock")
     assert "other nodes" in " ".join(destroyed(world)["not_reached"])
     assert entries() == []
+
+
+@pytest.mark.parametrize("has_left", [False, True])
+def test_an_interrupted_destruction_alerts_until_it_is_finished(ended, monkeypatch, has_left):
+    def kill(*_, **__):
+        raise Killed
+
+    def reminders():
+        return [message for message in attention(ended) if "archive destroy example" in message]
+
+    ended.agent.run()
+    if has_left:
+        leave(ended)
+    with monkeypatch.context() as patch, pytest.raises(Killed):
+        patch.setattr(DiskStore, "delete", kill)
+        destroyed(ended)
+    assert data_files(ended.archive) and len(reminders()) == 1
+    assert "destruction of example" in ended.agent.command("check", expect=None).out
+    ended.agent.run(expect=3)
+    assert len(reminders()) == 1
+    destroyed(ended)
+    assert reminders() == []
+    ended.agent.run()
