@@ -215,3 +215,12 @@ def test_file_in_glacier_is_neither_damaged_nor_intact(world, s3, glacier, copie
     assert world.agent.incidents() == []
     assert not {"damaged", "mended"} & set(world.agent.actions())
     world.agent.command("archive", "scrub")
+
+
+@cluster
+def test_a_retention_that_has_just_ended_is_not_sent(s3, monkeypatch):
+    store, bucket = bucket_store(s3, "compliance")
+    now = clock.now().replace(microsecond=500_000) - timedelta(seconds=2)  # the upload takes two seconds
+    monkeypatch.setattr(clock, "now", lambda: now)
+    put(store, b"kept for 0 days", retain_until=now)
+    assert "ObjectLockRetainUntilDate" not in s3.client.head_object(Bucket=bucket, Key="copy/" + KEY)

@@ -178,6 +178,8 @@ class ObjectLock:
         """Return the fields that extend retention, if any. S3 refuses a past date and any weakening."""
         if not self._bucket.has_object_lock or until is None:
             return {}
+        if until <= clock.now():  # before rounding up, which gives a date that passes on the way
+            return {}
         until = datetime.fromtimestamp(math.ceil(until.timestamp()), UTC)
         if until <= old.get("ObjectLockRetainUntilDate", clock.now()):
             return {}
