@@ -15,6 +15,7 @@ from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, incidents, re
 from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.model import codes
 from rdexfer.model.findings import Finding
+from rdexfer.openpgp.sequoia.calls import NOT_INSTALLED
 
 log = logging.getLogger(__name__)
 
@@ -59,9 +60,16 @@ def is_in_cold_storage(fault: Finding) -> bool:
     return is_unreadable and fault.message.endswith(InColdStorage.ADVICE)
 
 
+def needs_operator(fault: Finding) -> bool:
+    """Return whether a check waits for a file in cold storage, or for the library of version 6 keys."""
+    return is_in_cold_storage(fault) or (
+        fault.code == codes.ARCHIVE_CANNOT_BE_OPENED.name and fault.message.endswith(NOT_INSTALLED)
+    )
+
+
 def is_unchecked(fault: Finding) -> bool:
     """Return whether a fault leaves it open whether the file is intact, and so is no damage."""
-    return is_outage(fault) or is_in_cold_storage(fault)
+    return is_outage(fault) or needs_operator(fault)
 
 
 def unrestorable(context: AgentContext, history: Sequence[ReceivedDeposit]) -> set[str]:

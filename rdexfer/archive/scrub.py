@@ -21,6 +21,9 @@ from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.ledger.received_deposits import Recent
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding, Finding
+from rdexfer.openpgp import supports_version_6
+from rdexfer.openpgp.sequoia.calls import NOT_INSTALLED
+from rdexfer.openpgp.sequoia.keyring import SequoiaKeyring
 from rdexfer.openpgp.summary import HIDDEN_RECIPIENT
 
 # When, and in which stores, the holds, the audit trail and the expired deposits' records were last checked.
@@ -33,6 +36,13 @@ def can_decrypt(recipients: Collection[str], key_ids: Collection[str]) -> bool:
     return any(recipient in key_ids or recipient == HIDDEN_RECIPIENT for recipient in recipients)
 
 
+def why_keys_are_unread(context: AgentContext) -> str | None:
+    """Return what to install if the keyring has version 6 secret keys and nothing can read them."""
+    if supports_version_6() or not SequoiaKeyring(context.config.openpgp.home).fingerprints(secret=True):
+        return None
+    return NOT_INSTALLED
+
+
 def scrub(
     context: AgentContext, *, tlds: Collection[str] = (), deep: bool = False, only_due: bool = False
 ) -> Iterator[Scrubbed]:
@@ -40,7 +50,7 @@ def scrub(
 
     Yields a result for each deposit, and one for each other part of the archive that has damage.
     With `only_due`, what was checked within `scrub_days` and has no open incident is left out.
-    Raises Retryable at the end if a file is in cold storage.
+    Raises Retryable at the end if a file is in cold storage, or a key needs a library that is missing.
     """
     recent = None
     if only_due:
@@ -143,11 +153,11 @@ def _noted(context: AgentContext, result: Scrubbed) -> Iterator[Scrubbed]:
 
 
 def _reported(result: Scrubbed) -> Iterator[Scrubbed]:
-    """Yield a result, and then raise Retryable if a file in cold storage could not be checked."""
-    cold = [fault for fault in result.faults if damage.is_in_cold_storage(fault)]
-    yield replace(result, faults=[fault for fault in result.faults if fault not in cold])
-    if cold:
-        raise Retryable(f"{result.subject} was not checked: {cold[0].message}")
+    """Yield a result, and then raise Retryable if a part of the check could not be made."""
+    waiting = [fault for fault in result.faults if damage.needs_operator(fault)]
+    yield replace(result, faults=[fault for fault in result.faults if fault not in waiting])
+    if waiting:
+        raise Retryable(f"{result.subject} was not checked: {waiting[0].message}")
 
 
 def _scrub_tld(
@@ -229,8 +239,9 @@ def scrub_deposit(
         and not result.lost
         and (reason := _why_unopenable(context, archive, deposit, key_ids, deep))
     ):
-        result.faults.append(codes.ARCHIVE_CANNOT_BE_OPENED.finding(reason, file=deposit.key))
-        result.can_be_opened = False
+        fault = codes.ARCHIVE_CANNOT_BE_OPENED.finding(reason, file=deposit.key)
+        result.faults.append(fault)
+        result.can_be_opened = damage.is_unchecked(fault)  # nothing is known against it
     if result.repaired and all(fault in result.repaired for fault in result.faults):
         with nullcontext(context) if locked else context.locked(deposit.tld) as holder:
             with holder.ledger.read() as db:
@@ -247,10 +258,8 @@ def _why_unopenable(
     context: AgentContext, archive: Archive, deposit: ReceivedDeposit, key_ids: Collection[str], deep: bool
 ) -> str | None:
     if not can_decrypt(deposit.recipients, key_ids):
-        return (
-            f"it is encrypted to key {', '.join(deposit.recipients)}, and the keyring has no such secret key "
-            "that can decrypt"
-        )
+        cause = why_keys_are_unread(context) or "the keyring has no such secret key that can decrypt"
+        return f"it is encrypted to key {', '.join(deposit.recipients)}, and {cause}"
     if deep:
         try:
             with private_dir(context.scratch) as folder:

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from functools import cache, partial
 
 from rdexfer import clock
-from rdexfer.archive.scrub import can_decrypt
+from rdexfer.archive.scrub import can_decrypt, why_keys_are_unread
 from rdexfer.check.running import Check, CheckWarning
 from rdexfer.config import AgentConfig, Config
 from rdexfer.context import opened
@@ -87,6 +87,7 @@ def _archive_keys(config: AgentConfig, progress: Progress) -> str:
     """Check that the keyring can decrypt every archived deposit."""
     with opened(config, progress) as context:
         key_ids = context.engine.keyring.decryption_key_ids()
+        unread = why_keys_are_unread(context)
         secret_keys = context.engine.keyring.keys(secret=True).values()
         with context.ledger.read() as db:
             groups = received_deposits.recipient_groups(db)
@@ -96,10 +97,10 @@ def _archive_keys(config: AgentConfig, progress: Progress) -> str:
         if not can_decrypt(recipients, key_ids)
     ]
     if missing:
-        raise Retryable(
-            f"archived deposits need the secret key {', '.join(missing)}; import it from your backup, "
-            "or extend it if it is a version 6 key that has expired"
+        advice = (
+            unread or "import it from your backup, or extend it if it is a version 6 key that has expired"
         )
+        raise Retryable(f"archived deposits need the secret key {', '.join(missing)}; {advice}")
     for key in secret_keys:
         ends = [key.expiry_of(part) for part in key.parts if "e" in part.usage and part.key_id in key_ids]
         if key.version == 6 and (end := min(filter(None, ends), default=None)):

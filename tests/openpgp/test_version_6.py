@@ -107,6 +107,15 @@ def test_without_the_library_nothing_is_rejected_and_the_message_says_what_to_in
         assert world.agent.states() == {}
     world.agent.run()
     assert world.agent.states() == {"07 full R0": "accepted"}
+    with monkeypatch.context() as without:
+        without.setattr(calls, "find_spec", lambda _: None)
+        for options in (), ("--deep",):
+            scrub = world.agent.command("archive", "scrub", *options, expect=3)
+            assert "[rfc9580]" in scrub.err and "DAMAGED" not in scrub.out
+        assert "from your backup" not in world.agent.command("check", expect=None).out
+        assert not [each for each in world.agent.status()["incidents"] if each["kind"] == "scrub"]
+        next(world.archive.glob("example/*/*.ryde")).write_bytes(b"damaged")
+        assert "DAMAGED" in world.agent.command("archive", "scrub", expect=1).out
 
 
 def test_a_damaged_secret_key_file_is_named_and_rejects_nothing(world, homes):
