@@ -141,6 +141,7 @@ class TldReport:
 class MonthlyReport:
     """The report to one depositor."""
 
+    agent: str
     depositor: str
     month: date  # its first day
     made_at: datetime
@@ -149,6 +150,7 @@ class MonthlyReport:
     def to_json(self) -> dict[str, Any]:
         return {
             "version": VERSION,
+            "agent": self.agent,
             "depositor": self.depositor,
             "month": f"{self.month:%Y-%m}",
             "made_at": clock.rfc3339(self.made_at),
@@ -177,7 +179,8 @@ def read_report(
         known = ", ".join(sorted(config.depositors)) or "none"
         raise ConfigError(f"there is no depositor {depositor}; the configuration has: {known}")
     reader = _Reader(db, config, depositor, month, now, names)
-    return MonthlyReport(depositor, month, now, list(filter(None, map(reader.read, sorted(names)))))
+    parts = list(filter(None, map(reader.read, sorted(names))))
+    return MonthlyReport(config.agent.name, depositor, month, now, parts)
 
 
 class _Reader:

@@ -112,6 +112,7 @@ def test_each_day_has_its_result_and_the_page_stands_alone(agent, monkeypatch, t
     assert html.xpath("//*[@id='summary']//td/text()") == ["23", "1", "1", "1", "1", "1", "2", "2"]
     assert not html.xpath("//script | //link | //*[@src or @href]")
     assert html.text_content().count(MARKUP) == 2
+    assert "by Example Escrow, the escrow agent" in html.text_content()
     assert len(html.xpath("//circle")) == 25
     assert len(html.xpath("//td[contains(@title, '-11-01')]/preceding-sibling::td")) == 6  # a Sunday
     assert len(set(html.xpath("//td/b/text()"))) == 7  # a symbol for each result
@@ -149,6 +150,9 @@ def test_a_customer_that_has_left_sees_its_deposits_their_release_and_their_end(
         (beneficiary, 1, "asked")
     ]
     assert [event["reason"] for event in now["destructions"]] == ["ended"]
+    options = "--depositor", "acme", "--month", "2024-01", "--json", "--out", tmp_path / "r.html"
+    assert agent.command("report", *options).json["agent"] == "Example Escrow"
+    assert "No deposit is kept." in (tmp_path / "r.html").read_text()
 
 
 def test_a_tld_that_changed_depositor_shows_each_only_its_own(agent, monkeypatch, tmp_path):
