@@ -124,6 +124,7 @@ def test_trust_applies_or_refuses_each_option_for_a_known_depositor(init, tmp_pa
     assert (depositor.tlds, depositor.inbox) == (("example", "shop"), tmp_path / "in")
     assert depositor.inbox.is_dir() and depositor.authorized_keys.is_file()
     assert "for example, shop" in said.out
+    assert f"receipts now go to {tmp_path / 'receipts'}," in said.out
     assert re.findall("#.*", agent.config.read_text()) == re.findall("#.*", before)
 
 

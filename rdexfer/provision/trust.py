@@ -191,6 +191,12 @@ def _change_depositor(plan: _Plan, known: Depositor, path: Path, card: Card, det
             reason = f"the files in {known.inbox} would never be received; wait until it is empty"
             _refuse(details, {"inbox": "--inbox"}, reason)
         plan.settings["inbox"] = details.inbox
+        moved = known.model_copy(update={"inbox": Path(os.path.abspath(path.parent / details.inbox))})
+        if moved.receipts_path != known.receipts_path:
+            plan.remarks.append(
+                f"receipts now go to {moved.receipts_path}, beside the new inbox; move those in "
+                f"{known.receipts_path} there, or set receipts_dir"
+            )
 
 
 def _destination(config: RegistryConfig, path: Path, card: Card, key: Key, details: Details) -> _Plan:
