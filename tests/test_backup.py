@@ -62,6 +62,7 @@ def carry(registry):
     wait_for(lambda: registry.run() and "delivered" not in registry.states().values(), "the receipts")
 
 
+@pytest.mark.interop
 def test_both_sides_are_recovered_from_a_backup_that_is_a_day_old(host, keys, tmp_path):
     backing_up, at_agent, at_registry = blocks("docs/disaster-recovery.md")[:3]
     agent = host("agent", "a", "--listen", "127.0.0.1", "--port", free_port())
