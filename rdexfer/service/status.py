@@ -127,6 +127,8 @@ def deposit_json(deposit: Deposit, side: str) -> dict[str, Any]:
     moments = {
         name: getattr(deposit, name) for name in ("watermark", "created_at", "delivered_at", "judged_at")
     }
+    if isinstance(deposit, ReceivedDeposit):
+        moments["imported"] = deposit.imported
     return {
         "tld": deposit.tld,
         "date": deposit.date.isoformat(),

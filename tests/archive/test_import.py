@@ -396,3 +396,16 @@ def test_leaving_a_leaked_key_behind_by_the_manual(world, keys, tmp_path, pass_d
     assert [keys.agent.gpg("-d", path.absolute(), check=False) for path in kept] == [b"", b""]
     rdexfer("archive", "restore", "example", "--out", "after", "--config", "new/agent.toml")
     assert next(Path("after").glob("*.xml")).read_bytes() == next(Path("before").glob("*.xml")).read_bytes()
+
+
+def test_status_and_list_tell_an_imported_deposit_from_a_live_one(quiet, old):
+    full, diff = quiet.staged("FULL", "DIFF")
+    moved(quiet.send_as_others_do(full), old)
+    run_import(quiet, old)
+    quiet.send_as_others_do(diff)
+    quiet.agent.run()
+    [record, *_] = sorted(quiet.archive.glob("example/*_full_*/record-*.json"))
+    imported = datetime.fromisoformat(json.loads(record.read_text())["imported"]).replace(microsecond=0)
+    for document in quiet.agent.status(), quiet.agent.command("archive", "list", "--json").json:
+        first, second = document["deposits"]
+        assert (datetime.fromisoformat(first["imported"]), second["imported"]) == (imported, None)
