@@ -178,12 +178,12 @@ def read_report(
     if not names:
         known = ", ".join(sorted(config.depositors)) or "none"
         raise ConfigError(f"there is no depositor {depositor}; the configuration has: {known}")
-    reader = _Reader(db, config, depositor, month, now, names)
+    reader = _ReportReader(db, config, depositor, month, now, names)
     parts = list(filter(None, map(reader.read, sorted(names))))
     return MonthlyReport(config.agent.name, depositor, month, now, parts)
 
 
-class _Reader:
+class _ReportReader:
     """Reads the parts of one report from the ledger."""
 
     def __init__(

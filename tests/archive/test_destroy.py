@@ -260,7 +260,7 @@ def test_a_hold_stops_a_destruction_that_was_cut_short(ended, monkeypatch):
         destroyed(ended)
     ended.agent.command("archive", "hold", "example", "--reason", "order 7")
     assert "order 7" in destroy(ended, "--yes", expect=2).err
-    ended.agent.run()
+    assert "destruction of example" in ended.agent.run(expect=3).err
     assert len(data_files(ended.archive)) == 5
 
 
