@@ -7,6 +7,8 @@ from datetime import UTC, date, datetime, timedelta
 import pytest
 
 from rdexfer import clock
+from rdexfer.archive import certificates
+from rdexfer.errors import Retryable
 from rdexfer.ledger import deposits, mail, received_deposits
 from tests.support import wait_for
 from tests.support.mail_server import MailServer
@@ -288,10 +290,16 @@ def test_two_nodes_send_one_mail(world, server, postgres):
     assert subjects(server) == ["deposit rejected", "put right"]
 
 
-def test_destroying_a_rejected_deposit_does_not_put_it_right(world, server):
+def test_destroying_a_rejected_deposit_does_not_put_it_right(world, server, monkeypatch):
+    def fail(*_):
+        raise Retryable("no signature")
+
     reject(world)
     assert subjects(server) == ["deposit rejected"]
     world.agent.configure(tlds={"example": {"end": date(2024, 1, 7), "retention_days": 0}})
-    world.agent.command("archive", "destroy", "example", "--reason", "ended", "--yes", "--trust-clock")
-    world.agent.run()
+    monkeypatch.setattr(certificates, "sign", fail)  # so that the daemon looks before it is complete
+    options = "--reason", "ended", "--yes", "--trust-clock"
+    world.agent.command("archive", "destroy", "example", *options, expect=3)
+    assert world.agent.states() == {"07 full R0": "expired"}
+    world.agent.run(expect=3)
     assert subjects(server) == []
