@@ -27,6 +27,7 @@ from rdexfer.model.chain import Resolution, moment
 from rdexfer.model.findings import FatalFinding, Finding, Findings, Severity, Stage
 from rdexfer.pipeline.earlier_rules import objections
 from rdexfer.pipeline.layers import LayerCache
+from rdexfer.service import domain_falls
 
 log = logging.getLogger(__name__)
 
@@ -181,6 +182,9 @@ class VerdictRecorder:
                 if old is None or deposit.state is not old.state:
                     notices.queue_verdict(self._context, db, deposit, history)
                 reversals.report(db, old, deposit, history)
+            domain_falls.review(
+                db, self._context.config, self._tld, [d for d in changed if d.key not in before]
+            )
             tlds.request_work(db, self._tld)  # those built on it are verified again, even after a crash
         self.deposits, self._chain = history, received_chain(history)
 

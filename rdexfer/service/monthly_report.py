@@ -24,6 +24,7 @@ from rdexfer.ledger import (
     tlds,
     track_record,
 )
+from rdexfer.ledger.domain_counts import domains_in
 from rdexfer.ledger.drills import Drill
 from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.ledger.summaries import DepositSummary
@@ -319,14 +320,4 @@ def _domains_by_day(revisions: Sequence[Deposit], own: Sequence[DepositSummary])
     """Return the number of domains in each day's newest good deposit."""
     good = {entry.name for entry in own if entry.met_deadline and entry.deposit_type is not None}
     in_order = sorted(revisions, key=lambda d: (d.watermark or d.created_at, d.revision))
-    return {deposit.date: _domain_count(deposit) for deposit in in_order if deposit.name in good}
-
-
-def _domain_count(deposit: Deposit) -> int | None:
-    """Return the deposit's count of domains, in the XML and the CSV model together."""
-    counts = [
-        n
-        for uri, n in deposit.counts.items()
-        if uri.rpartition(":")[2].startswith(("rdeDomain-", "csvDomain-"))
-    ]
-    return sum(counts) if counts else None
+    return {deposit.date: domains_in(deposit.counts) for deposit in in_order if deposit.name in good}

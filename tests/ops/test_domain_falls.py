@@ -91,7 +91,7 @@ def test_a_short_deposit_is_accepted_with_a_warning(world):
         SampleRegistry("example", domains=domains, start=start, seed=number).write(world.export, "FULL")
         world.carry()
 
-    sides = [world.registry]
+    sides = [world.registry, world.agent]
     for side in sides:
         side.configure(defaults={"domain_fall_minimum": 5})
     deposit(0, 20)
