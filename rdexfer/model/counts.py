@@ -97,6 +97,8 @@ class Inventory:
         self._totals: Counter[str] = Counter()
         # By standard namespace, RCDN (None for all), whether the name is that RCDN, sponsor and IANA id.
         self._details: Counter[tuple[str, str | None, bool, str | None, str | None]] = Counter()
+        # By standard namespace, all the RCDNs that the name is at or below, sponsor and IANA id.
+        self._places: Counter[tuple[str, tuple[str, ...], str | None, str | None]] = Counter()
 
     # Filling
 
@@ -128,10 +130,12 @@ class Inventory:
     ) -> None:
         """Note the name and sponsor of objects. Only the name's parent matters, unless it is in `rcdns`."""
         self._details[uri, None, False, sponsor, gurid] += number
-        labels = name.split(".")
+        labels, zones = name.split("."), []
         for start in range(len(labels)):
             if (rcdn := ".".join(labels[start:])) in self.rcdns:
                 self._details[uri, rcdn, start == 0, sponsor, gurid] += number
+                zones.append(rcdn)
+        self._places[uri, tuple(zones), sponsor, gurid] += number
 
     # Asking
 
@@ -152,6 +156,22 @@ class Inventory:
         groups = self._groups(self._envelope.counts, self._is_full)
         counted = _OPTIONAL_URIS.union(*(group.uris for group in groups))
         return {uri: number for uri, number in self._totals.items() if number and uri not in counted}
+
+    def outside_selections(self) -> dict[str, int]:
+        """Return, by namespace, how many objects are left out by counts that all select by rcdn or registrar."""
+        selections: dict[str, set[_Selection]] = {}
+        for group in self._groups(self._envelope.counts, self._is_full):
+            # A count that cannot be checked may cover anything.
+            selection = _Selection() if self._why_unchecked(group) else group.selection
+            for uri in group.uris:
+                selections.setdefault(uri, set()).add(selection)
+        outside: Counter[str] = Counter()
+        for (uri, zones, sponsor, gurid), number in self._places.items():
+            registrars = (None, self._registrar(sponsor, gurid))
+            own = {_Selection(zone, registrar) for zone in (None, *zones) for registrar in registrars}
+            if uri in selections and own.isdisjoint(selections[uri]):
+                outside[uri] += number
+        return dict(sorted(outside.items()))
 
     def true_counts(self, claims: Sequence[Count]) -> list[Count]:
         """Return `claims` corrected for a FULL of these objects. A count that cannot be checked is kept."""
@@ -214,11 +234,14 @@ class Inventory:
             return "these objects have no sponsoring registrar"
         return None
 
+    def _registrar(self, sponsor: str | None, gurid: str | None) -> str | None:
+        """Return IANA's id for an accredited registrar, and the registry's own for any other."""
+        return gurid or self.gurids.get(sponsor or "") or sponsor or None
+
     def _index(self) -> "_Index":
         index: _Index = Counter()
         for (uri, rcdn, is_rcdn, sponsor, gurid), number in self._details.items():
-            # The id is IANA's for an accredited registrar, and the registry's own for any other.
-            for registrar in {None, gurid or self.gurids.get(sponsor or "") or sponsor or None}:
+            for registrar in {None, self._registrar(sponsor, gurid)}:
                 index[uri, _Selection(rcdn, registrar), is_rcdn] += number
         for uri, number in self._totals.items():
             index[uri, _Selection(), False] = number

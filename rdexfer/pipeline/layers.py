@@ -43,6 +43,12 @@ def options_for(config: Config, tld: str | None, scratch: Path | None) -> Option
     )
 
 
+def with_profile_rules(config: Config, options: Options) -> Options:
+    """Return the options for a verification whose report will be given to `with_profile`."""
+    settings = config.tld(options.tld)
+    return options if settings.profile == "none" else Suite(settings, options).with_rules(options)
+
+
 def with_profile(config: Config, options: Options, report: Report, type: str, progress: Progress) -> Report:
     """Add the results of the TLD's profile to `report`. `type` is as in the deposit's name."""
     settings = config.tld(options.tld)
@@ -55,7 +61,8 @@ def verify_alone(
     """Verify a deposit with its TLD's settings, but without its earlier deposits."""
     options = options_for(config, name.tld, None)
     options = replace(options, format=format or options.format, bulk_type=bulk_type_of(name.type))
-    return with_profile(config, options, verify(xml, options, progress=progress), name.type, progress)
+    report = verify(xml, with_profile_rules(config, options), progress=progress)
+    return with_profile(config, options, report, name.type, progress)
 
 
 class LayerCache(Generic[D]):
@@ -81,9 +88,10 @@ class LayerCache(Generic[D]):
         covered = place.covered
         # The layer of the deposit before a FULL serves one small check, and is not worth making again.
         previous = chain.before(deposit) if deposit.deposit_type is DepositType.FULL else None
+        options = with_profile_rules(self._context.config, self.options)
         try:
             # `verify` checks each layer as it reads it, and they are nearly always intact.
-            report = self._verify(xml, deposit, bases, covered, previous)
+            report = self._verify(xml, deposit, options, bases, covered, previous)
         except DamagedLayer as error:
             error.path.unlink(missing_ok=True)
             lost = [other for other in (*bases, *covered) if not self._make_again(other, chain)]
@@ -94,7 +102,8 @@ class LayerCache(Generic[D]):
             if any(base in lost for base in bases):
                 bases = covered = ()
             skipped = [_not_compared(other) for other in covered if other in lost]
-            report = self._verify(xml, deposit, bases, [d for d in covered if d not in lost], known=skipped)
+            covered = tuple(other for other in covered if other not in lost)
+            report = self._verify(xml, deposit, options, bases, covered, known=skipped)
         return with_profile(self._context.config, self.options, report, deposit.type, self._context.progress)
 
     def criteria(self, type: str) -> tuple[object, ...]:
@@ -111,6 +120,7 @@ class LayerCache(Generic[D]):
         self,
         xml: Path,
         deposit: D,
+        options: Options,
         bases: Sequence[D],
         covered: Sequence[D] = (),
         previous: D | None = None,
@@ -118,7 +128,7 @@ class LayerCache(Generic[D]):
     ) -> Report:
         return verify(
             xml,
-            replace(self.options, bulk_type=bulk_type_of(deposit.type)),
+            replace(options, bulk_type=bulk_type_of(deposit.type)),
             base=[self._layer(base) for base in bases],
             covered=[self._layer(other) for other in covered],
             previous=self._layer(previous) if previous else None,
@@ -144,7 +154,7 @@ class LayerCache(Generic[D]):
             return False
         with private_dir(self._context.scratch) as folder:
             if xml := self._source(deposit, folder):
-                self._verify(xml, deposit, bases)
+                self._verify(xml, deposit, self.options, bases)
         return layer_is_usable(self._layer(deposit))
 
     def tidy(self, chain: Chain[D]) -> None:

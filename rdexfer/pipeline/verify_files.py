@@ -38,7 +38,8 @@ def examine(
 ) -> list[tuple[Report, Opening | None]]:
     """Open and verify `files` as one chain. Return each deposit's report and, if sealed, its opening."""
     with _opened(files, config, progress) as (work, openings):
-        outcomes = _verified(files, openings, replace(chosen, scratch=work), progress)
+        options = suite.with_rules(chosen) if suite else chosen
+        outcomes = _verified(files, openings, replace(options, scratch=work), progress)
         if suite is None:
             return outcomes
         configured = config.tld_names if config else []

@@ -1,5 +1,11 @@
 """The cases about a deposit's contents, rde-04 to rde-15, on top of the ordinary verification."""
 
+from collections.abc import Iterable
+
+from rdexfer.model.envelope import DepositType
+from rdexfer.model.formats import RFC
+from rdexfer.model.policy import Policy
+from rdexfer.reader.schemas import load_schemas
 from rdexfer.config import RstInputs
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding
@@ -9,9 +15,10 @@ from rdexfer.rst import cases, declarations
 from rdexfer.rst.case_results import CaseResults, Model
 from rdexfer.rst.lists import Lists
 from rdexfer.rst.models import Models, choose_models, registrant_fields
-from rdexfer.rst.rules import Rules
-from rdexfer.rst.scan import Scan, scan, stray_quotes
-from rdexfer.verify import Report
+from rdexfer.rst.rules import Rules, allowed_states
+from rdexfer.rst.scan import scan_csv, scan_xml, stray_quotes
+from rdexfer.verify import Options, Report
+from rdexfer.verify.batch_rules import Scan
 from rdexfer.verify.report import CheckType
 from rdexfer.verify.run import VerifyRun
 
@@ -46,7 +53,7 @@ def judge_contents(
     try:
         manifest = read_manifest(job.xml, lambda _done: job.advance())
         tld = manifest.envelope.tld or job.options.tld
-        models, found = _scan(job, report, manifest, tld, inputs, lists)
+        models, found = _scan(job, report, manifest, inputs, lists)
     except FatalFinding as refusal:
         results.not_run(cases.CASES[3:], f"the deposit cannot be read: {refusal.finding.message}")
         return
@@ -69,20 +76,36 @@ def judge_contents(
     _note_gaps(results, report, tld, inputs, models, lists)
 
 
+def likely_rules(manifest: Manifest, options: Options, inputs: RstInputs, lists: Lists) -> Rules | None:
+    """Return the rules that a deposit will most likely need, or None if the suite will not read it."""
+    if manifest.format is not RFC or manifest.envelope.type is not DepositType.FULL:
+        return None
+    return _rules(manifest, options, choose_models(inputs, {}, manifest, manifest.likely_policies), lists)
+
+
+def _rules(manifest: Manifest, options: Options, models: Models, lists: Lists) -> Rules:
+    envelope, states = manifest.envelope, allowed_states(load_schemas(options.schemas, RFC))
+    return Rules(states, envelope.tld or options.tld, envelope.watermark, models, lists)
+
+
 def _scan(
-    job: VerifyRun, report: Report, manifest: Manifest, tld: str | None, inputs: RstInputs, lists: Lists
+    job: VerifyRun, report: Report, manifest: Manifest, inputs: RstInputs, lists: Lists
 ) -> tuple[Models, Scan]:
     """Return the registry's models, and what the rules for those models find in the objects."""
 
-    def under(models: Models) -> Scan:
-        rules = Rules(job.profile, tld, manifest.envelope.watermark, models, lists)
-        return scan(job, manifest, rules, lists.idn_tables or frozenset())
+    def rules_for(policies: Iterable[Policy]) -> Rules:
+        return _rules(manifest, job.options, choose_models(inputs, report.counts, manifest, policies), lists)
 
-    likely = choose_models(inputs, report, manifest, manifest.likely_policies)
-    found = under(likely)
+    if report.extra:
+        applied, in_xml = report.extra
+    else:
+        applied = rules_for(manifest.likely_policies)
+        in_xml = scan_xml(job, applied)
     # A policy between the objects may point to another data model, which costs a second reading.
-    models = choose_models(inputs, report, manifest, found.policies)
-    return models, found if models == likely else under(models)
+    rules, found = rules_for(in_xml.policies), Scan()
+    found.add(in_xml if rules == applied else scan_xml(job, rules))
+    scan_csv(job, manifest, rules, found)
+    return rules.models, found
 
 
 def _skip_cases(results: CaseResults, manifest: Manifest, models: Models, found: Scan, lists: Lists) -> None:

@@ -6,8 +6,6 @@ import json
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
-from importlib import resources
 from pathlib import Path
 
 from lxml import etree
@@ -15,7 +13,7 @@ from lxml import etree
 from rdexfer.config import RstInputs
 from rdexfer.errors import ConfigError
 from rdexfer.reader.encoding import marked_encoding
-from rdexfer.rst import syntax
+from rdexfer.model import syntax
 
 MAX_LIST_BYTES = 16 * 1024 * 1024  # IANA's longest has about one megabyte
 
@@ -90,13 +88,6 @@ def _sources(inputs: RstInputs) -> list[tuple[Path | None, _ListFormat]]:
         (inputs.epp_extensions_file, _EPP_EXTENSIONS),
         (inputs.idn_tables_file, _IDN_TABLES),
     ]
-
-
-@cache
-def country_codes() -> frozenset[str]:
-    """Return the ISO 3166-1 alpha-2 codes, as the time zone database has them."""
-    table = resources.files("tzdata.zoneinfo").joinpath("iso3166.tab").read_text("utf-8")
-    return frozenset(re.findall(r"(?m)^([A-Z]{2})\t", table))
 
 
 def _read(path: Path, form: _ListFormat) -> frozenset[str]:

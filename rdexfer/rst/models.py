@@ -1,6 +1,6 @@
 """The registry's data model and host model: as the operator gives them, or as the deposit suggests."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from rdexfer.config import RstInputs
@@ -9,7 +9,6 @@ from rdexfer.model.csv_definitions import CsvField, Definition
 from rdexfer.model.objects import CONTACT, DOMAIN, HOST, ObjectType
 from rdexfer.model.policy import Policy
 from rdexfer.reader.manifest import Manifest
-from rdexfer.verify import Report
 
 REGISTRANT = DOMAIN.field("registrant")
 
@@ -31,14 +30,14 @@ class Models:
 
 
 def choose_models(
-    inputs: RstInputs, report: Report, manifest: Manifest, policies: Iterable[Policy]
+    inputs: RstInputs, counts: Mapping[str, int], manifest: Manifest, policies: Iterable[Policy]
 ) -> Models:
     """Return the models in `inputs`, and infer from the deposit any that is not given."""
 
     def has(kind: ObjectType) -> bool:
         uris = (kind.xml_uri, kind.csv_uri or "")
         claimed = any(count.value for count in manifest.envelope.counts if count.uri in uris)
-        return claimed or any(report.counts.get(uri) for uri in uris)
+        return claimed or any(counts.get(uri) for uri in uris)
 
     in_csv = (field and field.is_required for _, field in registrant_fields(manifest))
     data: DataModel = "minimum"

@@ -2,15 +2,18 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 from rdexfer.config import RstInputs
 from rdexfer.model import codes
 from rdexfer.model.envelope import DepositType
 from rdexfer.model.names import CHAIN_TYPES, bulk_type_in
 from rdexfer.progress import Progress
+from rdexfer.reader.manifest import Manifest
+from rdexfer.rst.rules import Rules
 from rdexfer.rst import cases
 from rdexfer.rst.case_results import CaseResults, RstReport
-from rdexfer.rst.contents import judge_contents
+from rdexfer.rst.contents import judge_contents, likely_rules
 from rdexfer.rst.lists import Lists
 from rdexfer.rst.sealed_cases import run_sealed_cases
 from rdexfer.ryde.opening import Opening
@@ -31,6 +34,21 @@ class Suite:
         self._inputs = inputs
         self._options = options
         self._rehearsal = rehearsal
+
+    def with_rules(self, options: Options) -> Options:
+        """Return options under which the verifier applies the suite's rules as it reads a FULL's XML.
+
+        That saves the suite a reading of its own, and keeps one fault from being reported under two codes.
+        """
+
+        def rules(manifest: Manifest) -> Rules | None:
+            return likely_rules(manifest, options, self._inputs, self._lists)
+
+        return replace(options, extra_rules=rules)
+
+    @cached_property
+    def _lists(self) -> Lists:
+        return Lists.load(self._inputs)
 
     def apply(self, report: Report, type: str, progress: Progress) -> RstReport:
         """Run the suite on a deposit's XML if `type`, the type in its name, is "full"."""
@@ -85,7 +103,7 @@ class Suite:
     def _run_content_cases(
         self, results: CaseResults, report: Report, opening: Opening | None, progress: Progress
     ) -> None:
-        xml, options, lists = report.file, self._options, Lists.load(self._inputs)
+        xml, options, lists = report.file, self._options, self._lists
         if opening and opening.unsealed:
             xml, options = opening.unsealed.xml, replace(options, scratch=opening.work)
         with private_folder(options) as scratch:

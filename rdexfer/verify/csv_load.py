@@ -20,6 +20,7 @@ from rdexfer.reader.csv_files import MAX_ROW_CHARACTERS
 from rdexfer.verify.csv_file import CsvByteStats, Prepared, prepare
 from rdexfer.verify.csv_plan import CsvColumn, CsvPlan, make_plan
 from rdexfer.verify.csv_types import collapses_whitespace, faults, surely_valid
+from rdexfer.verify.csv_values import CsvValueChecks
 from rdexfer.verify.dataset import BATCH_ROWS, Dataset
 from rdexfer.verify.loose_children import ROW_KEY, row_key_of
 from rdexfer.verify.profile_objects import properties_digest, property_column
@@ -35,11 +36,12 @@ def load_csv(job: VerifyRun, dataset: Dataset, definitions: Sequence[Definition]
     """Check and load the CSV files. Return False if some rows could not be read."""
     relations = Relations(definitions, job.profile.with_defaults, job.options.object_keys)
     dataset.profile_objects.types |= {kind.name: kind for kind in relations.profile_types}
-    whole = True
+    whole, checks = True, CsvValueChecks(dataset)
     work: list[tuple[int, CsvPlan, CsvFile]] = []
     for definition in definitions:
         try:
             plan = make_plan(job, definition, relations)
+            checks.check_definition(plan)
             work += [(len(work) + number, plan, file) for number, file in enumerate(definition.files)]
         except FatalFinding as refusal:
             job.findings.add(refusal.finding)
@@ -55,23 +57,26 @@ def load_csv(job: VerifyRun, dataset: Dataset, definitions: Sequence[Definition]
                 job.findings.add(finding)
             try:
                 if prepared.readable:
-                    _load(dataset, plan, prepared)
+                    _load(dataset, plan, prepared, checks)
             except FatalFinding as refusal:
                 job.findings.add(refusal.finding)
                 prepared.readable = False
             whole &= prepared.readable
             prepared.path.unlink(missing_ok=True)
+    if whole:
+        checks.report()
     return whole
 
 
-def _load(dataset: Dataset, plan: CsvPlan, prepared: Prepared) -> None:
+def _load(dataset: Dataset, plan: CsvPlan, prepared: Prepared, checks: CsvValueChecks) -> None:
     table = _table(dataset, plan)
-    values = _values(plan, table, dataset.tld)
+    values = _values(plan, table, dataset.tld) | checks.columns(plan, table)
     first = table.rows
     if not _load_directly(dataset, plan, prepared, table, values):
         prepared.rewrite(dataset.job)
         source = _source(plan, prepared, ",", _BUFFER_BYTES // 4)
         dataset.insert(table, "csv", values, source, prepared.file.reference)
+    checks.note_loaded(plan, table, first)
     start = first
     in_doubt = f"SELECT rowid, key, doubts FROM {table} WHERE doubts IS NOT NULL"
     while rows := dataset.execute(f"{in_doubt} AND rowid >= {start} LIMIT {BATCH_ROWS}"):

@@ -37,6 +37,15 @@ def link_problems(envelope: Envelope, before: LayerMetadata) -> Iterator[tuple[C
             yield codes.WATERMARK_EQUALS_BASE, f"the watermark {ours} is also that of its base"
 
 
+def id_problems(envelope: Envelope, earlier: Sequence[LayerMetadata]) -> Iterator[tuple[Code, str]]:
+    """Report an id that is also that of an earlier deposit (RFC 8909 section 5.1). A resend keeps its id."""
+    days = [each.watermark.date() for each in earlier if each.id == envelope.id]
+    if others := [day for day in days if day != envelope.watermark.date()]:
+        yield codes.DEPOSIT_ID_REUSED, f"its id {envelope.id} is also that of the deposit of {others[-1]}"
+    elif envelope.id == envelope.prev_id and envelope.type is not DepositType.FULL:
+        yield codes.DEPOSIT_ID_REUSED, f"its id {envelope.id} is also its prevId"
+
+
 def check_covered_changes(dataset: Dataset, covered: Sequence[Layer]) -> None:
     """Report each object of the base that a covered deposit changed or deleted, and this one leaves alone.
 

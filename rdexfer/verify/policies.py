@@ -12,8 +12,8 @@ from lxml import etree
 
 from rdexfer.model import codes
 from rdexfer.model.findings import Code
-from rdexfer.model.namespaces import local_name
-from rdexfer.model.objects import OBJECT_TYPES, Field, ObjectType
+from rdexfer.model.namespaces import URIS, local_name, uri_of
+from rdexfer.model.objects import DEPOSIT, OBJECT_TYPES, Field, ObjectType
 from rdexfer.model.policy import Policy
 from rdexfer.reader.patterns.content_model import Requirement
 from rdexfer.reader.schemas import SchemaSet
@@ -24,6 +24,7 @@ MAX_PATH_CHARACTERS = 1000
 _NAME = r"(?:[A-Za-z_][\w.-]*:)?[A-Za-z_][\w.-]*"
 _PREDICATE = re.compile(rf"""\[ ?(@?{_NAME}(?:/@?{_NAME})*) ?(= ?(?:'[^']*'|"[^"]*"))? ?\]""", re.ASCII)
 _STEP = re.compile(rf"(/{{0,2}})(@?{_NAME})((?:{_PREDICATE.pattern})*)", re.ASCII)
+_XS_ELEMENT = f"{{{URIS['xs']}}}element"
 _CONTAINERS = ("deposit", "contents", "deletes")
 _ATTRIBUTE_IS = re.compile(r"""\[ ?@([A-Za-z]+) ?= ?(['"])([A-Za-z0-9]+)\2 ?\]""")
 
@@ -108,6 +109,30 @@ def compile_policy(policy: Policy, profile: SchemaSet, *, thin: bool) -> Rule:
     code = codes.POLICY_ASKS_FOR_CONTACTS if leftover else codes.POLICY_ELEMENT_MISSING
     for_patterns = _for_patterns(scope, element, tag_of, profile)
     return Rule(policy, code, f"{in_scope}[not({required})]", having, field, *for_patterns)
+
+
+def why_scope_is_empty(policy: Policy, profile: SchemaSet) -> str | None:
+    """Return why no valid deposit can have an element in the scope of a policy that compiles, if so."""
+    namespaces, parent = dict(policy.namespaces), None
+    for slashes, name, _ in _steps(policy.scope):
+        prefix, _, local = name.rpartition(":")
+        if prefix:
+            element = f"{{{namespaces[prefix]}}}{local}"
+            if not _may_be_declared(element, profile):
+                return f"no schema has an element {name} in {namespaces[prefix][:200]}"
+            if slashes == "/" and element in profile.kinds and parent != "contents":
+                return f"{name} is a child of contents"
+        parent = local
+    return None
+
+
+def _may_be_declared(element: str, profile: SchemaSet) -> bool:
+    """Return False if the element's namespace has no schema, or is an object type's and does not have it."""
+    for known in (DEPOSIT, *(kind.xml_tag for kind in profile.format.kinds)):
+        if uri_of(known) == uri_of(element) and (declaration := profile.declaration(known)) is not None:
+            declared = declaration.getroottree().iter(_XS_ELEMENT)
+            return any(each.get("name") == local_name(element) for each in declared)
+    return uri_of(element) in profile.namespaces
 
 
 def _for_patterns(

@@ -1,6 +1,6 @@
 """What a caller asks of a verification, and what it gets back."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
@@ -9,7 +9,9 @@ from typing import Any
 from rdexfer.clock import rfc3339
 from rdexfer.model.envelope import Envelope, FormatName
 from rdexfer.model.findings import Finding, Severity
+from rdexfer.reader.manifest import Manifest
 from rdexfer.reader.xml_split import FRAGMENT_BYTES
+from rdexfer.verify.batch_rules import ExtraRules, Scan
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Options:
     # For an object type that a profile adds: the property that identifies it, by the type's name.
     object_keys: Mapping[str, str] = field(default_factory=dict)
     bulk_type: str | None = None  # "thin" or "thick-N" for a bulk data file, as in its name
+    # Returns further rules for a deposit, to be applied to its XML objects in the same reading.
+    extra_rules: Callable[[Manifest], ExtraRules | None] | None = None
 
 
 class CheckType(StrEnum):
@@ -58,6 +62,8 @@ class Report:
     counts: dict[str, int]
     findings: list[Finding]
     skipped: tuple[SkippedCheck, ...] = ()
+    # The rules that `Options.extra_rules` gave, and what they found. That is not among `findings`.
+    extra: tuple[ExtraRules, Scan] | None = field(default=None, compare=False, repr=False)
 
     @property
     def ok(self) -> bool:

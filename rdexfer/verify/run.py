@@ -19,6 +19,7 @@ from rdexfer.model.formats import FORMATS, Format
 from rdexfer.parallel import ordered_map, usable_cores
 from rdexfer.progress import Progress
 from rdexfer.reader.schemas import load_schemas
+from rdexfer.verify.batch_rules import ExtraRules, Scan
 from rdexfer.verify.report import CheckType, Options, SkippedCheck
 
 PROGRESS_SECONDS = 0.2
@@ -46,6 +47,8 @@ class VerifyRun:
         self.workers = options.workers or min(usable_cores(), MAX_DEFAULT_WORKERS)
         self.findings = self.new_findings()
         self.skipped: list[SkippedCheck] = []
+        self.extra_rules: ExtraRules | None = None
+        self.extra_scan: Scan | None = None  # what they found, once all the XML has been read
         self.interrupt: Callable[[], None] = lambda: None  # stops the query that is running
         self._cancelled = threading.Event()
         self._done: deque[int] = deque()

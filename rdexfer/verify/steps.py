@@ -24,7 +24,7 @@ from rdexfer.verify.counts import check_counts, count_objects, reported
 from rdexfer.verify.csv_load import load_csv
 from rdexfer.verify.dataset import Dataset, open_dataset
 from rdexfer.verify.layer import Layer, LayerMetadata, read_layer, write_layer
-from rdexfer.verify.links import check_covered_changes, link_problems
+from rdexfer.verify.links import check_covered_changes, id_problems, link_problems
 from rdexfer.verify.objects import check_new_policies, check_objects
 from rdexfer.verify.report import Options, Report
 from rdexfer.verify.run import VerifyRun, private_folder
@@ -85,6 +85,9 @@ def _verify(
                 codes.FORMAT_UNEXPECTED.finding(surveyed.misread, object="deposit", file=job.xml.name)
             )
         _add(job, envelope_problems(surveyed))
+        _add(job, id_problems(envelope, [each.facts for each in layers]))
+        if job.options.extra_rules and job.options.bulk_type is None:
+            job.extra_rules = job.options.extra_rules(surveyed)
         past = _check_link(job, envelope, layers, _read_layers(job, covered))
         with open_dataset(job) as dataset:
             counts = _check_contents(dataset, surveyed, past, layer)
@@ -92,7 +95,8 @@ def _verify(
         job.findings.add(refusal.finding)
         job.not_run("the remaining checks", "the deposit cannot be read")
     findings = sorted(job.findings, key=lambda finding: (_RANK[finding.severity], finding.code))
-    return Report(job.xml, envelope, counts, findings, tuple(job.skipped))
+    extra = (job.extra_rules, job.extra_scan) if job.extra_rules and job.extra_scan else None
+    return Report(job.xml, envelope, counts, findings, tuple(job.skipped), extra)
 
 
 def _read_layers(job: VerifyRun, paths: Sequence[Path]) -> list[Layer]:
@@ -153,7 +157,7 @@ def _check_contents(dataset: Dataset, surveyed: Manifest, past: _Past, layer: Pa
     # RFC 8909 section 5.2: the deletes of a FULL are ignored.
     definitions = [definition for definition in surveyed.definitions if not (is_full and definition.deletes)]
     if not load_csv(job, dataset, definitions):
-        job.not_run("the tests of counts, references and duplicates", "some CSV files cannot be read")
+        job.not_run("the tests of counts, references, duplicates and CSV values", "some CSV files cannot be read")
         return {}
 
     if past.base:

@@ -19,8 +19,10 @@ from rdexfer.reader.profile_types import XmlTypes, identify, unclear_delete
 from rdexfer.reader.xml_batches import ParsedFragment, XmlBatchReader
 from rdexfer.reader.xml_split import XmlFragment
 from rdexfer.verify import validation
+from rdexfer.verify.batch_rules import ExtraRules, Scan, merged
 from rdexfer.verify.policies import Rule
 from rdexfer.verify.tables import MANY, Role
+from rdexfer.verify.xml_values import XmlValueChecks
 
 # Far more than the schemas define. Each name takes memory, in our tables and in those of libxml2.
 MAX_NAMES = 10_000
@@ -56,35 +58,58 @@ class FragmentResult:
     policies: list[Policy] = field(default_factory=list)
     containers_lacking: set[Policy] = field(default_factory=set)
     containers_having: set[Policy] = field(default_factory=set)
+    extra: Scan | None = None  # what the caller's extra rules found
 
 
 class FragmentReader:
     """Reads the fragments of one deposit. It learns how the deposit is written, and threads may share it."""
 
-    def __init__(self, types: XmlTypes, rules: Sequence[Rule], use_patterns: bool) -> None:
-        self._types, self._rules = types, rules
+    def __init__(
+        self,
+        types: XmlTypes,
+        rules: Sequence[Rule],
+        use_patterns: bool,
+        is_thin: bool = False,
+        extra: ExtraRules | None = None,
+    ) -> None:
+        self._types, self._rules, self._extra = types, rules, extra
         format = types.schemas.format
-        selection = {
+        self._values = XmlValueChecks(format, is_thin, extra)
+        identifiers = {
             kind.name: [each for each in format.properties(kind) if each.name in row_layout(kind)]
             for kind in format.kinds
         }
-        self._objects = XmlBatchReader(
-            types.schemas,
-            selection,
-            use_patterns=use_patterns,
-            requirements=[each for rule in rules for each in rule.requirements],
-            not_by_pattern={tag for rule in rules for tag in rule.needs_tree},
-        )
+
+        def reader(with_details: bool) -> XmlBatchReader:
+            values = self._values.selection(with_details=with_details)
+            return XmlBatchReader(
+                types.schemas,
+                merged(identifiers, values, extra.selection if extra else {}),
+                use_patterns=use_patterns,
+                requirements=[each for rule in rules for each in rule.requirements],
+                not_by_pattern={tag for rule in rules for tag in rule.needs_tree},
+            )
+
+        self._detailed = reader(with_details=True)
+        self._objects = reader(with_details=False)  # until a fragment needs the details
 
     def read(self, piece: XmlFragment) -> FragmentResult:
-        """Validate a fragment, apply the policies' rules, and collect its identifiers."""
-        parsed = self._objects.parse(piece)
+        """Validate a fragment, apply the policies and the value rules, and collect its identifiers."""
+        reader = self._objects
+        parsed = reader.parse(piece)
         result = _check_tree(parsed, self._types, self._rules)
         if len(result.names) > MAX_NAMES:
             return result
+        batches = reader.batches(parsed)
+        if reader is not self._detailed and self._values.needs_details(parsed, batches):
+            self._objects = self._detailed
+            return self.read(piece)
         result.tags.update({tag: len(objects.batch) for tag, objects in parsed.recognised.items()})
-        for name, batch in self._objects.batches(parsed).items():
+        for name, batch in batches.items():
             result.rows[name, Role.OBJECT] = _identifiers(batch)
+        self._values.check(batches, result.findings)
+        if self._extra:
+            result.extra = self._extra.check(batches.values())
         if result.names:
             result.container_error = validation.container_error(parsed.root, self._types.schemas)
         return result

@@ -19,9 +19,10 @@ from rdexfer.reader.manifest import Manifest
 from rdexfer.reader.profile_types import xml_types
 from rdexfer.reader.xml_boundaries import MAX_OBJECT_BYTES
 from rdexfer.reader.xml_split import read_fragments
+from rdexfer.verify.batch_rules import Scan
 from rdexfer.verify.dataset import Dataset
 from rdexfer.verify.fragment_pool import fragment_reader
-from rdexfer.verify.policies import MAX_POLICIES, Rule, Unsupported, compile_policy
+from rdexfer.verify.policies import MAX_POLICIES, Rule, Unsupported, compile_policy, why_scope_is_empty
 from rdexfer.verify.run import VerifyRun
 from rdexfer.verify.sql import key_of, read_spool
 from rdexfer.verify.tables import Role
@@ -42,6 +43,7 @@ class XmlContents:
     containers_lacking: set[Policy] = field(default_factory=set)
     containers_having: set[Policy] = field(default_factory=set)
     spools: dict[tuple[str, Role], Path] = field(default_factory=dict)
+    extra: Scan = field(default_factory=Scan)
 
     def take(self, piece: FragmentResult) -> None:
         """Add the results of the next fragment."""
@@ -49,6 +51,8 @@ class XmlContents:
         self.findings.extend(piece.findings)
         self.container_error = self.container_error or piece.container_error
         self.tags += piece.tags
+        if piece.extra:
+            self.extra.add(piece.extra)
         self.has_deletes |= piece.has_deletes
         self.policies |= dict.fromkeys(piece.policies)
         self.containers_lacking |= piece.containers_lacking
@@ -64,6 +68,8 @@ def load_xml(dataset: Dataset, surveyed: Manifest, inherited: Sequence[Policy]) 
     # A policy binds the objects before it too, so one that the survey missed costs a second reading.
     if tuple(contents.policies) != surveyed.likely_policies:
         contents = _read(job, surveyed, [*inherited, *contents.policies], counts_as_progress=False)
+    contents.extra.policies = contents.policies
+    job.extra_scan = contents.extra
     if contents.container_error:
         error = codes.SCHEMA_VALIDATION_ERROR
         job.findings.add(error.finding(contents.container_error, object="deposit", file=job.xml.name))
@@ -97,6 +103,10 @@ def _read(
                 f"the policy for {policy.element[:200]} in {policy.scope[:200]} was not evaluated: {error}"
             )
             contents.findings.add(codes.POLICY_NOT_EVALUATED.finding(message, object="policy"))
+        else:
+            if reason := why_scope_is_empty(policy, job.profile):
+                message = f"the scope {policy.scope[:200]} can match nothing: {reason}"
+                contents.findings.add(codes.POLICY_MATCHES_NOTHING.finding(message, object="policy"))
     with ExitStack() as stack:
         read = stack.enter_context(fragment_reader(job, contents.rules, surveyed.xml_bytes))
         options = job.options

@@ -50,7 +50,7 @@ def host(name="ns1.one.test", roid="H1-T", **fields):
 
 def domain(name="one.test", **fields):
     roid = "D" + re.sub(r"\W", "", name) + "-T"
-    return {"kind": "domain", "name": name, "roid": roid, "clID": "reg1", "crDate": DATE} | fields
+    return {"kind": "domain", "name": name, "roid": roid, "clID": "reg1", "crDate": DATE, "exDate": DATE} | fields
 
 
 def nndn(name="blocked.test", **fields):
@@ -79,7 +79,7 @@ def xml_object(o):
         return "".join(e(name, o[name]) for name in names.split() if o.get(name))
 
     status = e("status", "", ' s="ok"')
-    custody = some("clID crRr crDate upRr")
+    custody = some("clID crRr crDate exDate upRr")
     if o.get("reRr"):
         parts = (e("trStatus", "pending"), some("reRr"), e("reDate", DATE), some("acRr"), e("acDate", DATE))
         custody += e("trnData", "".join(parts))
@@ -117,7 +117,8 @@ def csv_rows(o):
     parent = {f'{CSV_NAMES[kind, key]} parent="true"': o[key]} if key else {}
     if kind == "domain":
         own = {"rdeCsv:fRegistrant": o.get("registrant", ""), "rdeCsv:fIdnTableId": o.get("idnTableId", "")}
-        yield "domain", {"csvDomain:fName": o["name"], **custody, **own, "rdeCsv:fCrDate": o["crDate"]}
+        dates = {"rdeCsv:fExDate": o.get("exDate", ""), "rdeCsv:fCrDate": o["crDate"]}
+        yield "domain", {"csvDomain:fName": o["name"], **custody, **own, **dates}
         for id in o.get("contact", ()):
             yield "domainContacts", parent | {"csvContact:fId": id, "csvDomain:fContactType": "admin"}
         for name in o.get("hostObj", ()):
@@ -147,7 +148,7 @@ def csv_rows(o):
         own = {"rdeCsv:fIdnTableId": o.get("idnTableId", ""), "csvNNDN:fNameState": "blocked"}
         yield "NNDN", {"csvNNDN:fAName": o["aName"], **own}
     else:
-        yield "idnLanguage", {"rdeCsv:fIdnTableId": o["id"], "rdeCsv:fUrl": "https://a.test/"}
+        yield "idnLanguage", {'rdeCsv:fIdnTableId isRequired="true"': o["id"], 'rdeCsv:fUrl isRequired="true"': "https://a.test/"}
     if parent:
         yield f"{kind}Statuses", parent | {f"csv{STEMS[kind]}:fStatus": "ok"}
     if o.get("reRr"):
