@@ -31,8 +31,8 @@ ADDRESS_LINES = ("street0", "street1", "street2", "city", "sp", "pc")
 MAX_STATUSES = {DOMAIN.name: 11, HOST.name: 7, CONTACT.name: 7}
 
 # These patterns match only values that are surely right. The header's checks look at the TLD itself.
-_LABEL = "[A-Za-z0-9]++(?:-[A-Za-z0-9]++)*+"
-ODD_NAME = Unlike(rf"(?:{_LABEL}\.)++(?:xn--)?[A-Za-z0-9]*[A-Za-z][0-9]*(?:-[A-Za-z0-9]++)*+", longest=63)
+_LABEL = "[A-Za-z0-9]++(?:-[A-Za-z0-9]++)*"
+ODD_NAME = Unlike(rf"(?:{_LABEL}\.)+(?:xn--)?[A-Za-z0-9]*[A-Za-z][0-9]*(?:-[A-Za-z0-9]++)*", longest=63)
 _OCTET = "(?:1[0-9][0-9]|2[0-4][0-9]|25[0-5]|[1-9]?[0-9])"
 _ODD_IPV4 = Unlike(rf"{_OCTET}(?:\.{_OCTET}){{3}}")
 _GROUP = "[1-9a-f][0-9a-f]{0,3}"

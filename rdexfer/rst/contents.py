@@ -100,10 +100,10 @@ def _scan(
         applied, in_xml = report.extra
     else:
         applied = rules_for(manifest.likely_policies)
-        in_xml = scan_xml(job, applied)
+        in_xml = scan_xml(job, manifest, applied)
     # A policy between the objects may point to another data model, which costs a second reading.
     rules, found = rules_for(in_xml.policies), Scan()
-    found.add(in_xml if rules == applied else scan_xml(job, rules))
+    found.add(in_xml if rules == applied else scan_xml(job, manifest, rules))
     scan_csv(job, manifest, rules, found)
     return rules.models, found
 

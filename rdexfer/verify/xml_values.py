@@ -25,8 +25,8 @@ _POSTAL_TYPE_ROWS = {CONTACT.name: "contactPostal", REGISTRAR.name: "postalType"
 # A postalInfo that is not plainly "loc", and has before its end a character outside US-ASCII, a character
 # reference, or a comment or the like that could hide that end.
 _MAYBE_NOT_ASCII = re.compile(
-    r"""postalInfo\s++(?!type=["']loc["'])(?:[\0-%'-;=-\x7f]++|&(?!#)|<(?![!?]|/(?:[\w.-]++:)?postalInfo))*+"""
-    r"(?:[^<]|<[!?])"
+    r"""postalInfo\s++(?!type=["']loc["'])(?:[\0-%'-;=-\x7f]++|&(?!#)|<(?![!?]|/(?:[\w.-]++:)?postalInfo))*"""
+    r"(?:[^\0-\x7f]|&#|<[!?])"
 )
 
 

@@ -11,6 +11,7 @@ from tests.drafts.test_2011 import FAULTS as FAULTS_2011
 from tests.support import ROOT
 from tests.verify import model as m
 from tests.verify.model import EPP_PARAMS, URN, contact, domain, edit, host, nndn, policy, registry, write
+from tests.verify.test_values import VALUE_CODES
 
 CODES = {code.name: code for code in all_codes().values() if code.stage is Stage.CONTENTS}
 TWO = "domain two.test"
@@ -187,7 +188,7 @@ def test_every_code_is_triggered_here_or_in_a_named_place():
         "RDE_OBJECT_HAS_NON_UNIQUE_KEY",
     }  # test_reader, test_profile_objects
     elsewhere.add("RDE_UNEXPECTED_IN_THIN_FILE")  # test_bulk_files
-    assert {*OBJECTS, *EDITS, *CHAINS, *elsewhere} == set(CODES)
+    assert {*OBJECTS, *EDITS, *CHAINS, *VALUE_CODES, *elsewhere} == set(CODES)
 
 
 def test_the_manual_has_every_code_with_its_severity_cause_and_remedy():
