@@ -158,7 +158,7 @@ class Inventory:
         return {uri: number for uri, number in self._totals.items() if number and uri not in counted}
 
     def outside_selections(self) -> dict[str, int]:
-        """Return, by namespace, how many objects are left out by counts that all select by rcdn or registrar."""
+        """Return, by namespace, how many objects are in none of its counts by rcdn or registrarId."""
         selections: dict[str, set[_Selection]] = {}
         for group in self._groups(self._envelope.counts, self._is_full):
             # A count that cannot be checked may cover anything.

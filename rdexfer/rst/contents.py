@@ -2,15 +2,15 @@
 
 from collections.abc import Iterable
 
-from rdexfer.model.envelope import DepositType
-from rdexfer.model.formats import RFC
-from rdexfer.model.policy import Policy
-from rdexfer.reader.schemas import load_schemas
 from rdexfer.config import RstInputs
 from rdexfer.model import codes
+from rdexfer.model.envelope import DepositType
 from rdexfer.model.findings import FatalFinding
+from rdexfer.model.formats import RFC
 from rdexfer.model.objects import CONTACT, DOMAIN, EPP_PARAMS, HOST, IDN_TABLE, NNDN, REGISTRAR
+from rdexfer.model.policy import Policy
 from rdexfer.reader.manifest import Manifest, read_manifest
+from rdexfer.reader.schemas import load_schemas
 from rdexfer.rst import cases, declarations
 from rdexfer.rst.case_results import CaseResults, Model
 from rdexfer.rst.lists import Lists

@@ -12,8 +12,8 @@ from lxml import etree
 
 from rdexfer.config import RstInputs
 from rdexfer.errors import ConfigError
-from rdexfer.reader.encoding import marked_encoding
 from rdexfer.model import syntax
+from rdexfer.reader.encoding import marked_encoding
 
 MAX_LIST_BYTES = 16 * 1024 * 1024  # IANA's longest has about one megabyte
 

@@ -188,7 +188,11 @@ class Rules:
                 yield position, code, "its exDate is not a date in RFC 3339 form"
             elif expires <= self.watermark and position not in excused:
                 when = rfc3339(expires)
-                yield position, code, f"its exDate {when} is not after the watermark, and it is not pendingDelete"
+                yield (
+                    position,
+                    code,
+                    f"its exDate {when} is not after the watermark, and it is not pendingDelete",
+                )
 
     def _hosts(self, batch: ObjectBatch) -> Faults:
         names = batch.column("name")
@@ -212,7 +216,9 @@ class Rules:
         yield from _each(repeated, codes.CONTACT_HAS_MULTIPLE_POSTALINFO_TYPES, REPEATED_POSTAL_TYPE)
         message = "expected an ISO 3166 alpha-2 code, in capitals, as each cc"
         without = set(range(len(batch))).difference(postal.parents)
-        yield from _each(without | _with_other(batch, "cc", UNKNOWN_COUNTRY), codes.CONTACT_HAS_INVALID_CC, message)
+        yield from _each(
+            without | _with_other(batch, "cc", UNKNOWN_COUNTRY), codes.CONTACT_HAS_INVALID_CC, message
+        )
         malformed = _failing(batch.column("email"), _ODD_EMAIL, syntax.is_email)
         message = "its email is not an address of RFC 5322 section 3.4.1"
         yield from _each(malformed, codes.CONTACT_HAS_INVALID_EMAIL, message)

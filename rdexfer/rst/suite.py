@@ -10,11 +10,11 @@ from rdexfer.model.envelope import DepositType
 from rdexfer.model.names import CHAIN_TYPES, bulk_type_in
 from rdexfer.progress import Progress
 from rdexfer.reader.manifest import Manifest
-from rdexfer.rst.rules import Rules
 from rdexfer.rst import cases
 from rdexfer.rst.case_results import CaseResults, RstReport
 from rdexfer.rst.contents import judge_contents, likely_rules
 from rdexfer.rst.lists import Lists
+from rdexfer.rst.rules import Rules
 from rdexfer.rst.sealed_cases import run_sealed_cases
 from rdexfer.ryde.opening import Opening
 from rdexfer.verify import Options, Report

@@ -53,7 +53,9 @@ def check_counts(
         job.findings.add(codes.UNEXPECTED_OBJECT.finding(message, object=uri, file=job.xml.name))
     if whole_registry:  # otherwise a sponsor's IANA id may be unknown
         for uri, found in inventory.outside_selections().items():
-            message = f"the header's counts select by rcdn or registrarId, and leave out {found} of these objects"
+            message = (
+                f"the header's counts select by rcdn or registrarId, and leave out {found} of these objects"
+            )
             job.findings.add(codes.OBJECTS_NOT_COUNTED.finding(message, object=uri, file=job.xml.name))
 
 

@@ -100,7 +100,9 @@ class CsvValueChecks:
             rows += f" WHERE position >= {rowids.start} AND position < {rowids.stop}"
             if kind and checks and self._dataset.execute(f"SELECT 1 FROM {rows} LIMIT 1"):
                 for number, check in enumerate(checks, 1):
-                    self._report_check(kind, table, check, f"(SELECT *, suspects[{number}] AS own FROM {rows})")
+                    self._report_check(
+                        kind, table, check, f"(SELECT *, suspects[{number}] AS own FROM {rows})"
+                    )
         if not self._job.format.loose_children:  # where they are loose, a later row replaces an earlier one
             for kind in self._job.format.kinds:
                 self._report_repeats(kind)
@@ -137,7 +139,9 @@ class CsvValueChecks:
         table = kind.table(definition.name)
         if self._job.format is not RFC or table is None:
             return
-        names = {tag(each.csv): each.name for each in kind.properties if each.csv and _is_in_table(plan, each.name)}
+        names = {
+            tag(each.csv): each.name for each in kind.properties if each.csv and _is_in_table(plan, each.name)
+        }
         columns = {field.tag: number for number, field in enumerate(definition.fields)}
         for choices in table.needs:
             defined = [sorted(choice) for choice in choices if choice <= columns.keys()]
@@ -182,7 +186,9 @@ class CsvValueChecks:
             self._report_excess(code, kind, name, 1, f"it has more than one row in {name}")
         if most := MAX_STATUSES.get(kind.name):
             message = f"it has more than {most} statuses"
-            self._report_excess(code, kind, kind.by_name["status"].table, most, message, where="mark IS NOT NULL")
+            self._report_excess(
+                code, kind, kind.by_name["status"].table, most, message, where="mark IS NOT NULL"
+            )
         code = codes.POSTAL_TYPE_REPEATED
         if kind.name == CONTACT.name and not self._is_replaced(code, kind, "postalType"):
             self._report_excess(code, kind, "contactPostal", 1, REPEATED_POSTAL_TYPE, group="key, mark")
@@ -203,14 +209,20 @@ class CsvValueChecks:
         if sum(table.rows for table in tables) <= most:
             return
         rows = " UNION ALL ".join(
-            f"SELECT key, mark, [{table.number}, rowid] AS place FROM {table} WHERE key IS NOT NULL AND {where}"
+            f"SELECT key, mark, [{table.number}, rowid] AS place FROM {table} WHERE {where}"
             for table in tables
         )
         # Hashes are small enough to group in memory, and nearly always settle it.
         crowded = f"SELECT hash({group}) FROM ({rows}) GROUP BY ALL HAVING count(*) > {most}"
         if not self._dataset.execute(f"{crowded} LIMIT 1"):
             return
-        excess = f"""SELECT key, max(place) AS last FROM ({rows}) WHERE hash({group}) IN ({crowded})
+        # The rows of an object that is there twice, or not at all, have other findings.
+        parents = " UNION ALL ".join(f"SELECT key FROM {t}" for t in self._dataset.own(kind, Role.OBJECT))
+        single = (
+            f"SELECT key FROM ({parents or 'SELECT NULL::VARCHAR AS key'}) GROUP BY key HAVING count(*) = 1"
+        )
+        excess = f"""SELECT key, max(place) AS last FROM ({rows})
+            WHERE hash({group}) IN ({crowded}) AND key IN ({single})
             GROUP BY {group} HAVING count(*) > {most}"""
         for table in tables:
             own = f"(SELECT key, last[2] AS position FROM ({excess}) WHERE last[1] = {table.number})"
@@ -228,7 +240,9 @@ class CsvValueChecks:
 
     # Reporting
 
-    def _report_rows(self, code: Code, kind: ObjectType, table: DatasetTable, rows: str, message: str) -> None:
+    def _report_rows(
+        self, code: Code, kind: ObjectType, table: DatasetTable, rows: str, message: str
+    ) -> None:
         """Add a finding for each of `rows`, which have a key and a position in `table`."""
         [(total,)] = self._dataset.execute(f"SELECT count(*) FROM {rows}")
         if total:
@@ -247,7 +261,11 @@ class CsvValueChecks:
         keys = ", ".join(quoted(key) for _, key, _ in listed if key and key.isprintable()) or "NULL"
         labels = {}
         if listed and (kind.label,) != kind.key:
-            labels = dict(self._dataset.execute(f"SELECT key, label FROM {self._dataset.rows(kind)} WHERE key IN ({keys})"))
+            labels = dict(
+                self._dataset.execute(
+                    f"SELECT key, label FROM {self._dataset.rows(kind)} WHERE key IN ({keys})"
+                )
+            )
         for position, key, message in listed:
             file, line = table.place(position, None)
             name = object_name(kind, "csv", labels.get(key, key))

@@ -157,7 +157,9 @@ def _check_contents(dataset: Dataset, surveyed: Manifest, past: _Past, layer: Pa
     # RFC 8909 section 5.2: the deletes of a FULL are ignored.
     definitions = [definition for definition in surveyed.definitions if not (is_full and definition.deletes)]
     if not load_csv(job, dataset, definitions):
-        job.not_run("the tests of counts, references, duplicates and CSV values", "some CSV files cannot be read")
+        job.not_run(
+            "the tests of counts, references, duplicates and CSV values", "some CSV files cannot be read"
+        )
         return {}
 
     if past.base:

@@ -108,7 +108,10 @@ def _read(
                 message = f"the scope {policy.scope[:200]} can match nothing: {reason}"
                 contents.findings.add(codes.POLICY_MATCHES_NOTHING.finding(message, object="policy"))
     with ExitStack() as stack:
-        read = stack.enter_context(fragment_reader(job, contents.rules, surveyed.xml_bytes))
+        is_thin = job.options.bulk_type == THIN
+        read = stack.enter_context(
+            fragment_reader(job, contents.rules, surveyed.xml_bytes, is_thin, job.extra_rules)
+        )
         options = job.options
         pieces = read_fragments(
             job.xml, read, mapper=job.map, piece_bytes=options.piece_bytes, exact=options.exact_cuts

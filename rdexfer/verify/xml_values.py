@@ -64,7 +64,11 @@ class XmlValueChecks:
     def needs_details(self, parsed: ParsedFragment, batches: Mapping[str, ObjectBatch]) -> bool:
         """Return whether the findings for a fragment could depend on the details."""
         for rule in self._rules:
-            if rule.only_if_allocated and rule.kind in batches and not all(batches[rule.kind].column(rule.name)):
+            if (
+                rule.only_if_allocated
+                and rule.kind in batches
+                and not all(batches[rule.kind].column(rule.name))
+            ):
                 return True
         if CONTACT.name not in batches:
             return False

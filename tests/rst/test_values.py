@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 
 from rdexfer.config import RstInputs
 from rdexfer.errors import ConfigError
+from rdexfer.model import syntax
 from rdexfer.model.namespaces import tag
+from rdexfer.model.syntax import country_codes
 from rdexfer.reader.schemas import load_schemas
 from rdexfer.rst import Lists
-from rdexfer.model import syntax
-from rdexfer.model.syntax import country_codes
 from rdexfer.verify.csv_types import faults
 from tests.support.fuzzing import fuzz, mutations
 

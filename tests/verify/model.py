@@ -50,7 +50,14 @@ def host(name="ns1.one.test", roid="H1-T", **fields):
 
 def domain(name="one.test", **fields):
     roid = "D" + re.sub(r"\W", "", name) + "-T"
-    return {"kind": "domain", "name": name, "roid": roid, "clID": "reg1", "crDate": DATE, "exDate": DATE} | fields
+    return {
+        "kind": "domain",
+        "name": name,
+        "roid": roid,
+        "clID": "reg1",
+        "crDate": DATE,
+        "exDate": DATE,
+    } | fields
 
 
 def nndn(name="blocked.test", **fields):
@@ -148,7 +155,13 @@ def csv_rows(o):
         own = {"rdeCsv:fIdnTableId": o.get("idnTableId", ""), "csvNNDN:fNameState": "blocked"}
         yield "NNDN", {"csvNNDN:fAName": o["aName"], **own}
     else:
-        yield "idnLanguage", {'rdeCsv:fIdnTableId isRequired="true"': o["id"], 'rdeCsv:fUrl isRequired="true"': "https://a.test/"}
+        yield (
+            "idnLanguage",
+            {
+                'rdeCsv:fIdnTableId isRequired="true"': o["id"],
+                'rdeCsv:fUrl isRequired="true"': "https://a.test/",
+            },
+        )
     if parent:
         yield f"{kind}Statuses", parent | {f"csv{STEMS[kind]}:fStatus": "ok"}
     if o.get("reRr"):

@@ -70,7 +70,7 @@ EDITS = {
     "RDE_INVALID_CSV_DEFINITION": (
         "csv",
         None,
-        "<rdeCsv:fUrl/>",
+        "<rdeCsv:fUrl [^>]*>",
         '<rdeCsv:fUrl type="x"/>',
         "CSV definition idnLanguage",
     ),
@@ -110,7 +110,7 @@ EDITS = {
     "RDE_OBJECT_COUNT_MISMATCH": ("csv", None, 'csvHost-1.0">1', 'csvHost-1.0">2', URN.format("csvHost")),
     "RDE_UNEXPECTED_OBJECT": ("csv", None, END, m.xml_object(nndn("x.test")) + END, URN.format("rdeNNDN")),
     "RDE_MULTIPLE_EPP_PARAMS_OBJECTS": ("xml", None, END, EPP_PARAMS * 2 + END, "eppParams"),
-    "RDE_POLICY_ELEMENT_MISSING": ("xml", None, END, policy("rdeDomain:exDate") + END, "domain one.test"),
+    "RDE_POLICY_ELEMENT_MISSING": ("xml", None, END, policy("rdeDomain:upDate") + END, "domain one.test"),
     "RDE_POLICY_NOT_EVALUATED": ("xml", None, END, policy(scope="//*[count(//*) = 1]") + END, "policy"),
 }
 

@@ -286,6 +286,6 @@ def test_a_list_of_deletes_may_be_longer_than_an_object(tmp_path):
 
 
 def test_the_limits_on_policies_csv_files_and_fields(tmp_path):
-    assert over_the_limit(edit(write(tmp_path, model="csv"), "<rdeCsv:fUrl/>", "<rdeCsv:fUrl/>" * 200))
+    assert over_the_limit(edit(write(tmp_path, model="csv"), "<rdeCsv:fUrl [^>]*>", "<rdeCsv:fUrl/>" * 200))
     assert over_the_limit(write(tmp_path, extra="".join(policy(f"rdeDomain:e{n}") for n in range(257))))
     assert over_the_limit(write(tmp_path, extra=csv_object("a.csv") * (MAX_CSV_FILES + 1)))

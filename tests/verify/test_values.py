@@ -78,11 +78,14 @@ def idn_with(name, value):
 
 def registrar_addresses(*addresses):
     parts = "<rdeRegistrar:city>{}</rdeRegistrar:city><rdeRegistrar:cc>{}</rdeRegistrar:cc>"
-    info = f'<rdeRegistrar:postalInfo type="{{}}"><rdeRegistrar:addr>{parts}</rdeRegistrar:addr></rdeRegistrar:postalInfo>'
+    parts = f"<rdeRegistrar:addr>{parts}</rdeRegistrar:addr>"
+    info = f'<rdeRegistrar:postalInfo type="{{}}">{parts}</rdeRegistrar:postalInfo>'
     xml = ("</rdeRegistrar:gurid>", r"\g<0>" + "".join(info.format(*each) for each in addresses))
     form, city, cc = addresses[0]
     fields = "".join(f'<csvContact:{name} isLoc="{int(form == "loc")}"/>' for name in ("fCity", "fCc"))
-    return editing(xml, [(None, "<csvRegistrar:fGurid/>", rf"\g<0>{fields}"), ("registrar", "\n", f",{city},{cc}\n")])
+    return editing(
+        xml, [(None, "<csvRegistrar:fGurid/>", rf"\g<0>{fields}"), ("registrar", "\n", f",{city},{cc}\n")]
+    )
 
 
 def counting(attribute, number):
@@ -128,7 +131,9 @@ FAULTS = [
     (
         "POSTAL_TYPE_REPEATED",
         BOTH,
-        editing(("<rdeContact:postalInfo.*postalInfo>", r"\g<0>\g<0>"), [("contactPostal", ".+", r"\g<0>" * 3)]),
+        editing(
+            ("<rdeContact:postalInfo.*postalInfo>", r"\g<0>\g<0>"), [("contactPostal", ".+", r"\g<0>" * 3)]
+        ),
         CONTACT,
     ),
     ("POSTAL_TYPE_REPEATED", XML, registrar_addresses(("int", "A", "DE"), ("int", "B", "DE")), REGISTRAR),
@@ -138,12 +143,20 @@ FAULTS = [
     ("IDN_WITHOUT_TABLE", BOTH, adding(nndn(IDN)), f"NNDN {IDN}"),
     ("UNAME_DIFFERS", BOTH, idn_with("uName", "bucher.test"), f"NNDN {IDN}"),
     ("VARIANT_OF_ITSELF", BOTH, idn_with("originalName", IDN.upper()), f"NNDN {IDN}"),
-    ("CSV_MANDATORY_VALUE_EMPTY", CSV, editing(csv=[OPTIONAL_ROID], objects=[domain("two.test", roid="")]), TWO),
+    (
+        "CSV_MANDATORY_VALUE_EMPTY",
+        CSV,
+        editing(csv=[OPTIONAL_ROID], objects=[domain("two.test", roid="")]),
+        TWO,
+    ),
     ("CSV_TOO_MANY_ROWS", CSV, editing(csv=[("hostStatuses", ".+", r"\g<0>" * 8)]), HOST),
     (
         "CSV_TOO_MANY_ROWS",
         CSV,
-        editing(csv=[("domainTransfer", ".+", r"\g<0>" * 2)], objects=[domain("two.test", reRr="reg1", acRr="reg1")]),
+        editing(
+            csv=[("domainTransfer", ".+", r"\g<0>" * 2)],
+            objects=[domain("two.test", reRr="reg1", acRr="reg1")],
+        ),
         TWO,
     ),
     ("CSV_TOO_MANY_ROWS", CSV, host_attribute("one.test", "ns.two.test", "192.0.2.1"), "domain one.test"),
@@ -200,7 +213,13 @@ def test_a_valid_value_gives_none(tmp_path, model, make):
 def test_totals_are_true_and_the_severity_can_be_set(tmp_path, model):
     domains = [domain(f"d_{number}.test", exDate="", roid=f"D{number}-T") for number in range(25)]
     deposit = write(tmp_path, registry(*domains), model)
-    edit(*((deposit, '"loc"', '"int"') if model == "xml" else (m.table(deposit, "contactPostal"), "loc", "int")))
+    edit(
+        *(
+            (deposit, '"loc"', '"int"')
+            if model == "xml"
+            else (m.table(deposit, "contactPostal"), "loc", "int")
+        )
+    )
     report = verify(deposit, Options(workers=1, severities={"RDE_NAME_MALFORMED": Severity.ERROR}))
     totals = {(f.code, f.severity): f.total for f in report.findings if f.severity != "info"}
     assert totals == {
