@@ -155,7 +155,7 @@ def _canonical_rule(kind: ObjectType) -> ValueRule:
         return "an IPv6 address is not in the form of RFC 5952: lower case, and as short as possible"
 
     is_v6 = ("addrVersion", IsNot("v4"))
-    return ValueRule(codes.IPV6_NOT_CANONICAL, kind.name, "addr", _ODD_IPV6, fault, only_if=is_v6)
+    return ValueRule(codes.IP_ADDRESS_NOT_CANONICAL, kind.name, "addr", _ODD_IPV6, fault, only_if=is_v6)
 
 
 def _unicode_name_rule(kind: ObjectType) -> ValueRule:

@@ -135,6 +135,10 @@ def test_the_deposit_overrides_the_schemas_type_and_is_required(tmp_path):
     assert found(deposit) == [
         ("RDE_CSV_INVALID_VALUE", "domain one.test"),
         ("RDE_CSV_MISSING_VALUE", "domain two.test"),
+        # Only warnings are left for the empty city, and for the crDate that became another field.
+        ("RDE_CSV_MANDATORY_VALUE_EMPTY", "contact con1"),
+        ("RDE_DOMAIN_DATE_MISSING", "domain one.test"),
+        ("RDE_DOMAIN_DATE_MISSING", "domain two.test"),
     ]
 
 

@@ -119,8 +119,8 @@ FAULTS = [
     ("IP_ADDRESS_MALFORMED", BOTH, address("2001:db8::1", "v4"), HOST),
     ("IP_ADDRESS_MALFORMED", BOTH, address("192.0.2.1", "v6"), HOST),
     ("IP_ADDRESS_MALFORMED", BOTH, host_attribute("two.test", "ns.two.test", "none"), TWO),
-    ("IPV6_NOT_CANONICAL", BOTH, address("2001:DB8::1", "v6"), HOST),
-    ("IPV6_NOT_CANONICAL", BOTH, address("2001:db8:0:0:0:0:0:1", "v6"), HOST),
+    ("IP_ADDRESS_NOT_CANONICAL", BOTH, address("2001:DB8::1", "v6"), HOST),
+    ("IP_ADDRESS_NOT_CANONICAL", BOTH, address("2001:db8:0:0:0:0:0:1", "v6"), HOST),
     ("COUNTRY_CODE_UNKNOWN", BOTH, editing((">DE<", ">UK<"), [("contactPostal", "DE", "de")]), CONTACT),
     ("COUNTRY_CODE_UNKNOWN", BOTH, registrar_addresses(("loc", "Köln", "ZZ")), REGISTRAR),
     ("INT_FORM_NOT_ASCII", BOTH, AS_INT, CONTACT),
@@ -270,7 +270,7 @@ def test_a_screen_selects_the_same_in_both_models_and_hides_no_fault():
             in_sql = database.execute(f"SELECT rowid FROM t WHERE {screen.sql('v')} ORDER BY 1").fetchall()
             assert screen.positions(values) == [row for (row,) in in_sql]
     for rule in value_rules(RFC):
-        if rule.code.name in ("RDE_NAME_MALFORMED", "RDE_IPV6_NOT_CANONICAL"):
+        if rule.code.name in ("RDE_NAME_MALFORMED", "RDE_IP_ADDRESS_NOT_CANONICAL"):
             passed = set(filter(None, values)) - {values[each] for each in rule.screen.positions(values)}
             assert passed and not [value for value in passed if rule.fault(value) and ".xn--" not in value]
             assert rule.name != "addr" or all(ipaddress.IPv6Address(each) for each in passed)
