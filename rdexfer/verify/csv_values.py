@@ -66,8 +66,9 @@ class CsvValueChecks:
             columns["suspects"] = f"CASE WHEN {selected} THEN [{each}] END"
             self._dataset.execute(f"ALTER TABLE {table} ADD COLUMN IF NOT EXISTS suspects VARCHAR[][]")
         if plan.role is Role.CHILD and plan.definition.kind:
-            marks = [f"{_value(plan, name)} = {quoted(word)}" for name, word in _MARKED.items()]
-            columns["mark"] = f"coalesce({', '.join(marks)})"
+            for name, word in _MARKED.items():
+                if _is_in_table(plan, name):
+                    columns["mark"] = f"{_value(plan, name)} = {quoted(word)}"
             self._dataset.execute(f"ALTER TABLE {table} ADD COLUMN IF NOT EXISTS mark BOOLEAN")
         return columns
 
