@@ -53,6 +53,8 @@ def test_a_wheel_and_a_git_url_install_the_same_files_and_their_demo_runs(tmp_pa
         "RDE_INVALID_SIGNATURE",
         "_R1 and is accepted",
         "and verifies",
+        "   0 of ",
+        "In the zone, not in the deposit: forgotten.example.",
         "Both daemons are stopped",
     ):
         assert line in story

@@ -21,7 +21,9 @@ from rdexfer.model.names import CHAIN_TYPES, THIN
 from rdexfer.model.objects import DOMAIN, REGISTRAR
 from rdexfer.openpgp import supports_version_6
 from rdexfer.transport import connect
-from rdexfer.verify import verify
+from rdexfer.verify import Options, verify
+from rdexfer.zone.comparison import KINDS, ZoneComparison
+from rdexfer.zone.steps import ZoneRequest, make_zone
 
 DAYS = 7
 DOMAINS = 500
@@ -53,7 +55,8 @@ def run_demo(folder: Path | None, serve: bool, say: Say) -> None:
         _a_thin_file_goes_out(pair, say)
         _a_bad_export_is_corrected(pair, last_export, today, say)
         _a_tampered_upload_is_refused(pair, work, say)
-        _the_registry_is_restored(pair, work, say)
+        restored = _the_registry_is_restored(pair, work, say)
+        _the_zone_is_compared(pair, restored, work, say)
         say("\n" + pair.agent.run("status") + "\n")
 
         if serve:
@@ -142,7 +145,7 @@ def _a_tampered_upload_is_refused(pair: Pair, work: Path, say: Say) -> None:
     say(f"   The agent refused it, without decrypting: {refusals()[0]}")
 
 
-def _the_registry_is_restored(pair: Pair, work: Path, say: Say) -> None:
+def _the_registry_is_restored(pair: Pair, work: Path, say: Say) -> Path:
     say(f"6. Restoring .{XML_TLD} from the agent's archive alone")
     pair.agent.run("archive", "restore", XML_TLD, "--out", str(work / "restored"))
     [xml] = (work / "restored").glob("*.xml")
@@ -150,3 +153,28 @@ def _the_registry_is_restored(pair: Pair, work: Path, say: Say) -> None:
     if not report.ok:
         raise BadDeposit(f"the restored deposit does not verify: {report.findings[0]}")
     say(f"   {xml.name} holds {sum(report.counts.values())} objects, and verifies")
+    return xml
+
+
+def _the_zone_is_compared(pair: Pair, restored: Path, work: Path, say: Say) -> None:
+    say(f"7. Comparing the restored deposit with the zone of .{XML_TLD}, made from the registry's exports")
+    exports = sorted(load_registry(pair.registry.config).registry.export_dir.glob(f"{XML_TLD}_*.xml"))
+    zone_file, options = work / f"{XML_TLD}.zone", Options(scratch=work)
+    make_zone(exports, ZoneRequest(out=zone_file), options)
+
+    def compare() -> ZoneComparison:
+        comparison = make_zone([restored], ZoneRequest(real_zone=zone_file, compare=True), options).comparison
+        assert comparison is not None
+        return comparison
+
+    first = compare()
+    say(f"   {first.differing} of {first.names} names differ")
+    with zone_file.open("a") as file:
+        file.write(f"forgotten.{XML_TLD}. 86400 IN NS ns1.example.net.\n")
+    say(
+        "   Now the zone delegates a domain that the exports leave out, which no test of a deposit can notice"
+    )
+    for group in compare().kinds:
+        title, suggestion = KINDS[group.kind]
+        for discrepancy in group.listed:
+            say(f"   {title}: {discrepancy.name} This suggests {suggestion}")
