@@ -15,7 +15,7 @@ from rdexfer.cli.files import print_sources
 from rdexfer.text import printable
 
 if TYPE_CHECKING:
-    from rdexfer.compare import ComparisonResult, Difference
+    from rdexfer.compare import ComparisonResult, ObjectDifference
     from rdexfer.compare.steps import ComparedSide
 
 STATE = click.Path(exists=True, path_type=Path)
@@ -79,7 +79,7 @@ def compare(
         return int(result.differ)
 
 
-def _counted(result: "ComparisonResult", values: bool, totals: Counter[str]) -> Iterator["Difference"]:
+def _counted(result: "ComparisonResult", values: bool, totals: Counter[str]) -> Iterator["ObjectDifference"]:
     """Yield the differences and add them to `totals`, with a progress bar unless they go to the terminal."""
     from rdexfer.cli import output
 

@@ -5,7 +5,7 @@ go to scratch with their digests, and DuckDB finds those that only one side has 
 read again, to name the properties that differ (`differences`).
 """
 
-from rdexfer.compare.differences import Change, Difference
+from rdexfer.compare.differences import Change, ObjectDifference
 from rdexfer.compare.steps import ComparisonResult, UnusableSide, compare
 
-__all__ = ["Change", "ComparisonResult", "Difference", "UnusableSide", "compare"]
+__all__ = ["Change", "ComparisonResult", "ObjectDifference", "UnusableSide", "compare"]

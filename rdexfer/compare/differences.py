@@ -30,7 +30,7 @@ class Change(StrEnum):
 
 
 @dataclass(slots=True)
-class Difference:
+class ObjectDifference:
     """An object that is not the same in both states. It has no personal data, unless it has `values`."""
 
     change: Change
@@ -46,7 +46,7 @@ class Difference:
         return found | {name: value for name, value in optional.items() if value is not None}
 
 
-def pair(unmatched: Iterable[tuple[bool, list[str]]], with_values: bool) -> Iterator[Difference]:
+def pair(unmatched: Iterable[tuple[bool, list[str]]], with_values: bool) -> Iterator[ObjectDifference]:
     """Yield the differences, given what `read_unmatched` yields. Lines with one key are paired in order."""
     for _, lines in groupby(unmatched, key=lambda entry: entry[1][:_FIRST_FACET]):
         sides: tuple[list[list[str]], list[list[str]]] = [], []
@@ -56,7 +56,7 @@ def pair(unmatched: Iterable[tuple[bool, list[str]]], with_values: bool) -> Iter
             yield _difference(old, new, with_values)
 
 
-def _difference(old: list[str] | None, new: list[str] | None, with_values: bool) -> Difference:
+def _difference(old: list[str] | None, new: list[str] | None, with_values: bool) -> ObjectDifference:
     either = new or old
     assert either
     kind, key = either[:_FIRST_FACET]
@@ -81,7 +81,7 @@ def _difference(old: list[str] | None, new: list[str] | None, with_values: bool)
         key = key.removeprefix(PERSONAL) if with_values else f"#{digest(key)[:12]}"
     name = either[_HOST_NAME] if kind == HOST.name else None
     properties = list(dict.fromkeys(properties)) if change is Change.CHANGED else []
-    return Difference(change, kind, key, name, properties, values if with_values else None)
+    return ObjectDifference(change, kind, key, name, properties, values if with_values else None)
 
 
 def _changed_extras(before: str, after: str) -> Values:

@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from rdexfer.compare.differences import Difference, pair
+from rdexfer.compare.differences import ObjectDifference, pair
 from rdexfer.compare.extras import ExtrasWriter, required_fields
 from rdexfer.compare.lines import LineRules
 from rdexfer.compare.references import has_csv, index_hosts, read_registrars, registrar_names
@@ -47,7 +47,7 @@ class ComparisonResult:
     def differ(self) -> bool:
         return self.unmatched.stat().st_size > 0
 
-    def differences(self, *, with_values: bool = False) -> Iterator[Difference]:
+    def differences(self, *, with_values: bool = False) -> Iterator[ObjectDifference]:
         """Yield the objects that differ, in the order of their types and keys."""
         return pair(read_unmatched(self.unmatched, self.old.spool, self.new.spool), with_values)
 
