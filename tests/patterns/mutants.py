@@ -175,6 +175,9 @@ class Readers:
 
     def __init__(self, use_patterns, policies=()):
         self.verifier = FragmentReader(xml_types(load_schemas(), {}), rules(policies), use_patterns)
+        self._brief = self.verifier._objects
+        if not use_patterns:  # so that a fault which the test for details overlooks makes a difference
+            self.verifier._objects = self.verifier._detailed
         self.everything = XmlBatchReader(load_schemas(), EVERYTHING, trim, use_patterns=use_patterns)
         self.recognised = 0
 
@@ -191,9 +194,11 @@ class Readers:
 
     def keep_what_is_learnt(self):
         """Stop the readers from adapting to mutants, which would soon use up their compilations."""
-        self._learnt = [(each, copy(vars(each))) for each in (self.everything, self.verifier._objects)]
+        readers = (self.everything, self._brief, self.verifier._detailed)
+        self._learnt = [(each, copy(vars(each))) for each in readers]
 
     def forget_mutants(self):
+        self.verifier._objects = self._brief
         for reader, state in self._learnt:
             vars(reader).update(state | {"_plans": dict(state["_plans"])})
 
@@ -203,6 +208,7 @@ def run(style, count, seed):
     dice, tally = random.Random(f"{seed} {style}"), Counter()
     fast, slow = Readers(True, POLICIES), Readers(False, POLICIES)
     fast.results(STYLES[style](OBJECTS))
+    fast.verifier._detailed.parse(fragment(STYLES[style](OBJECTS)))
     fast.keep_what_is_learnt()
     originals = [STYLES[style]([a, b]) for a in OBJECTS[:4] for b in OBJECTS if a is not b]
     for _ in range(count):
