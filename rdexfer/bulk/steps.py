@@ -89,8 +89,7 @@ def _make_thin_file(
         xml = out / result_name(source.required_tld(), source.full.date, THIN)
         refuse_existing(xml)
         staged = stage / xml.name
-        with new_database(source.work / "hosts.sqlite", INDEX_MEMORY_MB) as database:
-            thin = write_thin(source, database, staged)
+        thin = write_thin(source, staged)
         warnings = (*source.warnings, *thin.warnings)
         made = BulkFile(xml, thin.counts, source.chain, source.left_out, warnings, thin.digest)
         # The CSV model allows what the XML model cannot say, such as a twelfth status.

@@ -20,6 +20,11 @@ sqlite_file = click.option(
 force = click.option(
     "--force", is_flag=True, help="In an emergency: rebuild what can be rebuilt, and warn of each fault."
 )
+result_model = click.option(
+    "--model",
+    type=click.Choice(["xml", "csv"]),
+    help="Convert to this model of RFC 9022. What it cannot hold stops that, unless --force.",
+)
 
 
 def former_signers(command: Callable[..., object]) -> Callable[..., object]:
@@ -133,6 +138,7 @@ def open_(
 @options.deposit_format
 @options.schemas
 @options.object_keys
+@result_model
 @force
 def rebuild(
     files: tuple[Path, ...],
@@ -142,6 +148,7 @@ def rebuild(
     format: "FormatName | None",
     schemas: tuple[Path, ...],
     object_keys: dict[str, str],
+    model: Literal["xml", "csv"] | None,
     force: bool,
 ) -> None:
     """Verify a FULL and its DIFFs or INCR, and replay them into one FULL."""
@@ -157,6 +164,7 @@ def rebuild(
             format=format,
             schemas=schemas,
             object_keys=object_keys,
+            model=model,
             force=force,
             progress=progress,
         )

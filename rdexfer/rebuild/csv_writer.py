@@ -4,6 +4,7 @@ Definitions with the same fields share one file, whatever their order and separa
 fields keeps a file of its own, so that no row gains or loses a column, a type or an `isRequired`.
 """
 
+import os
 import re
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
@@ -56,7 +57,7 @@ class CsvWriter:
             if _layout(definition) in self._tables:
                 holder.remove(element)
                 continue
-            path = self._new_file(definition.name)
+            path = new_csv_file(self._stem, definition.name)
             checksum = Checksum(CsvFile(path.name, posix_cksum=self._format.posix_cksum))
             self._tables[_layout(definition)] = _Table(
                 definition, _sole_file(element, path.name), path, checksum
@@ -92,15 +93,17 @@ class CsvWriter:
             table.file.set("cksum", str(table.checksum))
         return iter(self._holders)
 
-    def _new_file(self, table_name: str) -> Path:
-        name = re.sub(r"[^A-Za-z0-9]", "", table_name)[:MAX_TABLE_NAME_CHARACTERS]
-        taken = {table.path.name.lower() for table in self._tables.values()}
-        path, number = Path(f"{self._stem}_{name}.csv"), 1
-        while path.name.lower() in taken:
-            number += 1
-            path = Path(f"{self._stem}_{name}-{number}.csv")
-        path.touch(0o600)
-        return path
+
+def new_csv_file(stem: Path, table_name: str) -> Path:
+    """Create an empty file for a table, with a name that no file beside it has in any case."""
+    name = re.sub(r"[^A-Za-z0-9]", "", table_name)[:MAX_TABLE_NAME_CHARACTERS]
+    taken = {each.lower() for each in os.listdir(stem.parent)}
+    path, number = Path(f"{stem}_{name}.csv"), 1
+    while path.name.lower() in taken:
+        number += 1
+        path = Path(f"{stem}_{name}-{number}.csv")
+    path.touch(0o600)
+    return path
 
 
 def _quoted_for(sep: str, field: str) -> str:

@@ -1,12 +1,12 @@
 """The registry as of its newest deposit, for commands that read all of it, in either model."""
 
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.files import private_dir
@@ -17,7 +17,7 @@ from rdexfer.progress import Progress, no_progress
 from rdexfer.reader import xml_batches
 from rdexfer.reader.batches import ObjectBatch
 from rdexfer.reader.compressed import export_stem
-from rdexfer.reader.csv_records import columns_by_property, link_of, table_of
+from rdexfer.reader.csv_records import link_of, table_of
 from rdexfer.reader.deposit_file import DepositFile
 from rdexfer.reader.manifest import Manifest
 from rdexfer.reader.patterns.extraction import Normalize
@@ -27,13 +27,22 @@ from rdexfer.rebuild.format_resolution import read_deposit
 from rdexfer.rebuild.state_readers import KINDS, CsvMapper, OtherMember, XmlMapper, unchanged
 from rdexfer.rebuild.steps import read_deposits, sole_tld, write_chain
 from rdexfer.verify import Options
-from rdexfer.verify.csv_batches import spool_objects
+from rdexfer.verify.csv_batches import property_columns, spool_objects
 from rdexfer.verify.readers import map_fragments, reader_pool, uses_processes
 from rdexfer.verify.run import VerifyRun
 
-__all__ = ["EVERYTHING", "OtherMember", "RegistryState", "UncoveredCsv", "registry_state"]
+__all__ = [
+    "EVERYTHING",
+    "Model",
+    "OtherMember",
+    "RegistryState",
+    "UncoveredCsv",
+    "registry_state",
+    "state_of_chain",
+]
 
 T = TypeVar("T")
+Model = Literal["xml", "csv"]
 
 EVERYTHING: Selection = {kind.name: kind.properties for kind in OBJECT_TYPES}
 
@@ -90,27 +99,33 @@ class RegistryState:
         normalize: Normalize = tidy,
         *,
         on_other: Callable[[OtherMember], object] | None = None,
+        whole: Collection[str] = (),
+        model: Model | None = None,
     ) -> Generator[T, None, None]:
         """Yield `function(batch)` for each batch of the selected types: first the XML's, then the CSV's.
 
         For a large deposit `function` runs in worker processes. It, `normalize` and the results must be
         picklable, and it must have no other effect, since a result may be dropped and made again.
         `normalize` may change only whitespace. `on_other` is called in this thread, for each member of the
-        XML that batches do not hold in full. Close the generator if you do not read it to its end.
+        XML that batches do not hold in full, or whose tag is in `whole`. `model` leaves the other model's
+        objects out. Close the generator if you do not read it to its end.
         """
-        xml_bytes = self.manifest.xml_bytes
-        use_patterns = xml_bytes >= xml_batches.MIN_BYTES_FOR_PATTERNS
-        schemas, finds_others = self.options.schemas, on_other is not None
-        factory = partial(XmlMapper, schemas, selection, function, normalize, use_patterns, finds_others)
-        with closing(map_fragments(self._job_for(xml_bytes), factory, xml_bytes)) as fragments:
-            for fragment in fragments:
-                if on_other is not None:
-                    for member in fragment.others:
-                        on_other(member)
-                yield from fragment.results
-                self.progress(fragment.size)
+        if model != "csv":
+            xml_bytes = self.manifest.xml_bytes
+            use_patterns = xml_bytes >= xml_batches.MIN_BYTES_FOR_PATTERNS
+            schemas, finds_others = self.options.schemas, on_other is not None
+            factory = partial(
+                XmlMapper, schemas, selection, function, normalize, use_patterns, finds_others, whole
+            )
+            with closing(map_fragments(self._job_for(xml_bytes), factory, xml_bytes)) as fragments:
+                for fragment in fragments:
+                    if on_other is not None:
+                        for member in fragment.others:
+                            on_other(member)
+                    yield from fragment.results
+                    self.progress(fragment.size)
         for kind in OBJECT_TYPES:
-            if kind.name in selection and self._definitions(kind):
+            if model != "xml" and kind.name in selection and self.definitions(kind):
                 yield from self._map_csv(kind, selection, function, normalize)
 
     def batches(self, selection: Selection, normalize: Normalize = tidy) -> Iterator[ObjectBatch]:
@@ -125,6 +140,10 @@ class RegistryState:
         for batch in self.batches(selection):
             yield from batch.records()
 
+    def definitions(self, kind: ObjectType) -> list[Definition]:
+        """Return the CSV definitions that have objects of `kind`, or their child rows."""
+        return [each for each in self.manifest.definitions if each.kind is kind and not each.deletes]
+
     def uncovered_csv(self) -> list[UncoveredCsv]:
         """Return the CSV tables and fields that batches do not hold, even with `EVERYTHING` selected."""
         uncovered = []
@@ -133,7 +152,7 @@ class RegistryState:
             if kind is None or kind.table(definition.name) is None:
                 uncovered.append(UncoveredCsv(definition, definition.fields, True))
                 continue
-            covered: set[int | None] = set(columns_by_property(kind, definition, kind.properties).values())
+            covered: set[int | None] = set(property_columns(kind, definition, kind.properties).values())
             if table_of(kind, definition):
                 covered.add(definition.column(kind.field(link_of(kind, definition)).csv))
             if fields := tuple(field for n, field in enumerate(definition.fields) if n not in covered):
@@ -151,7 +170,7 @@ class RegistryState:
             # DuckDB spills below the job's folder, so it does not meet a database of the caller's.
             joining = VerifyRun(self.full.xml, self.options, folder)
             spool = partial(
-                spool_objects, joining, kind, self._definitions(kind), selection[kind.name], folder
+                spool_objects, joining, kind, self.definitions(kind), selection[kind.name], folder
             )
             spooled = joining.run(spool, self.progress)
             spool_bytes = sum(end - start for batch in spooled for _, start, end in batch.parts)
@@ -173,11 +192,8 @@ class RegistryState:
             job.workers = 1
         return job
 
-    def _definitions(self, kind: ObjectType) -> list[Definition]:
-        return [each for each in self.manifest.definitions if each.kind is kind and not each.deletes]
-
     def _csv_bytes(self, kind: ObjectType) -> int:
-        files = (file for definition in self._definitions(kind) for file in definition.files)
+        files = (file for definition in self.definitions(kind) for file in definition.files)
         paths = (self.full.xml.parent / file.stored_name for file in files)
         return sum(path.stat().st_size for path in paths if path.is_file())
 
@@ -203,23 +219,37 @@ def registry_state(
         files = deposit_files([each for each in sources if isinstance(each, Path)])
         deposits, unreadable = read_deposits(files, options.format, force, progress)
     tld = sole_tld(deposits, options.tld)
+    selection = select(deposits, options, force, progress)
+    left_out = (*((deposit.xml, reason) for deposit, reason in selection.left_out.items()), *unreadable)
+    with state_of_chain(selection.chain, options, progress, lenient=force, memory_mb=memory_mb) as state:
+        yield replace(state, tld=tld, left_out=left_out, warnings=(*selection.warnings, *state.warnings))
+
+
+@contextmanager
+def state_of_chain(
+    chain: list[DepositFile],
+    options: Options,
+    progress: Progress,
+    *,
+    lenient: bool,
+    replay: bool = False,
+    memory_mb: int | None = None,
+) -> Iterator[RegistryState]:
+    """Provide the state at the end of a chain that has been verified. `replay` replays even a lone FULL."""
+    full, tld = chain[0], sole_tld(chain, options.tld)
+    if full.outline.format is not RFC:
+        raise BadDeposit(
+            f"{full.name} is in the format {full.envelope.format}; a whole registry can be read only from"
+            " deposits in the format of RFC 9022"
+        )
     with private_dir(options.scratch) as work:
         options = replace(options, scratch=work)
-        selection = select(deposits, options, force, progress)
-        full, warnings = selection.chain[0], tuple(selection.warnings)
-        if full.outline.format is not RFC:
-            raise BadDeposit(
-                f"{full.name} is in the format {full.envelope.format}; a whole registry can be read only from"
-                " deposits in the format of RFC 9022"
-            )
-        if len(selection.chain) > 1:
-            rebuilt = write_chain(
-                selection.chain, work / "full", None, options, progress, force, memory_mb=memory_mb
-            )
-            full, warnings = read_deposit(rebuilt.xml, RFC.name, progress), (*warnings, *rebuilt.warnings)
-        chain = tuple(deposit.xml for deposit in selection.chain)
-        left_out = (*((deposit.xml, reason) for deposit, reason in selection.left_out.items()), *unreadable)
-        yield RegistryState(full, tld, options, work, chain, left_out, warnings, progress)
+        warnings: tuple[str, ...] = ()
+        if replay or len(chain) > 1:
+            rebuilt = write_chain(chain, work / "full", None, options, progress, lenient, memory_mb=memory_mb)
+            full, warnings = read_deposit(rebuilt.xml, RFC.name, progress), rebuilt.warnings
+        files = tuple(deposit.xml for deposit in chain)
+        yield RegistryState(full, tld, options, work, files, (), warnings, progress)
 
 
 def deposit_files(paths: Sequence[Path]) -> list[Path]:

@@ -1,6 +1,6 @@
 """The part of `RegistryState.map` that runs in the worker processes."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic, TypeVar
@@ -15,7 +15,7 @@ from rdexfer.reader.schemas import load_schemas
 from rdexfer.reader.xml_batches import ParsedFragment, XmlBatchReader
 from rdexfer.reader.xml_split import XmlFragment
 from rdexfer.rebuild import xml_objects
-from rdexfer.verify.csv_records import SpooledBatch
+from rdexfer.verify.csv_spools import SpooledBatch
 
 T = TypeVar("T")
 
@@ -33,6 +33,7 @@ class OtherMember:
     kind: str | None
     line: int
     xml: bytes  # in UTF-8, with the namespaces in scope. It may be personal data.
+    is_extension: bool = False  # it is in `<extension>`
 
 
 @dataclass(frozen=True)
@@ -55,16 +56,17 @@ class XmlMapper(Generic[T]):
         normalize: Normalize,
         use_patterns: bool,
         finds_others: bool,
+        whole: Collection[str] = (),
     ) -> None:
         self._schemas = load_schemas(schemas)
-        self._function, self._finds_others = function, finds_others
+        self._function, self._finds_others, self._whole = function, finds_others, whole
         substitutes = [tag for tag, kind in self._schemas.kinds.items() if tag != kind.xml_tag]
         self._reader = XmlBatchReader(
             self._schemas,
             selection,
             normalize,
             use_patterns=use_patterns,
-            not_by_pattern=substitutes if finds_others else (),
+            not_by_pattern=(*substitutes, *whole) if finds_others else (),
         )
 
     def __call__(self, piece: XmlFragment) -> MappedFragment[T]:
@@ -85,12 +87,16 @@ class XmlMapper(Generic[T]):
         for section in parsed.root.iterchildren(CONTENTS, EXTENSION):
             for member in section:
                 kind = self._standard_kind(member) if section.tag == CONTENTS else None
-                if kind and member.tag == kind.xml_tag and not member.xpath(".//@xsi:type", namespaces=_XSI):
+                is_plain = kind and member.tag == kind.xml_tag and member.tag not in self._whole
+                if is_plain and not member.xpath(".//@xsi:type", namespaces=_XSI):
                     continue
                 if not kind and len(member) and all(child.tag == CSV for child in member):
                     continue  # the manifest has these definitions
                 xml = etree.tostring(member, encoding="utf-8", with_tail=False)
-                yield OtherMember(member.tag, kind.name if kind else None, parsed.piece.line_of(member), xml)
+                line = parsed.piece.line_of(member)
+                yield OtherMember(
+                    member.tag, kind.name if kind else None, line, xml, section.tag == EXTENSION
+                )
 
 
 class CsvMapper(Generic[T]):

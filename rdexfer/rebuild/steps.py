@@ -1,21 +1,20 @@
-"""A rebuild from start to end: select and verify the chain, replay it, export it, put the files in place."""
+"""The steps of a rebuild: read the deposits, replay a chain, export it, put the files in place."""
 
 import sqlite3
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
 
-from rdexfer.errors import BadDeposit, ConfigError, Retryable
+from rdexfer.errors import BadDeposit, Retryable
 from rdexfer.files import private_dir
 from rdexfer.model.envelope import Envelope, FormatName, normal_name
 from rdexfer.model.names import NO_TLD, is_tld, tld_in
-from rdexfer.progress import Progress, no_progress
+from rdexfer.progress import Progress
 from rdexfer.reader.deposit_file import DepositFile
 from rdexfer.reader.manifest import read_manifest
 from rdexfer.reader.schemas import load_schemas
-from rdexfer.rebuild.chain import select
 from rdexfer.rebuild.csv_writer import CsvWriter
 from rdexfer.rebuild.database import export
 from rdexfer.rebuild.format_resolution import in_one_format, read_accepted, read_deposit
@@ -42,50 +41,6 @@ class Rebuilt:
     left_out: tuple[tuple[Path, str], ...] = ()  # each file that was not replayed, with the reason
 
 
-def rebuild(
-    files: Sequence[Path],
-    out: Path,
-    *,
-    sqlite: Path | None = None,
-    tld: str | None = None,
-    format: FormatName | None = None,
-    scratch: Path | None = None,
-    accepted: bool = False,
-    progress: Progress = no_progress,
-    schemas: Sequence[Path] = (),
-    object_keys: Mapping[str, str] | None = None,
-    force: bool = False,
-) -> Rebuilt:
-    """Write into `out` the registry as of the newest of `files`, and a database of it to `sqlite`.
-
-    The files are verified first. Unless the newest passes with its whole chain, `BadDeposit` is raised and
-    nothing is written. With `force`, the newest complete chain is rebuilt anyway, with warnings.
-
-    `tld` is the TLD the deposits must be of, and names the result where they have no header.
-    `format` is the one to read them in; without it, each is recognised. The result has the chain's.
-    `schemas` and `object_keys` describe the registry's profile, as in `Options`.
-    `scratch` holds identifiers while the work lasts; without it they are kept inside `out`.
-    `accepted` says that the caller has verified `files`, and that they are one chain in its order.
-    `progress` gets each byte of the chain's files once.
-    """
-    if not files:
-        raise ConfigError("a rebuild needs at least one deposit")
-    options = Options(
-        tld=tld, format=format, schemas=tuple(schemas), scratch=scratch, object_keys=object_keys or {}
-    )
-    if accepted:
-        return replay_accepted(files, out, sqlite, options, progress, lenient=True)
-    deposits, unreadable = read_deposits(files, format, force, _only_alive(progress))
-    sole_tld(deposits, tld)
-    if sqlite:
-        refuse_existing(sqlite)
-    with staging(out) as stage:
-        selection = select(deposits, replace(options, scratch=scratch or stage), force, _only_alive(progress))
-        rebuilt = write_chain(selection.chain, out, sqlite, options, progress, lenient=force)
-    left_out = (*((deposit.xml, reason) for deposit, reason in selection.left_out.items()), *unreadable)
-    return replace(rebuilt, warnings=(*selection.warnings, *rebuilt.warnings), left_out=left_out)
-
-
 def replay_accepted(
     files: Sequence[Path],
     out: Path,
@@ -96,11 +51,11 @@ def replay_accepted(
     lenient: bool,
 ) -> Rebuilt:
     """Rebuild from a chain that an agent has verified. With `lenient`, a doubt is a warning and no error."""
-    chain = [read_accepted(xml, options.format, _only_alive(progress)) for xml in files]
+    chain = [read_accepted(xml, options.format, only_alive(progress)) for xml in files]
     return write_chain(chain, out, sqlite, options, progress, lenient)
 
 
-def _only_alive(progress: Progress) -> Progress:
+def only_alive(progress: Progress) -> Progress:
     """Return a callback that reports no bytes, for the passes that would otherwise count a file twice."""
     return lambda _done: progress(0)
 
@@ -135,7 +90,7 @@ def write_chain(
     type: str = "full",
 ) -> Rebuilt:
     """Replay `chain`, and put the result into `out`, with `type` in its name. See `Replay` for the rest."""
-    tld, alive = sole_tld(chain, options.tld), _only_alive(progress)
+    tld, alive = sole_tld(chain, options.tld), only_alive(progress)
     chain = in_one_format(chain)
     xml = out / result_name(tld, chain[-1].date, type)
     for target in filter(None, (xml, sqlite)):
@@ -149,16 +104,32 @@ def write_chain(
                 chain, connection, progress, schemas, options.object_keys, lenient, tld, memory_mb, exclude
             )
             counts, warnings = _replay(chain, replay, stage / xml.name, lenient)
-        result = read_manifest(stage / xml.name, alive, chain[0].envelope.format)
-        moves = [(stage / file, out / file) for file in (*result.envelope.csv_files, xml.name)]
+        envelope = publish_full(stage / xml.name, out, sqlite, options, chain[0].envelope.format, tld, alive)
+    return Rebuilt(xml, envelope, counts, tuple(deposit.xml for deposit in chain), warnings)
+
+
+def publish_full(
+    staged: Path,
+    out: Path,
+    sqlite: Path | None,
+    options: Options,
+    format: FormatName,
+    tld: str | None,
+    progress: Progress,
+) -> Envelope:
+    """Move a FULL with its CSV files into `out`, export it to `sqlite`, and return its envelope."""
+    result = read_manifest(staged, progress, format)
+    moves = [(staged.parent / file, out / file) for file in (*result.envelope.csv_files, staged.name)]
+    with ExitStack() as stack:
         if sqlite:
-            staged = stack.enter_context(staging(sqlite.parent)) / "registry.sqlite"
-            with new_database(staged) as connection:
+            database = stack.enter_context(staging(sqlite.parent)) / "registry.sqlite"
+            with new_database(database) as connection:
                 envelope = replace(result.envelope, tld=result.envelope.tld or tld)
-                export(stage / xml.name, envelope, result.definitions, schemas, connection, alive)
-            moves.insert(0, (staged, sqlite))
+                schemas = load_schemas(options.schemas, result.format)
+                export(staged, envelope, result.definitions, schemas, connection, progress)
+            moves.insert(0, (database, sqlite))
         publish(moves)
-    return Rebuilt(xml, result.envelope, counts, tuple(deposit.xml for deposit in chain), warnings)
+    return result.envelope
 
 
 def result_name(tld: str | None, day: date, type: str) -> str:

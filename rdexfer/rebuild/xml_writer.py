@@ -1,7 +1,7 @@
 """Writes the rebuilt deposit's XML: the envelope of a FULL around objects from any deposit."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import BinaryIO
 
 from lxml import etree
@@ -23,7 +23,8 @@ def serialize(element: Element) -> bytes:
 class XmlWriter:
     """Writes a FULL deposit, object by object.
 
-    The root takes the namespaces around the first object, so that the FULL's are copied as they are.
+    Unless `open` is called first, the root takes the namespaces around the first object, so that the FULL's
+    are copied as they are.
     """
 
     def __init__(self, out: BinaryIO, last: Manifest, menu: Collection[str]) -> None:
@@ -42,7 +43,7 @@ class XmlWriter:
             self._write_wrapped(contents)
             return
         if not self._closing:
-            self._open(contents.nsmap)
+            self.open(contents.nsmap)
         namespaces = contents.nsmap
         if namespaces.items() <= self._namespaces.items() and namespaces.get(None) == self._default:
             whole = serialize(contents)
@@ -56,6 +57,11 @@ class XmlWriter:
         text = self._standalone(element)
         self._enter(b"", b"")
         self._out.write(text + b"\n")
+
+    def write_markup(self, objects: bytes) -> None:
+        """Write objects that use only the prefixes which were given to `open`."""
+        self._enter(b"", b"")
+        self._out.write(objects)
 
     def _write_wrapped(self, wrapper: Element) -> None:
         """Write a wrapper's members. Its fragments are joined, since many wrappers are slow to read."""
@@ -71,7 +77,7 @@ class XmlWriter:
 
     def _standalone(self, element: Element) -> bytes:
         if not self._closing:
-            self._open(element.nsmap)
+            self.open(element.nsmap)
         text = serialize(element)
         if self._default and None not in element.nsmap:
             text = _TAG_NAME.sub(rb'\g<0> xmlns=""', text, count=1)  # else the root's default would apply
@@ -80,7 +86,7 @@ class XmlWriter:
     def close(self, extensions: Iterable[Element]) -> None:
         """End the contents, and write the root's `extensions` and its end tag."""
         if not self._closing:
-            self._open({})
+            self.open({})
         self._enter(b"", b"")
         end_of_contents, end_of_deposit = self._closing.split(b">", 1)
         self._out.write(end_of_contents + b">")
@@ -98,7 +104,8 @@ class XmlWriter:
     def _default(self) -> str | None:
         return self._namespaces.get(None)
 
-    def _open(self, namespaces: dict[str | None, str]) -> None:
+    def open(self, namespaces: Mapping[str | None, str] | Mapping[str, str]) -> None:
+        """Write the envelope up to the first object, with `namespaces` declared on the root."""
         declared = {prefix: uri for prefix, uri in namespaces.items() if uri}
         id_ = self._last.envelope.id
         if prefix := ID_PREFIX.match(id_):

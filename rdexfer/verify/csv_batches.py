@@ -1,6 +1,6 @@
 """Reads the objects of the CSV model as batches, in bounded memory.
 
-DuckDB gives each child row the position of its parent, and writes the spools of `csv_records`. It is closed
+DuckDB gives each child row the position of its parent, and writes the spools of `csv_spools`. It is closed
 before the first batch is read.
 """
 
@@ -17,6 +17,7 @@ from rdexfer.model import codes
 from rdexfer.model.csv_definitions import CsvFile, Definition
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.keys import comparable, comparable_sql, token_sql
+from rdexfer.model.namespaces import tag, token
 from rdexfer.model.objects import Comparison, ObjectType, Property
 from rdexfer.reader import csv_files, csv_records
 from rdexfer.reader.batches import ObjectBatch
@@ -25,7 +26,7 @@ from rdexfer.reader.csv_records import columns_by_property, link_of, table_of
 from rdexfer.reader.records import tidy
 from rdexfer.verify.csv_file import CsvByteStats
 from rdexfer.verify.csv_load import read_csv
-from rdexfer.verify.csv_records import (
+from rdexfer.verify.csv_spools import (
     EMPTY,
     ESCAPES,
     SEPARATOR,
@@ -40,6 +41,23 @@ from rdexfer.verify.sql import quoted, read_spool
 from rdexfer.verify.tables import DatasetTable, Role
 
 _MAX_LINE_BYTES = 16 * csv_files.MAX_ROW_CHARACTERS  # a row and its keys, in the longest UTF-8
+CUSTOM_FIELD = tag("rdeCsv:fCustom")
+
+
+def property_columns(
+    kind: ObjectType, definition: Definition, properties: Sequence[Property]
+) -> dict[str, int]:
+    """Return the column of each of `properties` that the definition has, by the property's name.
+
+    A property that has no standard field is read from a custom field of its name, as a conversion writes it.
+    """
+    table = table_of(kind, definition)
+    custom = {each.name for each in properties if each.csv is None and each.table == table}
+    columns = columns_by_property(kind, definition, properties)
+    for column, field in enumerate(definition.fields):
+        if field.tag == CUSTOM_FIELD and (name := token(dict(field.attributes).get("name"))) in custom:
+            columns.setdefault(name, column)
+    return columns
 
 
 def csv_batches(
@@ -83,7 +101,7 @@ def spool_objects(
     tables: list[DatasetTable] = []
     with open_dataset(job) as dataset:
         for table, own in by_table.items():
-            columns = [columns_by_property(kind, each, properties) for each in own]
+            columns = [property_columns(kind, each, properties) for each in own]
             names = tuple(dict.fromkeys(name for each in columns for name in each))
             spools.append(TableSpool(table, folder / f"{len(spools)}.rows", names))
             key_names = [f"by_{link}" for link in links]

@@ -73,7 +73,7 @@ def test_only_a_quoted_field_that_may_be_empty_is_empty(tmp_path, name):
 
 @pytest.mark.parametrize(("link", "key"), [("rdeCsv:fRoid", ("roid",)), ("csvHost:fName", ("roid", "name"))])
 def test_child_rows_go_to_their_parents_in_order(tmp_path, monkeypatch, link, key):
-    monkeypatch.setattr("rdexfer.verify.csv_records.MAX_BATCH_BYTES", 30)
+    monkeypatch.setattr("rdexfer.verify.csv_spools.MAX_BATCH_BYTES", 30)
     tables = table(tmp_path, "host", ["csvHost:fName", "rdeCsv:fRoid"], "c,c\nb,b\na,a\n")
     tables += table(tmp_path, "hostStatuses", [link, "csvHost:fStatus"], "a,z\nc,ok\nnone,ok\n a ,linked\n")
     records = read(tmp_path, replace(HOST, key=key), tables)

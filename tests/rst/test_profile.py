@@ -151,7 +151,7 @@ def test_rows_that_are_sorted_on_disk_give_the_same_findings(tmp_path, monkeypat
     deposit.cell("contactPostal", "fCc", "\U0001f600", -1).cell("domain", "fExDate", "", -1)
     in_memory = deposit.verify()
     assert numbers(in_memory, "failed") == [7, 8, 9]
-    monkeypatch.setattr("rdexfer.verify.csv_records.BATCH_ROWS", 2)
+    monkeypatch.setattr("rdexfer.verify.csv_spools.BATCH_ROWS", 2)
     on_disk = deposit.verify()
     assert sorted(map(str, on_disk["findings"])) == sorted(map(str, in_memory["findings"]))
 
