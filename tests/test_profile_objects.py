@@ -95,11 +95,12 @@ class Registry:
         return element(tag, "".join(table(self.folder, *one) for one in each))
 
     def domains(self, *labels, more=()):
-        rows = "".join(f"{label}.example,D{label}-X,one\n" for label in labels)
+        dates = "2020-01-01T00:00:00Z,2030-01-01T00:00:00Z"
+        rows = "".join(f"{label}.example,D{label}-X,one,{dates}\n" for label in labels)
         statuses = "".join(f"{label}.example,ok\n" for label in labels)
         return self.tables(
             "csvDomain:contents",
-            ("domain", [NAME, ROID, "rdeCsv:fClID"], rows),
+            ("domain", [NAME, ROID, "rdeCsv:fClID", "rdeCsv:fCrDate", "rdeCsv:fExDate"], rows),
             ("domainStatuses", [NAME + PARENT, "csvDomain:fStatus"], statuses),
             *more,
         )
