@@ -175,7 +175,7 @@ class XmlBatchReader:
         if plan.may_wrap_start_tag:  # libxml2 gives the line on which a start tag ends
             in_tags = (source.count("\n", 0, source.index(">")) for source in sources)
             lines = list(map(add, lines, in_tags))
-        columns, tables = extract(plan, parts, self._normalize)
+        columns, tables = extract(plan, parts, self._normalize, b"&" in piece.data)
         batch = ObjectBatch(self._schemas.kinds[tag], "xml", piece.file, lines, columns, tables)
         return "".join(rest), RecognisedObjects(batch, sources)
 

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 from lxml import etree
 
@@ -14,7 +15,7 @@ from rdexfer.model.keys import digest
 from rdexfer.model.namespaces import local_name, token, with_prefixes
 from rdexfer.model.objects import CONTENTS, DELETES, POLICY, ObjectType
 from rdexfer.model.policy import Policy, read_policy
-from rdexfer.reader.batches import ObjectBatch
+from rdexfer.reader.batches import Column, ObjectBatch
 from rdexfer.reader.profile_types import XmlTypes, identify, unclear_delete
 from rdexfer.reader.xml_batches import ParsedFragment, XmlBatchReader
 from rdexfer.reader.xml_split import XmlFragment
@@ -120,13 +121,20 @@ def _identifiers(batch: ObjectBatch) -> bytes:
     columns: list[Iterable[str]] = [map(str, batch.lines)]
     for name in row_layout(batch.kind)[1:]:
         identifier = batch.kind.field(name)
-        if identifier.many:
+        if not (identifier.many or identifier.table):
+            columns.append(_filled(batch.column(name)))
+        elif identifier.many or not batch.rows(name).parents:
             columns.append(batch.joined(name, MANY))
-        elif identifier.table:  # only an invalid object has several
+        else:  # only an invalid object has several
             columns.append([each and each.partition(MANY)[0] for each in batch.joined(name, MANY)])
-        else:
-            columns.append([value or "" for value in batch.column(name)])
     return ("\n".join(map(SEPARATOR.join, zip(*columns, strict=True))) + "\n").encode()
+
+
+def _filled(column: Column) -> list[str]:
+    """Return the column with "" in place of None. Most columns have every value, or none."""
+    if all(column):
+        return cast(list[str], column)
+    return [value or "" for value in column] if any(column) else [""] * len(column)
 
 
 def _check_tree(parsed: ParsedFragment, types: XmlTypes, rules: Sequence[Rule]) -> FragmentResult:

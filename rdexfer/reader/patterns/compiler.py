@@ -12,7 +12,7 @@ from itertools import permutations
 from rdexfer.model.objects import XmlValue
 from rdexfer.reader.patterns.content_model import ElementModel, ModelGroup, NotRegular, Particle
 from rdexfer.reader.patterns.spelling import Scope, Spelling, WrittenTag
-from rdexfer.reader.patterns.values import attribute_pattern, text_pattern
+from rdexfer.reader.patterns.values import attribute_pattern, is_free_text, text_pattern
 from rdexfer.reader.xml_records import PathNode
 
 MAX_PATTERN_CHARACTERS = 300_000
@@ -27,6 +27,8 @@ class TextGroup:
     """A group that is a property's value."""
 
     property: str
+    may_have_references: bool
+    may_have_padding: bool  # spaces at an end or side by side
 
 
 @dataclass(frozen=True)
@@ -145,7 +147,9 @@ class _Compiler:
         checked = text_pattern(model.text)
         text, no_text = _Expression(checked if self._checks_text else "[^<]*+"), _EMPTY
         if node.text:
-            text, no_text = text.captured(TextGroup(node.text)), no_text.captured(TextGroup(node.text))
+            is_free = is_free_text(model.text)
+            group = TextGroup(node.text, is_free, is_free and model.text.built_in != "token")
+            text, no_text = text.captured(group), no_text.captured(group)
         with_text = _Expression(">") + text + end_tag
         if not re.match(checked + "<", "<"):
             return with_text

@@ -17,11 +17,11 @@ _ENTITIES = {"amp": "&", "lt": "<", "gt": ">", "quot": '"', "apos": "'"}
 
 
 def extract(
-    plan: PatternPlan, parts: list[Any], normalize: Normalize
+    plan: PatternPlan, parts: list[Any], normalize: Normalize, has_references: bool
 ) -> tuple[Columns, dict[str, ChildRows]]:
     """Return the columns and the child tables for `parts`, which is what the plan's `split` returned.
 
-    `normalize` must leave a value without spaces as it is.
+    `normalize` may only remove padding. `has_references` is False if the text has no "&".
     """
     columns: Columns = {}
     tables: dict[str, ChildRows] = {}
@@ -30,15 +30,13 @@ def extract(
             continue
         matched = parts[number :: len(plan.groups) + 1]
         if isinstance(group, TextGroup):
-            _add(columns, group.property, matched)
+            _add(columns, group.property, _decoded(matched, group, normalize, has_references))
         elif isinstance(group, TagGroup):
             for name, column in _from_tags(group, matched).items():
                 _add(columns, name, column)
         elif any(matched):
-            rows = _rows(group, matched, normalize)
+            rows = _rows(group, matched, normalize, has_references)
             tables[group.table] = tables[group.table].merged(rows) if group.table in tables else rows
-    for name in {group.property for group in plan.groups if isinstance(group, TextGroup)}:
-        columns[name] = _decoded(columns[name], normalize)
     return columns, tables
 
 
@@ -52,12 +50,13 @@ def _add(columns: Columns, name: str, column: Column) -> None:
         ]
 
 
-def _decoded(column: Column, normalize: Normalize) -> Column:
-    together = "".join(filter(None, column))
-    if "&" in together:
+def _decoded(column: Column, group: TextGroup, normalize: Normalize, has_references: bool) -> Column:
+    if has_references and group.may_have_references and "&" in "".join(filter(None, column)):
         column = [_REFERENCE.sub(_character, value) if value and "&" in value else value for value in column]
-    if " " in together:
-        column = [normalize(value) if value and " " in value else value for value in column]
+    if group.may_have_padding:
+        together = _BETWEEN.join(["", *filter(None, column), ""])
+        if "  " in together or f" {_BETWEEN}" in together or f"{_BETWEEN} " in together:
+            column = [normalize(value) if value and " " in value else value for value in column]
     return column
 
 
@@ -83,14 +82,12 @@ def _from_tags(group: TagGroup, matched: Sequence[str | None]) -> Columns:
     return {name: list(map(by_text.get, matched)) for name, by_text in values.items()}
 
 
-def _rows(group: RowsGroup, runs: list[Any], normalize: Normalize) -> ChildRows:
+def _rows(group: RowsGroup, runs: list[Any], normalize: Normalize, has_references: bool) -> ChildRows:
     """Return the rows in `runs`, which has the text of each parent's elements."""
-    if None in runs:
-        runs = [run or "" for run in runs]
-    parts = group.plan.pattern.split(_BETWEEN.join(runs))
+    parts = group.plan.pattern.split(_BETWEEN.join([run or "" for run in runs]))
     # Only separators are left before each row: one for each parent that has ended since the last row.
     parents = list(accumulate(map(len, parts[: -1 : len(group.plan.groups) + 1])))
-    columns, inner_tables = extract(group.plan, parts, normalize)
+    columns, inner_tables = extract(group.plan, parts, normalize, has_references)
     rows = ChildRows(parents, columns)
     return _with_inner_rows(rows, inner_tables[group.table]) if inner_tables else rows
 

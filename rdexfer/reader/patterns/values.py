@@ -61,6 +61,11 @@ def text_pattern(type: SimpleType) -> str:
     return rf"{start}(?>{plain}{times}+(?=<)|(?:{plain}|{_REFERENCE}|(?<!\])>{space}){times}(?=<))"
 
 
+def is_free_text(type: SimpleType) -> bool:
+    """Return whether the expression for an element's text accepts spaces and references."""
+    return _restricted(type, "<") is None
+
+
 def attribute_pattern(type: SimpleType) -> str:
     """Return an expression for an attribute's value, which has no quote, space, reference or ">"."""
     if pattern := _restricted(type, "[\"']"):
