@@ -23,7 +23,8 @@ from rdexfer.model.findings import FatalFinding, Severity
 from rdexfer.pipeline.earlier_rules import lasting_errors, objections
 from rdexfer.pipeline.layers import LayerCache, options_for
 from rdexfer.rebuild import Rebuilt
-from rdexfer.rebuild.steps import replay_accepted
+from rdexfer.rebuild.entry import rebuild_accepted
+from rdexfer.rebuild.state import Model
 from rdexfer.verify import Report
 
 
@@ -44,9 +45,10 @@ def restore(
     sqlite: Path | None = None,
     force: bool = False,
     reason: str | None = None,
+    model: Model | None = None,
 ) -> tuple[Rebuilt, list[ReceivedDeposit]]:
     """Write the registry's state on `at` into `out`. Return the result, and the deposits it came from."""
-    restored = write_state(context, tld, at, out, sqlite, force)
+    restored = write_state(context, tld, at, out, sqlite, force, model)
     with context.ledger.write() as db:
         names = [deposit.name for deposit in restored.deposits]
         events.append_for(
@@ -68,6 +70,7 @@ def write_state(
     out: Path,
     sqlite: Path | None = None,
     force: bool = False,
+    model: Model | None = None,
 ) -> Restored:
     """Do the work of `restore`, without its event. Damage that it finds opens an incident."""
     require_current(context, tld)
@@ -88,7 +91,9 @@ def write_state(
         lenient = force or bool(doubts) or any(d.accepted_under_earlier_rules for d in way.deposits)
         options = options_for(context.config, tld, work)
         xmls = [files.xml_of(deposit) for deposit in way.deposits]
-        rebuilt = replay_accepted(xmls, out, sqlite, options, context.progress, lenient=lenient)
+        rebuilt = rebuild_accepted(
+            xmls, out, sqlite, options, context.progress, lenient=lenient, model=model, force=force
+        )
     notes = [f"{cause}, so the day is restored from {way.last.name} instead" for cause in detours]
     notes += _damaged_copies(context, tld, way)
     notes += (reason for _, reason in markers.problems(context))

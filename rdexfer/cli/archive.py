@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import click
 
 from rdexfer.cli import options
-from rdexfer.cli.files import force, print_rebuilt, sqlite_file
+from rdexfer.cli.files import force, print_rebuilt, result_model, sqlite_file
 from rdexfer.errors import BadDeposit, ConfigError, Retryable
 
 if TYPE_CHECKING:
@@ -173,18 +173,26 @@ def hold(
 @click.option("--at", type=options.DATE, help="The watermark date.  [default: the latest]")
 @options.out_folder
 @sqlite_file
+@result_model
 @force
 @optional_reason
 @options.config
 def restore(
-    tld: str, at: date | None, out: Path, sqlite: Path | None, force: bool, reason: str | None, path: Path
+    tld: str,
+    at: date | None,
+    out: Path,
+    sqlite: Path | None,
+    model: Literal["xml", "csv"] | None,
+    force: bool,
+    reason: str | None,
+    path: Path,
 ) -> None:
     """Write the registry's state on a day as one FULL deposit."""
     from rdexfer.archive import restore as restoring
     from rdexfer.cli import output
 
     with agent_context(path, "Restoring", tld) as context:
-        rebuilt, chain = restoring.restore(context, tld, at, out, sqlite, force, reason)
+        rebuilt, chain = restoring.restore(context, tld, at, out, sqlite, force, reason, model)
     if at is not None and chain[-1].date != at:
         output.warn(f"there is no deposit for {at}; this is the state on {chain[-1].date}")
     output.say(f"{tld} on {chain[-1].date}, from {', '.join(deposit.name for deposit in chain)}")

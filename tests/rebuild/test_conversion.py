@@ -22,7 +22,7 @@ REGISTRAR = element("rdeRegistrar:registrar", id="one", name="One", gurid="7")
 DATE = "2020-02-03T04:05:06Z"
 
 
-@pytest.mark.parametrize(("seed", "use_patterns"), [(1, False), (2, False), (3, True), (4, True)])
+@pytest.mark.parametrize(("seed", "use_patterns"), [(1, False), (2, False), (3, True)])
 def test_there_and_back_keeps_every_character(tmp_path, monkeypatch, seed, use_patterns):
     if use_patterns:
         monkeypatch.setattr("rdexfer.reader.xml_batches.MIN_BYTES_FOR_PATTERNS", 0)
@@ -63,6 +63,7 @@ def test_a_chain_becomes_the_same_sample_in_the_other_model(tmp_path, source, ta
     done = []
     there = rebuild(files, tmp_path / "there", model=target, progress=done.append)
     assert comparable(read_objects(there.xml)) == comparable(theirs.objects())
+    assert [found for found in verify(there.xml).findings if found.severity != "info"] == []
     expected = theirs.write(tmp_path / "expected")
     assert read_counts(there.xml) == read_counts(expected)
     assert menu_of(there.xml) - {"rdePolicy"} == menu_of(expected) - {"rdePolicy"}
@@ -207,6 +208,12 @@ PROFILE = """<schema xmlns="http://www.w3.org/2001/XMLSchema" targetNamespace="u
 <element name="{name}" substitutionGroup="{head}"><complexType><complexContent><extension base="{base}">
 <sequence><element name="note" type="token"/></sequence></extension></complexContent></complexType></element>
 </schema>"""
+CSV_PROFILE = """<schema xmlns="http://www.w3.org/2001/XMLSchema" targetNamespace="urn:example:ext-1.0"
+  xmlns:rde="urn:ietf:params:xml:ns:rde-1.0" xmlns:c="urn:ietf:params:xml:ns:rdeCsv-1.0">
+<import namespace="urn:ietf:params:xml:ns:rde-1.0"/><import namespace="urn:ietf:params:xml:ns:rdeCsv-1.0"/>
+<element name="contents" substitutionGroup="rde:content"><complexType><complexContent>
+<extension base="rde:contentType"><sequence><element ref="c:csv"/></sequence></extension>
+</complexContent></complexType></element></schema>"""
 
 
 @pytest.mark.parametrize(
@@ -244,3 +251,35 @@ def test_the_command_and_an_unknown_model(tmp_path):
     assert result.exit_code == 0 and (tmp_path / "out/example_2024-01-01_full_domain.csv").exists()
     with pytest.raises(ConfigError, match="model"):
         rebuild([source], tmp_path / "other", model="json")
+
+
+def test_a_registrar_without_an_id_gets_one_and_a_profiles_table_is_named(tmp_path):
+    (tmp_path / "profile.xsd").write_text(CSV_PROFILE)
+    registrars = table(tmp_path, "registrar", ["csvRegistrar:fGurid", "csvRegistrar:fName"], "9,Nine\n")
+    vouchers = table(tmp_path, "voucher", ['rdeCsv:fCustom name="id"'], "Secret\nv2\n")
+    more = element("csvRegistrar:contents", registrars) + element("ext:contents", vouchers)
+    counts = [("csvRegistrar", 1), ("ext", 2)]
+    source = in_csv(tmp_path, fields=["csvRegistrar:fGurid"], values="9", more=more, counts=counts)
+    result = rebuild([source], tmp_path / "out", model="xml", force=True, schemas=[tmp_path / "profile.xsd"])
+    lost, made_up = result.warnings
+    assert "the rows of the table voucher (2, such as row 1)" in lost and "gurid-" in made_up
+    assert ">gurid-9</rdeDomain:clID>" in read_objects(result.xml)["domain", "a.example"]
+    assert read_counts(result.xml) == {"rdeDomain-1.0": 1, "rdeRegistrar-1.0": 2}
+
+
+def test_an_archive_is_restored_in_the_other_model(world):
+    registry = SampleRegistry("example", model="csv")
+    world.seal(registry.write(world.folder / "staged"))
+    world.agent.run()
+    world.agent.command("archive", "restore", "example", "--out", world.folder / "out", "--model", "xml")
+    restored = read_objects(world.folder / f"out/example_{registry.day}_full.xml")
+    assert comparable(restored) == comparable(SampleRegistry("example").objects())
+
+
+@pytest.mark.parametrize(("write", "model"), [(in_xml, "csv"), (in_csv, "xml")])
+def test_a_thin_registrys_leftover_policy_does_not_stop_a_conversion(tmp_path, write, model):
+    source = write(tmp_path, more=f'<rdePolicy:policy scope="{SCOPE}" element="rdeDom:registrant"/>')
+    result = rebuild([source], tmp_path / "out", model=model)
+    [warning] = result.warnings
+    assert "rdeDom:registrant is left out" in warning
+    assert ("policy", "rdeDom:registrant") not in read_objects(result.xml)

@@ -2,21 +2,26 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from lxml import etree
 
+from rdexfer.model import codes
 from rdexfer.model.counts import standard_uri
 from rdexfer.model.envelope import Count
-from rdexfer.model.objects import CSV, OBJECT_TYPES
+from rdexfer.model.objects import CONTACT, CSV, OBJECT_TYPES, POLICY
+from rdexfer.model.policy import read_policy
 from rdexfer.reader.manifest import Manifest
+from rdexfer.reader.schemas import load_schemas
 from rdexfer.reader.xml_split import XmlFragment, read_fragments
 from rdexfer.rebuild.conversion.losses import Losses
 from rdexfer.rebuild.header import set_counts
 from rdexfer.rebuild.state import Model, RegistryState
 from rdexfer.rebuild.xml_writer import XmlWriter
+from rdexfer.text import printable
+from rdexfer.verify.policies import Unsupported, compile_policy
 
 Element = etree._Element
 CONVERTIBLE = tuple(kind for kind in OBJECT_TYPES if kind.csv_uri)
@@ -32,6 +37,7 @@ class Conversion:
     xml: Path  # the result
     losses: Losses = field(default_factory=Losses)
     made_up: Losses = field(default_factory=Losses)  # required values that the source does not have
+    warnings: list[str] = field(default_factory=list)
     header: Element | None = None
     extensions: list[Element] = field(default_factory=list)  # of the root element
     left_out: set[str] = field(default_factory=set)  # the namespaces of a profile's objects
@@ -41,6 +47,26 @@ class Conversion:
         """Return the source's menu for the new model."""
         uris = (self._uri(uri) for uri in self.state.manifest.menu if uri not in self.left_out)
         return list(dict.fromkeys((*uris, *self.totals)))
+
+    def drops_policy(self, member: Element) -> bool:
+        """Return whether `member` is a policy that binds nothing, and warn if so.
+
+        The verifier does not enforce a thin registry's policy about contacts whose prefix is not declared.
+        The result may declare that prefix, and would then fail.
+        """
+        if member.tag != POLICY:
+            return False
+        policy, claims = read_policy(member), self.state.manifest.envelope.counts
+        is_thin = not any(claim.value and _KINDS_BY_URI.get(claim.uri) is CONTACT for claim in claims)
+        with suppress(Unsupported):
+            rule = compile_policy(policy, load_schemas(self.state.options.schemas), thin=is_thin)
+            if rule.code is codes.POLICY_ASKS_FOR_CONTACTS:
+                reason = "its prefix is not declared and the registry has no contacts"
+                self.warnings.append(
+                    printable(f"the policy that requires {policy.element} is left out, since {reason}")
+                )
+                return True
+        return False
 
     def finish(self, writer: XmlWriter) -> None:
         """Write the header, with its counts for the new model, and end the file."""

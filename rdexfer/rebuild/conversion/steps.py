@@ -45,7 +45,7 @@ def convert_chain(
             conversion = Conversion(state, model, stage / xml.name)
             write = write_xml if model == "xml" else write_csv
             write(conversion)
-        warnings = [*state.warnings, *_loss_warnings(conversion, force)]
+        warnings = [*state.warnings, *conversion.warnings, *_loss_warnings(conversion, force)]
         report = verify(conversion.xml, replace(options, scratch=options.scratch or stage), progress=alive)
         if errors := [finding for finding in report.findings if finding.severity is Severity.ERROR]:
             fault = f"the result in the {model.upper()} model fails verification: {errors[0]}"

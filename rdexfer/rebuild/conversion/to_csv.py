@@ -26,6 +26,7 @@ from rdexfer.rebuild.xml_writer import XmlWriter
 from rdexfer.verify.csv_batches import CUSTOM_FIELD
 
 _NAMESPACES = {prefix: uri for prefix, uri in URIS.items() if prefix.startswith(("csv", "rdeCsv"))}
+_NEVER_REQUIRED = REGISTRAR.by_name["email"]  # section 5.4.2.1.1
 
 
 @dataclass
@@ -83,7 +84,9 @@ class _CsvConversion:
         elif member.tag == HEADER:
             conversion.header = etree.fromstring(member.xml)
         elif member.tag == POLICY or member.kind == EPP_PARAMS.name:
-            self._xml_only.append(etree.fromstring(member.xml))
+            element = etree.fromstring(member.xml)
+            if not conversion.drops_policy(element):
+                self._xml_only.append(element)
         else:
             name, place = with_prefixes(member.tag), f"the one on line {member.line}"
             what = (
@@ -132,7 +135,8 @@ class _CsvConversion:
             table = kind.name, property.table or kind.tables[0].name
             files = [file for layout, file in self._files.items() if (layout.kind, layout.table) == table]
             # An empty element satisfies a policy, but an empty field does not satisfy `isRequired`.
-            if not any(property.name in file.sometimes_empty for file in files):
+            has_empty = any(property.name in file.sometimes_empty for file in files)
+            if not has_empty and property is not _NEVER_REQUIRED:
                 for file in files:
                     file.required.add(property.name)
                 return
@@ -167,6 +171,8 @@ def _define(holder: Element, layout: Layout, file: _File) -> None:
             element.set("isRequired", "true")
         elif name in file.sometimes_empty and load_schemas().with_defaults(CsvField(element.tag)).is_required:
             element.set("isRequired", "false")  # section 4.6.2.1 lets a deposit override the schema
+        if kind.by_name[name] is _NEVER_REQUIRED:
+            element.set("isRequired", "false")
         if kind is REGISTRAR and name == "name" and name in file.not_ascii:
             element.set("isLoc", "true")  # section 4.6.3
     files = etree.SubElement(definition, tag("rdeCsv:files"))

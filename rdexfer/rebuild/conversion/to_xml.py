@@ -59,10 +59,13 @@ def write_xml(conversion: Conversion) -> None:
 
 def _copy_xml(conversion: Conversion, writer: XmlWriter) -> tuple[set[str], set[tuple[str, str]]]:
     """Copy the XML objects. Return their tags, and the types and properties that their policies require."""
-    tags, required = set(), set()
+    tags: set[str] = set()
+    required = set()
     for number, section in enumerate(sections(conversion.state)):
         if number == 0:  # under the source's prefixes, its objects need no declarations of their own
-            writer.open({**section.nsmap, **_NAMESPACES})
+            namespaces = dict(section.nsmap)
+            namespaces.update(_NAMESPACES.items())
+            writer.open(namespaces)
         if section.tag == EXTENSION:
             conversion.extensions += map(detached, section)
         elif section.tag == CONTENTS:
@@ -71,7 +74,7 @@ def _copy_xml(conversion: Conversion, writer: XmlWriter) -> tuple[set[str], set[
                     conversion.header = detached(member)
                 elif member.tag == POLICY and (found := required_by(read_policy(member))):
                     required.add((found[0].name, found[1].name))
-                if member.tag == HEADER or has_definitions(member):
+                if member.tag == HEADER or has_definitions(member) or conversion.drops_policy(member):
                     section.remove(member)
             tags.update(member.tag for member in section)
             writer.write_children(section)
