@@ -35,7 +35,7 @@ def outcomes(
 ) -> Callable[[ReceivedDeposit], Outcome]:
     """Return the function that gives each deposit's outcome. The options are those of `received_chain`."""
     expired = {
-        d.date_and_type: d.revision for d in sorted(history, key=_revision) if _was_accepted_and_expired(d)
+        d.date_and_type: d.revision for d in sorted(filter(_was_accepted_and_expired, history), key=_revision)
     }
 
     def outcome(deposit: ReceivedDeposit) -> Outcome:
@@ -65,8 +65,9 @@ def _revision(deposit: ReceivedDeposit) -> int:
 
 
 def _was_accepted_and_expired(deposit: ReceivedDeposit) -> bool:
-    has_errors = any(finding.severity is Severity.ERROR for finding in deposit.findings)
-    return deposit.state is ReceivedState.EXPIRED and not has_errors
+    return deposit.state is ReceivedState.EXPIRED and not any(
+        finding.severity is Severity.ERROR for finding in deposit.findings
+    )
 
 
 def resettled(
@@ -76,6 +77,8 @@ def resettled(
 
     A caller that has the chain of `history` can pass it.
     """
+    if not any(deposit.revision or deposit.state is ReceivedState.SUPERSEDED for deposit in history):
+        return []  # nothing outranks another, and nothing can be accepted again
     chain = chain or received_chain(history)
     standing = {deposit.key for deposit in chain.standing}
     highest: dict[tuple[date, str], int] = {}

@@ -61,7 +61,7 @@ class Deposit:
     @property
     def deposit_type(self) -> DepositType | None:
         """The RFC 8909 type, or None for a thin or thick file, which belongs to no chain."""
-        return deposit_type_of(self.type)
+        return _DEPOSIT_TYPES.get(self.type)
 
     @property
     def date_and_type(self) -> tuple[dt.date, str]:

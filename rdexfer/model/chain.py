@@ -156,14 +156,19 @@ class Chain(Generic[L]):
     @cached_property
     def standing(self) -> list[L]:
         """The deposits that passed and are not superseded, oldest first."""
-        keys: set[str] = set()
-        for link in filter(self.passed, self.links):
-            if not self._is_outranked(link):
-                step: L | Gap[L] = link
-                while not isinstance(step, Gap) and step.key not in keys:
-                    keys.add(step.key)
-                    step = step if step.deposit_type is FULL else self._base(step)
-        return [link for link in self.links if link.key in keys]
+        passed = list(filter(self.passed, self.links))
+        outranked = {link.key for link in passed if self._is_outranked(link)}
+        superseded = set(outranked)
+        for link in self._possibly_built_on(outranked):
+            if link.key not in outranked and self.passed(link):
+                step = link
+                while step.deposit_type is not FULL:
+                    base = self._base(step)
+                    if isinstance(base, Gap) or base.key not in superseded:
+                        break
+                    superseded.remove(base.key)
+                    step = base
+        return [link for link in passed if link.key not in superseded]
 
     def newest(self, until: dt.date = dt.date.max) -> list[L]:
         """Return the standing deposits with the latest watermark up to a date, the best to restore first."""
@@ -201,6 +206,20 @@ class Chain(Generic[L]):
         for link in self.links:
             place(link)
         return list(ordered.values())
+
+    def _possibly_built_on(self, keys: Iterable[str]) -> list[L]:
+        """Return, without resolving any, the links among which are all whose base has one of `keys`."""
+        revisions = [other for key in keys for other in self._revisions[_date_and_type(self.by_key[key])]]
+        if not revisions:
+            return []
+        ids, revision_keys = {other.deposit_id for other in revisions}, {other.key for other in revisions}
+        return [
+            link
+            for link in self.links
+            if link.prev_id in ids
+            or link.deposit_type is INCR
+            or self._fixed_bases.get(link.key) in revision_keys
+        ]
 
     def _by_moment(self, until: dt.date) -> Iterator[list[L]]:
         """Yield the standing deposits of each watermark, latest first, without those that others extend."""
@@ -294,9 +313,12 @@ class Chain(Generic[L]):
 
     def _stand_in(self, named: L, link: L) -> L | None:
         """Return the revision of `named` that `link` is applied to (rule 3)."""
+        revisions = self._revisions[_date_and_type(named)]
+        if len(revisions) == 1:  # as nearly always
+            return named if named.key != link.key and self.passed(named) else None
         usable = [
             other
-            for other in self._revisions[_date_and_type(named)]
+            for other in revisions
             if other.key != link.key
             and self.passed(other)
             and (other.revision >= named.revision or other.deposit_id == named.deposit_id)
@@ -335,5 +357,7 @@ class Chain(Generic[L]):
     def _is_outranked(self, link: L) -> bool:
         """Tell whether a higher revision has passed that `link` does not itself build on (rule 5)."""
         revisions = self._revisions[_date_and_type(link)]
+        if len(revisions) == 1:
+            return False
         higher = {other.key for other in revisions if other.revision > link.revision and self.passed(other)}
         return bool(higher and higher - {base.key for base in self.bases(link)})

@@ -1,5 +1,6 @@
 """The rules of a chain, on deposits that are only names, ids and watermarks."""
 
+import random
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
@@ -143,3 +144,40 @@ def test_a_deposit_is_verified_after_the_one_it_names_whatever_the_watermarks():
         names(chain_of([Made("F", 2), Made("D1", 1, "F"), Made("D3", 3, "D1")]).in_verification_order())
         == "F D1 D3"
     )
+
+
+def random_links(rng):
+    """A few days of deposits with reused ids, resends, failures and wrong prevIds."""
+    ids = "abcde"
+    return [
+        Made(
+            f"{rng.choice('FDDDI')}{number}",
+            rng.randrange(8) / 2,
+            rng.choice([*ids, None]),
+            rng.randrange(3),
+            rng.choice(ids),
+            rng.choice([Outcome.PASSED] * 4 + list(Outcome)),
+        )
+        for number in range(rng.randrange(2, 12))
+    ]
+
+
+def test_what_stands_is_what_nothing_outranks_and_all_that_it_builds_on():
+    rng, kept_as_base = random.Random(1), 0
+    for _ in range(2000):
+        links = random_links(rng)
+        chain = chain_of(links, fixed_bases={rng.choice(links).key: rng.choice(links).key})
+        passed = [link for link in links if link.outcome is Outcome.PASSED]
+        highest = {
+            link
+            for link in passed
+            if all(
+                other.revision <= link.revision or other in chain.bases(link)
+                for other in passed
+                if (other.date, other.deposit_type) == (link.date, link.deposit_type)
+            )
+        }
+        expected = highest.union(*map(chain.bases, highest))
+        assert set(chain.standing) == expected, links
+        kept_as_base += expected != highest
+    assert kept_as_base > 20
