@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from rdexfer.archive import markers
+from rdexfer.archive import marker_file, markers
 from tests.support import wait_for
 from tests.support.world import World, flip_byte
 
@@ -197,15 +197,15 @@ def test_reindex_waits_for_the_store_too(world):
 
 
 def test_a_new_store_that_another_worker_marks_during_the_check_is_not_foreign(world, monkeypatch):
-    exists = markers._exists
+    exists = marker_file.store_exists
 
     with world.agent.context() as context:
 
         def mark_first(*args):
-            monkeypatch.setattr(markers, "_exists", exists)
+            monkeypatch.setattr(marker_file, "store_exists", exists)
             markers.attach(context, "archive_dir")
             return exists(*args)
 
-        monkeypatch.setattr(markers, "_exists", mark_first)
+        monkeypatch.setattr(marker_file, "store_exists", mark_first)
         assert markers.problems(context) == []
     assert (world.archive / markers.KEY).is_file()
