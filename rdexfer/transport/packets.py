@@ -11,6 +11,8 @@ from enum import IntEnum, IntFlag
 
 import paramiko
 
+from rdexfer.transport import bulk
+
 VERSION = 3
 MAX_PACKET_BYTES = 256 * 1024  # as in OpenSSH
 MAX_DATA_BYTES = MAX_PACKET_BYTES - 1024
@@ -170,15 +172,12 @@ class PacketStream:
         self._moved = moved
 
     def send(self, kind: Type, *fields: bytes) -> None:
-        data = b"".join((uint32(1 + sum(map(len, fields))), bytes([kind]), *fields))
-        # Channel.sendall copies the whole remainder for each SSH packet, and spins on a closed channel.
-        at, step = 0, self._channel.out_max_packet_size
-        while at < len(data):
-            sent = self._channel.send(data[at : at + step])
+        data = memoryview(b"".join((uint32(1 + sum(map(len, fields))), bytes([kind]), *fields)))
+        while data:
+            sent = bulk.send(self._channel, data, self._moved)
             if not sent:
                 raise EOFError
-            at += sent
-            self._moved()
+            data = data[sent:]
 
     def receive(self) -> Packet:
         length = int.from_bytes(self._read(4))

@@ -1,8 +1,9 @@
 """The client's SFTP requests. Every answer is read, and every status but OK raises `Declined`."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import islice
 
 from rdexfer.text import printable
 from rdexfer.transport import packets
@@ -23,6 +24,15 @@ from rdexfer.transport.packets import (
 
 SAFE_DATA_BYTES = 32 * 1024  # what every server must take (filexfer-02, section 3)
 MAX_REQUESTS_IN_FLIGHT = 64  # as in OpenSSH's sftp; even at SAFE_DATA_BYTES they fill sshd's 2 MiB window
+READ_AHEAD_BYTES = 8 * 1024**2  # twice our window
+MAX_DIGESTS_IN_FLIGHT = 8
+
+_Ranged = tuple[int, int, int]  # a request's id, and the offset and length that it is about
+
+
+def _ranges(size: int, step: int) -> Iterator[tuple[int, int]]:
+    """Yield the offset and length of each block of `size` bytes."""
+    return ((at, min(step, size - at)) for at in range(0, size, step))
 
 
 class Requests:
@@ -92,8 +102,7 @@ class Requests:
         """Return `length` bytes from `offset`, or fewer at the end of the file."""
         data = bytearray()
         end = offset + length
-        # Most receipts fit in the first answer. A read further on in a file is part of a long comparison.
-        batch = MAX_REQUESTS_IN_FLIGHT if offset else 1
+        batch = 1  # most receipts fit in the first answer
         while len(data) < length:
             starts = range(offset + len(data), end, self.read_bytes)[:batch]
             sent = [
@@ -109,10 +118,52 @@ class Requests:
             batch = MAX_REQUESTS_IN_FLIGHT if len(blocks[0]) == self.read_bytes else 1
         return bytes(data[:length])
 
-    def range_digest(self, handle: bytes, offset: int, length: int) -> bytes:
-        """Return the SHA-256 that an rdexfer listener computes over a range of the file."""
-        fields = string(packets.RANGE_DIGEST), string(handle), uint64(offset), uint32(length)
-        return self._call(Type.EXTENDED, *fields, expect=Type.EXTENDED_REPLY).string()
+    def read_ahead(self, handle: bytes, size: int) -> Generator[bytes, None, None]:
+        """Yield the first `size` bytes in blocks, with later ones in flight. Close it if it is left early."""
+        ranges = _ranges(size, self.read_bytes)
+        sent = ((self._send(Type.READ, string(handle), uint64(at), uint32(n)), at, n) for at, n in ranges)
+        with self._in_flight(sent, min(MAX_REQUESTS_IN_FLIGHT, READ_AHEAD_BYTES // self.read_bytes)) as due:
+            for request, at, length in due:
+                block = self._data(request)[:length]
+                if 0 < len(block) < length:
+                    block += self.read(handle, at + len(block), length - len(block))
+                yield block
+                if len(block) < length:
+                    return
+
+    def range_digests(self, handle: bytes, size: int) -> Generator[tuple[int, bytes], None, None]:
+        """Yield the length of each block of the first `size` bytes, and an rdexfer listener's SHA-256 of it.
+
+        Close it if it is left early.
+        """
+        head = string(packets.RANGE_DIGEST), string(handle)
+        ranges = _ranges(size, packets.MAX_DIGEST_BYTES)
+        sent = ((self._send(Type.EXTENDED, *head, uint64(at), uint32(n)), at, n) for at, n in ranges)
+        with self._in_flight(sent, MAX_DIGESTS_IN_FLIGHT) as due:
+            for request, _, length in due:
+                yield length, self._answer(request, Type.EXTENDED_REPLY).string()
+
+    @contextmanager
+    def _in_flight(self, sent: Iterator[_Ranged], depth: int) -> Iterator[Iterator[_Ranged]]:
+        """Yield the requests of `sent`, taken `depth` ahead. The answers to any left over are discarded."""
+        waiting: deque[_Ranged] = deque()
+
+        def due() -> Iterator[_Ranged]:
+            waiting.extend(islice(sent, depth))
+            while waiting:
+                yield waiting.popleft()
+                waiting.extend(islice(sent, 1))
+
+        def discard() -> None:
+            for request, _, _ in waiting:
+                self._received(request)
+
+        try:
+            yield due()
+        except (Declined, GeneratorExit):  # after any other error the connection is not used again
+            discard()
+            raise
+        discard()
 
     def fsync(self, handle: bytes) -> None:
         self._call(Type.EXTENDED, string(packets.FSYNC), string(handle))
@@ -152,7 +203,7 @@ class Requests:
         self._stream.send(kind, uint32(self._last_id), *fields)
         return self._last_id
 
-    def _answer(self, request: int, expect: Type = Type.STATUS) -> Packet:
+    def _received(self, request: int) -> Packet:
         while (answer := self._answers[request]) is None:  # a server may answer in any order
             packet = self._stream.receive()
             answered = packet.uint32()
@@ -160,6 +211,10 @@ class Requests:
                 raise ProtocolError("the server answered a request that was not open")
             self._answers[answered] = packet
         del self._answers[request]
+        return answer
+
+    def _answer(self, request: int, expect: Type = Type.STATUS) -> Packet:
+        answer = self._received(request)
         if answer.type == Type.STATUS and (status := answer.uint32()) != SftpStatus.OK:
             words = "" if answer.exhausted else answer.string().decode(errors="replace")
             raise Declined(status, printable(words, 200) or f"status {status}")

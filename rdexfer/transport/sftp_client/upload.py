@@ -5,7 +5,7 @@ import logging
 import os
 import secrets
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import BinaryIO
 
@@ -141,16 +141,20 @@ class FileUpload:
         Its size is not enough: the file may have a hole, or be from another upload.
         """
         offset = 0
-        while offset < there:
-            block = self._read(offset, min(packets.MAX_DIGEST_BYTES, there - offset))
-            if packets.RANGE_DIGEST in self._sftp.extensions:
-                equal = self._sftp.range_digest(handle, offset, len(block)) == hashlib.sha256(block).digest()
-            else:
-                equal = self._sftp.read(handle, offset, len(block)) == block
-            if not (block and equal):
-                break
-            offset += len(block)
-            self._count(len(block))
+        if packets.RANGE_DIGEST in self._sftp.extensions:
+            with closing(self._sftp.range_digests(handle, there)) as digests:
+                for length, digest in digests:
+                    if hashlib.sha256(self._read(offset, length)).digest() != digest:
+                        break
+                    offset += length
+                    self._count(length)
+        else:
+            with closing(self._sftp.read_ahead(handle, there)) as blocks:
+                for block in blocks:
+                    if self._read(offset, len(block)) != block:
+                        break
+                    offset += len(block)
+                    self._count(len(block))
         return offset
 
     def _ends_like_ours(self, handle: bytes) -> bool:
