@@ -12,6 +12,7 @@ from rdexfer.model.findings import FatalFinding, Finding
 from rdexfer.model.names import name_in
 from rdexfer.openpgp import Engine, open_engine
 from rdexfer.openpgp.base import NoSecretKey
+from rdexfer.pipeline.page_cache import written_behind
 from rdexfer.pipeline.sealed import OpenedDeposit, open_sealed
 from rdexfer.progress import Progress
 from rdexfer.ryde.as_signed import FormerSigners, checking_as_signed
@@ -27,6 +28,8 @@ from rdexfer.ryde.file_names import extension_of, parse_file_name
 from rdexfer.ryde.opening import Opening
 from rdexfer.scratch import scratch
 
+_PLAIN = "plain"  # the folder below the scratch folder that a deposit is unpacked into
+
 
 def open_file(
     config: Config, ryde: Path, out: Path, progress: Progress, former: FormerSigners | None = None
@@ -39,7 +42,9 @@ def open_file(
     """
     with scratch(out) as work:
         engine = open_engine(config.openpgp, work, progress)
-        opened = _open(config, engine, _authenticate(config, engine, ryde, work, former), ryde, work)
+        signed = _authenticate(config, engine, ryde, work, former)
+        with written_behind(work / _PLAIN):
+            opened = _open(config, engine, signed, ryde, work)
         if opened.unsealed is None:
             assert opened.failure is not None
             raise FatalFinding(opened.failure)
@@ -93,7 +98,7 @@ def try_to_open(config: Config, ryde: Path, work: Path, progress: Progress) -> O
 
 
 def _open(config: Config, engine: Engine, signed: Authenticated, ryde: Path, work: Path) -> OpenedDeposit:
-    plain = work / "plain"
+    plain = work / _PLAIN
     plain.mkdir()
     file_names = [path.name for path in files_beside(ryde)]
     only_tld = next(iter(config.tld_names)) if len(config.tld_names) == 1 else None
