@@ -91,10 +91,11 @@ class Agent:
             for name, depositor in config.depositors.items():
                 context.progress(0)
                 with failures.noted():
-                    present[name] = inbox.uploads_in(name, depositor.inbox)
+                    present[name] = inbox.uploads_in(name, depositor.inbox, context.progress)
                 if name not in present:
                     unreadable.update(depositor.tlds)
                 for upload in present.get(name, ()):
+                    context.progress(0)
                     stamps.add(upload.stamp)
                     tld = upload.name.tld if upload.name and upload.name.tld in depositor.tlds else None
                     if not self._settling.unchanged_for(

@@ -15,7 +15,7 @@ from rdexfer.files import CHUNK_BYTES, FileDigest, combined_sha256, stamp
 from rdexfer.ledger.deposits import deposit_type_of
 from rdexfer.model.envelope import DepositType
 from rdexfer.model.names import DepositName
-from rdexfer.progress import Progress
+from rdexfer.progress import Progress, no_progress
 from rdexfer.ryde.file_names import parse_file_name
 from rdexfer.text import printable
 
@@ -102,10 +102,11 @@ class Upload:
         return f"{self.name.stem(file.piece)}.{file.extension}"
 
 
-def uploads_in(depositor: str, inbox: Path) -> list[Upload]:
+def uploads_in(depositor: str, inbox: Path, progress: Progress = no_progress) -> list[Upload]:
     """Return the inbox's uploads, oldest first, with a FULL before a DIFF of the same day."""
     groups: defaultdict[tuple[str, DepositName | None], list[InboxFile]] = defaultdict(list)
-    for path in sorted(inbox.iterdir()):
+    for path in sorted(inbox.iterdir(), key=lambda path: path.name):
+        progress(0)
         with suppress(FileNotFoundError):
             status = path.lstat()
             name = parse_file_name(path.name) if stat.S_ISREG(status.st_mode) else None

@@ -5,7 +5,7 @@ import fcntl
 import hashlib
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
@@ -67,6 +67,7 @@ class Ledger:
         self._writers = postgresql.WriteQueue()
         # On PostgreSQL, the connection that has our lock, and its server process.
         self._held: tuple[Connection, int] | None = None
+        self._pause: Callable[[], None] | None = None
 
     @classmethod
     def open(cls, config: Config, copy_folder: Path | None = None) -> Self:
@@ -104,9 +105,17 @@ class Ledger:
         """Whether several nodes can use this ledger."""
         return self._engine.dialect.name == "postgresql"
 
+    def pausing(self, pause: Callable[[], None]) -> Self:
+        """Return the same ledger, but one that calls `pause` before each transaction."""
+        ledger = copy.copy(self)
+        ledger._pause = pause
+        return ledger
+
     @contextmanager
     def read(self) -> Iterator[Connection]:
         """Open a transaction for reading. Database errors are raised as Retryable."""
+        if self._pause:
+            self._pause()
         with _as_retryable(), ExitStack() as stack:
             db = self._held[0] if self._held else stack.enter_context(self._engine.connect())
             with db.begin():

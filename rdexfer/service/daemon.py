@@ -1,5 +1,6 @@
 """The loop of either daemon."""
 
+import gc
 import logging
 import math
 import select
@@ -26,6 +27,7 @@ from rdexfer.service import logs, reloading, reporting
 from rdexfer.service.archive_status import recording_store_checks
 from rdexfer.service.heartbeat import HUNG_SECONDS
 from rdexfer.service.jobs import Job, Scheduler
+from rdexfer.service.precedence import Precedence
 from rdexfer.service.systemd import Notifier
 from rdexfer.service.triggers import Triggers
 from rdexfer.service.web import Web
@@ -96,9 +98,10 @@ class Daemon(Generic[C]):
         self._load = load
         self._once = once
         self._notifier = Notifier()
-        self._scheduler = Scheduler(self._wake, once=once)
+        self._precedence = Precedence()
+        self._scheduler = Scheduler(self._wake, once=once, give_way=self._precedence.give_way)
         self._triggers = Triggers(self._wake_for_scan)
-        self._web = Web(lambda: self._context, self._hung)
+        self._web = Web(lambda: self._context, self._hung, self._precedence)
         self._signals: list[int] = []
         self._unrecorded_reloads: list[str | None] = []  # why each was refused, or None
         self._scanned = False
@@ -132,6 +135,9 @@ class Daemon(Generic[C]):
             with self._context.ledger.read() as db:
                 events_before = events.head(db)[0]
             log.info("rdexfer %s is running as the %s", __version__, config.side)
+            # Modules and settings stay, so the garbage collector need not stop all threads to scan them.
+            gc.freeze()
+            stack.callback(gc.unfreeze)
             self._notifier.send("READY=1")  # before any backlog, which may take hours
             try:
                 finished = self._loop()
@@ -181,6 +187,7 @@ class Daemon(Generic[C]):
                 self._triggers.tend()
             self._feed_watchdog()
             self._sleep()
+            self._precedence.give_way()
 
     def _dispatch(self, was_idle: bool) -> bool:
         """Start the jobs that are due, once the first scan has run. Return whether any started."""

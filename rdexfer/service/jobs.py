@@ -73,8 +73,11 @@ def backoff_seconds(failures: int, least: float, most: float) -> float:
 class Scheduler:
     """Starts due jobs within their lanes' limits, and retries failed ones with backoff."""
 
-    def __init__(self, wake: Callable[[], None], *, once: bool = False) -> None:
+    def __init__(
+        self, wake: Callable[[], None], *, once: bool = False, give_way: Callable[[], None] = lambda: None
+    ) -> None:
         self._wake = wake
+        self._give_way = give_way  # a job calls it whenever it shows progress or turns to the ledger
         self._once = once  # no waiting and no retries: each job runs until its token stands still
         self._runs: dict[tuple[IncidentKind, str], _Run] = {}
         self._stopping = False
@@ -167,13 +170,16 @@ class Scheduler:
 
     def _work(self, context: Context[Any], run: _Run) -> None:
         def progress(_done: int) -> None:
+            self._give_way()
             run.alive_at = time.monotonic()
             if self._stopping:
                 raise Stopping("the daemon is stopping")
 
         job, wait = run.job, 0.0
         try:
-            asked = job.run(replace(context, progress=progress))
+            asked = job.run(
+                replace(context, progress=progress, ledger=context.ledger.pausing(self._give_way))
+            )
             wait = job.every if asked is None else min(asked, job.every)
             self._succeeded(context, run)
         except Busy:

@@ -21,6 +21,7 @@ from rdexfer.errors import RdexferError, Retryable, explain
 from rdexfer.ledger import events
 from rdexfer.service import metrics, page
 from rdexfer.service.keys_and_disks import KeyListing, read_machine
+from rdexfer.service.precedence import Precedence
 
 log = logging.getLogger(__name__)
 
@@ -84,9 +85,16 @@ class Web:
     """Serves the metrics, the health checks and the status page.
 
     `context` returns the current context. `hung` returns the name of what is hung, or None.
+    `precedence` pauses the daemon's work during an answer.
     """
 
-    def __init__(self, context: Callable[[], Context[Config]], hung: Callable[[], str | None]) -> None:
+    def __init__(
+        self,
+        context: Callable[[], Context[Config]],
+        hung: Callable[[], str | None],
+        precedence: Precedence | None = None,
+    ) -> None:
+        self._precedence = precedence or Precedence()
         self._context = context
         self._hung = hung
         self._keys = KeyListing()
@@ -126,7 +134,8 @@ class Web:
             reason = "this server does not answer for that host name; add it to hosts in [metrics]"
             return _failure(HTTPStatus.MISDIRECTED_REQUEST, reason)
         try:
-            return self._route(path, dict(parse_qsl(query)))
+            with self._precedence.first():
+                return self._route(path, dict(parse_qsl(query)))
         except page.NoSuchPage as error:
             return _failure(HTTPStatus.NOT_FOUND, str(error))
         except (RdexferError, OSError) as error:
