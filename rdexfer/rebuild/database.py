@@ -1,38 +1,47 @@
 """Exports a FULL deposit as a SQLite database, with the same tables for both models.
 
-No name from a deposit becomes SQL: what the layout has no column for goes into `extra` as JSON. XML objects
-are read as records. CSV rows are copied table by table, since records would need a sort.
+No name from a deposit becomes SQL: what the layout has no column for goes into `extra` as JSON. Workers turn
+each fragment of XML and each batch of CSV rows into a small database, whose rows are appended here in order.
 """
 
-import json
+import os
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
-from copy import copy
+import subprocess
+import sys
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 
-from rdexfer.model.csv_definitions import CsvField, Definition
+from rdexfer.model.csv_definitions import Definition
 from rdexfer.model.envelope import Envelope
 from rdexfer.model.formats import FORMATS
-from rdexfer.model.namespaces import URIS, local_name, tag, token, uri_of, with_prefixes
-from rdexfer.model.objects import EXTENSION, HOST, Property
+from rdexfer.model.objects import HOST
 from rdexfer.progress import Progress
-from rdexfer.reader.csv_quoting import fields_as_written
-from rdexfer.reader.csv_records import column_of, index_of, is_localized
-from rdexfer.reader.records import RecordRow, trim
+from rdexfer.reader import xml_batches
 from rdexfer.reader.schemas import SchemaSet
-from rdexfer.reader.xml_records import XmlRecordReader
-from rdexfer.rebuild import xml_objects
-from rdexfer.rebuild.csv_reader import read_rows, values
+from rdexfer.rebuild.csv_reader import read_rows
+from rdexfer.rebuild.database_csv import CsvExporter, CsvMapping
+from rdexfer.rebuild.database_parts import append_part, attach_parts, create_tables
+from rdexfer.rebuild.database_xml import XmlExporter
 from rdexfer.rebuild.layout import FORMAT_VERSION, TABLES, ExportTable, tables_in
-from rdexfer.rebuild.xml_objects import Element
-from rdexfer.rebuild.xml_writer import serialize
+from rdexfer.verify import Options
+from rdexfer.verify.readers import map_fragments, reader_pool, uses_processes
+from rdexfer.verify.run import VerifyRun
 
 APPLICATION_ID = int.from_bytes(b"RDEx")
-_OTHER_COLUMNS = ["namespace", "name", "extra", "xml"]
-_STANDARD_URIS = frozenset(URIS.values())
-_XML_SCHEMA_URI = URIS["xs"].encode()
+PAGE_BYTES = 16 * 1024  # a row with its `xml` takes about 1 KB
+CACHE_KIB = 4 * 1024  # rows are only appended. It is also what each thread sorts at a time.
+ALIVE_SECONDS = 2  # between calls of `progress` while the indexes are made
 
-SqlRow = Sequence[str | None]
+# A program whose arguments are a database and the statements to run on it.
+_RUN_SQL = """
+import sqlite3, sys
+try:
+    sqlite3.connect(sys.argv[1]).executescript(sys.argv[2])
+except sqlite3.Error as error:
+    sys.exit(str(error))
+"""
 
 
 def export(
@@ -42,168 +51,113 @@ def export(
     schemas: SchemaSet,
     database: sqlite3.Connection,
     progress: Progress,
+    workers: int | None = None,
 ) -> None:
-    """Create the tables in the empty `database`, and fill them from the FULL deposit `xml`."""
-    format = FORMATS[envelope.format]
-    tables = tables_in(format)
-    _create(database)
+    """Create the tables in the empty `database`, and fill them from the FULL deposit `xml`.
+
+    The database must be a file in a private folder, since sorting puts temporary files beside it.
+    """
+    format, options = FORMATS[envelope.format], Options(workers=workers, format=envelope.format)
+    database.execute(f"PRAGMA page_size = {PAGE_BYTES}")
+    database.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
+    database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+    database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+    database.execute("CREATE TABLE deposit (formatVersion INTEGER, tld TEXT, id TEXT, watermark TEXT)")
+    create_tables(database)
+    if format.loose_children:
+        database.execute("CREATE INDEX host_name ON host (name)")
+    attach_parts(database)
     database.execute(
         "INSERT INTO deposit VALUES (?, ?, ?, ?)",
         (FORMAT_VERSION, envelope.tld, envelope.id, envelope.watermark.isoformat().replace("+00:00", "Z")),
     )
-    xml_rows = _XmlRows(tables, schemas)
-    for root in xml_objects.roots(xml, progress):
-        found: dict[str, list[SqlRow]] = {}
-        for section in (*xml_objects.sections(root, format), *root.iterchildren(EXTENSION)):
-            for element in section:
-                for name, row in xml_rows.of(element):
-                    found.setdefault(name, []).append(row)
-        for name, rows in found.items():
-            _insert(database, name, rows)
-    by_definition = {(table.kind.csv_uri, table.name): table for table in tables}
-    for definition in definitions:
-        csv_rows = _CsvRows(by_definition.get((definition.uri, definition.name)), definition)
-        for batch in read_rows(xml.parent, definition, progress):
-            _insert(database, csv_rows.table_name, csv_rows.of(batch))
+    database.commit()
+    _export_xml(xml, schemas, options, database, progress)
+    _export_csv(xml, list(definitions), tables_in(format), options, database, progress)
     if format.loose_children:
         _link_hosts_by_roid(database)
+    database.commit()
+    _create_indexes(database, progress)
 
 
-def _create(database: sqlite3.Connection) -> None:
-    database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-    database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-    database.execute("CREATE TABLE deposit (formatVersion INTEGER, tld TEXT, id TEXT, watermark TEXT)")
-    database.execute(f"CREATE TABLE other ({', '.join(f'{name} TEXT' for name in _OTHER_COLUMNS)})")
-    for table in TABLES:
-        columns = ", ".join(
-            f"{name} TEXT COLLATE NOCASE" if name in table.caseless else f"{name} TEXT"
-            for name in table.names
-        )
-        database.execute(f"CREATE TABLE {table.name} ({columns})")
-        # Made before the rows, since sorting afterwards would spill to a folder we do not control.
-        database.execute(f"CREATE INDEX {table.name}_key ON {table.name} ({table.names[0]})")
+def _export_xml(
+    xml: Path, schemas: SchemaSet, options: Options, database: sqlite3.Connection, progress: Progress
+) -> None:
+    size = xml.stat().st_size
+    use_patterns = size >= xml_batches.MIN_BYTES_FOR_PATTERNS
+    factory = partial(XmlExporter, schemas.schemas, schemas.format.name, use_patterns)
+    with closing(map_fragments(_job_for(xml, options, size), factory, size)) as results:
+        for part, done in results:
+            append_part(database, part)
+            progress(done)
 
 
-def _insert(database: sqlite3.Connection, table: str, rows: list[SqlRow]) -> None:
-    if rows:
-        database.executemany(f"INSERT INTO {table} VALUES ({', '.join('?' * len(rows[0]))})", rows)
+def _export_csv(
+    xml: Path,
+    definitions: Sequence[Definition],
+    tables: Sequence[ExportTable],
+    options: Options,
+    database: sqlite3.Connection,
+    progress: Progress,
+) -> None:
+    by_definition = {(table.kind.csv_uri, table.name): table for table in tables}
+    mappings = [CsvMapping(by_definition.get((each.uri, each.name)), each) for each in definitions]
+    batches = (
+        (mapping, rows)
+        for mapping, definition in zip(mappings, definitions, strict=True)
+        for rows in read_rows(xml.parent, definition, progress)
+        if rows
+    )
+    paths = (xml.parent / file.stored_name for definition in definitions for file in definition.files)
+    size = sum(path.stat().st_size for path in paths if path.is_file())
+    job = _job_for(xml, options, size)
+    with reader_pool(job, CsvExporter, size) as read, closing(job.map(read, batches)) as parts:
+        for part in parts:
+            append_part(database, part)
+
+
+def _job_for(xml: Path, options: Options, input_bytes: int) -> VerifyRun:
+    """Return a job that has worker processes, or else keeps to this thread: an exporter cannot be shared."""
+    job = VerifyRun(xml, options, xml.parent)
+    if not uses_processes(job, input_bytes):
+        job.workers = 1
+    return job
 
 
 def _link_hosts_by_roid(database: sqlite3.Connection) -> None:
     """Replace the host's name with its ROID in each of its child rows, if the host has a ROID."""
-    database.execute("CREATE INDEX host_name ON host (name)")
     for table in TABLES:
         if table.kind is HOST and table.is_child:
             roid = f"(SELECT roid FROM host WHERE name = {table.name}.host)"
             database.execute(f"UPDATE {table.name} SET host = coalesce({roid}, host)")
 
 
-class _XmlRows:
-    """Turns objects of the XML model into rows of `tables`."""
+def _create_indexes(database: sqlite3.Connection, progress: Progress) -> None:
+    """Index each table's first column. One sort is faster than keeping an index in order for each row.
 
-    def __init__(self, tables: Sequence[ExportTable], schemas: SchemaSet) -> None:
-        self._schemas = schemas
-        self._parents = {table.kind.xml_tag: table.name for table in tables if not table.is_child}
-        self._properties = {table.name: [column.property for column in table.columns] for table in tables}
-        selection: dict[str, list[Property]] = {}
-        for table in tables:
-            selection.setdefault(table.kind.name, []).extend(self._properties[table.name])
-        self._reader = XmlRecordReader(selection, trim)
-
-    def of(self, element: Element) -> Iterator[tuple[str, SqlRow]]:
-        """Yield the rows for a member of `<contents>`, each with its table's name."""
-        kind = xml_objects.kind_of(element, self._schemas)
-        if kind is None or kind.xml_tag not in self._parents:
-            yield "other", (uri_of(element.tag), local_name(element.tag), None, serialize(element).decode())
-            return
-        # A copy declares only the namespaces that its tags use, which is enough unless a value names one.
-        text = serialize(copy(element))
-        if element.tag != kind.xml_tag or _XML_SCHEMA_URI in text:
-            text = serialize(element)
-        record, parent = self._reader.read(kind, element), self._parents[kind.xml_tag]
-        own = self._values(parent, record.values)
-        yield parent, (*own, None, text.decode())
-        for table, rows in record.rows.items():
-            for row in rows:
-                yield table, (own[0], *self._values(table, row), None)
-
-    def _values(self, table: str, row: RecordRow) -> list[str | None]:
-        return [
-            row.get(each.name) if each.may_be_empty else row.get(each.name) or None
-            for each in self._properties[table]
-        ]
-
-
-class _CsvRows:
-    """Turns the rows of one CSV definition into rows of `table`, or of `other` if that is None."""
-
-    def __init__(self, table: ExportTable | None, definition: Definition) -> None:
-        self.table_name = table.name if table else "other"
-        self._sep = definition.sep
-        # The definition's column for each of the table's, and the values that come before and after those.
-        self._sources: list[int | None] = []
-        self._before: list[str | None] = [] if table else [definition.uri, definition.name]
-        self._after: list[str | None] = [] if table and table.is_child else [None]
-        self._may_be_empty: list[tuple[int, int]] = []  # the table's column and the definition's
-        if table:
-            link = _link_column(table, definition)
-            if table.is_child:
-                self._sources.append(link)
-            for column in table.columns:
-                source = _source_column(definition, column.property, link)
-                if source is not None and column.property.may_be_empty:
-                    self._may_be_empty.append((len(self._sources), source))
-                self._sources.append(source)
-        self._extra: dict[str, int] = {}
-        for index, field in enumerate(definition.fields):
-            if index not in self._sources:
-                label = _label(field)
-                self._extra[f"{label}#{index + 1}" if label in self._extra else label] = index
-
-    def of(self, batch: list[str]) -> list[SqlRow]:
-        """Return the table's rows for the rows in `batch`, which are as the file has them."""
-        keeps_empty = bool(self._may_be_empty or self._extra)
-        rows: list[SqlRow] = []
-        for text, row in zip(batch, values(batch, self._sep), strict=True):
-            own = [None if index is None else row[index].strip(" \t\r\n") or None for index in self._sources]
-            # In `written`, a quoted empty field is `""` and only a bare one is empty.
-            written = fields_as_written(text, row) if keeps_empty and '""' in text else row
-            if written is not row:
-                for position, index in self._may_be_empty:
-                    if written[index] == '""':
-                        own[position] = ""
-            extra = None
-            if self._extra:
-                filled = {label: row[index] for label, index in self._extra.items() if written[index]}
-                extra = json.dumps(filled, ensure_ascii=False) if filled else None
-            rows.append([*self._before, *own, extra, *self._after])
-        return rows
-
-
-def _link_column(table: ExportTable, definition: Definition) -> int | None:
-    """Return the column in which a child row names its parent."""
-    if not table.is_child:
-        return None
-    columns = (definition.column(table.kind.field(name).csv) for name in table.kind.key)
-    return next((column for column in columns if column is not None), None)
-
-
-def _source_column(definition: Definition, property: Property, link: int | None) -> int | None:
-    """Return the column of `property`, or else that of its namesake in another standard namespace.
-
-    A sender may, for example, give an NNDN the field csvDomain:fOriginalName.
+    The sort spills keys, which may be personal data, to SQLite's temporary folder. That setting belongs to
+    the whole process, so another process does the work, with the database's own folder.
     """
-    column = column_of(definition, property)
-    if column is not None or property.csv is None or property.csv_index is not None:
-        return column
-    name = local_name(tag(property.csv))
-    for column, field in enumerate(definition.fields):
-        if column != link and local_name(field.tag) == name and uri_of(field.tag) in _STANDARD_URIS:
-            return column
-    return None
-
-
-def _label(field: CsvField) -> str:
-    """Return the key under which a field's value goes into `extra`."""
-    standard = with_prefixes(field.tag) + index_of(field) + ("Loc" if is_localized(field) else "")
-    return token(dict(field.attributes).get("name")) or standard
+    (file,) = database.execute("SELECT CAST(file AS BLOB) FROM pragma_database_list WHERE seq = 0").fetchone()
+    path = Path(os.fsdecode(file))
+    statements = [
+        "PRAGMA temp_store_directory = '.'",
+        "PRAGMA journal_mode = OFF",
+        "PRAGMA synchronous = OFF",
+        f"PRAGMA cache_size = -{CACHE_KIB}",
+        "PRAGMA threads = 2",
+        *(f"CREATE INDEX {table.name}_key ON {table.name} ({table.names[0]})" for table in TABLES),
+    ]
+    command = [sys.executable, "-P", "-S", "-c", _RUN_SQL, path.name, ";".join(statements)]
+    with subprocess.Popen(command, cwd=path.parent, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            while process.returncode is None:
+                try:
+                    _, error = process.communicate(timeout=ALIVE_SECONDS)
+                except subprocess.TimeoutExpired:
+                    progress(0)
+        finally:
+            process.kill()
+    if process.returncode:
+        reason = error.strip() or f"the process that makes its indexes ended with status {process.returncode}"
+        raise sqlite3.OperationalError(reason)

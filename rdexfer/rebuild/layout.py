@@ -11,6 +11,8 @@ from rdexfer.model.formats import FORMATS, RFC, Format
 from rdexfer.model.objects import Comparison, ObjectType, Property
 
 FORMAT_VERSION = 1
+OTHER = "other"  # the table for whatever has no table of its own
+OTHER_COLUMNS = ("namespace", "name", "extra", "xml")
 
 # Where the released layout differs from the table of objects, by object type and property.
 _RENAMED = {

@@ -1,14 +1,26 @@
 """The SQLite export: one layout for both models, and nothing dropped."""
 
 import json
+import os
 import sqlite3
 from contextlib import closing
 
+import pytest
 from lxml import etree
 
-from rdexfer.rebuild import rebuild
+from rdexfer.errors import Retryable
+from rdexfer.progress import no_progress
+from rdexfer.reader import xml_batches
+from rdexfer.reader.manifest import read_manifest
+from rdexfer.reader.schemas import load_schemas
+from rdexfer.rebuild import database as export_module
+from rdexfer.rebuild import database_xml, rebuild
+from rdexfer.rebuild.database_parts import create_tables
 from rdexfer.rebuild.layout import TABLES
+from rdexfer.rebuild.steps import new_database
 from rdexfer.sample import SampleRegistry
+from rdexfer.verify import readers
+from tests.patterns.deposits import OBJECTS, STYLES
 from tests.rebuild.deposits import EXT, deposit, element, table
 from tests.rebuild.readback import spell
 from tests.support import ROOT
@@ -140,3 +152,75 @@ def test_quotes_and_a_leading_u_feff_survive_the_rebuilt_file(tmp_path):
     rows += table(tmp_path, "registrar", fields[::-1], '"";two;"Two\nLines"\n\n;three;T,h\n', sep=";")
     query = exported(tmp_path, [deposit(tmp_path, 1, element("csvRegistrar:contents", rows))])
     assert query("SELECT name, fax FROM registrar") == [("\ufeffOne", ""), ("Two\nLines", ""), ("T,h", None)]
+
+
+def rows_of_export(xml, path, workers=1):
+    """Export the FULL `xml` as it is written, and return each table's rows, with `xml` in canonical form."""
+    manifest = read_manifest(xml, no_progress, "rfc")
+    with new_database(path) as database:
+        export_module.export(
+            xml, manifest.envelope, manifest.definitions, load_schemas(()), database, no_progress, workers
+        )
+    with closing(sqlite3.connect(path)) as database:
+        assert database.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+        rows = {
+            each.name: database.execute(f"SELECT * FROM {each.name} ORDER BY rowid").fetchall()
+            for each in TABLES
+        }
+    for name in (each.name for each in TABLES if not each.is_child):
+        rows[name] = [(*values, text and etree.canonicalize(text)) for *values, text in rows[name]]
+    return rows
+
+
+@pytest.mark.parametrize("style", STYLES)
+def test_patterns_give_the_same_rows_as_trees(tmp_path, monkeypatch, style):
+    invalid = OBJECTS[1].replace('s="ok"', 's="odd"')  # no pattern matches it, and it must keep its place
+    xml = tmp_path / "full.xml"
+    xml.write_bytes(STYLES[style]([*OBJECTS, invalid, *reversed(OBJECTS)]).encode())
+    from_trees = rows_of_export(xml, tmp_path / "trees.sqlite")
+    as_trees, text_of = [], database_xml._text_of
+    monkeypatch.setattr(database_xml, "_text_of", lambda *args: as_trees.append(args) or text_of(*args))
+    monkeypatch.setattr(xml_batches, "MIN_BYTES_FOR_PATTERNS", 0)
+    assert rows_of_export(xml, tmp_path / "patterns.sqlite") == from_trees
+    assert (len(from_trees["domain"]), len(as_trees)) == (5, 1)
+
+
+@pytest.mark.parametrize("model", ["xml", "csv"])
+def test_worker_processes_give_the_same_rows_in_the_same_order(tmp_path, monkeypatch, model):
+    xml = SampleRegistry("example", domains=1100, model=model).write(tmp_path)
+    alone = rows_of_export(xml, tmp_path / "alone.sqlite")
+    monkeypatch.setattr(xml_batches, "MIN_BYTES_FOR_PATTERNS", 0)
+    monkeypatch.setattr(readers, "MIN_BYTES_FOR_PROCESSES", 2 * xml.stat().st_size if model == "csv" else 1)
+    assert rows_of_export(xml, tmp_path / "workers.sqlite", workers=2) == alone
+    assert len(alone["domain"]) == 1100
+
+
+def test_the_first_column_of_each_table_is_indexed(tmp_path):
+    query = exported(tmp_path, [deposit(tmp_path, 1, element("rdeDomain:domain", name="a"))])
+    for each in TABLES:
+        assert query(f"SELECT name FROM pragma_index_info('{each.name}_key')") == [(each.names[0],)]
+
+
+def test_sorting_spills_only_beside_the_database(tmp_path, monkeypatch):
+    shared, private = tmp_path / "shared", tmp_path / "private"
+    shared.mkdir()
+    private.mkdir()
+    monkeypatch.setenv("SQLITE_TMPDIR", str(shared))
+    monkeypatch.setattr(export_module, "CACHE_KIB", 1)
+    with new_database(private / "registry.sqlite") as database:
+        create_tables(database)
+        database.executemany("INSERT INTO domain (name) VALUES (?)", ((f"{n:0500}",) for n in range(5000)))
+        database.commit()
+        # SQLite unlinks a temporary file at once, which still changes its folder's time.
+        for folder in (shared, private):
+            os.utime(folder, (0, 0))
+        export_module._create_indexes(database, no_progress)
+    assert shared.stat().st_mtime == 0 < private.stat().st_mtime
+
+
+def test_a_failure_to_index_is_reported_with_its_cause(tmp_path):
+    with (
+        pytest.raises(Retryable, match=r"cannot write .*: no such table"),
+        new_database(tmp_path / "registry.sqlite") as database,
+    ):
+        export_module._create_indexes(database, no_progress)
