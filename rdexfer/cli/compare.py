@@ -49,7 +49,8 @@ def compare(
 
     OLD and NEW are each a FULL deposit, or a folder with a FULL and its DIFFs or INCR, in either model.
 
-    Exit status: 0 no difference, 1 they differ, 2 a side fails verification or the usage is wrong.
+    Exit status: 0 they are the same; 1 they differ, or may differ in data that could not be compared;
+    2 a side fails verification or the usage is wrong.
     """
     from rdexfer import compare as comparing
     from rdexfer.cli import output
@@ -74,9 +75,12 @@ def compare(
                 print_sources(side.state.chain, side.state.left_out)
             for warning in side.state.warnings:
                 output.warn(f"warning: {name}: {warning}")
+        old_tld, new_tld = result.old.state.tld, result.new.state.tld
+        if old_tld != new_tld:
+            output.warn(f"warning: OLD is a deposit for {old_tld}, and NEW is one for {new_tld}")
         (_print_json if as_json else _print_text)(result, values)
         sys.stdout.flush()
-        return int(result.differ)
+        return 0 if result.same else 1
 
 
 def _counted(result: "ComparisonResult", values: bool, totals: Counter[str]) -> Iterator["ObjectDifference"]:
@@ -113,6 +117,9 @@ def _print_text(result: "ComparisonResult", values: bool) -> None:
     if result.differ:
         changes = ", ".join(f"{totals[change]:,} {change}" for change in ("added", "removed", "changed"))
         output.say(f"They differ: {changes} (OLD has {old:,} objects, NEW has {new:,}).")
+    elif result.undecided:
+        parts = "; ".join(result.undecided)
+        output.say(f"Undecided: no difference was found ({new:,} objects), but they may differ in: {parts}.")
     elif result.not_compared:
         output.say(f"No difference in what was compared ({new:,} objects).")
     else:
@@ -122,10 +129,14 @@ def _print_text(result: "ComparisonResult", values: bool) -> None:
 def _print_json(result: "ComparisonResult", values: bool) -> None:
     """Print one document, with each difference on its own line as soon as it is known."""
     head = {
+        "same": result.same,
         "differ": result.differ,
         "old": _side_json(result.old),
         "new": _side_json(result.new),
-        "not_compared": [{"what": what, "reason": reason} for what, reason in result.not_compared.items()],
+        "not_compared": [
+            {"what": what, "reason": reason, "may_differ": what in result.undecided}
+            for what, reason in result.not_compared.items()
+        ],
     }
     write, separator = sys.stdout.write, ""
     write("{\n" + "".join(f'  "{name}": {json.dumps(value)},\n' for name, value in head.items()))

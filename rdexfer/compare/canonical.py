@@ -8,7 +8,7 @@ from rdexfer.model.envelope import parse_date_time
 from rdexfer.model.keys import comparable
 from rdexfer.model.objects import Comparison, Property, XmlValue
 from rdexfer.reader.batches import Column
-from rdexfer.verify.csv_records import ESCAPES, escape
+from rdexfer.verify.csv_spools import ESCAPES, escape
 
 EMPTY = "\x1b"  # an element that is there but has no text, whereas "" is no value
 

@@ -10,7 +10,8 @@ from typing import Any
 
 from lxml import etree
 
-from rdexfer.compare.lines import ONLY_IN_XML, LineRules
+from rdexfer.compare.lines import LineRules
+from rdexfer.compare.reasons import ONLY_IN_XML
 from rdexfer.compare.spool import FIELD, PERSONAL, LineSpool, pack
 from rdexfer.model.csv_definitions import CsvField, Definition, type_name
 from rdexfer.model.keys import SEPARATOR, comparable
@@ -26,7 +27,7 @@ from rdexfer.reader.xml_records import XmlRecordReader
 from rdexfer.rebuild import csv_reader
 from rdexfer.rebuild.state import OtherMember, RegistryState, UncoveredCsv
 from rdexfer.rebuild.state_readers import KINDS
-from rdexfer.verify.csv_records import escape
+from rdexfer.verify.csv_spools import escape
 
 Element = etree._Element
 Entry = tuple[str, Mapping[str, Any]]  # a key, and the properties

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from rdexfer.compare.canonical import canonical
 from rdexfer.compare.facets import ALTERNATIVES, FACETS, Facet
+from rdexfer.compare.reasons import ONLY_IN_XML, SECOND_REFERENCE
 from rdexfer.compare.references import gurid_name, host_names
 from rdexfer.compare.spool import FIELD, PackedLines, pack
 from rdexfer.model.objects import HOST, REGISTRAR, Property
@@ -18,7 +19,7 @@ from rdexfer.reader.batches import Columns, ObjectBatch
 
 ROW, CELL = "\t", "\0"
 
-ONLY_IN_XML = "only the XML model can hold it"
+_NO_AGREED_FORM = "the CSV model has no standard form for it"
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class LineRules:
     by_gurid: bool
     in_csv: frozenset[str]  # the types that at least one side has in the CSV model
     across_models: frozenset[str]  # the types that just one side has in the CSV model
+    only_in_xml: frozenset[tuple[str, str]]  # the properties of those types that have no field on that side
     registrars: Mapping[str, str]  # see `registrar_names`
     hosts: Path | None  # see `index_hosts`
 
@@ -88,7 +90,7 @@ class _Encoder:
         for number, column in enumerate(cells[1:], 1):
             own = ["" if status else text for status, text in zip(statuses, column or (), strict=False)]
             if self._across_models and any(own):
-                self.not_compared["domain rgpStatus description"] = ONLY_IN_XML
+                self.not_compared["domain rgpStatus description"] = _NO_AGREED_FORM
             cells[number] = None if self._across_models else own
 
     def _values(self, columns: Columns, property: Property) -> list[str] | None:
@@ -99,7 +101,7 @@ class _Encoder:
         if name == "id" and self._kind.name == REGISTRAR.name:
             return None  # it is the key, unless the GURID takes its place
         values = self._read(columns, name)
-        if self._across_models and property.csv is None:
+        if (self._kind.name, name) in rules.only_in_xml:
             if values:
                 self.not_compared[f"{self._kind.name} {name}"] = ONLY_IN_XML
             return None
@@ -120,7 +122,7 @@ class _Encoder:
             return derived
         if any(compress(values, others)):
             what = f"{self._kind.name} {ALTERNATIVES[name]}"
-            self.not_compared[what] = f"where a row has {name} too, that is compared in its place"
+            self.not_compared[what] = SECOND_REFERENCE
         return [value or other for value, other in zip(values, derived, strict=True)]
 
     def _read(self, columns: Columns, name: str) -> list[str] | None:

@@ -5,6 +5,7 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from rdexfer.compare import reasons
 from rdexfer.compare.differences import ObjectDifference, pair
 from rdexfer.compare.extras import ExtrasWriter, required_fields
 from rdexfer.compare.lines import LineRules
@@ -14,6 +15,7 @@ from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.model.objects import OBJECT_TYPES
 from rdexfer.progress import Progress, no_progress
 from rdexfer.reader.records import trim
+from rdexfer.rebuild.chain import UNUSABLE
 from rdexfer.rebuild.state import EVERYTHING, RegistryState, registry_state
 from rdexfer.verify import Options
 from rdexfer.verify.run import VerifyRun
@@ -46,6 +48,16 @@ class ComparisonResult:
     @property
     def differ(self) -> bool:
         return self.unmatched.stat().st_size > 0
+
+    @property
+    def undecided(self) -> list[str]:
+        """The parts that were not compared, and in which the states may differ."""
+        return [what for what, reason in self.not_compared.items() if reasons.may_hide_difference(reason)]
+
+    @property
+    def same(self) -> bool:
+        """Whether there is no difference, and none can be hidden in what was not compared."""
+        return not self.differ and not self.undecided
 
     def differences(self, *, with_values: bool = False) -> Iterator[ObjectDifference]:
         """Yield the objects that differ, in the order of their types and keys."""
@@ -94,7 +106,7 @@ def _reading(side: str) -> Iterator[None]:
     try:
         yield
     except BadDeposit as error:
-        cause = str(error).removeprefix("nothing was rebuilt, because ")
+        cause = str(error).removeprefix(f"{UNUSABLE}, because ")
         raise UnusableSide(f"nothing was compared, because {side} cannot be used: {cause}") from error
 
 
@@ -113,18 +125,29 @@ def _rules(
             registrars.append(read_registrars(state) if by_gurid or uses_gurids else None)
             hosts.append(index_hosts(state))
     if ignore_roids:
-        not_compared["ROIDs"] = "they were to be ignored"
+        not_compared["ROIDs"] = reasons.IGNORED_ROIDS
     if by_gurid:
-        not_compared["registrar ids"] = "registrars were to be matched by GURID"
+        not_compared["registrar ids"] = reasons.MATCHED_BY_GURID
     elif any(not id for side in registrars for id, _ in side or ()):
         by_gurid = True
-        not_compared["registrar ids"] = "a registrar has no id, so all were matched by GURID"
+        not_compared["registrar ids"] = reasons.REGISTRAR_WITHOUT_ID
+    across_models = old_csv ^ new_csv
+    only_in_xml = frozenset(
+        (kind.name, each.name)
+        for kind in OBJECT_TYPES
+        for each in kind.properties
+        if kind.name in across_models
+        and each.csv is None
+        and not any(has_csv(state, kind, each.name) for state in states)
+    )
     rules = []
     for name, state, known, index in zip(SIDES, states, registrars, hosts, strict=True):
         with _reading(name):
             pairs = read_registrars(state) if known is None and by_gurid else known or []
         names = registrar_names(pairs, by_gurid)
-        rules.append(LineRules(ignore_roids, by_gurid, old_csv | new_csv, old_csv ^ new_csv, names, index))
+        rules.append(
+            LineRules(ignore_roids, by_gurid, old_csv | new_csv, across_models, only_in_xml, names, index)
+        )
     return rules
 
 
@@ -135,7 +158,7 @@ def _unlike_requirements(old: RegistryState, new: RegistryState) -> dict[str, st
         is_alike = all(after.get(field, stated) == stated for field, stated in before.items())
     else:
         is_alike = all(stated is None for stated in (before | after).values())
-    return {} if is_alike else {"isRequired of CSV fields": "the sides do not state it in the same way"}
+    return {} if is_alike else {"isRequired of CSV fields": reasons.STATED_DIFFERENTLY}
 
 
 def _spool(side: ComparedSide, rules: LineRules, has_profile_tables: bool) -> dict[str, str]:

@@ -7,6 +7,7 @@ from rdexfer.model.namespaces import tag, token
 from rdexfer.model.objects import ObjectType, Property
 
 MAX_CHILD_ROWS = 100_000  # of one object
+CUSTOM_FIELD = tag("rdeCsv:fCustom")
 
 
 def is_localized(field: CsvField) -> bool:
@@ -19,10 +20,19 @@ def index_of(field: CsvField) -> str:
     return token(dict(field.attributes).get("index"))
 
 
-def column_of(definition: Definition, property: Property) -> int | None:
-    """Return the column that has `property`. If it is there in both forms, that is the internationalized."""
+def column_of(definition: Definition, property: Property, *, or_custom: bool = False) -> int | None:
+    """Return the column that has `property`. If it is there in both forms, that is the internationalized.
+
+    With `or_custom`, a property that has no standard field is found in a custom field of its name, which is
+    how a conversion writes it.
+    """
     if property.csv is None:
-        return None
+        custom = (
+            column
+            for column, field in enumerate(definition.fields)
+            if field.tag == CUSTOM_FIELD and token(dict(field.attributes).get("name")) == property.name
+        )
+        return next(custom, None) if or_custom else None
     wanted = tag(property.csv), "" if property.csv_index is None else str(property.csv_index)
     found = [
         (is_localized(field), column)
@@ -40,9 +50,11 @@ def table_of(kind: ObjectType, definition: Definition) -> str | None:
 def columns_by_property(
     kind: ObjectType, definition: Definition, properties: Iterable[Property]
 ) -> dict[str, int]:
-    """Return the column of each of `properties` that the definition has, by the property's name."""
+    """Return the column of each of `properties` that is in a standard or a custom field, by its name."""
     table = table_of(kind, definition)
-    columns = {each.name: column_of(definition, each) for each in properties if each.table == table}
+    columns = {
+        each.name: column_of(definition, each, or_custom=True) for each in properties if each.table == table
+    }
     return {name: column for name, column in columns.items() if column is not None}
 
 

@@ -12,6 +12,10 @@ from rdexfer.reader.deposit_file import DepositFile
 from rdexfer.verify import Options, Report
 from rdexfer.verify.chain import ChainVerification
 
+# How a refusal starts, for a rebuild and for the commands that only read the state.
+NOT_REBUILT = "nothing was rebuilt"
+UNUSABLE = "the deposits cannot be used"
+
 
 @dataclass(frozen=True)
 class Selection:
@@ -22,10 +26,17 @@ class Selection:
     warnings: list[str]
 
 
-def select(deposits: Sequence[DepositFile], options: Options, force: bool, progress: Progress) -> Selection:
+def select(
+    deposits: Sequence[DepositFile],
+    options: Options,
+    force: bool,
+    progress: Progress,
+    refusal: str = NOT_REBUILT,
+) -> Selection:
     """Return the verified chain that leads to the newest deposit, or raise `BadDeposit` with the cause.
 
     With `force`, take the newest chain that is complete, whether or not its deposits pass.
+    The message of the error starts with `refusal`.
     """
     unverified = Chain(deposits, lambda _deposit: Outcome.PASSED)
     newest = unverified.newest()
@@ -33,7 +44,7 @@ def select(deposits: Sequence[DepositFile], options: Options, force: bool, progr
     best = next(guessed.restorable(), None)
     gap = unverified.resolve(newest[0]).gap
     if gap and (best is None or (best[-1] not in newest and not force)):
-        raise _broken(_describe(gap), best, deposits)
+        raise _refused(refusal, _describe(gap), _latest(best), deposits)
     assert best is not None
     # What is older than every way to the newest state cannot affect it, and may be years of files.
     start = min(link.date for end in (best[-1], *newest) for link in (*guessed.bases(end), end))
@@ -43,10 +54,10 @@ def select(deposits: Sequence[DepositFile], options: Options, force: bool, progr
     if passing is None and not force:
         cause, earlier = _why_not_passed(newest[0], verification), next(verified.restorable(), None)
         if earlier is None and any(deposit.date < start for deposit in deposits):
-            raise _refusal(
-                cause, f"To rebuild an earlier day, give only the files from before {start}", deposits
-            )
-        raise _broken(cause, earlier, deposits)
+            advice = f"For an earlier day, give only the files from before {start}"
+        else:
+            advice = _latest(earlier)
+        raise _refused(refusal, cause, advice, deposits)
     chain = passing or best
     warnings = [_failure(deposit, reports[deposit]) for deposit in chain if not reports[deposit].ok]
     if passing is None:
@@ -81,7 +92,7 @@ def _doubts(
             else f"the result is of {chain[-1].date}"
         )
         yield f"{_describe(gap)}; {fate}"
-    yield "the rebuild was forced, so the result may be a state that the registry never had"
+    yield "the replay was forced, so the result may be a state that the registry never had"
 
 
 def _describe(gap: Gap[DepositFile]) -> str:
@@ -124,16 +135,15 @@ def _why_left_out(deposit: DepositFile, chain: list[DepositFile], report: Report
     return f"{successor.name} takes its place"
 
 
-def _broken(cause: str, best: list[DepositFile] | None, deposits: Sequence[DepositFile]) -> BadDeposit:
-    names = ", ".join(deposit.name for deposit in best or ())
+def _latest(best: list[DepositFile] | None) -> str:
+    """Say which is the latest date that the files give, if `best` is the chain that leads to it."""
     if best is None:
-        advice = "No date can be restored from these files"
-    else:
-        advice = f"The latest date that can be restored is {best[-1].date}, from {names}"
-    return _refusal(cause, advice, deposits)
+        return "No date can be restored from these files"
+    names = ", ".join(deposit.name for deposit in best)
+    return f"The latest date that can be restored is {best[-1].date}, from {names}"
 
 
-def _refusal(cause: str, advice: str, deposits: Sequence[DepositFile]) -> BadDeposit:
+def _refused(refusal: str, cause: str, advice: str, deposits: Sequence[DepositFile]) -> BadDeposit:
     if any(deposit.deposit_type is DepositType.FULL for deposit in deposits):
-        advice += ". In an emergency, --force rebuilds what it can"
-    return BadDeposit(f"nothing was rebuilt, because {cause}. {advice}")
+        advice += ". In an emergency, --force uses what it can"
+    return BadDeposit(f"{refusal}, because {cause}. {advice}")

@@ -11,13 +11,14 @@ from rdexfer.scratch import scratch
 
 
 def refuse_existing(path: Path) -> None:
+    """Raise `ConfigError` if there is anything at `path`."""
     if os.path.lexists(path):
         raise _exists(path)
 
 
 @contextmanager
 def staging(folder: Path) -> Iterator[Path]:
-    """A private folder inside `folder`, which is made if need be and unmade if the work fails."""
+    """Yield a private folder inside `folder`. A `folder` that had to be made is removed if the work fails."""
     missing = [each for each in (folder, *folder.parents) if not os.path.lexists(each)]
     try:
         try:
@@ -52,4 +53,4 @@ def publish(moves: Sequence[tuple[Path, Path]]) -> None:
 
 
 def _exists(path: Path) -> ConfigError:
-    return ConfigError(f"{path} exists already, and a rebuild overwrites nothing; choose another place")
+    return ConfigError(f"{path} exists already, and rdexfer overwrites nothing; choose another place")

@@ -17,17 +17,17 @@ from rdexfer.progress import Progress, no_progress
 from rdexfer.reader import xml_batches
 from rdexfer.reader.batches import ObjectBatch
 from rdexfer.reader.compressed import export_stem
-from rdexfer.reader.csv_records import link_of, table_of
+from rdexfer.reader.csv_records import columns_by_property, link_of, table_of
 from rdexfer.reader.deposit_file import DepositFile
 from rdexfer.reader.manifest import Manifest
 from rdexfer.reader.patterns.extraction import Normalize
 from rdexfer.reader.records import Record, Selection, tidy
-from rdexfer.rebuild.chain import select
+from rdexfer.rebuild.chain import UNUSABLE, select
 from rdexfer.rebuild.format_resolution import read_deposit
 from rdexfer.rebuild.state_readers import KINDS, CsvMapper, OtherMember, XmlMapper, unchanged
 from rdexfer.rebuild.steps import read_deposits, sole_tld, write_chain
 from rdexfer.verify import Options
-from rdexfer.verify.csv_batches import property_columns, spool_objects
+from rdexfer.verify.csv_batches import spool_objects
 from rdexfer.verify.readers import map_fragments, reader_pool, uses_processes
 from rdexfer.verify.run import VerifyRun
 
@@ -152,7 +152,7 @@ class RegistryState:
             if kind is None or kind.table(definition.name) is None:
                 uncovered.append(UncoveredCsv(definition, definition.fields, True))
                 continue
-            covered: set[int | None] = set(property_columns(kind, definition, kind.properties).values())
+            covered: set[int | None] = set(columns_by_property(kind, definition, kind.properties).values())
             if table_of(kind, definition):
                 covered.add(definition.column(kind.field(link_of(kind, definition)).csv))
             if fields := tuple(field for n, field in enumerate(definition.fields) if n not in covered):
@@ -219,7 +219,7 @@ def registry_state(
         files = deposit_files([each for each in sources if isinstance(each, Path)])
         deposits, unreadable = read_deposits(files, options.format, force, progress)
     tld = sole_tld(deposits, options.tld)
-    selection = select(deposits, options, force, progress)
+    selection = select(deposits, options, force, progress, UNUSABLE)
     left_out = (*((deposit.xml, reason) for deposit, reason in selection.left_out.items()), *unreadable)
     with state_of_chain(selection.chain, options, progress, lenient=force, memory_mb=memory_mb) as state:
         yield replace(state, tld=tld, left_out=left_out, warnings=(*selection.warnings, *state.warnings))

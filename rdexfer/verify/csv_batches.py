@@ -17,7 +17,6 @@ from rdexfer.model import codes
 from rdexfer.model.csv_definitions import CsvFile, Definition
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.keys import comparable, comparable_sql, token_sql
-from rdexfer.model.namespaces import tag, token
 from rdexfer.model.objects import Comparison, ObjectType, Property
 from rdexfer.reader import csv_files, csv_records
 from rdexfer.reader.batches import ObjectBatch
@@ -41,23 +40,6 @@ from rdexfer.verify.sql import quoted, read_spool
 from rdexfer.verify.tables import DatasetTable, Role
 
 _MAX_LINE_BYTES = 16 * csv_files.MAX_ROW_CHARACTERS  # a row and its keys, in the longest UTF-8
-CUSTOM_FIELD = tag("rdeCsv:fCustom")
-
-
-def property_columns(
-    kind: ObjectType, definition: Definition, properties: Sequence[Property]
-) -> dict[str, int]:
-    """Return the column of each of `properties` that the definition has, by the property's name.
-
-    A property that has no standard field is read from a custom field of its name, as a conversion writes it.
-    """
-    table = table_of(kind, definition)
-    custom = {each.name for each in properties if each.csv is None and each.table == table}
-    columns = columns_by_property(kind, definition, properties)
-    for column, field in enumerate(definition.fields):
-        if field.tag == CUSTOM_FIELD and (name := token(dict(field.attributes).get("name"))) in custom:
-            columns.setdefault(name, column)
-    return columns
 
 
 def csv_batches(
@@ -101,7 +83,7 @@ def spool_objects(
     tables: list[DatasetTable] = []
     with open_dataset(job) as dataset:
         for table, own in by_table.items():
-            columns = [property_columns(kind, each, properties) for each in own]
+            columns = [columns_by_property(kind, each, properties) for each in own]
             names = tuple(dict.fromkeys(name for each in columns for name in each))
             spools.append(TableSpool(table, folder / f"{len(spools)}.rows", names))
             key_names = [f"by_{link}" for link in links]

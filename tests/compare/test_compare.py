@@ -20,7 +20,9 @@ def compared(old, new, *flags):
     outcome = rdexfer("compare", old, new, "--json", *flags, expect=None)
     assert outcome.out, outcome.err
     document = outcome.json
-    assert outcome.status == int(document["differ"]) == int(bool(document["differences"]))
+    assert document["differ"] == bool(document["differences"])
+    undecided = any(each["may_differ"] for each in document["not_compared"])
+    assert outcome.status == int(not document["same"]) == int(document["differ"] or undecided)
     assert sum(document["totals"].values()) == len(document["differences"])
     return document
 
@@ -60,7 +62,7 @@ def test_a_full_and_a_later_chain_differ_as_the_registry_did(tmp_path, models, h
     full, before = old.write(tmp_path / "old"), new.objects()
     respell(full, Random(hosts))
     new.write(tmp_path / "new")
-    assert changes(compared(full, tmp_path / "new")) == {}
+    assert compared(full, tmp_path / "new")["same"]
     for _ in range(2):
         new.advance(0.2)
         new.write(tmp_path / "new", "DIFF")
@@ -224,8 +226,49 @@ def test_what_only_one_model_has_is_named_and_not_called_the_same(xml, tmp_path)
         "domain rgpStatus description",
         "table domain, rdeCsv:fCustom name=note",
     }
-    assert "the same" not in rdexfer("compare", more, twin).out
+    said = rdexfer("compare", more, twin, expect=1).out
+    assert "the same" not in said
+    assert said.splitlines()[-1] == (
+        "Undecided: no difference was found (4 objects), but they may differ in: "
+        "domain rgpStatus description; table domain, rdeCsv:fCustom name=note."
+    )
     assert changes(compared(xml, more))["changed", "registrar", "one"] == ["whoisName"]
+
+
+def test_values_that_a_conversion_puts_in_custom_fields_are_compared_across_models(tmp_path):
+    full = SampleRegistry("example", domains=5).write(tmp_path / "xml")
+    whois = element("rdeRegistrar:whoisInfo", element("rdeRegistrar:name", "w.example"))
+    full.write_text(full.read_text().replace("</rdeRegistrar:url>", f"</rdeRegistrar:url>{whois}", 1))
+    rdexfer("rebuild", full, "--model", "csv", "--out", tmp_path / "csv")
+    document = compared(full, tmp_path / "csv")
+    assert document["same"] and left_out(document) == {"policies", "isRequired of CSV fields"}
+    other = edited(full, (">w.example<", ">v.example<"), ("policy.html", "other.html"))
+    for sides in ((other, tmp_path / "csv"), (tmp_path / "csv", other)):
+        found = {(kind, *names) for (_, kind, _), names in changes(compared(*sides)).items()}
+        assert found == {("registrar", "whoisName"), ("idnTableRef", "urlPolicy")}
+
+
+def test_deposits_for_two_tlds_get_a_warning(tmp_path):
+    old, new = (SampleRegistry(tld, domains=0).write(tmp_path / tld) for tld in ("example", "test"))
+    assert (
+        "OLD is a deposit for example, and NEW is one for test"
+        in rdexfer("compare", old, new, expect=None).err
+    )
+    assert "warning" not in rdexfer("compare", old, old).err
+
+
+def test_commands_that_only_read_a_chain_do_not_speak_of_a_rebuild(tmp_path):
+    full = SampleRegistry("example", domains=5).write(tmp_path / "xml")
+    bad = edited(full, ("clID>rar", "clID>unknown"))
+    said = [
+        rdexfer("compare", full, bad, expect=2).err,
+        rdexfer("compare", full, bad, "--force", expect=1).err,
+        rdexfer("zone", bad, "--out", tmp_path / "zone", expect=1).err,
+        rdexfer("zone", full, "--out", bad, expect=2).err,
+        rdexfer("thin", bad, "--out", tmp_path / "thin", expect=1).err,
+    ]
+    assert all(text and "rebuil" not in text for text in said), said
+    assert "nothing was rebuilt" in rdexfer("rebuild", bad, "--out", tmp_path / "out", expect=1).err
 
 
 def test_a_custom_csv_field_is_compared(tmp_path):
@@ -235,7 +278,7 @@ def test_a_custom_csv_field_is_compared(tmp_path):
 
 def test_a_change_of_provider(xml):
     other = edited(xml, ("1-EX", "9-NEW"), (">one<", ">tmp<"), (">two<", ">one<"), (">tmp<", ">uno<"))
-    assert changes(compared(xml, other, "--ignore-roids", "--by-gurid")) == {}
+    assert compared(xml, other, "--ignore-roids", "--by-gurid")["same"]
     assert changes(compared(xml, other, "--by-gurid")) == {
         A_DOMAIN: ["roid"],
         ("removed", "host", "H1-EX"): [],
@@ -287,6 +330,7 @@ def test_a_side_that_fails_verification_is_no_difference_unless_forced(xml):
     assert changes(document) == {("added", "domain", "a.example"): []}
     assert document["new"]["warnings"] and not document["old"]["warnings"]
     assert [each["reason"] for each in document["not_compared"]] == ["a side was forced"]
+    assert not compared(repeated, repeated, "--force")["same"]
 
 
 def test_an_empty_registry(xml, tmp_path):

@@ -12,7 +12,7 @@ from rdexfer.model.namespaces import URIS, tag, uri_of, with_prefixes
 from rdexfer.model.objects import CONTENTS, CSV, EPP_PARAMS, HEADER, POLICY, REGISTRAR, Property
 from rdexfer.model.policy import Policy, read_policy
 from rdexfer.reader.checksums import Checksum
-from rdexfer.reader.csv_records import table_of
+from rdexfer.reader.csv_records import CUSTOM_FIELD, table_of
 from rdexfer.reader.schemas import load_schemas
 from rdexfer.rebuild.conversion.carried import CONVERTIBLE, Conversion, Element, has_definitions, sections
 from rdexfer.rebuild.conversion.csv_rows import SELECTION, Layout, RowText, convert_batch
@@ -23,7 +23,6 @@ from rdexfer.rebuild.csv_writer import CsvWriter, new_csv_file
 from rdexfer.rebuild.state import OtherMember
 from rdexfer.rebuild.state_readers import KINDS
 from rdexfer.rebuild.xml_writer import XmlWriter
-from rdexfer.verify.csv_batches import CUSTOM_FIELD
 
 _NAMESPACES = {prefix: uri for prefix, uri in URIS.items() if prefix.startswith(("csv", "rdeCsv"))}
 _NEVER_REQUIRED = REGISTRAR.by_name["email"]  # section 5.4.2.1.1
