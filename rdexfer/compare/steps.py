@@ -15,7 +15,7 @@ from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.model.objects import OBJECT_TYPES
 from rdexfer.progress import Progress, no_progress
 from rdexfer.reader.records import trim
-from rdexfer.rebuild.chain import UNUSABLE
+from rdexfer.rebuild.chain import NOT_REBUILT, UNUSABLE
 from rdexfer.rebuild.state import EVERYTHING, RegistryState, registry_state
 from rdexfer.verify import Options
 from rdexfer.verify.run import VerifyRun
@@ -106,7 +106,7 @@ def _reading(side: str) -> Iterator[None]:
     try:
         yield
     except BadDeposit as error:
-        cause = str(error).removeprefix(f"{UNUSABLE}, because ")
+        cause = str(error).removeprefix(f"{UNUSABLE}, because ").removeprefix(f"{NOT_REBUILT}, because ")
         raise UnusableSide(f"nothing was compared, because {side} cannot be used: {cause}") from error
 
 

@@ -283,3 +283,12 @@ def test_a_thin_registrys_leftover_policy_does_not_stop_a_conversion(tmp_path, w
     [warning] = result.warnings
     assert "rdeDom:registrant is left out" in warning
     assert ("policy", "rdeDom:registrant") not in read_objects(result.xml)
+
+
+def test_the_sqlite_export_keeps_a_custom_field_in_extra_whatever_its_name(tmp_path):
+    fields = ["rdeCsv:fIdnTableId", 'rdeCsv:fCustom name="urlPolicy"']
+    contents = element("csvIDN:contents", table(tmp_path, "idnLanguage", fields, "de,urn:policy\n"))
+    rebuild([deposit(tmp_path, 1, contents)], tmp_path / "out", sqlite=tmp_path / "db", accepted=True)
+    with closing(sqlite3.connect(tmp_path / "db")) as database:
+        rows = database.execute("SELECT urlPolicy, extra FROM idnLanguage").fetchall()
+    assert rows == [(None, '{"urlPolicy": "urn:policy"}')]
