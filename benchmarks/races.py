@@ -3,7 +3,7 @@
 import os
 import shutil
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
@@ -13,6 +13,8 @@ from tests.support import ROOT, need
 from tests.support.sshd import Sshd
 
 RDEXFER = Path(sys.executable).with_name("rdexfer")
+MODELS = "xml", "csv"
+XMLLINT = "`xmllint` on the XML"
 DAILY_CHANGE = 0.01
 UPLOAD = """
 import sys; from pathlib import Path; from rdexfer.config import load; from rdexfer.transport import connect
@@ -36,7 +38,6 @@ class Races:
     exports: Path
     domains: int
     with_peers: bool
-    _verified: dict = field(default_factory=dict)
 
     @cache  # noqa: B019 - there is one instance, for the life of the process
     def week(self, model):
@@ -84,20 +85,47 @@ class Races:
         self.empty("out")
         yield Result("open", "`gpg --verify`, `gpg -d`, `tar`", ours, peer)
 
-    def verify(self):
+    def _xmllint(self):
         lint = need("xmllint"), "--noout", "--sax", "--schema", ROOT / "schemas/all.xsd", self.week("xml")[0]
-        peer = measure(*lint) if self.with_peers else None
-        for model in "xml", "csv":
-            yield Result(f"verify, {model.upper()}", "`xmllint` on the XML", self._verify(model), peer)
+        return measure(*lint) if self.with_peers else None
 
-    def _verify(self, model):
-        self._verified[model] = measure(RDEXFER, "verify", self.week(model)[0])
-        return self._verified[model]
+    def verify(self):
+        peer = self._xmllint()
+        for model in MODELS:
+            yield Result(
+                f"verify, {model.upper()}", XMLLINT, measure(RDEXFER, "verify", self.week(model)[0]), peer
+            )
+
+    def rst(self):
+        peer = self._xmllint()
+        for model in MODELS:
+            ours = measure(RDEXFER, "verify", "--profile", "icann-rst", self.week(model)[0])
+            yield Result(f"verify --profile icann-rst, {model.upper()}", XMLLINT, ours, peer)
+
+    def rebuild(self):
+        peer = self._xmllint()
+        for model, other in zip(MODELS, reversed(MODELS), strict=True):
+            rebuild = RDEXFER, "rebuild", self.week(model)[0], "--out", self.empty("out")
+            ours = measure(*rebuild, "--sqlite", self.empty("database") / "registry.sqlite")
+            yield Result(f"rebuild --sqlite, {model.upper()}", XMLLINT, ours, peer)
+            self.empty("database"), self.empty("out")
+            yield Result(f"rebuild --model {other}", XMLLINT, measure(*rebuild, "--model", other), peer)
+        self.empty("out")
+
+    def compare(self):
+        full, peer = self.week("xml")[0], self._xmllint()
+        yield Result(
+            "compare, XML with CSV", XMLLINT, measure(RDEXFER, "compare", full, self.week("csv")[0]), peer
+        )
+        zone = self.empty("out") / "example.zone"
+        for option in "--out", "--against":
+            yield Result(f"zone {option}", XMLLINT, measure(RDEXFER, "zone", full, option, zone), peer)
+        self.empty("out")
 
     def agent(self):
         """Each deposit from the inbox of a running daemon to its receipt; then the restore."""
-        agent = self.world.agent
-        for model in "xml", "csv":
+        agent, peer = self.world.agent, self._xmllint()
+        for model in MODELS:
             for folder in agent.state_dir, self.world.archive, self.world.receipts:
                 shutil.rmtree(folder, ignore_errors=True)
             costs, daemon = [], agent.start()
@@ -109,14 +137,13 @@ class Races:
             agent.stop()
             assert set(agent.states().values()) == {"accepted"}
             name = model.upper()
+            yield Result(f"agent, a FULL, {name}", XMLLINT, costs[0], peer)
             for work, cost in ("first", costs[1]), ("sixth", costs[6]):
                 yield Result(f"agent, the {work} 1% DIFF, {name}", "its FULL", cost, costs[0])
             restore = RDEXFER, "archive", "restore", "example", "-c", agent.config, "--out", self.empty("out")
             ours = measure(*restore)
             self.empty("out")
-            peer = self._verified.pop(model, None) or self._verify(model)
-            yield Result(f"restore a FULL and six DIFFs, {name}", "our verify of the FULL", ours, peer)
-        self._verified.clear()
+            yield Result(f"restore a FULL and six DIFFs, {name}", XMLLINT, ours, peer)
 
     def upload(self):
         full, route = self.week("xml")[0], dict(self.world.registry.settings["destinations"]["escrow"])
