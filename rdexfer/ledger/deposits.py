@@ -12,6 +12,7 @@ from sqlalchemy import ColumnElement, Connection, delete, func, insert, select, 
 
 from rdexfer import clock
 from rdexfer.files import FileDigest
+from rdexfer.ledger.bulk import all_rows
 from rdexfer.ledger.states import ReceivedState, State, require_legal
 from rdexfer.ledger.tables import deposits as table
 from rdexfer.model.chain import moment
@@ -86,10 +87,16 @@ class Deposit:
 D = TypeVar("D", bound=Deposit)
 
 
-def select_records(db: Connection, record: type[D], *conditions: ColumnElement[bool]) -> list[D]:
-    """Return the matching rows as `record`s, oldest first. Only this package calls it."""
+def select_records(
+    db: Connection, record: type[D], *conditions: ColumnElement[bool], at_once: bool = False
+) -> list[D]:
+    """Return the matching rows as `record`s, oldest first. Only this package calls it.
+
+    `at_once` reads them as `bulk.all_rows` does, which is quicker for hundreds of rows.
+    """
     names = [each.name for each in fields(record)]
-    rows = db.execute(select(*(table.c[name] for name in names)).where(*conditions)).all()
+    query = select(*(table.c[name] for name in names)).where(*conditions)
+    rows = all_rows(db, query) if at_once else db.execute(query).all()
     found = (record.from_row(dict(zip(names, row, strict=True))) for row in rows)
     return sorted(found, key=lambda deposit: (deposit.order, deposit.tld, deposit.created_at))
 

@@ -87,7 +87,7 @@ def get(db: Connection, key: str) -> ReceivedDeposit | None:
 
 
 def of_tld(db: Connection, tld: str) -> list[ReceivedDeposit]:
-    return _where(db, table.c.tld == tld)
+    return select_records(db, ReceivedDeposit, table.c.tld == tld, at_once=True)
 
 
 def since_oldest_kept(db: Connection, tld: str) -> list[ReceivedDeposit]:

@@ -42,7 +42,10 @@ def test_metrics_are_clean_documented_and_there_for_every_tld(world):
         assert linted.returncode == 0, linted.stderr
         assert samples(side, "last_deposit_timestamp_seconds", tld="example") == [0]
         assert [get(side, path).status_code for path in ("/healthz", "/readyz")] == [200, 200]
-        names |= set(re.findall(r"(?m)^rdexfer_\w+", text))
+        declared = set(re.findall(r"(?m)^# TYPE (\w+)", text))
+        without_samples = declared - set(re.findall(r"(?m)^rdexfer_\w+", text))
+        assert without_samples == {"rdexfer_domains", "rdexfer_domain_shortfall"}  # until a deposit comes
+        names |= declared
     assert set(re.findall(r"rdexfer_\w+", (ROOT / "docs/monitoring.md").read_text())) == names
     for file in "ops/prometheus/alerts.yml", "ops/grafana/rdexfer.json":
         assert set(re.findall(r"rdexfer_\w+", (ROOT / file).read_text())) <= names
