@@ -16,6 +16,7 @@ from rdexfer.rebuild.tombstones import Batch
 from rdexfer.text import printable
 
 T = TypeVar("T")
+SPONSOR_FIELDS = ("clID", "gurid")  # what a count by registrar reads, beside an object's key
 _COUNT = tag("rdeHeader:count")
 
 
@@ -25,7 +26,7 @@ class Tally:
     def __init__(self, last: Envelope, schemas: SchemaSet | None = None) -> None:
         """Without `schemas`, what a profile's namespace holds is learnt from the objects."""
         self._claims = last.counts
-        self._itemised = any(claim.rcdn or claim.registrar_id for claim in last.counts)
+        self.is_itemised = any(claim.rcdn or claim.registrar_id for claim in last.counts)
         self._inventory = Inventory(last, last.tld)
         if schemas:
             self._inventory.declare_elements(schemas.content_tags, schemas.kinds)
@@ -42,7 +43,7 @@ class Tally:
         kind, inventory = batch.kind, self._inventory
         uri = inventory.declare(batch.uri, kind)
         inventory.add(uri, len(batch.items) - len(ended))
-        if not (self._itemised and kind.label):
+        if not (self.is_itemised and kind.label):
             return
         columns = map(batch.column, (kind.label, sponsor_field(kind) or "clID", "gurid"))
         for index, (name, sponsor, gurid) in enumerate(zip(*columns, strict=True)):

@@ -1,7 +1,7 @@
 """Replays a chain in two passes: note what its DIFFs and INCRs end, then copy all that is left."""
 
 import sqlite3
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import compress
 from typing import Any, TypeVar
@@ -20,10 +20,11 @@ from rdexfer.rebuild import csv_objects, xml_objects
 from rdexfer.rebuild.csv_reader import Row, read_rows
 from rdexfer.rebuild.csv_tables import ChainTables
 from rdexfer.rebuild.csv_writer import CsvWriter
-from rdexfer.rebuild.header import Tally
+from rdexfer.rebuild.header import SPONSOR_FIELDS, Tally
 from rdexfer.rebuild.loose_children import LooseChildren
 from rdexfer.rebuild.tombstones import POSITIONS_PER_DEPOSIT, Batch, Tombstones, deletes_position
-from rdexfer.rebuild.xml_objects import Element, XmlObjects
+from rdexfer.rebuild.xml_fragments import Fragment, ReadXml
+from rdexfer.rebuild.xml_objects import Element, Members, XmlObjects
 from rdexfer.rebuild.xml_writer import XmlWriter
 from rdexfer.text import printable
 
@@ -93,17 +94,22 @@ class Replay:
         """Whether objects are excluded, so that the header's counts are not expected to hold."""
         return self._exclude is not None
 
+    @property
+    def details(self) -> tuple[str, ...]:
+        """The fields that most objects will be asked for, beside their keys."""
+        return SPONSOR_FIELDS if self.tally.is_itemised or self.is_partial else ()
+
     def _excluded(self, batch: Batch[T]) -> set[int]:
         return self._exclude(batch) if self._exclude else set()
 
-    def run(self, xml: XmlWriter, tables: CsvWriter) -> None:
+    def run(self, read: ReadXml, xml: XmlWriter, tables: CsvWriter) -> None:
         """Write the objects that remain, and fill in the attributes."""
         # The FULL ends nothing: RFC 8909 section 5.2 has its deletes ignored.
         for number, deposit in enumerate(self._chain[1:], 1):
-            self._note_xml(number, deposit)
+            self._note_xml(number, read(deposit.xml, self._still_alive))
             self._note_csv(number, deposit)
         for number, deposit in enumerate(self._chain):
-            self._copy_xml(number, deposit, xml, tables)
+            self._copy_xml(number, read(deposit.xml, self._progress), xml, tables)
             self._copy_parents(number, deposit, tables)
         if self._loose:
             self._loose.cascade_namesakes()
@@ -115,14 +121,14 @@ class Replay:
         """Report no bytes, for a file that the second pass reads again and reports then."""
         self._progress(0)
 
-    def _note_xml(self, number: int, deposit: DepositFile) -> None:
+    def _note_xml(self, number: int, fragments: Iterator[Fragment]) -> None:
         position = deletes_position(number) + 1
-        for root in xml_objects.roots(deposit.xml, self._still_alive):
-            self._changed |= self._xml.record_deletes(root, self._endings, deletes_position(number))
-            for contents in xml_objects.sections(root, self._format):
-                for batch in self._xml.batches(contents, position):
+        for fragment in fragments:
+            self._changed |= self._xml.record_deletes(fragment.root, self._endings, deletes_position(number))
+            for section, members in fragment.sections:
+                for batch in self._xml.batches(section, members, position):
                     self._note_objects(number, batch)
-                position += len(contents)
+                position += len(members.texts)
 
     def _note_csv(self, number: int, deposit: DepositFile) -> None:
         for definition in deposit.outline.definitions:
@@ -174,45 +180,46 @@ class Replay:
             batch = replace(batch, positions=[deletes_position(number)] * len(batch.items))
         self._endings.replace(batch)
 
-    def _copy_xml(self, number: int, deposit: DepositFile, xml: XmlWriter, tables: CsvWriter) -> None:
+    def _copy_xml(
+        self, number: int, fragments: Iterator[Fragment], xml: XmlWriter, tables: CsvWriter
+    ) -> None:
         position = deletes_position(number) + 1
-        for root in xml_objects.roots(deposit.xml, self._progress):
-            for contents in xml_objects.sections(root, self._format):
-                left_out, objects = [], 0
-                for batch in self._xml.batches(contents, position):
-                    left_out += self._take_objects(batch)
+        for fragment in fragments:
+            for section, members in fragment.sections:
+                left_out, objects = set[int](), 0
+                for batch in self._xml.batches(section, members, position):
+                    left_out.update(batch.positions[index] - position for index in self._take_objects(batch))
                     objects += len(batch.items)
-                size = len(contents)
-                position += size
-                if objects < size:
-                    left_out += self._take_non_objects(contents, tables)
-                for element in left_out:
-                    contents.remove(element)
-                xml.write_children(contents)
+                if objects < len(members.texts):
+                    left_out |= self._take_non_objects(section, members, tables)
+                xml.write_members(section, b"".join(_without(members.texts, left_out)))
+                position += len(members.texts)
             extensions: dict[str, list[Element]] = {}
-            for element in root.iterfind(f"{EXTENSION}/*") if self._format.wrapped else ():
+            for element in fragment.root.iterfind(f"{EXTENSION}/*") if self._format.wrapped else ():
                 extensions.setdefault(element.tag, []).append(xml_objects.detached(element))
             if not self.is_partial:
                 self.extensions |= extensions
 
-    def _take_objects(self, batch: Batch[Element]) -> list[Element]:
-        """Count a batch, and return the objects that are not to be copied in their place."""
+    def _take_objects(self, batch: Batch[Any]) -> Iterable[int]:
+        """Count a batch, and return the indexes of the objects that are not to be copied in their place."""
         ended = self._drop_superseded(batch)
         if batch.kind.xml_tag != POLICY:
-            return [batch.items[index] for index in ended]
+            return ended
         self.policies += map(xml_objects.detached, _without(batch.items, ended))
-        return batch.items
+        return range(len(batch.items))
 
-    def _take_non_objects(self, contents: Element, tables: CsvWriter) -> list[Element]:
-        taken = [element for element in contents if self._xml.type_of(element) is None]
-        for element in taken:
+    def _take_non_objects(self, section: Element, members: Members, tables: CsvWriter) -> set[int]:
+        """Keep the header and the CSV definitions for later, and return their indexes among the members."""
+        others = zip(members.others, section, strict=True)
+        taken = {index: element for index, element in others if self._xml.type_of(element) is None}
+        for element in taken.values():
             if element.tag == HEADER:
                 self.header = xml_objects.detached(element)
             elif element.tag != CSV:
                 tables.declare(element)
-        if contents.find(CSV) is not None and self._format.wrapped:
-            tables.declare(contents)
-        return taken
+        if section.find(CSV) is not None and self._format.wrapped:
+            tables.declare(section)
+        return set(taken)
 
     def _copy_parents(self, number: int, deposit: DepositFile, tables: CsvWriter) -> None:
         links = {link for _, link in self._child_tables(number, deposit) if link}
@@ -225,13 +232,14 @@ class Replay:
                 self._loose.cascade(batch, ended)
             elif ended:
                 for field in {csv_objects.link_field(link) for link in links if link.parent is batch.kind}:
-                    self._cascade(number, batch, field)
+                    self._cascade(number, batch.taken(sorted(ended)), field)
 
     def _cascade(self, number: int, parents: Batch[Row], link: str) -> None:
         """End the children of ended parents, which a delete may have named by another field than `link`."""
-        ended = self._endings.ended(replace(parents, positions=_last_positions(number, parents.items)))
-        ended |= self._excluded(parents)
-        values = parents.column(link)
+        values, positions = parents.column(link), _last_positions(number, parents.items)
+        ended = self._endings.ended(replace(parents, positions=positions)) | self._excluded(parents)
+        # Most were named by `link` itself. That ends their children already, and need not be kept twice.
+        ended -= self._endings.named_later((parents.kind.xml_tag, link), values, positions)
         self._endings.add(
             (_CHILD_ROWS + parents.kind.xml_tag, link),
             ((values[index], deletes_position(number + 1)) for index in ended),

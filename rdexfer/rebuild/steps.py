@@ -21,6 +21,7 @@ from rdexfer.rebuild.format_resolution import in_one_format, read_accepted, read
 from rdexfer.rebuild.header import set_counts
 from rdexfer.rebuild.output import publish, refuse_existing, staging
 from rdexfer.rebuild.replay import Exclusion, Replay
+from rdexfer.rebuild.xml_fragments import ReadXml, chain_reader
 from rdexfer.rebuild.xml_writer import XmlWriter
 from rdexfer.text import printable
 from rdexfer.verify import Options
@@ -103,7 +104,8 @@ def write_chain(
             replay = Replay(
                 chain, connection, progress, schemas, options.object_keys, lenient, tld, memory_mb, exclude
             )
-            counts, warnings = _replay(chain, replay, stage / xml.name, lenient)
+            with chain_reader(chain, options, work, replay.details) as read:
+                counts, warnings = _replay(chain, replay, read, stage / xml.name, lenient)
         envelope = publish_full(stage / xml.name, out, sqlite, options, chain[0].envelope.format, tld, alive)
     return Rebuilt(xml, envelope, counts, tuple(deposit.xml for deposit in chain), warnings)
 
@@ -155,7 +157,7 @@ def sole_tld(deposits: list[DepositFile], expected: str | None) -> str | None:
 
 
 def _replay(
-    chain: list[DepositFile], replay: Replay, xml: Path, lenient: bool
+    chain: list[DepositFile], replay: Replay, read: ReadXml, xml: Path, lenient: bool
 ) -> tuple[dict[str, int], tuple[str, ...]]:
     """Write the result to `xml`, and return its counts and the warnings."""
     counted = list(dict.fromkeys(count.uri for deposit in chain for count in deposit.envelope.counts))
@@ -163,7 +165,7 @@ def _replay(
     with xml.open("xb") as file:
         last = chain[-1].outline
         writer, tables = XmlWriter(file, last, menu), CsvWriter(xml.with_suffix(""), last.format)
-        replay.run(writer, tables)
+        replay.run(read, writer, tables)
         for element in (*tables.finished_definitions(), *replay.policies):
             writer.write(element)
         # The counts are known only now, and RFC 9022 lets the header stand anywhere.

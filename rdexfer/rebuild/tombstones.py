@@ -40,6 +40,15 @@ class Batch(Generic[T]):
     positions: Sequence[int]
     column: Callable[[str], list[str]]  # a field's comparable value in each object; "" where absent
 
+    def taken(self, indexes: Sequence[int]) -> "Batch[T]":
+        """Return the objects at `indexes`."""
+
+        def column(field: str) -> list[str]:
+            return list(map(self.column(field).__getitem__, indexes))
+
+        items, positions = [self.items[each] for each in indexes], [self.positions[each] for each in indexes]
+        return Batch(self.kind, self.uri, items, positions, column)
+
     def values(self, field: str) -> list[str]:
         """Return a column, or the values by which a later row with a qualifier can name these objects."""
         if field not in (QUALIFIED, UNQUALIFIED):

@@ -1,12 +1,11 @@
 """Reads the XML model's deletes and objects in batches, and says what identifies each."""
 
 import re
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 from lxml import etree
 
@@ -25,15 +24,31 @@ from rdexfer.reader.schemas import SchemaSet
 from rdexfer.reader.xml_split import XmlFragment, read_fragments
 from rdexfer.rebuild.tombstones import Batch, Tombstones
 from rdexfer.rebuild.xml_guesses import guess_type
-from rdexfer.rebuild.xml_writer import serialize
+from rdexfer.rebuild.xml_writer import parse_members, serialize
 
 Element = etree._Element
-T = TypeVar("T")
-PIECES_AHEAD = 2
 
 _POLICY_TYPE = ObjectType("policy", POLICY, POLICY)
 _STANDARD = {kind.xml_tag: kind for format in (*FORMATS.values(), RFC) for kind in format.kinds}
 _STANDARD[POLICY] = _POLICY_TYPE
+
+
+@dataclass(frozen=True)
+class ObjectKeys:
+    """Standard objects with one tag, among the members of a section."""
+
+    tag: str
+    indexes: list[int]
+    columns: dict[str, list[str]]  # the comparable values of the fields that are usually asked for
+
+
+@dataclass(frozen=True)
+class Members:
+    """The children of `<contents>` or of a wrapper, in one fragment."""
+
+    texts: list[bytes]  # of every member in order, in UTF-8 and under the section's namespaces
+    objects: list[ObjectKeys]
+    others: list[int]  # the indexes of the remaining members, which the section still has as elements
 
 
 def roots(xml: Path, progress: Progress) -> Iterator[Element]:
@@ -42,26 +57,9 @@ def roots(xml: Path, progress: Progress) -> Iterator[Element]:
     def parse(piece: XmlFragment) -> tuple[Element, int]:
         return piece.parse(), piece.size
 
-    for root, size in read_fragments(xml, parse, mapper=_ahead):
+    for root, size in read_fragments(xml, parse):
         yield root
         progress(size)
-
-
-def _ahead(parse: Callable[[XmlFragment], T], pieces: Iterable[XmlFragment]) -> Iterator[T]:
-    """Work like `map`, but parse the next fragments on other cores while the caller works on this one.
-
-    Each has a thread of its own, since lxml shares a table of names among the trees of one thread, and
-    libxml2 does not lock it.
-    """
-    parsing: deque[Future[T]] = deque()
-    for piece in pieces:
-        thread = ThreadPoolExecutor(1, "parse")
-        parsing.append(thread.submit(parse, piece))
-        thread.shutdown(wait=False)
-        if len(parsing) > PIECES_AHEAD:
-            yield parsing.popleft().result()
-    while parsing:
-        yield parsing.popleft().result()
 
 
 def sections(root: Element, format: Format) -> Iterator[Element]:
@@ -120,11 +118,16 @@ class XmlObjects:
         self._not_in_schemas(element, f"it looks like a {kind.name}" if is_standard(kind) else "")
         return kind
 
-    def batches(self, contents: Element, first_position: int) -> Iterator[Batch[Element]]:
-        """Yield the objects in `contents`, whose children take the positions from `first_position` on."""
+    def batches(self, section: Element, members: Members, first_position: int) -> Iterator[Batch[Any]]:
+        """Yield the objects of a section, whose members take the positions from `first_position` on.
+
+        The items are texts for the objects that have left the tree, and elements for the others.
+        """
+        for objects in members.objects:
+            yield _text_batch(self._standard[objects.tag], section, members, objects, first_position)
         by_tag: dict[str, dict[int, Element]] = {}
-        for position, element in enumerate(contents, first_position):
-            by_tag.setdefault(element.tag, {})[position] = element
+        for index, element in zip(members.others, section, strict=True):
+            by_tag.setdefault(element.tag, {})[first_position + index] = element
         for element_tag, elements in by_tag.items():
             if kind := self._standard.get(element_tag):
                 yield _batch(kind, elements)
@@ -192,10 +195,24 @@ def _is_not_an_object(element: Element) -> bool:
 
 def _batch(kind: ObjectType, elements: dict[int, Element]) -> Batch[Element]:
     items = list(elements.values())
-    return Batch(kind, uri_of(items[0].tag), items, list(elements), cache(partial(_column, kind, items)))
+    return Batch(kind, uri_of(items[0].tag), items, list(elements), cache(partial(column, kind, items)))
 
 
-def _column(kind: ObjectType, elements: list[Element], name: str) -> list[str]:
+def _text_batch(
+    kind: ObjectType, section: Element, members: Members, objects: ObjectKeys, first_position: int
+) -> Batch[bytes]:
+    texts = list(map(members.texts.__getitem__, objects.indexes))
+
+    def values(name: str) -> list[str]:
+        if name not in objects.columns:
+            objects.columns[name] = column(kind, list(parse_members(section, b"".join(texts))), name)
+        return objects.columns[name]
+
+    return Batch(kind, uri_of(objects.tag), texts, list(map(first_position.__add__, objects.indexes)), values)
+
+
+def column(kind: ObjectType, elements: list[Element], name: str) -> list[str]:
+    """Return a field's comparable value in each element, or "" where it is absent."""
     if isinstance(kind, ProfileType):
         return identify(kind, elements, name)
     if name == WHOLE:

@@ -20,6 +20,33 @@ def serialize(element: Element) -> bytes:
     return etree.tostring(element, encoding="utf-8", with_tail=False)
 
 
+def member_texts(section: Element) -> list[bytes]:
+    """Return each child of `section` as a line or more of text, which relies on the section's namespaces.
+
+    Text between the children is dropped. The section must have no comments, and is left with some.
+    """
+    if len(section) == 0:
+        return []
+    for child in list(section):
+        child.tail = "\n"
+        child.addprevious(etree.Comment(""))
+    whole = serialize(section)
+    return whole[: whole.rindex(b"<")].split(b"<!---->")[1:]
+
+
+def parse_members(section: Element, text: bytes) -> Element:
+    """Return an element like `section`, whose children are the members in `text`."""
+    start_tag, end_tag = _tags(serialize(section))
+    return etree.fromstring(b"".join((start_tag, text, end_tag)))
+
+
+def _tags(element: bytes) -> tuple[bytes, bytes]:
+    """Return the start tag and the end tag of a serialized element, even an empty one."""
+    # libxml2 escapes ">" in attribute values, so the first one ends the start tag.
+    start_tag = element[: element.index(b">")].removesuffix(b"/")
+    return start_tag + b">", b"</%s>" % start_tag[1:].split(maxsplit=1)[0]
+
+
 class XmlWriter:
     """Writes a FULL deposit, object by object.
 
@@ -35,22 +62,27 @@ class XmlWriter:
         self._closing = b""
         self._wrapper = b"", b""  # the start and end tags of the one that is open
 
-    def write_children(self, contents: Element) -> None:
+    def write_children(self, section: Element) -> None:
         """Write the members of a <contents> element, or of a wrapper."""
-        if len(contents) == 0:
+        self.write_members(section, b"".join(member_texts(section)))
+
+    def write_members(self, section: Element, text: bytes) -> None:
+        """Write members of a <contents> element or of a wrapper. `text` relies on its namespaces."""
+        if not text:
             return
-        if contents.tag != CONTENTS:
-            self._write_wrapped(contents)
+        if section.tag != CONTENTS:
+            # A wrapper's fragments are joined, since many wrappers are slow to read.
+            start_tag, end_tag = _tags(self._standalone(section))
+            self._enter(start_tag, end_tag + b"\n")
+            self._out.write(text)
             return
+        namespaces = section.nsmap
         if not self._closing:
-            self.open(contents.nsmap)
-        namespaces = contents.nsmap
+            self.open(namespaces)
         if namespaces.items() <= self._namespaces.items() and namespaces.get(None) == self._default:
-            whole = serialize(contents)
-            # libxml2 escapes ">" in attribute values, so the first one ends the start tag.
-            self._out.write(memoryview(whole)[whole.index(b">") + 1 : whole.rindex(b"<")])
+            self.write_markup(text)
         else:
-            for element in contents:
+            for element in parse_members(section, text):
                 self.write(element)
 
     def write(self, element: Element) -> None:
@@ -62,13 +94,6 @@ class XmlWriter:
         """Write objects that use only the prefixes which were given to `open`."""
         self._enter(b"", b"")
         self._out.write(objects)
-
-    def _write_wrapped(self, wrapper: Element) -> None:
-        """Write a wrapper's members. Its fragments are joined, since many wrappers are slow to read."""
-        whole = self._standalone(wrapper)
-        start, end = whole.index(b">") + 1, whole.rindex(b"<")
-        self._enter(whole[:start], whole[end:] + b"\n")
-        self._out.write(memoryview(whole)[start:end])
 
     def _enter(self, start_tag: bytes, end_tag: bytes) -> None:
         if (start_tag, end_tag) != self._wrapper:
