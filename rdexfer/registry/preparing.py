@@ -38,9 +38,7 @@ from rdexfer.registry.scanning import export_stamp
 from rdexfer.registry.selection import ExportSelection, too_old
 from rdexfer.registry.wrong_contents import contacts_in_thin_file
 from rdexfer.ryde.bundle import ExportChanged, content_sha256
-
-# The reason that verification gives for skipped checks when it has counted only the deposit's own objects.
-_BASE_UNKNOWN = "the deposits that it builds on are not all known"
+from rdexfer.verify.report import CheckType
 
 
 def apply_settings(db: Connection, config: RegistryConfig) -> None:
@@ -198,7 +196,7 @@ class Preparation:
                     if draft.revision > MAX_REVISION:
                         self._hold_back(export, replace(draft, findings=(_no_revision_left(),)))
                     elif (report.ok and error is None) or export.override is not None:
-                        if any(check.reason == _BASE_UNKNOWN for check in report.skipped):
+                        if any(check.type is CheckType.UNKNOWN_BASE for check in report.skipped):
                             with self._context.ledger.write() as db:
                                 domain_counts.mark_without_totals(db, draft.key)
                         self._seal(export, draft)

@@ -31,6 +31,7 @@ from rdexfer.reader.schemas import SchemaSet
 from rdexfer.rst.lists import Lists
 from rdexfer.rst.models import Models
 from rdexfer.verify.batch_rules import Fault, Scan, add_faults, faults_of, with_repeats, with_status
+from rdexfer.verify.csv_types import COMMON_DAY
 
 Problems = Iterator[tuple[Code, str]]
 Faults = Iterator[Fault]
@@ -43,8 +44,9 @@ _ENUMERATED = {
     NNDN.name: "rdeNNDN:nameStateValue",
 }
 
-_DAY = "(?:0[1-9]|1[0-2])-(?:0[1-9]|1[0-9]|2[0-8])|(?:0[13-9]|1[0-2])-(?:29|30)|(?:0[13578]|1[02])-31"
-_ODD_DATE = Unlike(rf"[12][0-9]{{3}}-(?:{_DAY})T(?:[01][0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9](?:\.[0-9]++)?Z")
+_ODD_DATE = Unlike(
+    rf"[12][0-9]{{3}}-(?:{COMMON_DAY})T(?:[01][0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9](?:\.[0-9]++)?Z"
+)
 _ODD_EMAIL = Unlike(f"{syntax.DOT_ATOM}@{syntax.DOT_ATOM}")
 # RFC 5732 section 2.5: an address is v4 unless it says otherwise.
 _ADDRESS_RULES = address_rules(

@@ -5,20 +5,23 @@ from contextlib import closing
 from functools import partial
 from pathlib import Path
 
+from rdexfer.files import private_dir
 from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding, Findings
 from rdexfer.model.objects import CONTENTS, OBJECT_TYPES, POLICY
 from rdexfer.model.policy import read_policy
 from rdexfer.reader.manifest import Manifest
+from rdexfer.reader.records import tidy
 from rdexfer.reader.schemas import load_schemas
 from rdexfer.reader.xml_batches import MIN_BYTES_FOR_PATTERNS, XmlBatchReader
 from rdexfer.reader.xml_split import XmlFragment
 from rdexfer.rst.csv_objects import has_stray_quote
 from rdexfer.rst.rules import Rules
 from rdexfer.verify.batch_rules import Scan
-from rdexfer.verify.csv_batches import csv_batches
+from rdexfer.verify.csv_batches import spool_objects
+from rdexfer.verify.csv_spools import SpooledBatch
 from rdexfer.verify.policies import MAX_POLICIES
-from rdexfer.verify.readers import map_fragments
+from rdexfer.verify.readers import map_fragments, reader_pool
 from rdexfer.verify.run import VerifyRun
 
 
@@ -54,10 +57,28 @@ def scan_csv(job: VerifyRun, manifest: Manifest, rules: Rules, found: Scan) -> N
     """Check every CSV object against `rules`, and add the results to `found`."""
     for kind in OBJECT_TYPES:
         definitions = [d for d in manifest.definitions if d.kind is kind and not d.deletes]
-        try:
-            found.add(rules.check(csv_batches(job, kind, definitions, rules.selection[kind.name])))
-        except FatalFinding as refusal:
-            found.unread[kind.name] = f"{refusal.finding.file}: {refusal.finding.message}"
+        if not definitions:
+            continue
+        with private_dir(job.scratch) as folder:
+            try:
+                batches = spool_objects(job, kind, definitions, rules.selection[kind.name], folder)
+            except FatalFinding as refusal:
+                found.unread[kind.name] = f"{refusal.finding.file}: {refusal.finding.message}"
+                continue
+            factory = partial(_batch_scanner, kind.name, rules)
+            size = sum(end - start for batch in batches for _, start, end in batch.parts)
+            with (
+                reader_pool(job, factory, size) as scan,
+                closing(job.map(scan, batches)) as parts,
+            ):
+                for part in parts:
+                    found.add(part)
+                    job.advance()
+
+
+def _batch_scanner(kind_name: str, rules: Rules) -> Callable[[SpooledBatch], Scan]:
+    [kind] = (kind for kind in OBJECT_TYPES if kind.name == kind_name)
+    return lambda spooled: rules.check([spooled.read(kind, tidy)])
 
 
 def stray_quotes(job: VerifyRun, manifest: Manifest) -> Findings:

@@ -25,6 +25,7 @@ class CsvByteStats:
     sep: bytes
     separators: int = 0  # outside quotes
     has_whitespace: bool = False  # may be in a value
+    has_other_whitespace: bool = False  # a tab or a line break may be in a value
     has_controls: bool = False
     irregular: bool = False  # has a quote where RFC 4180 allows none, which readers take differently
     _in_quotes: bool = False
@@ -33,10 +34,15 @@ class CsvByteStats:
     def take(self, chunk: bytes) -> None:
         marks = chunk.translate(None, bytes(set(range(256)) - set(self.sep + b'" \t' + _CONTROLS)))
         self.has_controls |= bool(marks.translate(None, self.sep + b'" \t'))
-        self.has_controls |= not chunk.isascii() and (b"\xef\xbf\xbe" in chunk or b"\xef\xbf\xbf" in chunk)
+        self.has_controls |= b"\xef" in chunk and (b"\xef\xbf\xbe" in chunk or b"\xef\xbf\xbf" in chunk)
         has_quotes, has_spaces = b'"' in marks, b" " in marks
         # Quotes may hold line breaks.
-        self.has_whitespace |= has_quotes or has_spaces or (b"\t" in marks and self.sep != b"\t")
+        has_tabs = b"\t" in marks and self.sep != b"\t"
+        self.has_whitespace |= has_quotes or has_spaces or has_tabs
+        self.has_other_whitespace |= has_tabs
+        if has_quotes or self._in_quotes:
+            inside = b"".join(chunk.split(b'"')[not self._in_quotes :: 2])
+            self.has_other_whitespace |= any(space in inside for space in b"\t\r\n")
         parts = marks.split(b'"')
         self.separators += b"".join(parts[self._in_quotes :: 2]).count(self.sep)
         self._in_quotes ^= len(parts) % 2 == 0

@@ -30,6 +30,7 @@ from rdexfer.verify.tables import DatasetTable, Role
 from rdexfer.verify.xml_fragment import NOT_UTC
 
 _BUFFER_BYTES = 4 * 1024 * 1024
+_SURE = "-"
 
 
 def load_csv(job: VerifyRun, dataset: Dataset, definitions: Sequence[Definition]) -> bool:
@@ -80,7 +81,8 @@ def _load(dataset: Dataset, plan: CsvPlan, prepared: Prepared, checks: CsvValueC
     start = first
     in_doubt = f"SELECT rowid, key, doubts FROM {table} WHERE doubts IS NOT NULL"
     while rows := dataset.execute(f"{in_doubt} AND rowid >= {start} LIMIT {BATCH_ROWS}"):
-        invalid = _report_values(dataset.job, plan, prepared, rows, first)
+        unpacked = [(rowid, key, _unpack_doubts(doubts)) for rowid, key, doubts in rows]
+        invalid = _report_values(dataset.job, plan, prepared, unpacked, first)
         _mask(dataset, plan, table, invalid)
         start = rows[-1][0] + 1
 
@@ -89,7 +91,7 @@ def _mask(dataset: Dataset, plan: CsvPlan, table: DatasetTable, invalid: dict[in
     """Replace invalid identifiers by digests, since one may be another column's value, such as an address."""
     columns = {field.name: column for field, column in plan.identifiers if field.name in table.fields}
     for name, column in (columns | {"key": plan.key_column}).items():
-        if column is not None and (rowids := invalid.get(column)):
+        if column is not None and table.stores(name) and (rowids := invalid.get(column)):
             masked = f"'(invalid ' || left(sha256({name}), 16) || ')'"
             dataset.execute(f"UPDATE {table} SET {name} = {masked} WHERE rowid IN (SELECT unnest({rowids}))")
 
@@ -156,11 +158,19 @@ def _values(plan: CsvPlan, table: DatasetTable, tld: str | None) -> dict[str, st
         )
         values[ROW_KEY] = row_key_of(definition.name, parts)
     sure = [f"sure{number}" for number in range(len(plan.columns))]
-    doubts = ", ".join(f"CASE WHEN NOT {name} THEN coalesce(v{i}, '') END" for i, name in enumerate(sure))
+    # One string is much cheaper to store than a list, even where it is NULL.
+    doubts = ", ".join(
+        f"CASE WHEN {name} THEN '{_SURE}' ELSE hex(coalesce(v{i}, '')) END" for i, name in enumerate(sure)
+    )
     return {name: value for name, value in values.items() if name in table.fields} | {
         "key": key,
-        "doubts": f"CASE WHEN NOT ({' AND '.join(sure)}) THEN [{doubts}] END",
+        "doubts": f"CASE WHEN NOT ({' AND '.join(sure)}) THEN concat_ws(',', {doubts}) END",
     }
+
+
+def _unpack_doubts(doubts: str) -> list[str | None]:
+    """Return each column's value if it is in doubt, with "" for an empty one, and None if it is valid."""
+    return [None if part == _SURE else bytes.fromhex(part).decode() for part in doubts.split(",")]
 
 
 def read_csv(path: Path, width: int, sep: str, max_row_bytes: int) -> str:
@@ -188,6 +198,9 @@ def _value(column: CsvColumn, written: str, shape: CsvByteStats) -> str:
     collapsed = f"nullif({token_sql(written)}, '')"
     if collapses_whitespace(column.type):
         untidy = f"regexp_matches({written}, '^ |  | $|[\\t\\r\\n]')"
+        # With a stray quote, it is not known what is inside quotes.
+        if not (shape.has_other_whitespace or shape.irregular):
+            untidy = f"contains({written}, ' ') AND {untidy}"
         return f"CASE WHEN {untidy} THEN {collapsed} ELSE {written} END"
     return f"CASE WHEN {written} >= '!' OR {collapsed} IS NOT NULL THEN {written} END"
 

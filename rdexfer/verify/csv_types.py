@@ -16,9 +16,13 @@ from rdexfer.verify.validation import error_log, explain, uri_for_libxml2
 
 _XSI_TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"
 _TEXT_TYPES = ("string", "normalizedString", "token")
+# The months and days that every year has.
+COMMON_DAY = "(?:0[1-9]|1[0-2])-(?:0[1-9]|1[0-9]|2[0-8])|(?:0[13-9]|1[0-2])-(?:29|30)|(?:0[13578]|1[02])-31"
+_LEAP_YEAR = r"([12]\d(0[48]|[2468][048]|[13579][26])|(12|16|20|24|28)00)"
 _TIME = r"T([01]\d|2[0-3]):[0-5]\d:[0-5]\d(\.\d{1,9})?Z"
 _BASE64 = r"([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{4}|[A-Za-z0-9+/]{2}[AEIMQUYcgkosw048]=|[A-Za-z0-9+/][AQgw]==)"
 _SURE_PATTERNS = {
+    "dateTime": rf"([12]\d{{3}}-({COMMON_DAY})|{_LEAP_YEAR}-02-29){_TIME}",
     "boolean": "true|false|0|1",
     "hexBinary": "([0-9A-Fa-f]{2})+",
     "base64Binary": _BASE64,
@@ -51,9 +55,6 @@ def surely_valid(simple: SimpleType, value: str) -> str:
 def _built_in(name: str | None, value: str) -> str:
     if name in _TEXT_TYPES:
         return "true"
-    if name == "dateTime":
-        shape = _matches(value, r"[12]\d{3}-\d\d-\d\d" + _TIME)
-        return f"{shape} AND try_cast({value} AS DATE) IS NOT NULL"
     if name in _SURE_RANGES:
         low, high = _SURE_RANGES[name]
         return f"{_matches(value, '[0-9]{1,10}')} AND try_cast({value} AS BIGINT) BETWEEN {low} AND {high}"

@@ -26,6 +26,7 @@ from rdexfer.reader.csv_records import column_of
 from rdexfer.verify.batch_rules import object_name
 from rdexfer.verify.csv_plan import CsvPlan
 from rdexfer.verify.dataset import Dataset
+from rdexfer.verify.shortcuts import may_repeat
 from rdexfer.verify.sql import quoted
 from rdexfer.verify.tables import DatasetTable, Role
 
@@ -213,10 +214,9 @@ class CsvValueChecks:
             f"SELECT key, mark, [{table.number}, rowid] AS place FROM {table} WHERE {where}"
             for table in tables
         )
-        # Hashes are small enough to group in memory, and nearly always settle it.
-        crowded = f"SELECT hash({group}) FROM ({rows}) GROUP BY ALL HAVING count(*) > {most}"
-        if not self._dataset.execute(f"{crowded} LIMIT 1"):
+        if not may_repeat(self._dataset, f"({rows})", group, most):
             return
+        crowded = f"SELECT hash({group}) FROM ({rows}) GROUP BY ALL HAVING count(*) > {most}"
         # The rows of an object that is there twice, or not at all, have other findings.
         parents = " UNION ALL ".join(f"SELECT key FROM {t}" for t in self._dataset.own(kind, Role.OBJECT))
         single = (

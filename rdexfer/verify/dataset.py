@@ -96,23 +96,27 @@ class Dataset:
     # Filling
 
     def table(
-        self, kind: str, role: Role, fields: Iterable[str], name: str = "", link: ParentLink | None = None
+        self,
+        kind: str,
+        role: Role,
+        fields: Iterable[str],
+        name: str = "",
+        link: ParentLink | None = None,
+        key_field: str | None = None,
     ) -> DatasetTable:
         """Return the table with these attributes, and create it if there is none."""
         wanted = (kind, role, name, tuple(fields), link)
         for table in self.tables:
             if (table.kind, table.role, table.name, table.fields, table.link) == wanted:
                 return table
-        table = DatasetTable(len(self.tables), *wanted)
-        columns = "".join(f", {name} VARCHAR" for name in table.fields)
-        self.execute(
-            f"CREATE TABLE {table} (key VARCHAR, model VARCHAR, line BIGINT, doubts VARCHAR[]{columns})"
-        )
+        table = DatasetTable(len(self.tables), *wanted, key_field)
+        self.execute(f"CREATE TABLE {table} ({table.column_definitions()})")
         self.tables.append(table)
         return table
 
     def objects_table(self, kind: ObjectType) -> DatasetTable:
-        return self.table(kind.name, Role.OBJECT, (field.name for field in kind.fields))
+        key_field = kind.key[0] if len(kind.key) == 1 else None
+        return self.table(kind.name, Role.OBJECT, (field.name for field in kind.fields), key_field=key_field)
 
     def deletes_table(self, kind: ObjectType) -> DatasetTable:
         return self.table(kind.name, Role.DELETE, kind.deleted_by + _qualifier(kind))
@@ -127,12 +131,11 @@ class Dataset:
         accept: Callable[[int], bool] = lambda _rows: True,
     ) -> bool:
         """Add a file's rows in their order, unless `accept` refuses their number."""
-        columns, select = ", ".join(values), ", ".join(values.values())
+        stored = {name: sql for name, sql in {"model": quoted(model), **values}.items() if table.stores(name)}
+        columns, select = ", ".join(stored), ", ".join(stored.values())
         self.execute("BEGIN")
         try:
-            [(added,)] = self.execute(
-                f"INSERT INTO {table} (model, {columns}) SELECT '{model}', {select} FROM {source}"
-            )
+            [(added,)] = self.execute(f"INSERT INTO {table} ({columns}) SELECT {select} FROM {source}")
         except duckdb.Error:
             self._connection.rollback()
             raise

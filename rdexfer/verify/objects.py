@@ -6,7 +6,7 @@ from itertools import groupby
 from rdexfer.model import codes
 from rdexfer.model.formats.draft_2011 import IDN
 from rdexfer.model.names import THIN
-from rdexfer.model.objects import DOMAIN, NNDN, REGISTRAR, ObjectType
+from rdexfer.model.objects import DOMAIN, NNDN, REGISTRAR, Field, ObjectType
 from rdexfer.model.profile_objects import ProfileType
 from rdexfer.model.relations import ParentLink
 from rdexfer.model.thin import THIN_PROPERTIES
@@ -14,6 +14,7 @@ from rdexfer.verify.dataset import Dataset
 from rdexfer.verify.policies import Rule
 from rdexfer.verify.profile_objects import properties_digest, property_column
 from rdexfer.verify.rules import Reference, Unique, references_in, uniques_in
+from rdexfer.verify.shortcuts import ChildMatches, match_children, may_repeat
 from rdexfer.verify.sql import quoted
 from rdexfer.verify.tables import MANY, DatasetTable, Role
 
@@ -26,11 +27,11 @@ def check_objects(dataset: Dataset, tld: str | None, *, whole_registry: bool) ->
     format = dataset.job.format
     dataset.profile_objects.settle()
     dataset.profile_objects.check_keys(dataset.tables, is_full=dataset.is_full)
-    for unique in uniques_in(format):
-        _check_unique(dataset, unique)
+    distinct = [unique for unique in uniques_in(format) if _check_unique(dataset, unique)]
     # Loose children may come in another deposit than their parent.
     apart = format.loose_children and (dataset.has_base or not whole_registry)
-    for table in dataset.tables:
+    matches = ChildMatches() if apart else _match_children(dataset, distinct)
+    for table in (table for table in dataset.tables if table.number not in matches.without_orphans):
         if table.role is Role.CHILD and table.link and table.rows and (whole_registry or not apart):
             _check_parents(dataset, table, table.link, apart)
     if apart:
@@ -38,12 +39,11 @@ def check_objects(dataset: Dataset, tld: str | None, *, whole_registry: bool) ->
         dataset.job.not_run(check, "in this format only a FULL holds them all")
     else:
         for kind in format.kinds:
-            _check_children(dataset, kind)
+            _check_children(dataset, kind, matches)
     references = [rule for rule in references_in(format) if dataset.has(rule.kind, rule.field)]
     if dataset.job.options.bulk_type == THIN:
         references = _within_thin_file(dataset, references)
-    by_id = [rule for rule in references if (rule.target.name, rule.target_field) == (REGISTRAR.name, "id")]
-    settled = by_id if whole_registry and by_id and _all_resolve(dataset, by_id) else []
+    settled = _surely_resolved(dataset, references) if whole_registry else []
     for reference in references:
         if reference not in settled:
             _check_reference(dataset, reference, whole_registry)
@@ -74,21 +74,23 @@ def check_new_policies(dataset: Dataset, rules: Iterable[Rule]) -> None:
         dataset.report(rule.code, kind.name, lacking, quoted(rule.message))
 
 
-def _check_unique(dataset: Dataset, unique: Unique) -> None:
-    """Report objects that share a value. Only this deposit's values can be new repeats."""
-    kind, name = unique.kind, unique.field
+def _check_unique(dataset: Dataset, unique: Unique) -> bool:
+    """Report objects that share a value. Return True only if no two objects of this deposit do.
+
+    Only this deposit's values can be new repeats.
+    """
+    kind, name, distinct = unique.kind, unique.field, True
     for table in dataset.own(kind, Role.OBJECT):
         objects = dataset.objects(kind, name)
         # A key that the base has too is a replacement.
         rivals = (
             f"{objects} SEMI JOIN {table} USING ({name})" if dataset.has_base and name != "key" else table
         )
-        # Hashes are small enough to group in memory, and nearly always settle it.
-        repeats = (
-            f"SELECT hash({name}) FROM {rivals} WHERE {name} IS NOT NULL GROUP BY ALL HAVING count(*) > 1"
-        )
-        if not dataset.execute(f"{repeats} LIMIT 1"):
+        present = f"{rivals} WHERE {name} IS NOT NULL"
+        if not may_repeat(dataset, present, name):
             continue
+        distinct = False
+        repeats = f"SELECT hash({name}) FROM {present} GROUP BY ALL HAVING count(*) > 1"
         ranked = f"""(
             SELECT *, row_number() OVER same AS rank, first(model) OVER same AS first_model,
                 first(key) OVER same AS first_key, first(label) OVER same AS first_label
@@ -106,6 +108,23 @@ def _check_unique(dataset: Dataset, unique: Unique) -> None:
         else:
             message = f"'its {name} is also that of the {kind.name} ' || first_key"
             dataset.report(unique.code, kind.name, f"{ranked} WHERE key <> first_key", message)
+    return distinct
+
+
+def _match_children(dataset: Dataset, distinct: Sequence[Unique]) -> ChildMatches:
+    """Return what one join for each parent table proves. `distinct` has the fields without repeats."""
+    matches = ChildMatches()
+    for unique in distinct:
+        kind = unique.kind
+        for parents in (table for table in dataset.own(kind, Role.OBJECT) if table.models == {"csv"}):
+            # A key is its first field wherever that has a value, so that field has no repeats either.
+            column = kind.key[0] if unique.field == "key" and kind.key else unique.field
+            children = [c for c in dataset.own(kind, Role.CHILD) if c.link and c.link.fields[0] == column]
+            if children:
+                found = match_children(dataset, parents, column, children)
+                matches.without_orphans |= found.without_orphans
+                matches.for_every_parent |= found.for_every_parent
+    return matches
 
 
 def _located(table: DatasetTable) -> str:
@@ -139,10 +158,12 @@ def _profile_parents(dataset: Dataset, kind: ProfileType, link: ParentLink) -> l
     ]
 
 
-def _check_children(dataset: Dataset, kind: ObjectType) -> None:
+def _check_children(dataset: Dataset, kind: ObjectType, matches: ChildMatches) -> None:
     for parent in (table for table in dataset.own(kind, Role.OBJECT) if "csv" in table.models):
         for name in (table.name for table in kind.tables if table.for_every_parent):
             children = [table for table in dataset.own(kind, Role.CHILD) if table.name == name]
+            if any(child.number in matches.for_every_parent for child in children):
+                continue
             joins = "".join(f" ANTI JOIN {c} ON {c}.key = p.{c.link.fields[0]}" for c in children if c.link)
             lacking = f"(SELECT p.* FROM {_located(parent)} p{joins}) WHERE model = 'csv' AND key IS NOT NULL"
             dataset.report(
@@ -150,19 +171,43 @@ def _check_children(dataset: Dataset, kind: ObjectType) -> None:
             )
 
 
-def _all_resolve(dataset: Dataset, references: Sequence[Reference]) -> bool:
-    """Return whether references to one target all hold, with one query. Those to registrars mostly do.
+def _surely_resolved(dataset: Dataset, references: Sequence[Reference]) -> list[Reference]:
+    """Return those of `references` that one query for each target shows to hold.
 
-    Rows that have been replaced are looked at too, so only a yes settles anything.
+    Rows that have been replaced are looked at too. They often name a deleted contact or host, so where there
+    is a base, only the references to registrars are tried.
     """
+    by_target: dict[tuple[str, str], list[Reference]] = {}
+    for rule in references:
+        if rule.target.name == REGISTRAR.name or not dataset.has_base:
+            by_target.setdefault((rule.target.name, rule.target_field), []).append(rule)
+    shared = (rules for rules in by_target.values() if len(rules) > 1)
+    return [rule for rules in shared if _all_resolve(dataset, rules) for rule in rules]
+
+
+def _all_resolve(dataset: Dataset, references: Sequence[Reference]) -> bool:
+    """Return whether references to one target hold in all rows, whether live or not."""
     uses = []
     for kind, rules in groupby(references, key=lambda rule: rule.kind):
         fields = [kind.field(rule.field) for rule in rules]
         rows = dataset.rows(kind, *(f.name for f in fields), children=any(f.table for f in fields))
-        names = ", ".join(field.name for field in fields)
-        uses.append(f"SELECT unnest([{names}]) AS wanted FROM (SELECT DISTINCT {names} FROM {rows})")
+        if references[0].target.name == REGISTRAR.name:  # they are few, so most rows are alike
+            names = ", ".join(field.name for field in fields)
+            uses.append(f"SELECT unnest([{names}]) AS wanted FROM (SELECT DISTINCT {names} FROM {rows})")
+        else:
+            uses += (
+                f"SELECT {_each_value(dataset, kind, field)} AS wanted FROM {rows}"
+                f" WHERE {field.name} IS NOT NULL"
+                for field in fields
+            )
     unknown = f"({' UNION ALL '.join(uses)}) ANTI JOIN {_present(dataset, references[0])} USING (wanted)"
     return not dataset.execute(f"FROM {unknown} WHERE wanted IS NOT NULL LIMIT 1")
+
+
+def _each_value(dataset: Dataset, kind: ObjectType, field: Field) -> str:
+    """Return SQL for the values of a field, one a row. Only an XML object has several in one row."""
+    may_be_xml = dataset.has_base or any("xml" in table.models for table in dataset.own(kind, Role.OBJECT))
+    return f"unnest(string_split({field.name}, '{MANY}'))" if field.many and may_be_xml else field.name
 
 
 def _present(dataset: Dataset, reference: Reference) -> str:
@@ -178,7 +223,7 @@ def _check_reference(dataset: Dataset, reference: Reference, whole_registry: boo
         reference.target_field,
     )
     field = kind.field(name)
-    value = f"unnest(string_split({name}, '{MANY}'))" if field.many else name
+    value = _each_value(dataset, kind, field)
     rows = dataset.rows(kind, name, children=field.table is not None)
     uses = f"(SELECT *, {value} AS wanted FROM {rows} WHERE {name} IS NOT NULL)"
     if not whole_registry:

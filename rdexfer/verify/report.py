@@ -40,6 +40,7 @@ class CheckType(StrEnum):
 
     HEADER_COUNT = "header count"  # one of the header's counts, where the others were compared
     FAILED_BASE = "failed base"  # all that need the base, which was given but has failed
+    UNKNOWN_BASE = "unknown base"  # those that need the base, which is not known in full
     OTHER = "other"
 
 

@@ -9,6 +9,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from rdexfer.model import codes
@@ -26,7 +27,7 @@ from rdexfer.verify.dataset import Dataset, open_dataset
 from rdexfer.verify.layer import Layer, LayerMetadata, read_layer, write_layer
 from rdexfer.verify.links import check_covered_changes, id_problems, link_problems
 from rdexfer.verify.objects import check_new_policies, check_objects
-from rdexfer.verify.report import Options, Report
+from rdexfer.verify.report import CheckType, Options, Report
 from rdexfer.verify.run import VerifyRun, private_folder
 from rdexfer.verify.thin import check_thin_contents
 from rdexfer.verify.xml_load import load_xml
@@ -136,11 +137,12 @@ def _check_link(
         comparable = [other for other in covered if envelope.format in other.facts.formats]
         return _Past(before, whole_registry=True, base=layers, covered=comparable)
     reason = "the deposits that it builds on are not all known"
+    skip = partial(job.not_run, reason=reason, type=CheckType.UNKNOWN_BASE)
     if before is None:
-        job.not_run("the comparison of prevId and the watermark with the deposit before", reason)
+        skip("the comparison of prevId and the watermark with the deposit before")
     if job.format.has_header:
-        job.not_run("the comparison of the header's counts with the registry's totals", reason)
-    job.not_run("the tests of references, names and policies against earlier deposits", reason)
+        skip("the comparison of the header's counts with the registry's totals")
+    skip("the tests of references, names and policies against earlier deposits")
     return _Past(None if broken else before, whole_registry=False)
 
 

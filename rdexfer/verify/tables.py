@@ -28,6 +28,7 @@ class DatasetTable:
     name: str  # of the CSV file definition, for children
     fields: tuple[str, ...]
     link: ParentLink | None  # for children whose parents are to be checked: what their key is
+    key_field: str | None = None  # a field that always equals the key, and so is not stored
     models: set[str] = field(default_factory=set)
     rows: int = 0
     filled: set[str] = field(default_factory=set)  # the fields that have a value in some row
@@ -35,6 +36,19 @@ class DatasetTable:
 
     def __str__(self) -> str:
         return f"t{self.number}"
+
+    def column_definitions(self) -> str:
+        """Return SQL for the columns. Storing a value costs as much as reading it, so some are computed."""
+        if self.role is Role.CHILD:
+            origin = "model VARCHAR AS ('csv'), line BIGINT AS (NULL)"
+        else:
+            origin = "model ENUM ('csv', 'xml'), line BIGINT"
+        fields = (f"{name} VARCHAR" + (" AS (key)" if name == self.key_field else "") for name in self.fields)
+        return ", ".join(("key VARCHAR", origin, "doubts VARCHAR", *fields))
+
+    def stores(self, column: str) -> bool:
+        """Return whether `column` is stored, and so can be written."""
+        return column != self.key_field and not (self.role is Role.CHILD and column in ("model", "line"))
 
     def place(self, rowid: int, line: int | None) -> tuple[str, int]:
         """Return the file of a row, and its line of XML or its row number in a CSV file."""

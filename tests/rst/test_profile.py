@@ -7,7 +7,7 @@ import pytest
 from rdexfer.config import load
 from rdexfer.pipeline.layers import with_profile
 from rdexfer.progress import no_progress
-from rdexfer.verify import Options, verify
+from rdexfer.verify import Options, csv_spools, readers, verify
 from tests.drafts.deposits import full_2011, full_2013
 from tests.rst.deposits import URN, Deposit, failures, flags, list_files, numbers, policy, reasons, statuses
 from tests.support import shared
@@ -258,3 +258,12 @@ def test_the_agent_applies_it_to_a_full_only(world):
     assert set(world.agent.states().values()) == {"accepted"}
     [diff] = (deposit for deposit in world.agent.status()["deposits"] if deposit["type"] == "diff")
     assert [finding["message"][:30] for finding in diff["findings"]] == ["not run: the profile icann-rst"]
+
+
+def test_csv_objects_have_the_same_findings_in_worker_processes(tmp_path, monkeypatch):
+    deposit = Deposit(tmp_path, "csv").set("rdeDomain:exDate", "domain fExDate", "2001-01-01T00:00:00Z")
+    alone = deposit.verify(*ALONE)["findings"]
+    assert "RDE_DOMAIN_HAS_INVALID_EXDATE" in [finding["code"] for finding in alone]
+    monkeypatch.setattr(readers, "MIN_BYTES_FOR_PROCESSES", 500)
+    monkeypatch.setattr(csv_spools, "BATCH_ROWS", 7)
+    assert deposit.verify(*ALONE)["findings"] == alone
