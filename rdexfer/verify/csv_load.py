@@ -25,11 +25,10 @@ from rdexfer.verify.dataset import BATCH_ROWS, Dataset
 from rdexfer.verify.loose_children import ROW_KEY, row_key_of
 from rdexfer.verify.profile_objects import properties_digest, property_column
 from rdexfer.verify.run import VerifyRun
-from rdexfer.verify.sql import key_of, path_literal, quoted
+from rdexfer.verify.sql import MIN_BUFFER_BYTES, buffer_bytes, key_of, path_literal, quoted
 from rdexfer.verify.tables import DatasetTable, Role
 from rdexfer.verify.xml_fragment import NOT_UTC
 
-_BUFFER_BYTES = 4 * 1024 * 1024
 _SURE = "-"
 
 
@@ -75,7 +74,7 @@ def _load(dataset: Dataset, plan: CsvPlan, prepared: Prepared, checks: CsvValueC
     first = table.rows
     if not _load_directly(dataset, plan, prepared, table, values):
         prepared.rewrite(dataset.job)
-        source = _source(plan, prepared, ",", _BUFFER_BYTES // 4)
+        source = _source(dataset.job, plan, prepared, ",", MIN_BUFFER_BYTES // 4)
         dataset.insert(table, "csv", values, source, prepared.file.reference)
     checks.note_loaded(plan, table, first)
     start = first
@@ -103,7 +102,7 @@ def _load_directly(
     sep, shape, width = plan.definition.sep, prepared.shape, len(plan.columns)
     if shape.irregular or shape.has_controls or not re.fullmatch(r"[!#-\[\]-~\t]", sep):
         return False
-    source = _source(plan, prepared, sep, MAX_ROW_CHARACTERS // 2)
+    source = _source(dataset.job, plan, prepared, sep, MAX_ROW_CHARACTERS // 2)
 
     def has_every_field(rows: int) -> bool:
         """Count the separators, since DuckDB silently drops empty fields past the last."""
@@ -173,19 +172,20 @@ def _unpack_doubts(doubts: str) -> list[str | None]:
     return [None if part == _SURE else bytes.fromhex(part).decode() for part in doubts.split(",")]
 
 
-def read_csv(path: Path, width: int, sep: str, max_row_bytes: int) -> str:
+def read_csv(path: Path, width: int, sep: str, max_row_bytes: int, buffer: int = MIN_BUFFER_BYTES) -> str:
     """Return SQL that reads RFC 4180 and guesses nothing."""
     columns = {f"c{i}": "VARCHAR" for i in range(width)}
     return f"""read_csv({path_literal(path)}, columns = {columns}, delim = {quoted(sep)}, quote = '"',
         escape = '"', header = false, auto_detect = false, strict_mode = true, compression = 'none',
-        hive_partitioning = false, buffer_size = {_BUFFER_BYTES}, max_line_size = {max_row_bytes})"""
+        hive_partitioning = false, buffer_size = {buffer}, max_line_size = {max_row_bytes})"""
 
 
-def _source(plan: CsvPlan, prepared: Prepared, sep: str, max_row_bytes: int) -> str:
+def _source(job: VerifyRun, plan: CsvPlan, prepared: Prepared, sep: str, max_row_bytes: int) -> str:
     shape, numbered = prepared.shape, list(enumerate(plan.columns))
     values = ", ".join(f"{_value(column, f'c{i}', shape)} AS v{i}" for i, column in numbered)
     sure = ", ".join(f"{_sure(column, f'v{i}', shape)} AS sure{i}" for i, column in numbered)
-    rows = read_csv(prepared.path, len(numbered), sep, max_row_bytes)
+    buffer = buffer_bytes(prepared.path, job.options.memory_mb)
+    rows = read_csv(prepared.path, len(numbered), sep, max_row_bytes, buffer)
     # With one column, a blank line is read as a row.
     not_blank = "WHERE v0 IS NOT NULL" if len(numbered) == 1 else ""
     return f"(SELECT *, {sure} FROM (SELECT {values} FROM {rows}) {not_blank})"
@@ -209,7 +209,9 @@ def _sure(column: CsvColumn, value: str, shape: CsvByteStats) -> str:
     test = surely_valid(column.type, value)
     if shape.has_controls:
         test += f" AND NOT regexp_matches({value}, '[\\x00-\\x1f\\x{{fffe}}\\x{{ffff}}]')"
-    return f"CASE WHEN {value} IS NULL THEN {not column.required} ELSE coalesce({test}, false) END"
+    if column.required:
+        return f"({value} IS NOT NULL AND coalesce({test}, false))"
+    return f"({value} IS NULL OR coalesce({test}, false))"
 
 
 def _report_values(

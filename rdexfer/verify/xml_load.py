@@ -24,7 +24,7 @@ from rdexfer.verify.dataset import Dataset
 from rdexfer.verify.fragment_pool import fragment_reader
 from rdexfer.verify.policies import MAX_POLICIES, Rule, Unsupported, compile_policy, why_scope_is_empty
 from rdexfer.verify.run import VerifyRun
-from rdexfer.verify.sql import key_of, read_spool
+from rdexfer.verify.sql import buffer_bytes, key_of, read_spool
 from rdexfer.verify.tables import Role
 from rdexfer.verify.xml_fragment import MAX_NAMES, SEPARATOR, FragmentResult, row_layout
 
@@ -155,5 +155,6 @@ def _insert(dataset: Dataset, kind: ObjectType, role: Role, spool: Path) -> None
         values = {field.name: comparable_sql(field.name, field.form) for field in fields}
         values |= {"key": key_of(kind, values, dataset.tld), "line": "line"}
     columns = dict.fromkeys(names, "VARCHAR") | {"line": "BIGINT"}
-    source = read_spool(spool, columns, SEPARATOR, MAX_OBJECT_BYTES)
+    buffer = buffer_bytes(spool, dataset.job.options.memory_mb)
+    source = read_spool(spool, columns, SEPARATOR, MAX_OBJECT_BYTES, buffer)
     dataset.insert(table, "xml", values, source, dataset.job.xml.name)

@@ -14,6 +14,7 @@ from rdexfer.verify import Options, csv_types, shortcuts
 from rdexfer.verify.csv_file import CsvByteStats
 from rdexfer.verify.dataset import open_dataset
 from rdexfer.verify.run import VerifyRun
+from rdexfer.verify.sql import buffer_bytes
 from rdexfer.verify.tables import Role
 from tests.verify import model as m
 from tests.verify.model import domain, found, registry, write
@@ -105,3 +106,13 @@ def test_a_tab_or_line_break_in_a_value_is_seen_wherever_the_chunks_end(data, se
             for chunk in (data[:first], data[first:second], data[second:]):
                 shape.take(chunk)
             assert shape.has_other_whitespace == expected
+
+
+@pytest.mark.parametrize(
+    ("file_bytes", "memory_mb", "expected_mb"),
+    [(10, 512, 4), (30_000_001, 512, 8), (57_602_323, 512, 16), (10**9, 300, 8), (10**9, 64, 4)],
+)
+def test_a_read_buffer_is_a_power_of_two_that_memory_allows(tmp_path, file_bytes, memory_mb, expected_mb):
+    with open(path := tmp_path / "sparse.csv", "wb") as file:
+        file.truncate(file_bytes)
+    assert buffer_bytes(path, memory_mb) == expected_mb * 2**20
