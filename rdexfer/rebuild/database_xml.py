@@ -122,10 +122,10 @@ def _tables_of(
 def _columns(table: ExportTable, rows: ObjectBatch | ChildRows) -> dict[str, SqlColumn]:
     columns: dict[str, SqlColumn] = {}
     for column in table.columns:
-        values = rows.columns.get(column.property.name)
-        if values and column.property.may_be_empty:
+        values = rows.columns.get(column.property.name, [])
+        if column.property.may_be_empty and "" in values:
             columns[column.name] = [NULL if value is None else value for value in values]
-        elif values:
+        elif any(values):  # a column that is left out is NULL, at no cost for each row
             columns[column.name] = empty_as_null(values)
     return columns
 
