@@ -63,12 +63,12 @@ def newest_missing(context: AgentContext, store: Store, joined: int) -> str | No
         received, changed_hold = events.last(db, "received"), events.last(db, "hold", "hold-lifted")
         named, hold, segment = [], None, _last_segment(db)
         if received and received["number"] > joined:
-            named = received_deposits.with_name(db, received["tld"], received["deposit"])
+            named = received_deposits.keys_with_name(db, received["tld"], received["deposit"])
         since = max(joined, received["number"] if received else 0)
         if changed_hold and since < changed_hold["number"] <= marks.get(db, marks.AUDIT_ARCHIVED):
             hold = holds.of_tld(db, changed_hold["tld"]).get(changed_hold["details"]["hold"])
-    if named and not any(list(store.list(deposit.key)) for deposit in named):
-        return named[-1].key
+    if named and not any(list(store.list(folder)) for folder in named):
+        return named[-1]
     if hold and not _has(store, key := records.hold_key(hold)):
         return None if any(_is(found, segment) for found in store.list(records.AUDIT)) else key
     return None

@@ -109,6 +109,12 @@ def with_name(db: Connection, tld: str, name: str) -> list[ReceivedDeposit]:
     return _where(db, table.c.tld == tld, table.c.name == name)
 
 
+def keys_with_name(db: Connection, tld: str, name: str) -> list[str]:
+    """Return the keys of the deposits that `with_name` returns, in the order of their arrival."""
+    query = select(table.c.key).where(table.c.tld == tld, table.c.name == name)
+    return list(db.scalars(query.order_by(table.c.created_at)))
+
+
 def with_receipt_due(db: Connection, tld: str) -> list[ReceivedDeposit]:
     return _where(db, table.c.tld == tld, table.c.receipt_due)
 
