@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 from lxml import etree
@@ -18,10 +17,8 @@ from rdexfer.model.namespaces import URIS, local_name, uri_of, with_prefixes
 from rdexfer.model.objects import CONTENTS, CSV, CSV_DELETE, DELETES, HEADER, POLICY, ObjectType
 from rdexfer.model.policy import read_policy
 from rdexfer.model.profile_objects import WHOLE, ProfileType, comparison_of, named_key
-from rdexfer.progress import Progress
 from rdexfer.reader.profile_types import holds_csv, identify, unclear_delete, xml_types
 from rdexfer.reader.schemas import SchemaSet
-from rdexfer.reader.xml_split import XmlFragment, read_fragments
 from rdexfer.rebuild.tombstones import Batch, Tombstones
 from rdexfer.rebuild.xml_guesses import guess_type
 from rdexfer.rebuild.xml_writer import parse_members, serialize
@@ -49,17 +46,6 @@ class Members:
     texts: list[bytes]  # of every member in order, in UTF-8 and under the section's namespaces
     objects: list[ObjectKeys]
     others: list[int]  # the indexes of the remaining members, which the section still has as elements
-
-
-def roots(xml: Path, progress: Progress) -> Iterator[Element]:
-    """Yield the deposit as a series of small trees."""
-
-    def parse(piece: XmlFragment) -> tuple[Element, int]:
-        return piece.parse(), piece.size
-
-    for root, size in read_fragments(xml, parse):
-        yield root
-        progress(size)
 
 
 def sections(root: Element, format: Format) -> Iterator[Element]:
