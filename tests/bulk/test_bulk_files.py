@@ -1,6 +1,7 @@
 """`rdexfer thin`, and verifying what it writes."""
 
 import csv
+import re
 import subprocess
 import tempfile
 from datetime import date
@@ -47,6 +48,10 @@ def objects(xml):
     return [outline(element) for element in etree.parse(xml).find("{*}contents")]
 
 
+# The marked deposits have a domain without dates, and markers in place of names. Copies keep those warnings.
+OF_THE_INPUT = {"RDE_DOMAIN_DATE_MISSING", "RDE_UNAME_DIFFERS", "RDE_CSV_IS_REQUIRED_WRONG"}
+
+
 def thin(out, *arguments, expect=0):
     rdexfer("thin", *arguments, "--out", out, expect=expect)
     [xml] = out.glob("*.xml")
@@ -55,7 +60,7 @@ def thin(out, *arguments, expect=0):
 
 def assert_valid(xml):
     subprocess.run([need("xmllint"), "--noout", "--schema", ROOT / "schemas/all.xsd", xml], check=True)
-    assert "warning" not in rdexfer("verify", xml).out
+    assert set(re.findall(r"warning (RDE_\w+)", rdexfer("verify", xml).out)) <= OF_THE_INPUT
 
 
 def findings(*files, expect=0):
@@ -193,7 +198,7 @@ def test_a_thick_file_in_csv_has_no_row_of_another_registrars_domain(tmp_path):
 def test_a_thin_file_may_name_what_it_leaves_out(tmp_path):
     xml = thin(tmp_path / "out", marked.in_csv(tmp_path / "in"))
     edit(xml, "</rdeDomain:roid>", "</rdeDomain:roid><rdeDomain:idnTableId>latin</rdeDomain:idnTableId>")
-    assert findings(xml) == []
+    assert set(findings(xml)) == {("RDE_DOMAIN_DATE_MISSING", "domain b.example")}
     (full,), _ = chain(tmp_path, "xml", start=date(2024, 1, 9))
     assert findings(xml, full) == []  # it is no rival of that day's FULL
     as_full = xml.rename(xml.with_name("example_2024-01-09_full.xml"))
@@ -209,6 +214,7 @@ def test_a_thin_file_may_name_what_it_leaves_out(tmp_path):
 def test_what_does_not_belong_in_a_thin_file_is_a_warning(tmp_path):
     export = marked.in_csv(tmp_path)
     found = findings(export.rename(tmp_path / "example_thin.xml"))
+    found = [each for each in found if each[0] not in OF_THE_INPUT]
     assert {code for code, _ in found} == {"RDE_UNEXPECTED_IN_THIN_FILE"}
     others = [f"{URN}csv{name}-1.0" for name in ("Host", "Contact", "IDN", "NNDN")]
     assert sorted(name for _, name in found) == sorted([*others, "domain a.example", "domain a.example"])
