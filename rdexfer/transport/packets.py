@@ -11,8 +11,6 @@ from enum import IntEnum, IntFlag
 
 import paramiko
 
-from rdexfer.transport import bulk
-
 VERSION = 3
 MAX_PACKET_BYTES = 256 * 1024  # as in OpenSSH
 MAX_DATA_BYTES = MAX_PACKET_BYTES - 1024
@@ -172,12 +170,15 @@ class PacketStream:
         self._moved = moved
 
     def send(self, kind: Type, *fields: bytes) -> None:
-        data = memoryview(b"".join((uint32(1 + sum(map(len, fields))), bytes([kind]), *fields)))
-        while data:
-            sent = bulk.send(self._channel, data, self._moved)
+        data = b"".join((uint32(1 + sum(map(len, fields))), bytes([kind]), *fields))
+        # Channel.sendall copies the whole remainder for each SSH packet, and spins on a closed channel.
+        at, step = 0, self._channel.out_max_packet_size
+        while at < len(data):
+            sent = self._channel.send(data[at : at + step])
             if not sent:
                 raise EOFError
-            data = data[sent:]
+            at += sent
+            self._moved()
 
     def receive(self) -> Packet:
         length = int.from_bytes(self._read(4))

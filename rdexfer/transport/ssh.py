@@ -8,7 +8,6 @@ from typing import Any
 import paramiko
 from paramiko.kex_curve25519 import KexCurve25519
 
-from rdexfer.transport.bulk import BatchingPacketizer
 from rdexfer.transport.handshake import Handshake
 
 # AES-GCM is the fastest by far, and paramiko ranks it last. CBC, 3DES, MD5 and short MACs are left out.
@@ -36,7 +35,7 @@ class SshTransport(paramiko.Transport):
     """Adds `curve25519-sha256` to paramiko's transport, and records in `handshake` what the peer said."""
 
     def __init__(self, sock: socket.socket) -> None:
-        super().__init__(sock, default_window_size=WINDOW_BYTES, packetizer_class=BatchingPacketizer)
+        super().__init__(sock, default_window_size=WINDOW_BYTES)
         self.handshake = Handshake()
         self._kex_info = _BASE._kex_info | {CURVE25519: KexCurve25519}
         options = self.get_security_options()
