@@ -5,24 +5,21 @@ before the first batch is read.
 """
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import duckdb
 
-from rdexfer.files import private_dir
 from rdexfer.model import codes
 from rdexfer.model.csv_definitions import CsvFile, Definition
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.keys import comparable, comparable_sql, token_sql
 from rdexfer.model.objects import Comparison, ObjectType, Property
 from rdexfer.reader import csv_files, csv_records
-from rdexfer.reader.batches import ObjectBatch
 from rdexfer.reader.csv_quoting import fields_as_written
 from rdexfer.reader.csv_records import columns_by_property, link_of, table_of
-from rdexfer.reader.records import tidy
 from rdexfer.verify.csv_file import CsvByteStats
 from rdexfer.verify.csv_load import read_csv
 from rdexfer.verify.csv_spools import (
@@ -42,28 +39,6 @@ from rdexfer.verify.tables import DatasetTable, Role
 _MAX_LINE_BYTES = 16 * csv_files.MAX_ROW_CHARACTERS  # a row and its keys, in the longest UTF-8
 
 
-def csv_batches(
-    job: VerifyRun,
-    kind: ObjectType,
-    definitions: Sequence[Definition],
-    properties: Sequence[Property],
-    normalize: Callable[[str], str] = tidy,
-) -> Iterator[ObjectBatch]:
-    """Yield the objects in `definitions`, which are those of `kind`, in the order of the parent files.
-
-    A child row belongs to every parent that has its value of the first key field that the child has.
-    An empty field is None, except that a property that `may_be_empty` is "" if its field has quotes or
-    spaces. `normalize` may change only whitespace.
-
-    Raises `FatalFinding` before the first batch if a file cannot be read.
-    """
-    if definitions:
-        with private_dir(job.scratch) as folder:
-            for spooled in spool_objects(job, kind, definitions, properties, folder):
-                job.advance()
-                yield spooled.read(kind, normalize)
-
-
 def spool_objects(
     job: VerifyRun,
     kind: ObjectType,
@@ -71,7 +46,14 @@ def spool_objects(
     properties: Sequence[Property],
     folder: Path,
 ) -> list[SpooledBatch]:
-    """Write the objects of `csv_batches` to spools in the empty `folder`, and return where each batch is."""
+    """Write the objects in `definitions` to spools in the empty `folder`, and return where each batch is.
+
+    The objects are of the type `kind`, and stay in the order of the parent files. A child row belongs to
+    every parent that has its value of the first key field that the child has. An empty field is read as
+    None, except that a property that `may_be_empty` is "" if its field has quotes or spaces.
+
+    Raises `FatalFinding` if a file cannot be read.
+    """
     by_table: dict[str | None, list[Definition]] = {None: []}
     for definition in definitions:
         table = table_of(kind, definition)

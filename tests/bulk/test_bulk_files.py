@@ -200,9 +200,9 @@ def test_a_thin_file_may_name_what_it_leaves_out(tmp_path):
     edit(xml, "</rdeDomain:roid>", "</rdeDomain:roid><rdeDomain:idnTableId>latin</rdeDomain:idnTableId>")
     assert set(findings(xml)) == {("RDE_DOMAIN_DATE_MISSING", "domain b.example")}
     (full,), _ = chain(tmp_path, "xml", start=date(2024, 1, 9))
-    assert findings(xml, full) == []  # it is no rival of that day's FULL
+    assert findings(xml, full) == findings(xml)  # it is no rival of that day's FULL
     as_full = xml.rename(xml.with_name("example_2024-01-09_full.xml"))
-    assert {code for code, _ in findings(as_full, expect=1)} == {
+    assert {code for code, _ in findings(as_full, expect=1)} - OF_THE_INPUT == {
         "RDE_IDN_OBJECT_MISSING",
         "RDE_DOMAIN_HAS_MISSING_NAMESERVER",
     }

@@ -6,13 +6,10 @@ from lxml import etree
 from rdexfer.model.namespaces import URIS
 from rdexfer.model.objects import CONTENTS, DOMAIN, EPP_PARAMS, OBJECT_TYPES, REGISTRAR, XmlValue
 from rdexfer.reader.csv_quoting import fields_as_written
-from rdexfer.reader.manifest import read_manifest
 from rdexfer.reader.xml_records import XmlRecordReader
 from rdexfer.sample import SampleRegistry
-from rdexfer.verify import Options
-from rdexfer.verify.csv_batches import csv_batches
-from rdexfer.verify.run import VerifyRun
 from tests.rebuild.deposits import deposit, element, table
+from tests.support.csv_objects import csv_records
 
 READER = XmlRecordReader({kind.name: kind.properties for kind in OBJECT_TYPES})
 
@@ -27,12 +24,6 @@ def samples(tmp_path_factory):
 
 def elements(xml, kind):
     return etree.parse(xml).findall(f"{CONTENTS}/{kind.xml_tag}")
-
-
-def csv_records(xml, kind):
-    definitions = [each for each in read_manifest(xml, lambda _done: None).definitions if each.kind is kind]
-    batches = csv_batches(VerifyRun(xml, Options(), xml.parent), kind, definitions, kind.properties)
-    return [record for batch in batches for record in batch.records()]
 
 
 def values(record, property):

@@ -8,20 +8,16 @@ from lxml import etree
 from rdexfer.errors import ConfigError
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.objects import CONTENTS, DOMAIN, HEADER, HOST, REGISTRAR
-from rdexfer.reader.manifest import read_manifest
 from rdexfer.rebuild.state import EVERYTHING, registry_state
 from rdexfer.sample import SampleRegistry
 from rdexfer.verify import Options, readers
-from rdexfer.verify.csv_batches import csv_batches
-from rdexfer.verify.run import VerifyRun
 from tests.rebuild.deposits import deposit, element, table
+from tests.support.csv_objects import csv_records
 
 
 def read(folder, kind, tables):
     xml = deposit(folder, 1, element(f"csv{kind.name.title()}:contents", tables))
-    definitions = read_manifest(xml).definitions
-    batches = csv_batches(VerifyRun(xml, Options(), folder), kind, definitions, kind.properties)
-    return [record for batch in batches for record in batch.records()]
+    return csv_records(xml, kind)
 
 
 @pytest.mark.parametrize("model", ["xml", "csv"])

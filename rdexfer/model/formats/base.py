@@ -32,6 +32,8 @@ class Format:
 
     def properties(self, kind: ObjectType) -> list[Property]:
         """Return the properties of one of this format's object types, as this format spells them."""
+        if not self.spellings:
+            return list(kind.properties)
         return [each.respelled(self.spellings) for each in kind.properties]
 
 

@@ -6,6 +6,7 @@ position, as in `contact:street[2]`, or an attribute's value, as in `contact:nam
 
 import re
 from dataclasses import dataclass
+from functools import cache
 
 from rdexfer.model.namespaces import tag
 
@@ -31,6 +32,7 @@ class XmlPath:
     attribute: str | None = None
 
 
+@cache
 def parse_paths(union: str | None) -> tuple[XmlPath, ...]:
     """Parse paths that are joined by `|`. Raises `ValueError` for any other XPath."""
     if union is None:
