@@ -128,7 +128,7 @@ class Replay:
             for section, members in fragment.sections:
                 for batch in self._xml.batches(section, members, position):
                     self._note_objects(number, batch)
-                position += len(members.texts)
+                position += len(members)
 
     def _note_csv(self, number: int, deposit: DepositFile) -> None:
         for definition in deposit.outline.definitions:
@@ -190,10 +190,10 @@ class Replay:
                 for batch in self._xml.batches(section, members, position):
                     left_out.update(batch.positions[index] - position for index in self._take_objects(batch))
                     objects += len(batch.items)
-                if objects < len(members.texts):
+                if objects < len(members):
                     left_out |= self._take_non_objects(section, members, tables)
-                xml.write_members(section, b"".join(_without(members.texts, left_out)))
-                position += len(members.texts)
+                xml.write_members(section, members.text_without(left_out))
+                position += len(members)
             extensions: dict[str, list[Element]] = {}
             for element in fragment.root.iterfind(f"{EXTENSION}/*") if self._format.wrapped else ():
                 extensions.setdefault(element.tag, []).append(xml_objects.detached(element))

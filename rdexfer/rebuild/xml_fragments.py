@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
 
 from rdexfer.model.envelope import FormatName
@@ -47,7 +48,9 @@ class _ReadFragment:
     """A `Fragment` in a form that can be pickled."""
 
     rest: XmlFragment
-    members: list[Members]  # of each section
+    members: list[
+        Members
+    ]  # of each section. An empty `text` stands for the data of the fragment that was read.
 
 
 @contextmanager
@@ -63,8 +66,14 @@ def chain_reader(
     # After an error, the threads that use the pool must end before it does.
     with reader_pool(job, factory, xml_bytes) as read, ExitStack() as readings:
 
+        def read_with_text(piece: XmlFragment) -> _ReadFragment:
+            result = read(piece)
+            members = [replace(each, text=each.text or piece.data) for each in result.members]
+            return replace(result, members=members)
+
         def fragments(xml: Path, progress: Progress) -> Iterator[Fragment]:
-            for result in readings.enter_context(closing(read_fragments(xml, read, mapper=job.map))):
+            results = read_fragments(xml, read_with_text, mapper=job.map)
+            for result in readings.enter_context(closing(results)):
                 root = result.rest.parse()
                 yield Fragment(root, list(zip(sections(root, format), result.members, strict=True)))
                 progress(result.rest.size)
@@ -102,7 +111,7 @@ class _FragmentReader:
             parsed = ParsedFragment(piece, piece.parse())  # the runs do not say which section they are in
         found = []
         for section in sections(parsed.root, self._format):
-            found.append(self._members(section, parsed))
+            found.append(self._members(section, parsed, piece.data))
             if found[-1].others:
                 for element in [child for child in section if child.tag in self._kinds]:
                     section.remove(element)
@@ -115,7 +124,7 @@ class _FragmentReader:
         elements = [member for member in parsed.members if not isinstance(member, tuple)]
         return [list(section) for section in sections(parsed.root, self._format)] == [elements]
 
-    def _members(self, section: Element, parsed: ParsedFragment) -> Members:
+    def _members(self, section: Element, parsed: ParsedFragment, data: bytes) -> Members:
         texts: list[bytes] = []
         others: list[int] = []
         elements: dict[str, dict[int, Element]] = {}  # the standard objects in the tree, by tag and index
@@ -143,7 +152,11 @@ class _FragmentReader:
             kind, own = self._kinds[tag], list(by_index.values())
             columns = {name: column(kind, own, name) for name in self._fields[kind.name]}
             objects.append(ObjectKeys(tag, list(by_index), columns))
-        return Members(texts, objects, others)
+        text, start = b"".join(texts), 0
+        # Usually the fragment has this very text, which then need not be sent back from a worker.
+        if texts and (found := data.find(texts[0])) >= 0 and data.startswith(text, found):
+            text, start = b"", found
+        return Members(text, list(accumulate(map(len, texts), initial=start)), objects, others)
 
     def _batch_columns(self, batch: ObjectBatch) -> dict[str, list[str]]:
         kind, names = batch.kind, self._fields[batch.kind.name]

@@ -1,9 +1,10 @@
 """Reads the XML model's deletes and objects in batches, and says what identifies each."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import pairwise
 from typing import Any
 
 from lxml import etree
@@ -43,9 +44,19 @@ class ObjectKeys:
 class Members:
     """The children of `<contents>` or of a wrapper, in one fragment."""
 
-    texts: list[bytes]  # of every member in order, in UTF-8 and under the section's namespaces
+    text: bytes  # has every member in order, in UTF-8 and under the section's namespaces
+    offsets: list[int]  # where each member starts in `text`, and where the last one ends
     objects: list[ObjectKeys]
     others: list[int]  # the indexes of the remaining members, which the section still has as elements
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def text_without(self, left_out: Iterable[int]) -> bytes:
+        """Return the text of all members but those with these indexes."""
+        text, offsets = memoryview(self.text), self.offsets
+        gaps = pairwise([-1, *sorted(left_out), len(self)])
+        return b"".join(text[offsets[before + 1] : offsets[after]] for before, after in gaps)
 
 
 def sections(root: Element, format: Format) -> Iterator[Element]:
@@ -107,7 +118,7 @@ class XmlObjects:
     def batches(self, section: Element, members: Members, first_position: int) -> Iterator[Batch[Any]]:
         """Yield the objects of a section, whose members take the positions from `first_position` on.
 
-        The items are texts for the objects that have left the tree, and elements for the others.
+        The items are indexes for the objects that have left the tree, and elements for the others.
         """
         for objects in members.objects:
             yield _text_batch(self._standard[objects.tag], section, members, objects, first_position)
@@ -186,15 +197,15 @@ def _batch(kind: ObjectType, elements: dict[int, Element]) -> Batch[Element]:
 
 def _text_batch(
     kind: ObjectType, section: Element, members: Members, objects: ObjectKeys, first_position: int
-) -> Batch[bytes]:
-    texts = list(map(members.texts.__getitem__, objects.indexes))
-
+) -> Batch[int]:
     def values(name: str) -> list[str]:
         if name not in objects.columns:
-            objects.columns[name] = column(kind, list(parse_members(section, b"".join(texts))), name)
+            elements = list(parse_members(section, members.text_without(())))
+            objects.columns[name] = column(kind, [elements[index] for index in objects.indexes], name)
         return objects.columns[name]
 
-    return Batch(kind, uri_of(objects.tag), texts, list(map(first_position.__add__, objects.indexes)), values)
+    positions = [first_position + index for index in objects.indexes]
+    return Batch(kind, uri_of(objects.tag), objects.indexes, positions, values)
 
 
 def column(kind: ObjectType, elements: list[Element], name: str) -> list[str]:
