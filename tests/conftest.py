@@ -15,12 +15,47 @@ from tests.support.world import World
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
+PUBLISHED_FOLDER = os.environ.get("RDEXFER_PUBLISHED")
+
+
+def pytest_itemcollected(item):
+    """Mark each test that reads published files, so that none can do so outside the group."""
+    if "published" in item.fixturenames:
+        item.add_marker(pytest.mark.published)
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave out the comparisons with published files, unless their folder is given."""
+    if not PUBLISHED_FOLDER:
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("published")])
+        items[:] = [item for item in items if not item.get_closest_marker("published")]
+
+
+def pytest_terminal_summary(terminalreporter):
+    if not PUBLISHED_FOLDER:
+        terminalreporter.write_line(
+            "Comparisons with published files are not run: RDEXFER_PUBLISHED is not set."
+        )
+
 
 def pytest_collection_finish():
     """Looking for cycles among all that the tests have imported would take a tenth of their time."""
     gc.collect()
     gc.freeze()
     gc.set_threshold(20_000)
+
+
+@pytest.fixture(scope="session")
+def published(pytestconfig):
+    """A function that returns the path of a published file. CONTRIBUTING.md describes their folder."""
+
+    def find(relative):
+        path = pytestconfig.invocation_params.dir / PUBLISHED_FOLDER / relative
+        if not path.exists():
+            pytest.fail(f"{relative} is missing from {PUBLISHED_FOLDER}, which RDEXFER_PUBLISHED names")
+        return path
+
+    return find
 
 
 @pytest.fixture(scope="session")

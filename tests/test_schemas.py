@@ -5,11 +5,11 @@ from lxml import etree
 
 from rdexfer.resources import resource_dir
 from tests.drafts import texts
-from tests.support import shared
+from tests.support.icann_server import REPORTING_SCHEMAS
 
 SCHEMAS = resource_dir("schemas")
 NAMES = sorted(path.name for path in SCHEMAS.glob("*-*.xsd"))
-ICANN_REPORTING = {"iirdea-1.0.xsd", "rdeReport-1.0.xsd", "rdeNotification-1.0.xsd"}
+FILES = [*(SCHEMAS / name for name in NAMES), *sorted(REPORTING_SCHEMAS.glob("*.xsd"))]
 QNAME_ATTRIBUTES = {"type", "base", "ref", "substitutionGroup"}
 
 
@@ -33,18 +33,15 @@ def definitions(source):
     return tag, attributes, sorted(children, key=repr)
 
 
-def published(name):
-    return definitions(shared(f"standards/schemas/{name}").read_bytes())
+def test_every_published_schema_is_here(published):
+    theirs = {path.name for path in published("standards/schemas").glob("*-*.xsd")}
+    assert {path.name for path in FILES} == theirs
 
 
-def test_every_rfc_schema_is_here():
-    theirs = {path.name for path in shared("standards/schemas").glob("*-*.xsd")}
-    assert set(NAMES) == theirs - ICANN_REPORTING
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_definitions_match_the_published_ones(name):
-    assert definitions((SCHEMAS / name).read_bytes()) == published(name)
+@pytest.mark.parametrize("ours", FILES, ids=lambda path: path.name)
+def test_definitions_match_the_published_ones(published, ours):
+    theirs = published(f"standards/schemas/{ours.name}")
+    assert definitions(ours.read_bytes()) == definitions(theirs.read_bytes())
 
 
 @pytest.mark.parametrize(
@@ -62,19 +59,21 @@ def test_definitions_match_the_published_ones(name):
     ],
 )
 def test_the_comparison_sees_one_changed_detail(name, right, wrong):
-    assert definitions((SCHEMAS / name).read_text().replace(right, wrong).encode()) != published(name)
+    source = (SCHEMAS / name).read_text()
+    assert definitions(source.replace(right, wrong).encode()) != definitions(source.encode())
 
 
 def test_the_comparison_sees_a_changed_order():
     root = etree.parse(SCHEMAS / "rdeHost-1.0.xsd").getroot()
+    before = definitions(etree.tostring(root))
     sequence = root.find(".//{*}sequence")
     sequence.append(sequence[0])
-    assert definitions(etree.tostring(root)) != published("rdeHost-1.0.xsd")
+    assert definitions(etree.tostring(root)) != before
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_each_file_compiles_alone(name):
-    assert not etree.XMLSchema(file=SCHEMAS / name).error_log
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.name)
+def test_each_file_compiles_alone(path):
+    assert not etree.XMLSchema(file=path).error_log
 
 
 def test_the_entry_point_imports_every_file():
@@ -82,8 +81,8 @@ def test_the_entry_point_imports_every_file():
 
 
 @pytest.mark.parametrize(("draft", "number"), [("draft-2011", 7), ("draft-2013", 6)])
-def test_definitions_match_those_in_the_drafts(draft, number):
-    theirs = texts.schemas(draft)
+def test_definitions_match_those_in_the_drafts(published, draft, number):
+    theirs = texts.schemas(published, draft)
     assert len(theirs) == number
     for name, text in theirs.items():
         text = text.replace('"IDREF"', '"NCName"').replace('"ID"', '"NCName"')  # see rdeIDN-1.0.xsd
@@ -92,7 +91,7 @@ def test_definitions_match_those_in_the_drafts(draft, number):
 
 
 @pytest.mark.parametrize("example", ["s14-full-xml", "s15-diff-xml", "s16-full-csv", "s17-diff-csv"])
-def test_the_examples_of_rfc_9022_are_valid(example):
+def test_the_examples_of_rfc_9022_are_valid(published, example):
     schema = etree.XMLSchema(file=SCHEMAS / "all.xsd")
-    deposit = etree.parse(shared(f"standards/examples/rfc9022-{example}.xml"))
+    deposit = etree.parse(published(f"standards/examples/rfc9022-{example}.xml"))
     assert schema.validate(deposit), schema.error_log

@@ -118,9 +118,9 @@ def test_findings_do_not_depend_on_the_cuts_even_where_all_wrappers_are_written_
     assert found(diff, piece_bytes=200) == []
 
 
-def test_the_drafts_own_examples(tmp_path):
+def test_the_drafts_own_examples(published, tmp_path):
     def examples(*names):
-        return [texts.elements("draft-2011", name)[0] for name in names]
+        return [texts.elements(published, "draft-2011", name)[0] for name in names]
 
     objects = examples("rdeDomain:domain", "rdeHost:host", "rdeContact:contact", "rdeRegistrar:registrar")
     objects += examples("rdeIDN:idnTableRef", "rdeIDN:idn", "rdeEppParams:eppParams")

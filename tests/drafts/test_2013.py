@@ -249,9 +249,9 @@ def test_a_random_history_of_row_changes(tmp_path, seed):
     }
 
 
-def test_the_drafts_own_definitions(tmp_path):
-    contents = "".join(texts.elements("draft-2013", "rdeCsv:csv"))
-    deletes = "".join(texts.elements("draft-2013", "rdeCsv:csvDelete"))
+def test_the_drafts_own_definitions(published, tmp_path):
+    contents = "".join(texts.elements(published, "draft-2013", "rdeCsv:csv"))
+    deletes = "".join(texts.elements(published, "draft-2013", "rdeCsv:csvDelete"))
     diff = deposit(tmp_path, 1, f"<csvDomain:contents>{contents}</csvDomain:contents>", deletes)
     surveyed = read_manifest(diff)
     assert {(each.name, each.deletes) for each in surveyed.definitions} == {

@@ -46,6 +46,23 @@ def test_id_stays_one_path_segment(icann, deposit_id, escaped):
     assert icann.requests[0].path == f"/report/registry-escrow-report/example/{escaped}"
 
 
+@pytest.mark.parametrize(
+    ("kind", "right", "wrong"),
+    [
+        ("report", b">FULL<", b">WEEKLY<"),
+        ("report", b"rdeReport-1.0", b"rdeReport-2.0"),
+        ("notification", b">DRFN<", b">LATE<"),
+        ("notification", b">2024-01-07<", b">7 January<"),
+    ],
+)
+def test_a_document_that_breaks_the_schema_is_rejected(icann, kind, right, wrong):
+    document = report(DEPOSIT) if kind == "report" else notification("Agent", "DRFN", MOMENT.date())
+    with Client(icann.settings()) as client:
+        client.send(kind, "example", "id1", "a", document)
+        with pytest.raises(Rejected, match="2001"):
+            client.send(kind, "example", "id1", "a", document.replace(right, wrong))
+
+
 @pytest.mark.parametrize("status", [200, 400])
 def test_other_result_codes_are_rejections(icann, status):
     icann.fail(status, body=result(2007, "switched\n  off&#x9b;"))

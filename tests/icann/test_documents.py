@@ -13,8 +13,7 @@ from rdexfer.model.codes import all_codes
 from rdexfer.model.envelope import Count
 from rdexfer.model.findings import Finding, Severity
 from rdexfer.model.namespaces import URIS
-from tests.support import shared
-from tests.support.icann_server import published_schema
+from tests.support.icann_server import reporting_schema
 
 DAY = date(2026, 1, 4)
 MIDNIGHT = datetime(2026, 1, 4, tzinfo=UTC)
@@ -24,23 +23,59 @@ REPORT = DepositReport(
 )
 
 
-def outline(document):
-    return [(e.tag, (e.text or "").strip(), dict(e.attrib)) for e in etree.fromstring(document).iter("{*}*")]
+def outline(root):
+    return [(etree.QName(e).localname, (e.text or "").strip(), dict(e.attrib)) for e in root.iter("{*}*")]
 
 
-def test_report_equals_the_published_example():
+def validated(document):
+    """Return the root of a document whose namespaces, order and types the schema accepts."""
+    root = etree.fromstring(document)
+    reporting_schema().assertValid(root)
+    return root
+
+
+def test_a_report_describes_the_deposit_in_utc():
     elsewhere = replace(REPORT, watermark=MIDNIGHT.astimezone(timezone(timedelta(hours=-5))), kind="full")
-    assert outline(report(elsewhere)) == outline(shared("standards/examples/report.xml").read_bytes())
+    assert outline(validated(report(elsewhere))) == [
+        ("report", "", {}),
+        ("id", "20260104001", {}),
+        ("version", "1", {}),
+        ("rydeSpecEscrow", "RFC8909", {}),
+        ("rydeSpecMapping", "RFC9022", {}),
+        ("resend", "0", {}),
+        ("crDate", "2026-01-04T00:20:00Z", {}),
+        ("kind", "FULL", {}),
+        ("watermark", "2026-01-04T00:00:00Z", {}),
+        ("header", "", {}),
+        ("tld", "example", {}),
+        ("count", "2", {"uri": "urn:ietf:params:xml:ns:rdeDomain-1.0"}),
+        ("count", "1", {"uri": "urn:ietf:params:xml:ns:rdeRegistrar-1.0"}),
+        ("count", "1", {"uri": "urn:ietf:params:xml:ns:rdeEppParams-1.0"}),
+    ]
 
 
-@pytest.mark.parametrize("status", ["DVPN", "DVFN", "DRFN"])
-def test_notification_has_the_elements_of_the_published_example(status):
-    example = shared(f"standards/examples/notification-{status.lower()}.xml").read_bytes()
-    times = {} if status == "DRFN" else {"received": MIDNIGHT, "verified": MIDNIGHT}
+@pytest.mark.parametrize(
+    ("status", "after_status"),
+    [
+        ("DVPN", ["reDate", "vaDate", "lastFullDate"]),
+        ("DVFN", ["results", "result", "msg", "description", "reDate", "vaDate", "lastFullDate"]),
+        ("DRFN", ["lastFullDate"]),
+    ],
+)
+def test_a_notification_has_the_elements_that_its_status_calls_for(status, after_status):
+    expected = ["notification", "deaName", "version", "repDate", "status", *after_status]
+    times = {}
+    if status != "DRFN":
+        times = {"received": MIDNIGHT, "verified": MIDNIGHT}
+        expected += [name for name, *_ in outline(validated(report(REPORT)))]
     findings = [Finding("RDE_MISSING_FILES", Severity.ERROR, "gone")]
     ours = notification("Example", status, DAY, report=REPORT, findings=findings, last_full=DAY, **times)
-    tags = [tag for tag, *_ in outline(ours) if not tag.endswith("description")]
-    assert tags == [tag for tag, *_ in outline(example)]
+    assert [name for name, *_ in outline(validated(ours))] == expected
+
+
+@pytest.mark.parametrize("name", ["report", "iirdea_good", "iirdea_bad"])
+def test_the_schemas_accept_the_documents_of_another_implementation(published, name):
+    reporting_schema().assertValid(etree.parse(published(f"samples/nomulus/{name}.xml")))
 
 
 def test_results_are_the_errors_one_for_each_code():
@@ -74,8 +109,7 @@ def test_unusable_id_gives_way_to_date_and_revision(bad):
 
 
 def test_any_deposit_gives_valid_documents():
-    shared("standards/schemas")
-    schema = published_schema()
+    schema = reporting_schema()
     text = st.text(st.characters(), max_size=15) | st.sampled_from(["%zz", "::", "7", "0", " ", "x" * 300])
     counts = st.builds(Count, text, st.integers(), st.none() | text, st.none() | text)
     findings = st.builds(Finding, text, st.sampled_from(Severity), text, text, text)

@@ -7,7 +7,6 @@ from rdexfer.rebuild import rebuild
 from rdexfer.verify import verify
 from tests.rebuild.deposits import EXT, deposit, element, named, table
 from tests.rebuild.readback import read_counts, read_objects, read_rows
-from tests.support import shared
 
 NAME, ROID = "csvDomain:fName", "rdeCsv:fRoid"
 PARENT = ' parent="true"'
@@ -234,8 +233,8 @@ def test_a_profiles_own_tables_cascade_from_the_field_their_children_name(replay
     assert result.envelope.csv_files[0] == "example_2024-01-02_full_price.csv"
 
 
-def test_the_examples_of_rfc_9022(tmp_path):
-    files = [shared(f"standards/examples/rfc9022-{name}-xml.xml") for name in ("s14-full", "s15-diff")]
+def test_the_examples_of_rfc_9022(published, tmp_path):
+    files = [published(f"standards/examples/rfc9022-{name}-xml.xml") for name in ("s14-full", "s15-diff")]
     result = rebuild(files, tmp_path / "out", accepted=True)
     expected = read_objects(files[0])
     del expected["domain", "example2.example"]

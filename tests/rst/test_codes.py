@@ -12,7 +12,7 @@ from rdexfer.model.findings import Stage
 from rdexfer.rst.cases import CASES, CRITICAL, ICANN_ALIASES
 from tests.rst.deposits import URN, Deposit, failures, numbers, policy, statuses
 from tests.rst.test_sealed import SEALED_FAULTS
-from tests.support import ROOT, shared
+from tests.support import ROOT
 
 XML, CSV, BOTH = ["xml"], ["csv"], ["xml", "csv"]
 WATERMARK = "2024-01-07T00:00:00Z"
@@ -232,8 +232,8 @@ def test_every_code_is_triggered():
     assert triggered | set(ICANN_ALIASES) <= set(all_codes())
 
 
-def test_the_cases_and_codes_are_icanns():
-    text = shared("standards/icann-rst-rde.md").read_text()
+def test_the_cases_and_codes_are_icanns(published):
+    text = published("standards/icann-rst-rde.md").read_text()
     theirs = {
         id: set(re.findall(r"`(RDE_\w+)`", body))
         for id, body in re.findall(r"(?ms)^### (rde-\d\d)(.*?)^(?=##)", text)

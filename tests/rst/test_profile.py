@@ -10,7 +10,6 @@ from rdexfer.progress import no_progress
 from rdexfer.verify import Options, csv_spools, readers, verify
 from tests.drafts.deposits import full_2011, full_2013
 from tests.rst.deposits import URN, Deposit, failures, flags, list_files, numbers, policy, reasons, statuses
-from tests.support import shared
 from tests.support.world import edit, rdexfer
 
 ALONE = ("--profile", "icann-rst")
@@ -187,8 +186,8 @@ def test_a_draft_format_is_shown_and_fails(tmp_path, write, format):
     assert set(statuses(misread).values()) == {"not run"}
 
 
-def test_a_deposit_of_another_implementation():
-    xml = shared("samples/nomulus/deposit_full.xml")
+def test_a_deposit_of_another_implementation(published):
+    xml = published("samples/nomulus/deposit_full.xml")
     [result] = rdexfer("verify", xml, "--json", *ALONE, expect=1).json["deposits"]
     # It has no contacts, yet its policy requires a registrant; and one of its counts is wrong.
     assert failures(result) == {"RDE_POLICY_OBJECT_INVALID", "RDE_OBJECT_COUNT_MISMATCH"}

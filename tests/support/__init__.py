@@ -25,14 +25,6 @@ def need(tool):
     return shutil.which(tool, path=os.environ["PATH"] + ":/usr/sbin") or missing(tool)
 
 
-def shared(relative):
-    """A published schema or sample, kept beside the checkout and never in it."""
-    path = ROOT.parent / "shared" / relative
-    if not path.exists():
-        pytest.skip(f"../shared/{relative} is absent")
-    return path
-
-
 def free_port():
     """A port that stays ours until this process ends, also while its server is down.
 

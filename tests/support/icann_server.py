@@ -20,22 +20,16 @@ from lxml import etree
 from rdexfer.config import Icann
 from tests.support import ROOT
 
-PUBLISHED = ROOT.parent / "shared/standards/schemas"
+REPORTING_SCHEMAS = ROOT / "tests/icann/schemas"
 ROUTES = {
     "PUT": ("report", r"/report/registry-escrow-report/([^/]+)/([^/]+)"),
     "POST": ("notification", r"/report/escrow-agent-notification/([^/]+)()"),
 }
 
 
-def published_schema():
-    """The schemas of reports and notifications; None without ../shared."""
-    if not PUBLISHED.is_dir():
-        return None
-    imports = "".join(
-        f'<import namespace="urn:ietf:params:xml:ns:{name}-1.0" schemaLocation="{PUBLISHED}/{name}-1.0.xsd"/>'
-        for name in ("eppcom", "rde", "rdeHeader", "iirdea", "rdeReport", "rdeNotification")
-    )
-    return etree.XMLSchema(etree.XML(f'<schema xmlns="http://www.w3.org/2001/XMLSchema">{imports}</schema>'))
+def reporting_schema():
+    """Return the schema of notifications, which imports those of reports and of ICANN's answers."""
+    return etree.XMLSchema(file=REPORTING_SCHEMAS / "rdeNotification-1.0.xsd")
 
 
 def result(code, message="result"):
@@ -89,7 +83,7 @@ class IcannServer:
         self.password_file.write_text(self.password + "\n")
         self.requests = []
         self._failures = []
-        self._schema = published_schema()
+        self._schema = reporting_schema()
         self._lock = threading.Lock()
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
         self._server.icann = self
@@ -147,7 +141,7 @@ class IcannServer:
             root = etree.fromstring(request.body)
         except etree.XMLSyntaxError:
             return 2001
-        if etree.QName(root).localname != request.kind or (self._schema and not self._schema.validate(root)):
+        if etree.QName(root).localname != request.kind or not self._schema.validate(root):
             return 2001
         status, has_report = request.text("status"), request.text("watermark") is not None
         counts = [(c.get("uri"), c.get("rcdn"), c.get("registrarId")) for c in root.iter("{*}count")]

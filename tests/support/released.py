@@ -1,11 +1,9 @@
 """The released program, taken from the git history and run in a process of its own."""
 
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
 from contextlib import contextmanager
 from functools import partial
 from unittest import mock
@@ -44,8 +42,7 @@ def _extract(commit, folder):
     if subprocess.run([*git, "cat-file", "-e", f"{commit}^{{commit}}"], capture_output=True).returncode:
         pytest.skip(f"this copy of the project has no git history with commit {commit}")
     archive = subprocess.run([*git, "archive", commit], capture_output=True, check=True).stdout
-    with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
+    subprocess.run([need("tar"), "-xf", "-", "-C", folder], input=archive, check=True)
 
 
 class ReleasedProgram:

@@ -10,7 +10,7 @@ from rdexfer.errors import ConfigError
 from rdexfer.model.namespaces import tag
 from rdexfer.reader.schemas import load_schemas
 from rdexfer.verify import Options, verify, verify_chain
-from tests.support import ROOT, shared
+from tests.support import ROOT
 from tests.verify import model as m
 from tests.verify.model import URN, domain, edit, found, policy, registry, write
 
@@ -253,14 +253,14 @@ NOMULUS, RFC = "samples/nomulus/{}.xml", "standards/examples/rfc9022-{}.xml"
         ([RFC.format("s16-full-csv"), RFC.format("s17-diff-csv")], {"RDE_MISSING_FILES"}, "domain-delete"),
     ],
 )
-def test_published_deposits(names, errors, mention):
-    findings = verify_chain([shared(name) for name in names])[-1].findings
+def test_published_deposits(published, names, errors, mention):
+    findings = verify_chain([published(name) for name in names])[-1].findings
     assert {finding.code for finding in findings if finding.severity == "error"} == errors
     assert mention in str(findings)
 
 
-def test_the_published_deposit_with_its_header_last_lacks_only_registrars():
-    errors = [f for f in verify(shared(NOMULUS.format("header_last"))).findings if f.severity == "error"]
+def test_the_published_deposit_with_its_header_last_lacks_only_registrars(published):
+    errors = [f for f in verify(published(NOMULUS.format("header_last"))).findings if f.severity == "error"]
     assert errors
     assert all("no such registrar" in finding.message for finding in errors)
 
