@@ -26,8 +26,7 @@ from rdexfer.rebuild.database_parts import append_part, attach_parts, create_tab
 from rdexfer.rebuild.database_xml import XmlExporter
 from rdexfer.rebuild.layout import FORMAT_VERSION, TABLES, ExportTable, tables_in
 from rdexfer.verify import Options
-from rdexfer.verify.readers import map_fragments, reader_pool, uses_processes
-from rdexfer.verify.run import VerifyRun
+from rdexfer.verify.readers import map_fragments, reader_pool, run_without_threads
 
 APPLICATION_ID = int.from_bytes(b"RDEx")
 PAGE_BYTES = 16 * 1024  # a row with its `xml` takes about 1 KB
@@ -86,7 +85,9 @@ def _export_xml(
     size = xml.stat().st_size
     use_patterns = size >= xml_batches.MIN_BYTES_FOR_PATTERNS
     factory = partial(XmlExporter, schemas.schemas, schemas.format.name, use_patterns)
-    with closing(map_fragments(_job_for(xml, options, size), factory, size)) as results:
+    with closing(
+        map_fragments(run_without_threads(xml, options, xml.parent, size), factory, size)
+    ) as results:
         for part, done in results:
             append_part(database, part)
             progress(done)
@@ -110,18 +111,10 @@ def _export_csv(
     )
     paths = (xml.parent / file.stored_name for definition in definitions for file in definition.files)
     size = sum(path.stat().st_size for path in paths if path.is_file())
-    job = _job_for(xml, options, size)
+    job = run_without_threads(xml, options, xml.parent, size)
     with reader_pool(job, CsvExporter, size) as read, closing(job.map(read, batches)) as parts:
         for part in parts:
             append_part(database, part)
-
-
-def _job_for(xml: Path, options: Options, input_bytes: int) -> VerifyRun:
-    """Return a job that has worker processes, or else keeps to this thread: an exporter cannot be shared."""
-    job = VerifyRun(xml, options, xml.parent)
-    if not uses_processes(job, input_bytes):
-        job.workers = 1
-    return job
 
 
 def _link_hosts_by_roid(database: sqlite3.Connection) -> None:

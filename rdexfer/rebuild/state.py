@@ -28,7 +28,7 @@ from rdexfer.rebuild.state_readers import KINDS, CsvMapper, OtherMember, XmlMapp
 from rdexfer.rebuild.steps import read_deposits, sole_tld, write_chain
 from rdexfer.verify import Options
 from rdexfer.verify.csv_batches import spool_objects
-from rdexfer.verify.readers import map_fragments, reader_pool, uses_processes
+from rdexfer.verify.readers import map_fragments, reader_pool, run_without_threads
 from rdexfer.verify.run import VerifyRun
 
 __all__ = [
@@ -186,11 +186,7 @@ class RegistryState:
                     self.progress(share)
 
     def _job_for(self, input_bytes: int) -> VerifyRun:
-        """Return a job that has worker processes, or else keeps to the caller's thread."""
-        job = VerifyRun(self.full.xml, self.options, self.work)
-        if not uses_processes(job, input_bytes):
-            job.workers = 1
-        return job
+        return run_without_threads(self.full.xml, self.options, self.work, input_bytes)
 
     def _csv_bytes(self, kind: ObjectType) -> int:
         files = (file for definition in self.definitions(kind) for file in definition.files)

@@ -128,7 +128,7 @@ def publish_full(
             with new_database(database) as connection:
                 envelope = replace(result.envelope, tld=result.envelope.tld or tld)
                 schemas = load_schemas(options.schemas, result.format)
-                export(staged, envelope, result.definitions, schemas, connection, progress)
+                export(staged, envelope, result.definitions, schemas, connection, progress, options.workers)
             moves.insert(0, (database, sqlite))
         publish(moves)
     return result.envelope

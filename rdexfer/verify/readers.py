@@ -12,11 +12,13 @@ import sys
 import traceback
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from rdexfer.errors import RdexferError, Retryable
 from rdexfer.reader.xml_split import XmlFragment, read_fragments
+from rdexfer.verify.report import Options
 from rdexfer.verify.run import VerifyRun
 
 MIN_BYTES_FOR_PROCESSES = 64 * 1024 * 1024  # below this, starting them costs more than they save
@@ -30,6 +32,14 @@ T = TypeVar("T")
 def uses_processes(job: VerifyRun, input_bytes: int) -> bool:
     """Return whether an input of this size is read in other processes."""
     return job.workers > 1 and input_bytes >= MIN_BYTES_FOR_PROCESSES
+
+
+def run_without_threads(xml: Path, options: Options, scratch: Path, input_bytes: int) -> VerifyRun:
+    """Return a run that uses worker processes for an input of this size, or else only the caller's thread."""
+    job = VerifyRun(xml, options, scratch)
+    if not uses_processes(job, input_bytes):
+        job.workers = 1
+    return job
 
 
 @contextmanager

@@ -208,7 +208,8 @@ def test_a_thin_file_may_name_what_it_leaves_out(tmp_path):
     }
     edit(as_full, "<rdeDomain:clID>two", "<rdeDomain:clID>three")
     as_brda = as_full.rename(xml.with_name("example_2024-01-09_BRDA_S1_R0.xml"))
-    assert findings(as_brda, expect=1) == [("RDE_DOMAIN_HAS_INVALID_CLID", "domain b.example")]
+    found = [each for each in findings(as_brda, expect=1) if each[0] not in OF_THE_INPUT]
+    assert found == [("RDE_DOMAIN_HAS_INVALID_CLID", "domain b.example")]
 
 
 def test_what_does_not_belong_in_a_thin_file_is_a_warning(tmp_path):

@@ -9,7 +9,7 @@ from rdexfer.verify.run import VerifyRun
 
 
 def csv_records(xml, kind):
-    definitions = [each for each in read_manifest(xml).definitions if each.kind is kind]
+    definitions = [each for each in read_manifest(xml).definitions if each.uri == kind.csv_uri]
     with private_dir(xml.parent) as folder:
         spooled = spool_objects(
             VerifyRun(xml, Options(), xml.parent), kind, definitions, kind.properties, folder
