@@ -12,6 +12,7 @@ import pytest
 from rdexfer.config import loading
 from rdexfer.model import codes
 from rdexfer.model.findings import Stage
+from tests import reference
 from tests.support import ROOT
 from tests.support.world import members_of
 
@@ -50,12 +51,30 @@ def test_the_readme_lists_every_page():
     )
 
 
-def test_every_delivery_code_has_its_cause_and_remedy_and_a_test():
-    names = {code.name for code in codes.all_codes().values() if code.stage is Stage.DELIVERY}
-    assert (
-        set(re.findall(r"(?m)^\| `(RDE_\w+)` \|.+\|.+\|$", (ROOT / "docs/delivery-findings.md").read_text()))
-        == names
+@pytest.mark.parametrize("name", reference.PAGES)
+def test_the_generated_pages_are_current(name):
+    is_current = (ROOT / "docs" / name).read_text() == reference.PAGES[name]()
+    assert is_current, "run: python -m tests.reference"
+
+
+def test_the_findings_page_has_every_code_with_its_severity_and_case():
+    page = (ROOT / "docs/findings.md").read_text()
+    rows = re.findall(r"(?m)^\| `(\w+)` \| (\w+)(\*?)(?:, rde-(\d+))?[^|]* \| .+ \| .+ \|$", page)
+    assert sorted(
+        (name, severity, not star, int(case or 0)) for name, severity, star, case in rows
+    ) == sorted(
+        (code.name, code.severity, code.adjustable, (code.rst_alias or code).rst_case or 0)
+        for code in codes.all_codes().values()
     )
+
+
+def test_the_settings_page_has_every_table():
+    tables = set(re.findall(r"(?m)^## \[(\w+)", (ROOT / "docs/settings.md").read_text()))
+    assert tables | {"tlds"} == {name for side in reference.SIDES.values() for name in side.model_fields}
+
+
+def test_every_delivery_code_has_a_test():
+    names = {code.name for code in codes.all_codes().values() if code.stage is Stage.DELIVERY}
     assert names <= {
         name
         for test in (ROOT / "tests").rglob("test_*.py")

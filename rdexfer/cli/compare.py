@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from rdexfer.cli import options
-from rdexfer.cli.files import print_sources
+from rdexfer.cli.files import force, print_sources
 from rdexfer.text import printable
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ DIFFERENCES_PER_PROGRESS = 10_000
 @click.option("--tld", type=options.TLD, help="For deposits that name none.")
 @options.schemas
 @options.object_keys
-@click.option("--force", is_flag=True, help="Compare deposits that fail verification, and warn of each.")
+@force
 @options.json_output
 def compare(
     old: Path,

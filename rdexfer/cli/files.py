@@ -17,13 +17,14 @@ if TYPE_CHECKING:
 sqlite_file = click.option(
     "--sqlite", type=options.NEW_FILE, help="Also write a SQLite database of the objects."
 )
-force = click.option(
-    "--force", is_flag=True, help="In an emergency: rebuild what can be rebuilt, and warn of each fault."
+force = click.option("--force", is_flag=True, help="Go on despite faults in the deposits, and warn of each.")
+files_or_folders = click.argument(
+    "sources", metavar="DEPOSIT.xml...", type=click.Path(exists=True, path_type=Path), nargs=-1, required=True
 )
 result_model = click.option(
     "--model",
     type=click.Choice(["xml", "csv"]),
-    help="Convert to this model of RFC 9022. What it cannot hold stops that, unless --force.",
+    help="Convert to this model of RFC 9022. Data that it cannot hold is an error, unless --force.",
 )
 
 
@@ -131,7 +132,7 @@ def open_(
 
 
 @click.command()
-@options.deposit_files
+@files_or_folders
 @options.out_folder
 @sqlite_file
 @click.option("--tld", type=options.TLD, help="For deposits that name none.")
@@ -141,7 +142,7 @@ def open_(
 @result_model
 @force
 def rebuild(
-    files: tuple[Path, ...],
+    sources: tuple[Path, ...],
     out: Path,
     sqlite: Path | None,
     tld: str | None,
@@ -151,13 +152,17 @@ def rebuild(
     model: Literal["xml", "csv"] | None,
     force: bool,
 ) -> None:
-    """Verify a FULL and its DIFFs or INCR, and replay them into one FULL."""
+    """Verify a FULL and its DIFFs or INCR, and replay them into one FULL.
+
+    Give the deposits, or a folder that has them.
+    """
     from rdexfer import rebuild as rebuilding
     from rdexfer.cli import output
+    from rdexfer.rebuild.state import deposit_files
 
     with output.progress_bar("Rebuilding") as progress:
         rebuilt = rebuilding.rebuild(
-            files,
+            deposit_files(sources),
             out,
             sqlite=sqlite,
             tld=tld,
@@ -194,14 +199,26 @@ def print_rebuilt(rebuilt: "Rebuilt") -> None:
 @click.command()
 @click.argument("tld", type=options.TLD)
 @options.out_folder
-@click.option("--domains", type=click.IntRange(0), default=1000, show_default=True)
 @click.option(
-    "--days", type=click.IntRange(1, 3660), default=1, show_default=True, help="A FULL, then DIFFs."
+    "--domains", type=click.IntRange(0), default=1000, show_default=True, help="Domains in the FULL."
+)
+@click.option(
+    "--days",
+    type=click.IntRange(1, 3660),
+    default=1,
+    show_default=True,
+    help="Days to write: a FULL, then DIFFs.",
 )
 @click.option("--incr", is_flag=True, help="Write INCRs instead of DIFFs.")
 @click.option("--start", type=options.DATE, help="The first day.  [default: so that the last is today]")
-@click.option("--model", type=click.Choice(["xml", "csv"]), default="xml", show_default=True)
-@click.option("--seed", type=int, default=0, show_default=True)
+@click.option(
+    "--model",
+    type=click.Choice(["xml", "csv"]),
+    default="xml",
+    show_default=True,
+    help="The model of RFC 9022.",
+)
+@click.option("--seed", type=int, default=0, show_default=True, help="The same seed gives the same data.")
 def sample(
     tld: str,
     out: Path,

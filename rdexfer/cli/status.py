@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from rdexfer.cli import options
+from rdexfer.cli import nagios, options
 from rdexfer.errors import BadDeposit, ConfigError
 
 if TYPE_CHECKING:
@@ -22,12 +22,18 @@ _STATUS_COLOURS = {
 }
 
 
-@click.command()
+@click.command(cls=nagios.PluginCommand)
 @options.config
 @click.option("--tld", "tlds", type=options.TLD, multiple=True, help="Only this TLD; repeat for more.")
 @click.option("--days", type=click.IntRange(1, 3660), help="Only this many days, ending today.")
 @options.json_output
-def status(path: Path, tlds: tuple[str, ...], days: int | None, as_json: bool) -> None:
+@click.option(
+    "--nagios",
+    "as_plugin",
+    is_flag=True,
+    help="Print one line with performance data, and exit 0 (OK), 1 (warning), 2 (critical) or 3 (unknown).",
+)
+def status(path: Path, tlds: tuple[str, ...], days: int | None, as_json: bool, as_plugin: bool) -> int:
     """Show what is wrong, a calendar of deposits, and their revisions."""
     from rdexfer.cli import output
     from rdexfer.config import load
@@ -35,6 +41,8 @@ def status(path: Path, tlds: tuple[str, ...], days: int | None, as_json: bool) -
     from rdexfer.service.keys_and_disks import read_machine
     from rdexfer.service.status import read_status
 
+    if as_plugin and (as_json or days):
+        raise click.UsageError("--nagios cannot be combined with --json or --days")
     config = load(path)
     with options.working(config) as context, context.ledger.read() as db:
         for tld in set(tlds) - set(config.tld_names):
@@ -43,9 +51,11 @@ def status(path: Path, tlds: tuple[str, ...], days: int | None, as_json: bool) -
         found = read_status(
             db, config, read_machine(config), tlds, days, None if as_json or days else DEFAULT_LINES
         )
+    if as_plugin:
+        return nagios.report(found.overview)
     if as_json:
         output.print_json(found.to_json(config.side))
-        return
+        return 0
     lines = None if tlds or days else DEFAULT_LINES
     _print_calendar(found, lines)
     _print_revisions(found, config.side)
@@ -56,6 +66,7 @@ def status(path: Path, tlds: tuple[str, ...], days: int | None, as_json: bool) -
     if archive := found.overview.archive:
         click.echo(archive.drill_summary() + "\n")
     _print_problems(found, lines)
+    return 0
 
 
 def _print_calendar(found: Status, lines: int | None) -> None:

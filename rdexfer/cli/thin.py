@@ -6,11 +6,11 @@ from pathlib import Path
 import click
 
 from rdexfer.cli import options
-from rdexfer.cli.files import force, print_sources
+from rdexfer.cli.files import files_or_folders, force, print_sources
 
 
 @click.command()
-@options.deposit_files
+@files_or_folders
 @options.out_folder
 @click.option(
     "--registrar",
@@ -24,7 +24,7 @@ from rdexfer.cli.files import force, print_sources
 @options.object_keys
 @force
 def thin(
-    files: tuple[Path, ...],
+    sources: tuple[Path, ...],
     out: Path,
     gurid: int | None,
     tld: str | None,
@@ -32,12 +32,17 @@ def thin(
     object_keys: dict[str, str],
     force: bool,
 ) -> None:
-    """Make ICANN's thin (BRDA) file from a FULL, or from a FULL and its DIFFs or INCR."""
+    """Make ICANN's thin (BRDA) file from a FULL, or from a FULL and its DIFFs or INCR.
+
+    Give the deposits, or a folder that has them.
+    """
     from rdexfer.bulk import make_bulk_file
     from rdexfer.cli import output
+    from rdexfer.rebuild.state import deposit_files
     from rdexfer.scratch import scratch
     from rdexfer.verify import Options
 
+    files = deposit_files(sources)
     with scratch(Path(tempfile.gettempdir())) as work, output.progress_bar("Writing") as progress:
         chosen = Options(tld=tld, schemas=schemas, object_keys=object_keys, scratch=work)
         made = make_bulk_file(files, out, chosen, gurid=gurid, force=force, progress=progress)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from rdexfer.cli import options
-from rdexfer.cli.files import force, print_sources
+from rdexfer.cli.files import files_or_folders, force, print_sources
 from rdexfer.errors import BadDeposit
 
 if TYPE_CHECKING:
@@ -76,9 +76,7 @@ def _check_usage(context: click.Context) -> None:
 
 
 @click.command()
-@click.argument(
-    "sources", metavar="DEPOSIT.xml...", type=click.Path(exists=True, path_type=Path), nargs=-1, required=True
-)
+@files_or_folders
 @click.option("--out", type=options.NEW_FILE, help="Write the zone to this new file.")
 @click.option(
     "--against", type=options.FILE, metavar="ZONEFILE", help="Compare with this real zone, plain or gzipped."

@@ -4,7 +4,7 @@ Each entry gives the step that reports the code, its name, its result code in a 
 severity if that is not "error". `Code` explains the other arguments.
 
 To add a code, give it the next free result code: a number is never changed or reused. Then describe its cause
-and remedy in docs/findings.md, docs/delivery-findings.md or docs/rst.md, according to its step.
+and remedy in explanations.toml, and run `python -m tests.reference` to update docs/findings.md.
 """
 
 from functools import partial

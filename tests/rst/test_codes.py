@@ -8,11 +8,9 @@ import re
 import pytest
 
 from rdexfer.model.codes import all_codes
-from rdexfer.model.findings import Stage
 from rdexfer.rst.cases import CASES, CRITICAL, ICANN_ALIASES
 from tests.rst.deposits import URN, Deposit, failures, numbers, policy, statuses
 from tests.rst.test_sealed import SEALED_FAULTS
-from tests.support import ROOT
 
 XML, CSV, BOTH = ["xml"], ["csv"], ["xml", "csv"]
 WATERMARK = "2024-01-07T00:00:00Z"
@@ -241,13 +239,3 @@ def test_the_cases_and_codes_are_icanns(published):
     assert {case.id: set(case.codes) - OUR_OWN for case in CASES} == theirs
     assert (len(theirs), sum(map(len, theirs.values()))) == (15, 86)
     assert set(re.findall(r"`(RDE_\w+)` \*\*CRITICAL", text)) == set(CRITICAL)
-
-
-def test_the_manual_has_every_code_under_its_case():
-    text = (ROOT / "docs/rst.md").read_text()
-    rows = {}
-    for id, codes in re.findall(r"(?m)^\| (rde-\d\d) \| (`RDE_.*?) \| .+ \|$", text):
-        rows.setdefault(id, set()).update(re.findall(r"RDE_\w+", codes))
-    assert rows == {case.id: set(case.codes) for case in CASES}
-    ours = {code.name for code in all_codes().values() if code.stage is Stage.RST}
-    assert ours | set(ICANN_ALIASES) <= set(re.findall(r"RDE_\w+", text))

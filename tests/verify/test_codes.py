@@ -1,6 +1,4 @@
-"""Every code: one fault gives that code and no other, for the right object, and the manual explains it."""
-
-import re
+"""Every code: one fault gives that code and no other, for the right object."""
 
 import pytest
 
@@ -8,7 +6,6 @@ from rdexfer.model.codes import all_codes
 from rdexfer.model.findings import Stage
 from rdexfer.verify import verify
 from tests.drafts.test_2011 import FAULTS as FAULTS_2011
-from tests.support import ROOT
 from tests.verify import model as m
 from tests.verify.model import EPP_PARAMS, URN, contact, domain, edit, host, nndn, policy, registry, write
 from tests.verify.test_values import VALUE_CODES
@@ -189,10 +186,3 @@ def test_every_code_is_triggered_here_or_in_a_named_place():
     }  # test_reader, test_profile_objects
     elsewhere.add("RDE_UNEXPECTED_IN_THIN_FILE")  # test_bulk_files
     assert {*OBJECTS, *EDITS, *CHAINS, *VALUE_CODES, *elsewhere} == set(CODES)
-
-
-def test_the_manual_has_every_code_with_its_severity_cause_and_remedy():
-    rows = re.findall(
-        r"^\| `(\w+)` \| (\w+)(\*?) \| .+ \| .+ \|$", (ROOT / "docs/findings.md").read_text(), re.M
-    )
-    assert sorted(rows) == sorted((c.name, c.severity, "" if c.adjustable else "*") for c in CODES.values())
