@@ -61,6 +61,7 @@ def operator() -> str:
     """Return the name of the person who runs this command, for the audit trail.
 
     The login uid comes first: `sudo`, `su` and `runuser` leave it alone, and anyone can set SUDO_USER.
+    A command that leaves root for the service's user sets SUDO_USER to root, unless sudo has set it.
     """
     if (uid := _login_uid()) is not None:
         return _user_name(uid)

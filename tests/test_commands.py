@@ -203,14 +203,6 @@ def test_wrong_commands_and_files_exit_2(world):
         assert cause in rdexfer(*arguments, expect=2).err
 
 
-@pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
-def test_root_does_not_write_into_the_service_users_state(world):
-    world.agent.state_dir.mkdir()
-    os.chown(world.agent.state_dir, 65534, 65534)
-    assert "run this as that user" in world.agent.command("status", expect=2).err
-    assert list(world.agent.state_dir.iterdir()) == []
-
-
 def test_a_terminal_gets_a_progress_bar_and_standard_output_stays_clean(world):
     [xml] = world.staged("FULL")
     screen, terminal = pty.openpty()

@@ -179,6 +179,59 @@ def test_errors_name_the_key_and_the_cause(side, old, new, message):
         loading.parse(EXAMPLES[side].replace(old, new, 1), PATH)
 
 
+SHORT = f"""[agent]
+name = '''
+[log]
+'''
+state_dir = "state"
+archive_dir = "archive"
+[depositors."a.b"]
+inbox = "inbox"
+signers = [
+  "{"1" * 40}",  # ] = [
+]
+tlds = ["example"]
+
+[openpgp]
+home = "gnupg"
+key = "{"2" * 40}"
+"""
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+@pytest.mark.parametrize(
+    ("old", "new", "start"),
+    [
+        ("home", "workers = 2\nhome", "line 15: unknown key openpgp.workers; it belongs in [agent]"),
+        (
+            "home",
+            "deadline = 1\nhome",
+            "line 15: unknown key openpgp.deadline; it belongs in [defaults] or [tlds.NAME]",
+        ),
+        ("[agent]", "level = 1\n[agent]", "line 1: unknown key level; it belongs in [log]"),
+        (
+            "state_dir",
+            "spool_days = 1\nstate_dir",
+            "line 5: unknown key agent.spool_days; only a registry has",
+        ),
+        (
+            "[openpgp]",
+            "[destinations.x]\n[openpgp]",
+            "line 14: unknown key destinations; only a registry has",
+        ),
+        ('"example"', '"EXAMPLE"', "line 12: depositors.a.b.tlds.0: write the TLD"),
+        ('inbox = "inbox"', "", "line 7: depositors.a.b.inbox is missing"),
+        ("[openpgp]", "[log]\nlevel = 1\n[openpgp]", "line 15: log.level: Input should be"),
+        ("[agent]", "\nmetrics = { port = 0 }\n[agent]", "line 2: metrics.port: Input should be"),
+        ("[openpgp]", "[tlds.other]\n[openpgp]", "line 14: tlds.other: no depositor"),
+    ],
+)
+def test_errors_give_the_line_and_the_table_that_a_key_belongs_in(old, new, start, newline):
+    with pytest.raises(ConfigError) as raised:
+        loading.parse(SHORT.replace(old, new).replace("\n", newline), PATH)
+    assert str(raised.value).startswith(f"{PATH}: {start}")
+
+
 def test_files_as_windows_saves_them(tmp_path):
     path = tmp_path / "agent.toml"
     path.write_text(

@@ -265,6 +265,7 @@ def move(path: Path, new_path: Path) -> int:
     from rdexfer.config import load_agent
     from rdexfer.service.daemon import sole_instance
 
+    options.require_owner(load_agent(new_path).agent.state_dir)  # not once the old ledger is open
     with (
         agent_context(path, "Moving") as old,
         sole_instance(old.config),

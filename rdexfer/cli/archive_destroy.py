@@ -12,6 +12,7 @@ import click
 
 from rdexfer.cli import options
 from rdexfer.cli.archive import agent_context, tld_argument
+from rdexfer.cli.root_tasks import OutputFile
 from rdexfer.errors import ConfigError
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 @click.option("--reason", type=options.TEXT, required=True, help="For the certificate and the audit trail.")
 @click.option("--yes", is_flag=True, help="Do not ask for the TLD's name.")
 @click.option("--dry-run", is_flag=True, help="Only show what would be destroyed.")
-@click.option("--out", type=options.NEW_FILE, help="Also write the certificate to this file.")
+@click.option("--out", type=options.output_file(), help="Also write the certificate to this file.")
 @click.option(
     "--trust-clock", is_flag=True, help="Measure age by the clock, not by the newest accepted deposit."
 )
@@ -40,17 +41,14 @@ def destroy(
     reason: str,
     yes: bool,
     dry_run: bool,
-    out: Path | None,
+    out: OutputFile | None,
     trust_clock: bool,
     retention_days: int | None,
 ) -> None:
     """Remove every copy of a TLD's deposits for good, and sign a certificate of destruction."""
     from rdexfer.agent import destruction, destruction_plan
     from rdexfer.cli import output
-    from rdexfer.durable import write_bytes
 
-    if out is not None and not out.parent.is_dir():
-        raise ConfigError(f"there is no folder {out.parent} for the certificate")
     request = destruction_plan.DestructionRequest(tld, reason, trust_clock, retention_days)
     with agent_context(path, None, tld) as context:
         plan = destruction_plan.survey(context, tld)
@@ -68,7 +66,7 @@ def destroy(
     record = done.destruction
     output.say(f"{tld} was destroyed on {record.at.date()}; the archive has {record.certificate}")
     if out is not None:
-        write_bytes(out, done.certificate)
+        out.write([done.certificate])
         output.say(f"The certificate is also in {out}")
 
 

@@ -1,11 +1,12 @@
 """audit: export, verify and key."""
 
+import sys
 from pathlib import Path
-from typing import TextIO
 
 import click
 
 from rdexfer.cli import options
+from rdexfer.cli.root_tasks import OutputFile
 from rdexfer.errors import BadDeposit
 
 
@@ -16,10 +17,8 @@ def audit() -> None:
 
 @audit.command()
 @options.config
-@click.option(
-    "--out", type=click.File("w", lazy=True, atomic=True), default="-", help="[default: standard output]"
-)
-def export(path: Path, out: TextIO) -> None:
+@click.option("--out", type=options.output_file(), help="The file to write.  [default: standard output]")
+def export(path: Path, out: OutputFile | None) -> None:
     """Sign a checkpoint, and write the trail up to it as JSON lines."""
     from rdexfer.config import load
     from rdexfer.ledger import audit as trail
@@ -28,8 +27,11 @@ def export(path: Path, out: TextIO) -> None:
     with options.working(load(path)) as context:
         trail.checkpoint(context.ledger, context.config.audit_key_file)
         with context.ledger.read() as db:
-            for line in events.lines(db, through=events.last_number(db, trail.CHECKPOINT)):
-                out.write(line + "\n")
+            lines = events.lines(db, through=events.last_number(db, trail.CHECKPOINT))
+            if out is None or str(out) == "-":
+                sys.stdout.writelines(f"{line}\n" for line in lines)
+            else:
+                out.write(f"{line}\n".encode() for line in lines)
 
 
 @audit.command()

@@ -6,11 +6,14 @@ from typing import BinaryIO
 import click
 
 from rdexfer.cli import options
+from rdexfer.cli.root_tasks import OutputFile
 
 
 @click.command()
 @options.config
-@click.option("--out", type=options.NEW_FILE, required=True, help="The new file to write.")
+@click.option(
+    "--out", type=options.output_file(0o600, overwrite=False), required=True, help="The new file to write."
+)
 @click.option(
     "--to",
     "recipients",
@@ -21,22 +24,18 @@ from rdexfer.cli import options
 @click.option(
     "--key", "key_files", type=options.FILE, multiple=True, help="The public key for --to, the first time."
 )
-def backup(path: Path, out: Path, recipients: tuple[str, ...], key_files: tuple[Path, ...]) -> None:
+def backup(path: Path, out: OutputFile, recipients: tuple[str, ...], key_files: tuple[Path, ...]) -> None:
     """Save the configuration, the keys and the ledger in one tar file."""
     from rdexfer.cli.output import say
-    from rdexfer.config import load
     from rdexfer.provision.backup import back_up
 
-    config = load(path)
-    for folder in config.daemon.state_dir, config.openpgp.home:
-        options.require_owner(folder)
-    manifest = back_up(path, out, recipients, key_files)
+    manifest = back_up(path, out.write, recipients, key_files)
     say(f"Saved {len({file.member for file in manifest.files})} files in {out}.")
     if recipients:
         say(f"It is encrypted to {', '.join(recipients)}.")
     else:
         say("It has the secret keys, and is not encrypted; --to encrypts it.")
-    if config.side == "agent":
+    if manifest.side == "agent":
         say("It does not have the archive, the inboxes or the quarantine. The archive needs its own copy.")
     else:
         say("It does not have the exports, or the deposits that were delivered.")

@@ -35,7 +35,6 @@ def run_registry(path: Path, once: bool, dry_run: bool, as_json: bool) -> int:
     from rdexfer.registry.daemon import Registry
     from rdexfer.service.daemon import Daemon
 
-    options.require_owner(load_registry(path).registry.state_dir)
     return Daemon(Registry(), lambda: load_registry(path), once=once).run()
 
 
@@ -155,7 +154,6 @@ def run_agent(path: Path, once: bool) -> int:
     from rdexfer.config import load_agent
     from rdexfer.service.daemon import Daemon
 
-    options.require_owner(load_agent(path).agent.state_dir)
     return Daemon(Agent(), lambda: load_agent(path), once=once).run()
 
 

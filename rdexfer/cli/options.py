@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,7 +12,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rdexfer.errors import ConfigError
+from rdexfer.cli import installed, service_user
+from rdexfer.cli.root_tasks import OutputFile
+from rdexfer.errors import ConfigError, RdexferError
+from rdexfer.text import printable
 
 if TYPE_CHECKING:
     from rdexfer.context import C, Context
@@ -20,6 +24,14 @@ FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 DEPOSIT_TYPE = click.Choice(["full", "diff", "incr", "thin"], case_sensitive=False)
+# The side of each command or group that serves only one.
+_SIDE_OF = {
+    "registry": "registry",
+    "seal": "registry",
+    "agent": "agent",
+    "archive": "agent",
+    "report": "agent",
+}
 
 
 class _Parsed(click.ParamType):  # type: ignore[type-arg]
@@ -86,6 +98,22 @@ def _one_key_for_each_type(
     return keys
 
 
+def output_file(mode: int = 0o644, *, overwrite: bool = True) -> _Parsed:
+    """Return the type of an option that names a file to write. It is checked before any change of user."""
+
+    def parse(text: str) -> OutputFile:
+        path = Path(text)
+        if os.path.isdir(path):
+            raise ValueError(f"{path} is a directory")
+        if not os.path.isdir(path.parent):
+            raise ValueError(f"there is no folder {path.parent}")
+        if not overwrite and os.path.lexists(path):
+            raise ValueError(f"{path} exists, and this command overwrites nothing; choose another name")
+        return OutputFile(path, mode)
+
+    return _Parsed("file", parse)
+
+
 OBJECT_KEY = _Parsed("key", _object_key)
 DATE = _Parsed("date", _date)
 TLD = _Parsed("tld", _tld)
@@ -93,7 +121,6 @@ TEXT = _Parsed("text", _text)
 FINGERPRINT = _Parsed("fingerprint", _setting("fingerprint"))
 LABEL = _Parsed("name", _setting("label"))
 
-config = click.option("--config", "-c", "path", type=NEW_FILE, required=True, help="The configuration file.")
 json_output = click.option(
     "--json", "as_json", is_flag=True, help="Write one JSON document to standard output."
 )
@@ -121,19 +148,49 @@ first_date = click.option("--from", "first", type=DATE, help="The first watermar
 last_date = click.option("--to", "last", type=DATE, help="The last watermark date.")
 
 
-def require_owner(folder: Path) -> None:
-    """Refuse to run as root in another user's folder.
+def config(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add --config with its default, and run the command as the user who owns that side's state."""
 
-    Files that root made there would lock the daemon out, and that would show only at its next deposit.
-    """
-    if os.geteuid() == 0 and folder.exists() and folder.stat().st_uid != 0:
+    @functools.wraps(command)
+    def run(**_parameters: Any) -> Any:
+        context = click.get_current_context()
+        path = context.params["path"] = context.params["path"] or _default_config(context)
+        service_user.become_owner(_state_folders(path), path)
         try:
-            owner = folder.owner()
-        except KeyError:
-            owner = f"#{folder.stat().st_uid}"
-        raise ConfigError(
-            f"{folder} belongs to {owner}; run this as that user: runuser -u {owner} -- rdexfer ..."
-        )
+            return command(**context.params)
+        except RdexferError as error:
+            error.args = (service_user.with_original_names(str(error)), *error.args[1:])
+            raise
+
+    help = f"The configuration file.  [default: ${installed.VARIABLE}, or the side installed on this host]"
+    return click.option("--config", "-c", "path", type=NEW_FILE, help=help)(run)
+
+
+def _default_config(context: click.Context) -> Path:
+    """Return the configuration for a command without --config, and name it if another might be expected."""
+    while context.parent and context.parent.parent:
+        context = context.parent
+    path, is_one_of_several = installed.default_config(_SIDE_OF.get(context.command.name or ""))
+    if is_one_of_several:
+        click.echo(f"rdexfer: using {printable(str(path))}", err=True)
+    return path
+
+
+def _state_folders(path: Path) -> Iterator[Path]:
+    """Yield the folders of the state and the keys. The file is read only if they are asked for."""
+    from rdexfer.config.loading import load_without_tlds
+
+    try:
+        settings = load_without_tlds(path)
+    except ConfigError:
+        return  # the command reports it
+    yield from (settings.daemon.state_dir, settings.openpgp.home)
+
+
+def require_owner(folder: Path) -> None:
+    """Become the owner of `folder` for good, if this is root and the folder is another user's."""
+    if context := click.get_current_context(silent=True):
+        service_user.become_owner([folder], context.params.get("path"))
 
 
 @contextmanager

@@ -3,10 +3,11 @@
 import difflib
 import tomllib
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
+from rdexfer.config.lines import key_lines, line_of
 from rdexfer.config.sides import AgentConfig, Config, RegistryConfig
 from rdexfer.errors import ConfigError
 from rdexfer.text import printable
@@ -15,6 +16,12 @@ from rdexfer.text import printable
 def load(path: Path) -> Config:
     """Read and check the configuration of either side. Raises `ConfigError`."""
     return parse(read_text(path), path)
+
+
+def load_without_tlds(path: Path) -> Config:
+    """Load the configuration without its TLDs, whose destination may not be there before `trust`."""
+    text = read_text(path)
+    return validated({key: table for key, table in tables(text, path).items() if key != "tlds"}, path, text)
 
 
 def read_text(path: Path) -> str:
@@ -36,19 +43,24 @@ def tables(text: str, path: Path) -> dict[str, Any]:
 
 def parse(text: str, path: Path) -> Config:
     """Return the configuration that `text` would be if it were the file at `path`."""
-    return validated(tables(text, path), path)
+    return validated(tables(text, path), path, text)
 
 
-def validated(document: dict[str, Any], path: Path) -> Config:
-    """Check parsed TOML, and raise one `ConfigError` that lists every problem."""
+def validated(document: dict[str, Any], path: Path, text: str = "") -> Config:
+    """Check parsed TOML, and raise one `ConfigError` that lists every problem, with its line in `text`."""
     if ("registry" in document) == ("agent" in document):
         raise ConfigError(f"{path}: expected exactly one of the tables [registry] and [agent]")
     model: type[Config] = RegistryConfig if "registry" in document else AgentConfig
     try:
         return model.model_validate(document, context={"folder": path.absolute().parent, "credentials": {}})
     except ValidationError as error:
-        problems = (printable(_explain(model, dict(problem))) for problem in error.errors())
-        raise ConfigError("\n".join(f"{path}: {problem}" for problem in problems)) from None
+        lines, messages = key_lines(text), []
+        for problem in error.errors():
+            key, message = _explain(model, dict(problem))
+            line = line_of(key, lines)
+            place = f"{path}: line {line}" if line else str(path)
+            messages.append(f"{place}: {printable(message)}")
+        raise ConfigError("\n".join(messages)) from None
 
 
 def load_registry(path: Path) -> RegistryConfig:
@@ -65,25 +77,47 @@ def load_agent(path: Path) -> AgentConfig:
     return config
 
 
-def _explain(model: type[BaseModel], problem: dict[str, Any]) -> str:
-    """Describe one of pydantic's errors in terms of the file's keys."""
+def _explain(model: type[Config], problem: dict[str, Any]) -> tuple[str, str]:
+    """Return the dotted key that one of pydantic's errors is about, and the error in the file's terms."""
     location = [str(part) for part in problem["loc"] if part != "[key]"]
     key = ".".join(location)
     if problem["type"] == "extra_forbidden":
-        near = difflib.get_close_matches(location[-1], _keys_at(model, location[:-1]), n=1)
-        advice = f"; did you mean {near[0]}?" if near else ""
-        return f"unknown key {key}{advice}"
+        return key, f"unknown key {key}{_advice(model, location)}"
     if problem["type"] == "missing":
-        return f"{key} is missing"
+        return key, f"{key} is missing"
     message = str(problem["msg"]).removeprefix("Value error, ").replace("valid tuple", "list in [brackets]")
-    return f"{key}: {message}" if key else message
+    if key:
+        return key, f"{key}: {message}"
+    return message.partition(" ")[0].removesuffix(":"), message  # a rule across tables starts with its key
 
 
-def _keys_at(model: type[BaseModel], location: list[str]) -> list[str]:
-    """Return the keys of the table at `location`. Every table is a field of the top level."""
-    if not location:
-        return list(model.model_fields)
-    annotation = model.model_fields[location[0]].annotation
+def _advice(model: type[Config], location: list[str]) -> str:
+    """Say which table an unknown key belongs in, or else which key may have been meant."""
+    name = location[-1]
+    known_here = _keys_of(model, location[0]) if len(location) > 1 else list(model.model_fields)
+    near = difflib.get_close_matches(name, known_here, n=1)
+    if headings := _tables_with(model, name):
+        return f"; it belongs in {headings}" + (f", or did you mean {near[0]}?" if near else "")
+    other, owner = (AgentConfig, "an agent") if model is RegistryConfig else (RegistryConfig, "a registry")
+    if len(location) == 1 and name in other.model_fields:
+        return f"; only {owner} has this table"
+    if headings := _tables_with(other, name):
+        return f"; only {owner} has this setting, in {headings}"
+    return f"; did you mean {near[0]}?" if near else ""
+
+
+def _tables_with(model: type[BaseModel], key: str) -> str:
+    """Return the headings of the tables that have `key`, joined by "or"."""
+    return " or ".join(
+        f"[{table}.NAME]" if get_origin(field.annotation) is dict else f"[{table}]"
+        for table, field in model.model_fields.items()
+        if key in _keys_of(model, table)
+    )
+
+
+def _keys_of(model: type[BaseModel], table: str) -> list[str]:
+    """Return the keys of a table. Every table is a field of the top level."""
+    annotation = model.model_fields[table].annotation
     candidates = (annotation, *get_args(annotation))
-    models = (c for c in candidates if isinstance(c, type) and issubclass(c, BaseModel))
-    return [field.alias or key for table in models for key, field in table.model_fields.items()]
+    sections = (c for c in candidates if isinstance(c, type) and issubclass(c, BaseModel))
+    return [field.alias or key for section in sections for key, field in section.model_fields.items()]

@@ -4,8 +4,8 @@ import hashlib
 import os
 import stat
 import tarfile
-from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
 from datetime import datetime
 from itertools import chain
@@ -13,7 +13,7 @@ from pathlib import Path
 
 from rdexfer import clock, stored
 from rdexfer.config import Config, RegistryConfig, loading
-from rdexfer.durable import durable_write, make_dirs, sweep_temporaries
+from rdexfer.durable import make_dirs
 from rdexfer.errors import ConfigError, Retryable
 from rdexfer.files import CHUNK_BYTES
 from rdexfer.ledger import Ledger, SentState, audit, copying, deposits, sent_deposits
@@ -54,18 +54,17 @@ class BackupManifest:
 
 
 def back_up(
-    path: Path, out: Path, recipients: Sequence[str] = (), key_files: Sequence[Path] = ()
+    path: Path,
+    write: Callable[[Iterable[bytes]], None],
+    recipients: Sequence[str] = (),
+    key_files: Sequence[Path] = (),
 ) -> BackupManifest:
-    """Save the side that `path` configures in the new file `out`, encrypted if there are `recipients`.
+    """Pass `write` the backup of the side that `path` configures, encrypted if there are `recipients`.
 
     `key_files` have public keys of recipients, and are imported. The daemon may be running.
     """
     text = loading.read_text(path)
     config = loading.parse(text, path)
-    if os.path.lexists(out):
-        raise ConfigError(f"{out} exists, and backup overwrites nothing; choose another name")
-    if not out.parent.is_dir():
-        raise ConfigError(f"there is no folder {out.parent} to write the backup to")
     at = contents.places(config, text, path)
     manifest = BackupManifest(config.side, clock.now(), path.name)
     make_dirs(config.daemon.state_dir, 0o700)
@@ -79,10 +78,8 @@ def back_up(
         chunks = _tar(wanted, at, manifest)
         if recipients:
             chunks = engine.encrypt(PlainFile(chunks, "backup.tar"), recipients)
-        with suppress(PermissionError):  # the folder may be shared with other users
-            sweep_temporaries(out.parent)
-        with closing(chunks), durable_write(out, 0o600) as file:
-            file.writelines(chunks)
+        with closing(chunks):
+            write(chunks)
     return manifest
 
 

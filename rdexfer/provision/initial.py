@@ -1,6 +1,7 @@
 """Makes a side's folder: keys, a commented configuration, and the card for the other side."""
 
 import os
+import re
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -34,12 +35,14 @@ class Created:
     ssh_keys: tuple[str, ...]  # public lines; the card has the first
 
 
-def init_registry(folder: Path, name: str, tlds: Sequence[str], key_type: KeyType) -> Created:
+def init_registry(
+    folder: Path, name: str, tlds: Sequence[str], key_type: KeyType, *, metrics: bool = False
+) -> Created:
     """Make a registry's keys, configuration and card in `folder`."""
     with _new_side(folder, "registry", name, key_type) as fingerprint:
         make_dirs(folder / "export")
         login_key = generate_ssh_key(folder / IDENTITY_FILE, name)
-        text = "".join(_template("registry"))
+        text = "".join(_template("registry", metrics))
         for tld in tlds:
             text = with_settings(text, ("tlds", tld), {"destinations": [DEFAULT_DESTINATION]})
         public = Card("registry", "", name, login_key, tuple(tlds))
@@ -55,6 +58,7 @@ def init_agent(
     port: int,
     listen: str | None,
     host_key: str | None,
+    metrics: bool = False,
 ) -> Created:
     """Make an agent's keys, configuration and card in `folder`.
 
@@ -63,7 +67,7 @@ def init_agent(
     if host_key is not None:
         ssh_fingerprint(host_key)
     with _new_side(folder, "agent", name, key_type) as fingerprint:
-        text, heading = _template("agent")
+        text, heading = _template("agent", metrics)
         text = with_settings(text, ["agent"], {"name": name})
         host_keys = [host_key] if host_key else []
         if listen is not None:
@@ -84,9 +88,11 @@ def init_agent(
         )
 
 
-def _template(side: str) -> tuple[str, str]:
+def _template(side: str, metrics: bool) -> tuple[str, str]:
     """Return the example configuration's own settings, and the heading of its tables about the other side."""
     head, marker, rest = (resource_dir("config") / f"{side}.toml").read_text().partition("# --- ")
+    if metrics:  # takes the "#" from the table's heading and from its port
+        head = re.sub(r"(?ms)^#(\[metrics\]$.*?^)#(port = \d+)[^\n]*", r"\1\2", head, count=1)
     return head, f"{marker}{rest.splitlines()[0]}\n"
 
 
@@ -121,15 +127,24 @@ def _new_side(
         raise
 
 
+def write_card(settings: OpenPgp, folder: Path, public: Card) -> tuple[Path, Path]:
+    """Write the signed card and the bare public key into `folder`, and return their paths."""
+    engine = open_engine(settings)
+    card_file, key_file = folder / f"{public.side}.card", folder / f"{public.side}.asc"
+    key = engine.keyring.export(settings.key)
+    signed = card.dump(engine, replace(public, openpgp_key=key.decode()))
+    write_bytes(key_file, key)
+    write_bytes(card_file, signed)
+    return card_file, key_file
+
+
 def _finish(folder: Path, public: Card, fingerprint: str, text: str, ssh_keys: Sequence[str]) -> Created:
     """Write the public key, the signed card and, last, the configuration."""
-    engine = open_engine(OpenPgp(home=folder / "gnupg", key=fingerprint))
-    config, card_file, key_file = (folder / f"{public.side}.{suffix}" for suffix in ("toml", "card", "asc"))
+    settings, config = OpenPgp(home=folder / "gnupg", key=fingerprint), folder / f"{public.side}.toml"
     try:
-        key = engine.keyring.export(fingerprint)
-        write_bytes(key_file, key)
-        write_bytes(card_file, card.dump(engine, replace(public, openpgp_key=key.decode())))
+        card_file, key_file = write_card(settings, folder, public)
     finally:
-        engine.keyring.stop_background_processes()  # the daemon starts its own, inside its own sandbox
+        # The daemon starts its own, inside its own sandbox.
+        open_keyring(settings.home).stop_background_processes()
     write_bytes(config, with_settings(text, ["openpgp"], {"key": fingerprint}).encode())
     return Created(config, card_file, key_file, fingerprint, tuple(ssh_keys))

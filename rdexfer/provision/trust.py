@@ -47,19 +47,13 @@ class _Plan:
     remarks: list[str] = field(default_factory=list)  # what the card says, but is not applied
 
 
-def own_settings(path: Path) -> Config:
-    """Load the configuration without its TLDs, whose destination may not be there yet."""
-    document = loading.tables(loading.read_text(path), path)
-    return loading.validated({key: table for key, table in document.items() if key != "tlds"}, path)
-
-
 def trust(path: Path, material: Path, details: Details, confirm: Callable[[Key, Card], None]) -> list[str]:
     """Import the card or key in `material`, and return a description of each step taken.
 
     Each of the `details` is applied or refused. Nothing changes unless `confirm` returns and the
     configuration stays valid. `confirm` gets the card with the TLDs that the depositor will have.
     """
-    config, text = own_settings(path), loading.read_text(path)
+    config, text = loading.load_without_tlds(path), loading.read_text(path)
     card, key = cards.read(material, config.openpgp)
     if card.side == config.side:
         raise ConfigError(f"{material} is the card of another {card.side}; this needs the other side's")
@@ -262,4 +256,4 @@ def _host_line(host: str, port: int, host_key: str) -> str:
 def _own_name(path: Path) -> str | None:
     """Return the name on our card, under which an rdexfer agent knows us."""
     own = path.with_name("registry.card")
-    return cards.read(own, own_settings(path).openpgp)[0].name if own.is_file() else None
+    return cards.read(own, loading.load_without_tlds(path).openpgp)[0].name if own.is_file() else None

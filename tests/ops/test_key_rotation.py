@@ -12,6 +12,7 @@ import pytest
 from rdexfer.config import load
 from rdexfer.demo.pair import set_up
 from rdexfer.ledger import SentState
+from rdexfer.provision import card
 from rdexfer.sample import SampleRegistry
 from tests.service.ledgers import days_ago
 from tests.support import ROOT, need, wait_for
@@ -32,7 +33,8 @@ class Operators:
         keys = {
             f"{s.name.upper()}_KEY": load(s.config).openpgp.key for s in (self.pair.registry, self.pair.agent)
         }
-        script = re.sub(r"registry\.(toml|card|asc)", r"../registry/\g<0>", block) + 'echo "$NEW"'
+        script = re.sub(r"(?m)^(.*?) +# at the (\w+)$", r"export RDEXFER_CONFIG=\2.toml; \1", block)
+        script = re.sub(r"registry\.(toml|card|asc)", r"../registry/\g<0>", script) + 'echo "$NEW"'
         script = script.replace("rdexfer new-key", "rdexfer new-key --algorithm ed25519")  # quicker than RSA
         env = os.environ | keys | variables | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
         done = subprocess.run(["sh", "-ec", script], cwd=self.folder / "agent", env=env, capture_output=True)
@@ -75,7 +77,7 @@ def operators(tmp_path):
 
 def test_every_key_is_rotated_while_deposits_go_on(operators, keys, tmp_path):
     do, registry, agent = operators, operators.pair.registry, operators.pair.agent
-    signing, encryption, login, host, extension = ROTATIONS
+    signing, encryption, login, host, cards, extension = ROTATIONS
     do.follow(EXCHANGE)
     first = do.deposit()
 
@@ -98,6 +100,17 @@ def test_every_key_is_rotated_while_deposits_go_on(operators, keys, tmp_path):
     do.set(agent, "key", new)
     do.set(registry, "recipients", [new])
     assert set(do.deposit().recipients).isdisjoint(first.recipients)
+
+    do.follow(cards)
+    for side, ssh_key, rest in [
+        (registry, "id_new.pub", ("acme", ("example",), None, None)),
+        (agent, "host_new.pub", ("Example Escrow", (), "127.0.0.1", do.pair.sftp_port)),
+    ]:
+        settings = load(side.config).openpgp
+        written, key = card.read(side.config.with_suffix(".card"), settings)
+        assert key.fingerprint == settings.key
+        assert written.ssh_key.split() == (tmp_path / "agent" / ssh_key).read_text().split()[:2]
+        assert (written.name, written.tlds, written.host, written.port) == rest
 
     do.follow(extension)
     assert f"{new} expires on" in rdexfer("check", "--config", registry.config).out
