@@ -94,13 +94,13 @@ def _explain(model: type[Config], problem: dict[str, Any]) -> tuple[str, str]:
 def _advice(model: type[Config], location: list[str]) -> str:
     """Say which table an unknown key belongs in, or else which key may have been meant."""
     name = location[-1]
+    other, owner = (AgentConfig, "an agent") if model is RegistryConfig else (RegistryConfig, "a registry")
+    if len(location) == 1 and name in other.model_fields:
+        return f"; only {owner} has this table"
     known_here = _keys_of(model, location[0]) if len(location) > 1 else list(model.model_fields)
     near = difflib.get_close_matches(name, known_here, n=1)
     if headings := _tables_with(model, name):
         return f"; it belongs in {headings}" + (f", or did you mean {near[0]}?" if near else "")
-    other, owner = (AgentConfig, "an agent") if model is RegistryConfig else (RegistryConfig, "a registry")
-    if len(location) == 1 and name in other.model_fields:
-        return f"; only {owner} has this table"
     if headings := _tables_with(other, name):
         return f"; only {owner} has this setting, in {headings}"
     return f"; did you mean {near[0]}?" if near else ""
