@@ -141,8 +141,8 @@ def _for_patterns(
     """Return a policy's `Rule.requirements` and `Rule.needs_tree`."""
     containers = next((n for n, step in enumerate(scope) if _local(step[1]) not in _CONTAINERS), len(scope))
     below = scope[containers:]
-    if not below:  # it asks for an object in a container
-        asked = {_local(name) for _, name, _ in element}
+    if not below:  # it asks for an object in a container, in a step or in a predicate
+        asked = {_local(each) for _, name, rest in element for each in re.findall(_NAME, name + rest)}
         kinds = profile.kinds.items()
         return (), frozenset(
             tag for tag, kind in kinds if asked & {local_name(tag), local_name(kind.xml_tag)}
@@ -157,6 +157,7 @@ def _for_patterns(
     steps, where = below + element, _ATTRIBUTE_IS.fullmatch(element[-1][2])
     is_plain = (
         first == profile.kinds[first].xml_tag
+        and all(slashes != "//" for slashes, _, _ in below[1:])  # a requirement names every step
         and all(":" in name and not name.startswith("@") for _, name, _ in steps)
         and not any(predicates for _, _, predicates in steps[: -1 if where else None])
     )

@@ -23,10 +23,11 @@ _REGISTRAR_POSTAL_TYPE = Property("postalType", "rdeRegistrar:postalInfo/@type",
 _POSTAL_TYPE_ROWS = {CONTACT.name: "contactPostal", REGISTRAR.name: "postalType"}
 
 # A postalInfo that is not plainly "loc", and has before its end a character outside US-ASCII, a character
-# reference, or a comment or the like that could hide that end.
+# reference, or a comment or the like that could hide that end. The group is that sign. It is optional,
+# so that the search goes on from where it stopped and reads no text twice.
 _MAYBE_NOT_ASCII = re.compile(
     r"""postalInfo\s++(?!type=["']loc["'])(?:[\0-%'-;=-\x7f]++|&(?!#)|<(?![!?]|/(?:[\w.-]++:)?postalInfo))*"""
-    r"(?:[^\0-\x7f]|&#|<[!?])"
+    r"([^\0-\x7f]|&#|<[!?])?"
 )
 
 
@@ -77,7 +78,7 @@ class XmlValueChecks:
             if objects.batch.kind.name == CONTACT.name:
                 texts += filterfalse(str.isascii, objects.sources)
                 texts += [source for source in objects.sources if "#" in source]
-        return any(map(_MAYBE_NOT_ASCII.search, texts))
+        return any(any(_MAYBE_NOT_ASCII.findall(text)) for text in texts)
 
     def check(self, batches: Mapping[str, ObjectBatch], findings: Findings) -> None:
         """Add the findings for the objects of one fragment."""

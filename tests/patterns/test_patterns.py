@@ -54,6 +54,8 @@ def test_an_odd_object_leaves_its_neighbours_recognised_and_in_order():
         (DOMAINS, "rdeDomain:unknown", 3, 2),
         (DOMAINS + "[rdeDomain:uName]", "rdeDomain:upDate", 3, 1),
         ("//rdeDomain:status", "@lang", 0, 2),
+        ("//rdeDomain:domain//domain:hostAttr", "domain:hostAddr", 3, 1),
+        ("/rde:deposit", "rde:contents[rdeHost:host]", 4, 0),
         ("//rde:deposit/rde:contents", "rdeHost:host", 4, 0),
     ],
 )
@@ -80,6 +82,14 @@ def test_a_long_object_that_nearly_matches_is_given_up(repeated):
     fast.results(deposit(OBJECTS))
     plan = fast.verifier._objects._plans["{urn:ietf:params:xml:ns:rdeDomain-1.0}domain"]
     assert plan.pattern.split(nearly) == [nearly]
+
+
+def test_many_postal_addresses_without_an_end_tag_are_searched_once():
+    """With time that grew with the square of their number, this would take minutes."""
+    repeated = '<rdeContact:postalInfo type="int"/>' * 50_000
+    contact = OBJECTS[3].replace("<rdeContact:email>", repeated + "<rdeContact:email>")
+    result = Readers(True).verifier.read(fragment(deposit([contact])))
+    assert "RDE_SCHEMA_VALIDATION_ERROR" in {finding.code for finding in result.findings}
 
 
 def test_a_whole_verification_reports_the_same_with_and_without_patterns(tmp_path, monkeypatch):

@@ -6,6 +6,7 @@ settled by the next tag, and every repeat and value is atomic. Groups are repeat
 """
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import permutations
 
@@ -161,21 +162,24 @@ class _Compiler:
                 return self._occurrences(particle, particle.term, parent, scope)
             if particle.term is None:
                 raise NotRegular
-            return _repeated(self._group(particle.term, parent, scope), particle)
+            group = _repeated(self._group(particle.term, parent, scope), particle)
+            # A group may have several ways to be empty, which a failure later on must not try in turn.
+            return group if group.groups else _Expression(f"(?>{group.text})")
         except NotRegular:
             if particle.min:
                 raise
             return _EMPTY  # an object that has it is not recognised
 
     def _group(self, group: ModelGroup, parent: PathNode, scope: Scope) -> _Expression:
-        members = []
+        if not group.is_choice:
+            return sum((self._particle(member, parent, scope) for member in group.members), _EMPTY)
+        choices = []
         for member in group.members:
-            try:
-                members.append(self._particle(member, parent, scope))
-            except NotRegular:
-                if not group.is_choice:
-                    raise
-        return _one_of(members) if group.is_choice else sum(members, _EMPTY)
+            with suppress(NotRegular):
+                choices.append(self._particle(replace(member, min=max(member.min, 1)), parent, scope))
+        if any(member.min == 0 for member in group.members):
+            choices.append(_EMPTY)  # last, or it would hide the others
+        return _one_of(choices)
 
     def _occurrences(
         self, particle: Particle, model: ElementModel, parent: PathNode, scope: Scope

@@ -8,10 +8,12 @@ from rdexfer.model.csv_definitions import boolean
 from rdexfer.model.namespaces import tag
 from rdexfer.reader.schemas import SchemaSet, SimpleType, derivation_of, resolve_name
 
-MAX_DEPTH = 8  # of nested elements, which also ends a recursive type
+MAX_DEPTH = 8  # of nested elements
 _GROUPS = (tag("xs:sequence"), tag("xs:choice"))
 _TYPES = (tag("xs:simpleType"), tag("xs:complexType"))
 _ANNOTATION, _ATTRIBUTE, _ELEMENT = tag("xs:annotation"), tag("xs:attribute"), tag("xs:element")
+
+_Types = tuple[str | etree._Element, ...]  # as `SchemaSet.type_of` gives them
 
 
 class NotRegular(Exception):
@@ -66,19 +68,22 @@ class Requirement:
 
 def element_model(schemas: SchemaSet, name: str) -> ElementModel:
     """Return the model of the global element `name`. Raises `NotRegular`."""
-    return _element(schemas, schemas.declaration(name), 0)
+    return _element(schemas, schemas.declaration(name), ())
 
 
-def _element(schemas: SchemaSet, declaration: etree._Element | None, depth: int) -> ElementModel:
+def _element(schemas: SchemaSet, declaration: etree._Element | None, around: _Types) -> ElementModel:
+    """Return the model of an element. `around` has the types of the elements that it is in."""
     if declaration is not None and declaration.get("ref"):
         declaration = schemas.declaration(resolve_name(declaration, "ref"))
-    if declaration is None or depth > MAX_DEPTH:
+    if declaration is None or len(around) > MAX_DEPTH:
         raise NotRegular
     has_constraints = any(child.tag not in (*_TYPES, _ANNOTATION) for child in declaration)
     if has_constraints or boolean(declaration.get("abstract")) or declaration.get("fixed") is not None:
         raise NotRegular
     name, type = _tag_of(declaration), schemas.type_of(declaration)
     if name in schemas.format.auth_info:  # the verifier reports it
+        raise NotRegular
+    if type in around:  # it is recursive
         raise NotRegular
     if isinstance(type, str) and type in ("", tag("xs:anyType")):
         return ElementModel(name)  # anything is valid in it, so nothing is too
@@ -92,12 +97,20 @@ def _element(schemas: SchemaSet, declaration: etree._Element | None, depth: int)
         for part in _parts(definition, is_oldest=definition is lineage[-1], has_text=text is not None):
             if part.tag == _ATTRIBUTE:
                 attributes += _attribute(schemas, part)
-            else:
-                members.append(_particle(schemas, part, depth))
-    if text is None and not lineage:
-        raise NotRegular
+            elif not _is_empty(particle := _particle(schemas, part, (*around, type))):
+                members.append(particle)
+    if text is None and (not lineage or lineage[-1].tag == tag("xs:simpleType")):
+        raise NotRegular  # it has text of a type that is not known here, such as xs:ID
     children = Particle(ModelGroup(False, tuple(members))) if members else None
     return ElementModel(name, tuple(attributes), text, children)
+
+
+def _is_empty(particle: Particle) -> bool:
+    """Return whether a type's group makes its content empty, in which even a space is not valid."""
+    group = particle.term
+    if isinstance(group, ModelGroup) and not group.members:
+        return not (group.is_choice and particle.min)
+    return particle.max == 0
 
 
 def _tag_of(declaration: etree._Element) -> str:
@@ -137,16 +150,19 @@ def _attribute(schemas: SchemaSet, declaration: etree._Element) -> list[Attribut
     return []
 
 
-def _particle(schemas: SchemaSet, definition: etree._Element, depth: int) -> Particle:
+def _particle(schemas: SchemaSet, definition: etree._Element, around: _Types) -> Particle:
     most = definition.get("maxOccurs", "1").strip()
     occurs = int(definition.get("minOccurs", "1")), None if most == "unbounded" else int(most)
     term: ElementModel | ModelGroup | None = None
     if definition.tag in _GROUPS:
-        members = (_particle(schemas, each, depth) for each in definition if each.tag != _ANNOTATION)
-        term = ModelGroup(definition.tag == tag("xs:choice"), tuple(members))
+        members = (_particle(schemas, each, around) for each in definition if each.tag != _ANNOTATION)
+        # A member that may never occur is no member, so it does not let a choice be empty.
+        term = ModelGroup(
+            definition.tag == tag("xs:choice"), tuple(each for each in members if each.max != 0)
+        )
     elif definition.tag == _ELEMENT:
         try:
-            term = _element(schemas, definition, depth + 1)
+            term = _element(schemas, definition, around)
         except NotRegular:
             term = None
     return Particle(None if occurs[1] == 0 else term, *occurs)
