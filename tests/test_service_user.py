@@ -158,6 +158,15 @@ def test_a_backup_reaches_roots_home_with_the_credentials_or_not_at_all(host):
     assert set(host.home.iterdir()) == before
 
 
+def test_root_does_not_follow_a_link_in_the_services_folder(host):
+    (host.agent / "link").symlink_to(host.home)
+    (host.home / "private").touch()
+    assert "cannot read" in host.run("trust", host.agent / "link/private", expect=2)
+    assert "Permission denied" in host.run("new-key", "--out", host.agent / "link/planted", expect=3)
+    assert not (host.home / "planted").exists()
+    (host.agent / "link").unlink()
+
+
 @pytest.mark.parametrize("is_installed", [True, False])
 def test_the_configured_program_never_runs_as_root(host, is_installed):
     ids = host.agent / f"ids-{is_installed}"

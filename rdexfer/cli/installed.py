@@ -25,9 +25,13 @@ def config_of(side: str) -> Path:
 def side_holding(path: Path) -> str | None:
     """Return the side whose standard folder has `path`, if there is one."""
     # The service can put a link in its folder, so the path counts as written and as resolved.
-    for place in Path(os.path.abspath(path)), Path(os.path.realpath(path.parent), path.name), path.resolve():
+    for place in (
+        os.path.abspath(path),
+        Path(os.path.realpath(path.parent), path.name),
+        os.path.realpath(path),
+    ):
         for side in SIDES:
-            if place.is_relative_to(folder_of(side)):
+            if Path(place).is_relative_to(folder_of(side)):
                 return side
     return None
 

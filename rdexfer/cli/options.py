@@ -155,7 +155,7 @@ def config(command: Callable[..., Any]) -> Callable[..., Any]:
     def run(**_parameters: Any) -> Any:
         context = click.get_current_context()
         path = context.params["path"] = context.params["path"] or _default_config(context)
-        service_user.become_owner(_state_folders(path), path)
+        become_side_owner(path)
         try:
             return command(**context.params)
         except RdexferError as error:
@@ -174,6 +174,11 @@ def _default_config(context: click.Context) -> Path:
     if is_one_of_several:
         click.echo(f"rdexfer: using {printable(str(path))}", err=True)
     return path
+
+
+def become_side_owner(path: Path) -> None:
+    """Become the owner of the state that `path` configures, if this is root. Call it before `load`."""
+    service_user.become_owner(_state_folders(path), path)
 
 
 def _state_folders(path: Path) -> Iterator[Path]:

@@ -20,6 +20,11 @@ if TYPE_CHECKING:
     from multiprocessing.connection import Connection
 
 
+def can_redirect(uid: int, path: Path) -> bool:
+    """Tell whether `uid` owns a part of the absolute `path`, and so could point it at root's files."""
+    return any(os.path.lexists(part) and part.lstat().st_uid == uid for part in (path, *path.parents))
+
+
 class RootTask:
     """A task that consumes a stream of bytes, in this process or in a child that has stayed root."""
 
@@ -89,7 +94,8 @@ class OutputFile(RootTask):
     def write(self, chunks: Iterable[bytes]) -> None:
         """Write the file so that it appears whole, or not at all."""
         folder = self._path.parent
-        if os.access(folder, os.R_OK | os.W_OK | os.X_OK) and not self._belongs_to_another():
+        is_writable = os.access(folder, os.R_OK | os.W_OK | os.X_OK) and not self._belongs_to_another()
+        if is_writable or can_redirect(os.geteuid(), folder):
             self._perform(chunks)
         else:
             self._perform_as_root(chunks)

@@ -16,7 +16,7 @@ from typing import Any
 import click
 
 from rdexfer.cli import installed
-from rdexfer.cli.root_tasks import RootTask
+from rdexfer.cli.root_tasks import RootTask, can_redirect
 from rdexfer.errors import ConfigError
 
 # The parameters that name cards and public keys. These files are small, so they can be copied.
@@ -72,7 +72,8 @@ def _become(user: pwd.struct_passwd, side: str | None, context: click.Context) -
             cleanup.enter_context(value.keeping_root())
         elif paths := _paths(value):
             parameters[name] = _like(value, [path.absolute() for path in paths])
-    keys = {path: _read(path) for name in _KEY_PARAMETERS for path in _paths(parameters.get(name))}
+    key_files = [path for name in _KEY_PARAMETERS for path in _paths(parameters.get(name))]
+    keys = {path: _read(path) for path in key_files if not can_redirect(user.pw_uid, path)}
     credentials = {path.name: _read(path) for path in _credential_files(side)}
 
     _change_user(user)
