@@ -8,7 +8,7 @@ import click
 GROUPS = {
     "Trying it out": ("demo", "sample"),
     "Anyone with deposit files": ("verify", "explain", "rebuild", "compare", "zone", "thin"),
-    "Setting up either side": ("init", "trust", "new-key", "check", "backup", "recover"),
+    "Setting up either side": ("init", "trust", "new-key", "card", "check", "backup", "recover"),
     "The registry": ("registry", "seal"),
     "The escrow agent": ("agent", "archive", "open", "report"),
     "Running either side": ("status", "dismiss", "reload", "audit"),
@@ -20,13 +20,13 @@ EXAMPLES: dict[str, dict[str, str]] = {
         "Watch both sides work on this machine": "demo",
         "Check a deposit": "verify example_2024-01-07_full.xml",
         "Look up a finding": "explain RDE_OBJECT_COUNT_MISMATCH",
-        "See what needs attention": "status -c agent.toml",
+        "See what needs attention": "status",
         "Show a command's options and examples": "archive restore --help",
     },
     "sample": {"Write a FULL and six DIFFs": "sample example --days 7 --out export"},
     "verify": {
         "Check a FULL and its DIFFs as one chain": "verify export/*.xml",
-        "Check a sealed deposit": "verify example_2024-01-07_full_S1_R0.ryde -c agent.toml",
+        "Check a sealed deposit": "verify example_2024-01-07_full_S1_R0.ryde",
         "Rehearse ICANN's acceptance tests": "verify full.xml --profile icann-rst",
     },
     "explain": {"By name": "explain chain_broken", "By the result code in a notice to ICANN": "explain 4026"},
@@ -44,28 +44,26 @@ EXAMPLES: dict[str, dict[str, str]] = {
     "init agent": {
         "Use the built-in SFTP server": "init agent my-agent --listen 0.0.0.0 --host escrow.example"
     },
-    "trust": {"At the registry, import the agent's card": "trust agent.card -c registry.toml"},
-    "check": {"Check the keys, folders and servers": "check -c registry.toml"},
-    "backup": {"Encrypt a backup to a key": "backup -c agent.toml --to FINGERPRINT --out backup.tar.gpg"},
-    "seal": {"Seal a deposit by hand": "seal full.xml -c registry.toml --out sealed"},
-    "open": {"Unpack a deposit": "open example_2024-01-07_full_S1_R0.ryde -c agent.toml --out opened"},
+    "trust": {"At the registry, import the agent's card": "trust agent.card"},
+    "check": {"Check the keys, folders and servers": "check"},
+    "backup": {"Encrypt a backup to a key": "backup --to FINGERPRINT --out backup.tar.gpg"},
+    "seal": {"Seal a deposit by hand": "seal full.xml --out sealed"},
+    "open": {"Unpack a deposit": "open example_2024-01-07_full_S1_R0.ryde --out opened"},
     "registry run": {
-        "List what would be sent": "registry run -c registry.toml --dry-run",
-        "Send what is due, and exit": "registry run -c registry.toml --once",
+        "List what would be sent": "registry run --dry-run",
+        "Send what is due, and exit": "registry run --once",
     },
-    "registry resend": {"Send one day again": "registry resend example 2024-01-07 -c registry.toml"},
-    "agent run": {"Receive what has arrived, and exit": "agent run -c agent.toml --once"},
+    "registry resend": {"Send one day again": "registry resend example 2024-01-07"},
+    "agent run": {"Receive what has arrived, and exit": "agent run --once"},
     "archive restore": {
-        "Restore a TLD as of a day": "archive restore example --at 2024-01-09 --out restored -c agent.toml"
+        "Restore a TLD as of a day": "archive restore example --at 2024-01-09 --out restored"
     },
-    "archive scrub": {"Also verify signatures and decrypt": "archive scrub --deep -c agent.toml"},
-    "archive release": {
-        "Release a TLD": "archive release example --beneficiary FINGERPRINT --out release -c agent.toml"
-    },
-    "report": {"Write one month": "report --depositor example --month 2024-01 --out jan.html -c agent.toml"},
+    "archive scrub": {"Also verify signatures and decrypt": "archive scrub --deep"},
+    "archive release": {"Release a TLD": "archive release example --beneficiary FINGERPRINT --out release"},
+    "report": {"Write one month": "report --depositor example --month 2024-01 --out jan.html"},
     "status": {
-        "Show one TLD's last 30 days": "status -c agent.toml --tld example --days 30",
-        "Run as a Nagios or Icinga check": "status -c agent.toml --nagios",
+        "Show one TLD's last 30 days": "status --tld example --days 30",
+        "Run as a Nagios or Icinga check": "status --nagios",
     },
 }
 

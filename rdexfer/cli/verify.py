@@ -36,9 +36,15 @@ def _list_option(name: str, help: str) -> Callable[[Callable[..., int]], Callabl
     help="icann-rst adds ICANN's acceptance tests, which take the options below.",
 )
 @click.option(
-    "--data-model", type=click.Choice(["minimum", "per-registrar", "maximum"]), help="[default: inferred]"
+    "--data-model",
+    type=click.Choice(["minimum", "per-registrar", "maximum"]),
+    help="Which domains have contacts, for icann-rst.  [default: inferred]",
 )
-@click.option("--host-model", type=click.Choice(["objects", "attributes"]), help="[default: inferred]")
+@click.option(
+    "--host-model",
+    type=click.Choice(["objects", "attributes"]),
+    help="How name servers are given, for icann-rst.  [default: inferred]",
+)
 @_list_option("repository-ids", "IANA's EPP repository ids.")
 @_list_option("registrar-ids", "IANA's registrar ids.")
 @_list_option("epp-extensions", "The URIs of the registered EPP extensions.")
@@ -65,10 +71,9 @@ def verify(
     if path:
         from rdexfer.config import load
 
-        config = load(path)
         if verify_files.sealed_among(files):
-            options.require_owner(config.openpgp.home)
-            options.require_owner(config.daemon.state_dir)
+            options.become_side_owner(path)
+        config = load(path)
     chosen = verify_files.options_from(config, files, tld)
     chosen = replace(
         chosen,

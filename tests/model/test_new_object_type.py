@@ -1,4 +1,4 @@
-"""Adds an object type to a copy of the project, in the way that docs/design.md describes."""
+"""Adds an object type to a copy of the project, in the way that CONTRIBUTING.md describes."""
 
 import json
 import os
