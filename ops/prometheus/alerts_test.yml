@@ -1,5 +1,6 @@
 # promtool test rules alerts_test.yml
 # An entry without exp_alerts says that the alert is quiet. The agent has two nodes, and must alert once.
+# "runbook_url" is empty in the tests that have no daemon which is up.
 rule_files: [alerts.yml]
 evaluation_interval: 1m
 tests:
@@ -17,6 +18,7 @@ tests:
             exp_annotations:
               summary: example to escrow has no good deposit, and under six hours to its deadline
               runbook: docs/runbook.md#rdexferdeadlinenear
+              runbook_url: ''
       - {eval_time: 125m, alertname: RdexferDeadlineNear}
 
   - name: a deadline that has passed is not near
@@ -48,6 +50,7 @@ tests:
             exp_annotations:
               summary: example has no good FULL, and under six hours to its deadline
               runbook: docs/runbook.md#rdexferfulldeadlinenear
+              runbook_url: ''
       - {eval_time: 125m, alertname: RdexferFullDeadlineNear}
 
   - name: the deposit deadline passes at 10 min, and is met at 20
@@ -66,6 +69,7 @@ tests:
             exp_annotations:
               summary: example has missed a deposit
               runbook: docs/runbook.md#rdexferdepositmissed
+              runbook_url: ''
       - {eval_time: 25m, alertname: RdexferDepositMissed}
 
   - name: the full deadline passes at 10 min, and is met at 20
@@ -84,6 +88,7 @@ tests:
             exp_annotations:
               summary: example has missed a FULL
               runbook: docs/runbook.md#rdexferfullmissed
+              runbook_url: ''
       - {eval_time: 25m, alertname: RdexferFullMissed}
 
   - name: the thin file's deadline passes at 10 min, and is met at 20
@@ -100,6 +105,7 @@ tests:
             exp_annotations:
               summary: example to icann has missed its weekly thin file
               runbook: docs/runbook.md#rdexferthinfilemissed
+              runbook_url: ''
       - {eval_time: 25m, alertname: RdexferThinFileMissed}
 
   - name: the receipt deadline passes at 10 min, and is met at 20
@@ -116,6 +122,7 @@ tests:
             exp_annotations:
               summary: A deposit of example to escrow has no verdict yet
               runbook: docs/runbook.md#rdexferreceiptoverdue
+              runbook_url: ''
       - {eval_time: 25m, alertname: RdexferReceiptOverdue}
 
   - name: nothing is due
@@ -142,6 +149,7 @@ tests:
             exp_annotations:
               summary: An export of example to escrow failed verification and is held back
               runbook: docs/runbook.md#rdexferexportinvalid
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferExportInvalid}
 
   - name: a deposit is rejected, and then made good
@@ -160,6 +168,7 @@ tests:
             exp_annotations:
               summary: A deposit of example is rejected
               runbook: docs/runbook.md#rdexferdepositrejected
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferDepositRejected}
 
   - name: a deposit is held, and then made good
@@ -179,6 +188,7 @@ tests:
             exp_annotations:
               summary: A deposit of example waits for its base
               runbook: docs/runbook.md#rdexferchaingap
+              runbook_url: ''
       - {eval_time: 80m, alertname: RdexferChainGap}
 
   - name: an incident of kind export opens and closes
@@ -195,6 +205,7 @@ tests:
             exp_annotations:
               summary: A file in the export folder cannot become a deposit
               runbook: docs/runbook.md#rdexferexportunusable
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferExportUnusable}
 
   - name: an incident of kind upload opens and closes
@@ -212,6 +223,7 @@ tests:
             exp_annotations:
               summary: Uploads keep failing for example
               runbook: docs/runbook.md#rdexferuploadfailing
+              runbook_url: ''
       - {eval_time: 35m, alertname: RdexferUploadFailing}
 
   - name: an incident of kind incomplete opens and closes
@@ -228,8 +240,9 @@ tests:
         exp_alerts:
           - exp_labels: {job: rdexfer-agent, tld: example, kind: incomplete, severity: warning}
             exp_annotations:
-              summary: An upload for example lacks a piece or a signature
+              summary: An upload for example is missing a piece or a signature
               runbook: docs/runbook.md#rdexferuploadincomplete
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferUploadIncomplete}
 
   - name: an incident of kind refused opens and closes
@@ -248,6 +261,7 @@ tests:
             exp_annotations:
               summary: An upload for example is unauthenticated, misnamed or not permitted
               runbook: docs/runbook.md#rdexferuploadrefused
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferUploadRefused}
 
   - name: an incident of kind conflict opens and closes
@@ -266,6 +280,7 @@ tests:
             exp_annotations:
               summary: An upload for example has other contents under a revision that is taken
               runbook: docs/runbook.md#rdexferuploadconflict
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferUploadConflict}
 
   - name: a TLD nears the release conditions, and puts its failures right
@@ -284,6 +299,7 @@ tests:
             exp_annotations:
               summary: example nears the conditions for a release of its deposits
               runbook: docs/runbook.md#rdexferreleasenear
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferReleaseNear}
 
   - name: the domains of a TLD fall, and come back
@@ -302,6 +318,7 @@ tests:
             exp_annotations:
               summary: example has far fewer domains than in an earlier deposit
               runbook: docs/runbook.md#rdexferdomainsfell
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferDomainsFell}
 
   - name: an incident of kind icann opens and closes
@@ -321,6 +338,7 @@ tests:
             exp_annotations:
               summary: Reporting to ICANN keeps failing for example
               runbook: docs/runbook.md#rdexfericannfailing
+              runbook_url: ''
       - {eval_time: 50m, alertname: RdexferIcannFailing}
 
   - name: an incident of kind mail opens and closes
@@ -340,6 +358,7 @@ tests:
             exp_annotations:
               summary: Mail to a depositor keeps failing for example
               runbook: docs/runbook.md#rdexfermailfailing
+              runbook_url: ''
       - {eval_time: 50m, alertname: RdexferMailFailing}
 
   - name: an incident of kind scrub opens and closes
@@ -358,6 +377,7 @@ tests:
             exp_annotations:
               summary: An archived deposit for example is damaged or cannot be opened
               runbook: docs/runbook.md#rdexferscrubfailed
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferScrubFailed}
 
   - name: an incident of kind process opens and closes
@@ -377,6 +397,7 @@ tests:
             exp_annotations:
               summary: The process step keeps failing for example
               runbook: docs/runbook.md#rdexferworkfailing
+              runbook_url: ''
       - {eval_time: 35m, alertname: RdexferWorkFailing}
 
   - name: an incident of kind scan opens and closes
@@ -394,6 +415,7 @@ tests:
             exp_annotations:
               summary: The scan step keeps failing
               runbook: docs/runbook.md#rdexferworkfailing
+              runbook_url: ''
       - {eval_time: 35m, alertname: RdexferWorkFailing}
 
   - name: an incident of kind receipt opens and closes
@@ -411,6 +433,7 @@ tests:
             exp_annotations:
               summary: The receipt step keeps failing
               runbook: docs/runbook.md#rdexferworkfailing
+              runbook_url: ''
       - {eval_time: 35m, alertname: RdexferWorkFailing}
 
   - name: an incident of kind upkeep opens and closes
@@ -428,6 +451,7 @@ tests:
             exp_annotations:
               summary: The upkeep step keeps failing
               runbook: docs/runbook.md#rdexferworkfailing
+              runbook_url: ''
       - {eval_time: 35m, alertname: RdexferWorkFailing}
 
   - name: a key comes within 30 days of its end, and is extended
@@ -446,6 +470,7 @@ tests:
             exp_annotations:
               summary: The signing key of acme expires within 30 days
               runbook: docs/runbook.md#rdexferkeyexpiring
+              runbook_url: ''
       - {eval_time: 25m, alertname: RdexferKeyExpiring}
 
   - name: one node lacks a key for a while
@@ -465,6 +490,7 @@ tests:
             exp_annotations:
               summary: The signing key of acme is expired, revoked or absent
               runbook: docs/runbook.md#rdexferkeyunusable
+              runbook_url: ''
       - {eval_time: 25m, alertname: RdexferKeyUnusable}
 
   - name: a disk fills, and room is made
@@ -484,6 +510,7 @@ tests:
             exp_annotations:
               summary: Under 10% is free for /srv on a
               runbook: docs/runbook.md#rdexferdisklow
+              runbook_url: ''
       - {eval_time: 35m, alertname: RdexferDiskLow}
 
   - name: rdexfer_ledger_up is 0 on one node of two
@@ -503,6 +530,7 @@ tests:
             exp_annotations:
               summary: a cannot read its ledger
               runbook: docs/runbook.md#rdexferledgerunreachable
+              runbook_url: ''
       - {eval_time: 25m, alertname: RdexferLedgerUnreachable}
 
   - name: rdexfer_healthy is 0 on one node of two
@@ -522,6 +550,7 @@ tests:
             exp_annotations:
               summary: a answers, but its work is hung
               runbook: docs/runbook.md#rdexferhung
+              runbook_url: ''
       - {eval_time: 25m, alertname: RdexferHung}
 
   - name: up is 0 on one node of two
@@ -540,7 +569,9 @@ tests:
           - exp_labels: {job: rdexfer-agent, instance: a, severity: critical}
             exp_annotations:
               summary: a does not answer
+              description: 'On that host, run `systemctl status` for the rdexfer unit and read its journal. After exit status 2, correct the configuration until `rdexfer check` passes, and start the unit. If it is running, compare [metrics] with the scrape target.'
               runbook: docs/runbook.md#rdexferdown
+              runbook_url: http://b/docs/runbook.md#rdexferdown
       - {eval_time: 25m, alertname: RdexferDown}
 
   - name: one side drops out of the scrape config
@@ -558,7 +589,9 @@ tests:
           - exp_labels: {job: rdexfer-agent, severity: critical}
             exp_annotations:
               summary: Prometheus has no target for rdexfer-agent
+              description: 'Restore the scrape job from the scrape.yml that comes with rdexfer. If you removed the job on purpose, this alert ends after a day.'
               runbook: docs/runbook.md#rdexferabsent
+              runbook_url: http://a/docs/runbook.md#rdexferabsent
       - {eval_time: 35m, alertname: RdexferAbsent}
 
   - name: nothing is scraped at first
@@ -573,7 +606,9 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: Prometheus has no target for rdexfer
+              description: 'Restore the scrape job from the scrape.yml that comes with rdexfer. If you removed the job on purpose, this alert ends after a day.'
               runbook: docs/runbook.md#rdexferabsent
+              runbook_url: ''
       - {eval_time: 25m, alertname: RdexferAbsent}
 
   - name: an incident of kind undecryptable opens and closes
@@ -592,6 +627,7 @@ tests:
             exp_annotations:
               summary: An upload for example is encrypted to a key that the agent does not have
               runbook: docs/runbook.md#rdexferuploadundecryptable
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferUploadUndecryptable}
 
   - name: an incident of kind clock opens and closes
@@ -610,6 +646,7 @@ tests:
             exp_annotations:
               summary: An upload for example waits because the clocks disagree
               runbook: docs/runbook.md#rdexferclockdisagrees
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferClockDisagrees}
 
   - name: an incident of kind store opens and closes
@@ -628,6 +665,7 @@ tests:
             exp_annotations:
               summary: A store of the archive is missing, or is not the one that the ledger knows
               runbook: docs/runbook.md#rdexferstoremissing
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferStoreMissing}
 
   - name: an incident of kind ledger opens and closes
@@ -646,6 +684,7 @@ tests:
             exp_annotations:
               summary: The ledger was behind the archive for example
               runbook: docs/runbook.md#rdexferledgerbehind
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferLedgerBehind}
 
   - name: an incident of kind drill opens and closes
@@ -664,6 +703,7 @@ tests:
             exp_annotations:
               summary: A restore drill failed for example
               runbook: docs/runbook.md#rdexferdrillfailed
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferDrillFailed}
 
   - name: an incident of kind node opens and closes
@@ -682,6 +722,7 @@ tests:
             exp_annotations:
               summary: A node has stopped working while it held a lock
               runbook: docs/runbook.md#rdexfernodestuck
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferNodeStuck}
 
   - name: an incident of kind reload opens and closes
@@ -700,6 +741,7 @@ tests:
             exp_annotations:
               summary: A reload was refused, so the old configuration is in force
               runbook: docs/runbook.md#rdexferreloadfailed
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferReloadFailed}
 
   - name: a good deposit is dated in the future, and is dismissed
@@ -718,6 +760,7 @@ tests:
             exp_annotations:
               summary: A good deposit of example is dated in the future
               runbook: docs/runbook.md#rdexferdepositinfuture
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferDepositInFuture}
 
   - name: a deposit stands on earlier rules until a FULL comes
@@ -736,6 +779,7 @@ tests:
             exp_annotations:
               summary: The newest chain of example has a deposit that would not be accepted today
               runbook: docs/runbook.md#rdexferacceptedunderearlierrules
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferAcceptedUnderEarlierRules}
 
   - name: a drill is due at 5 min, and succeeds at 15 min
@@ -754,6 +798,7 @@ tests:
             exp_annotations:
               summary: No restore drill of example has succeeded in time
               runbook: docs/runbook.md#rdexferdrilloverdue
+              runbook_url: ''
       - {eval_time: 20m, alertname: RdexferDrillOverdue}
 
   - name: the stores go unchecked, and are checked again
@@ -772,4 +817,22 @@ tests:
             exp_annotations:
               summary: No daemon has looked at the stores for two hours
               runbook: docs/runbook.md#rdexferstoresunchecked
+              runbook_url: ''
       - {eval_time: 30m, alertname: RdexferStoresUnchecked}
+
+  - name: an alert without an instance links to a daemon that is up, from its first evaluation
+    interval: 1m
+    input_series:
+      - {series: 'up{job="rdexfer-agent", instance="a:9452"}', values: 0x5}
+      - {series: 'up{job="rdexfer-agent", instance="[::1]:9452"}', values: 1x5}
+      - {series: 'up{job="node", instance="c:9100"}', values: 1x5}
+      - {series: 'rdexfer_incidents{job="rdexfer-agent", instance="[::1]:9452", kind="node"}', values: 1x5}
+    alert_rule_test:
+      - eval_time: 0m
+        alertname: RdexferNodeStuck
+        exp_alerts:
+          - exp_labels: {job: rdexfer-agent, kind: node, severity: critical}
+            exp_annotations:
+              summary: A node has stopped working while it held a lock
+              runbook: docs/runbook.md#rdexfernodestuck
+              runbook_url: http://[::1]:9452/docs/runbook.md#rdexfernodestuck

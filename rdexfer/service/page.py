@@ -14,6 +14,7 @@ from rdexfer.config import Config
 from rdexfer.context import Context
 from rdexfer.ledger import events
 from rdexfer.service.deadlines import DayStatus
+from rdexfer.service.grouping import group_by_cause
 from rdexfer.service.keys_and_disks import Machine
 from rdexfer.service.overview import calendar, days_until, deadline_statuses, overview
 from rdexfer.service.status import revisions
@@ -23,7 +24,8 @@ TEMPLATES = Path(__file__).with_name("templates")
 CALENDAR_DAYS = 28
 ROWS_PER_PAGE = 100
 MAX_PROBLEMS = 12  # so that the calendar stays in sight
-_YEARS = range(1970, 9000)  # so that no date beside one overflows
+MAX_TLDS_LISTED = 60  # for one problem
+_YEARS = range(1970, 9000)  # so that date arithmetic cannot overflow
 _OTHER_SIDES_STATUSES = {
     "registry": (DayStatus.HELD, DayStatus.EXPIRED),
     "agent": (DayStatus.DELIVERED, DayStatus.INVALID, DayStatus.SEALED),
@@ -43,6 +45,7 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.globals["root"] = "./"  # links are relative, so that a proxy may add a prefix
     environment.filters["printable"] = lambda value: printable(str(value))
     environment.filters["moment"] = lambda at: f"{at:%Y-%m-%d %H:%M} UTC"
     return environment
@@ -63,6 +66,7 @@ def _date(text: str) -> date:
 
 
 def calendar_page(context: Context[Config], machine: Machine, query: Mapping[str, str]) -> str:
+    """Return the front page: the problems, grouped by cause, and the calendar."""
     config, now = context.config, clock.now()
     wanted = query.get("q", "").strip().lower().lstrip(".")
     days = days_until(_date(query["until"]) if "until" in query else now.date(), CALENDAR_DAYS)
@@ -76,7 +80,7 @@ def calendar_page(context: Context[Config], machine: Machine, query: Mapping[str
         shown = matching[(page - 1) * ROWS_PER_PAGE : page * ROWS_PER_PAGE]
         rows = list(zip(shown, calendar(db, config, shown, days, now), strict=True))
     troubled = {problem.tld for problem in seen.problems} & set(config.tld_names)
-    problems = [problem for problem in seen.problems if problem.tld is None or wanted in problem.tld]
+    groups = group_by_cause(p for p in seen.problems if p.tld is None or wanted in p.tld)
     return render(
         "calendar.html",
         config.side,
@@ -88,10 +92,13 @@ def calendar_page(context: Context[Config], machine: Machine, query: Mapping[str
         problem_count=len(seen.problems),
         drills=seen.archive and seen.archive.drill_summary(),
         warnings=[w for w in seen.release_warnings if w.is_put_right and wanted in w.tld][:MAX_PROBLEMS],
-        problems=problems[:MAX_PROBLEMS],
-        unlisted=max(0, len(problems) - MAX_PROBLEMS),
+        groups=groups[:MAX_PROBLEMS],
+        unlisted=max(0, len(groups) - MAX_PROBLEMS),
+        max_tlds=MAX_TLDS_LISTED,
         statuses=[status for status in DayStatus if status not in _OTHER_SIDES_STATUSES[config.side]],
-        symbols={status: status.symbol for status in DayStatus},
+        # Worked out once here, because a page has thousands of cells.
+        marks={status: (status.name, status.value, status.symbol) for status in DayStatus},
+        dates={day: day.isoformat() for day in days},
         q=wanted,
         page=page,
         pages=pages,
@@ -101,6 +108,7 @@ def calendar_page(context: Context[Config], machine: Machine, query: Mapping[str
 
 
 def day_page(context: Context[Config], query: Mapping[str, str]) -> str:
+    """Return the page for one day of one TLD: its revisions, their findings and a timeline."""
     config, now = context.config, clock.now()
     tld, day = query.get("tld", ""), _date(query.get("date", ""))
     if tld not in config.tld_names:

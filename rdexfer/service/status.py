@@ -1,4 +1,4 @@
-"""The state of things, for `rdexfer status`."""
+"""Reads what `rdexfer status` shows, and gives it its JSON form."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -74,6 +74,7 @@ def read_status(
     days: int | None,
     max_revisions: int | None,
 ) -> Status:
+    """Read the status of `tlds`, or of all TLDs, limited to the last `days` and the newest revisions."""
     seen = overview(db, config, machine, clock.now(), tlds)
     window = days_until(seen.now.date(), days or CALENDAR_DAYS)
     since = window[0] if days else date.min
@@ -124,6 +125,7 @@ def revisions(
 
 
 def deposit_json(deposit: Deposit, side: str) -> dict[str, Any]:
+    """Return a revision as an entry of "deposits" in `status --json`."""
     moments = {
         name: getattr(deposit, name) for name in ("watermark", "created_at", "delivered_at", "judged_at")
     }

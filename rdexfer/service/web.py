@@ -1,4 +1,4 @@
-"""The read-only HTTP server: metrics, health and the status page."""
+"""The read-only HTTP server: metrics, health, the status page and the manual."""
 
 import ipaddress
 import logging
@@ -19,7 +19,7 @@ from rdexfer.config.sections import Metrics
 from rdexfer.context import Context
 from rdexfer.errors import RdexferError, Retryable, explain
 from rdexfer.ledger import events
-from rdexfer.service import metrics, page
+from rdexfer.service import manual, metrics, page
 from rdexfer.service.keys_and_disks import KeyListing, read_machine
 from rdexfer.service.precedence import Precedence
 
@@ -28,11 +28,13 @@ log = logging.getLogger(__name__)
 IDLE_SECONDS = 10
 MAX_CONNECTIONS = 32
 _HTML = "text/html; charset=utf-8"
-_FOR_MONITORS = ("/metrics", "/healthz", "/readyz")
+_MANUAL = "/docs/"  # so that an alert's "runbook" annotation is a path on this server
+# Prometheus reaches these by the name of its target, and the links in its alerts use that name too.
+_FOR_MONITORS = ("/metrics", "/healthz", "/readyz", "/style.css")
 _HOST = re.compile(r"(?:\[(?P<literal>[^\]]+)\]|(?P<name>[^:\[\]]+))(?::\d*)?")
 _HEADERS = {
-    "Content-Security-Policy": "default-src 'none'; style-src 'self'; form-action 'self'; "
-    "base-uri 'none'; frame-ancestors 'none'",
+    "Content-Security-Policy": "default-src 'none'; style-src 'self'; img-src 'self'; "
+    "form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
@@ -82,7 +84,7 @@ def _full_name() -> str:
 
 
 class Web:
-    """Serves the metrics, the health checks and the status page.
+    """Serves the metrics, the health checks, the status page and the manual.
 
     `context` returns the current context. `hung` returns the name of what is hung, or None.
     `precedence` pauses the daemon's work during an answer.
@@ -120,6 +122,7 @@ class Web:
             log.info("serving metrics and the status page on %s port %d", settings.address, settings.port)
 
     def close(self) -> None:
+        """Stop listening."""
         if self._server is not None:
             self._server.shutdown()
             self._server.server_close()
@@ -129,7 +132,8 @@ class Web:
         """Answer a request for `target` whose Host header is `host`."""
         path, _, query = target.partition("?")
         settings = self._settings
-        is_guarded = path not in _FOR_MONITORS or bool(settings and settings.hosts)
+        is_for_monitors = path in _FOR_MONITORS or path.startswith(_MANUAL)
+        is_guarded = not is_for_monitors or bool(settings and settings.hosts)
         if is_guarded and not (settings and is_our_host(host, settings)):
             reason = "this server does not answer for that host name; add it to hosts in [metrics]"
             return _failure(HTTPStatus.MISDIRECTED_REQUEST, reason)
@@ -146,6 +150,11 @@ class Web:
 
     def _route(self, path: str, query: dict[str, str]) -> Answer:
         context = self._context()
+        if path.startswith(_MANUAL):  # it needs no ledger, so it can be read while that is down
+            file = manual.find(path.removeprefix(_MANUAL))
+            if file.suffix in manual.IMAGE_TYPES:
+                return Answer(file.read_bytes(), manual.IMAGE_TYPES[file.suffix])
+            return Answer(manual.manual_page(file, context.config.side).encode(), _HTML)
         match path:
             case "/":
                 machine = read_machine(context.config, self._keys)
@@ -164,7 +173,7 @@ class Web:
                     with context.ledger.read() as db:
                         events.head(db)
                 return Answer(b"ok\n")
-        raise page.NoSuchPage("there is no such page; try /, /metrics, /healthz or /readyz")
+        raise page.NoSuchPage("there is no such page; try /, /docs/runbook.md, /metrics, /healthz or /readyz")
 
 
 class _Server(socketserver.ThreadingTCPServer):

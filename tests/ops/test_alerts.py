@@ -1,5 +1,6 @@
 """The files in ops/, with Prometheus's own programs."""
 
+import email.policy
 import json
 import re
 import subprocess
@@ -7,12 +8,14 @@ from contextlib import contextmanager, suppress
 
 import click
 import httpx
+import lxml.html
 import pytest
+from aiosmtpd.controller import Controller
 
 from rdexfer import cli
 from rdexfer.ledger.incidents import IncidentKind
 from rdexfer.service.problems import CRITICAL, Alert
-from tests.service.ledgers import days_ago, serve
+from tests.service.ledgers import days_ago, get, serve, url
 from tests.support import ROOT, free_port, need, wait_for
 from tests.support.world import spoil
 
@@ -26,6 +29,7 @@ RUNBOOK = (ROOT / "docs/runbook.md").read_text()
     "command",
     [
         "promtool test rules alerts_test.yml",
+        "promtool test rules manual_url_test.yml",
         "promtool check config scrape.yml",
         "amtool check-config alertmanager.yml",
     ],
@@ -41,7 +45,9 @@ def test_every_alert_is_shown_firing_and_quiet_and_has_its_entry():
     assert set(re.findall(r"alertname: (\w+)\n +exp_alerts", tests)) == set(ALERTS)
     assert set(re.findall(r"alertname: (\w+)}", tests)) == set(ALERTS)
     assert re.findall(r"(?m)^## (\w+)", RUNBOOK) == ALERTS
-    assert re.findall(r"runbook.md#(\w+)", RULES) == [name.lower() for name in ALERTS]
+    for annotation in "runbook", "runbook_url":
+        anchors = re.findall(rf" {annotation}: .*docs/runbook.md#(\w+)", RULES)
+        assert anchors == [name.lower() for name in ALERTS]
 
 
 def test_every_kind_of_incident_alerts():
@@ -66,12 +72,16 @@ def test_the_runbooks_commands_exist():
 
 
 @contextmanager
-def prometheus(world, folder):
-    """The shipped configuration and rules, with our ports and a faster beat. Gives a query function."""
+def prometheus(world, folder, alertmanager=None):
+    """The shipped configuration and rules, with our ports and shorter intervals. Gives a query function."""
     text = (OPS / "scrape.yml").read_text().replace("[alerts.yml]", f"[{OPS / 'alerts.yml'}]")
-    text = re.sub(r"(?s)alerting:.*?\n\n", "", re.sub(r": (1m|30s)", ": 1s", text))
+    text = re.sub(r": (1m|30s)", ": 1s", text)
     ports = {"9451": world.registry, "9452": world.agent}
     text = re.sub("945[12]", lambda port: str(ports[port[0]].settings["metrics"]["port"]), text)
+    if alertmanager:
+        text = text.replace("127.0.0.1:9093", alertmanager)
+    else:
+        text = re.sub(r"(?s)alerting:.*?\n\n", "", text)
     (folder / "prometheus.yml").write_text(text)
     address = f"127.0.0.1:{free_port()}"
 
@@ -114,7 +124,7 @@ def test_a_real_prometheus_sees_alerts_fire_and_clear(world, tmp_path):
         wait_for(lambda: firing() == missed, "the missed deposit")
 
         [xml] = world.staged("FULL", start=day)
-        sound = xml.read_bytes()
+        intact = xml.read_bytes()
         spoil(xml)
         xml = xml.rename(world.export / xml.name)
         wait_for(
@@ -123,7 +133,7 @@ def test_a_real_prometheus_sees_alerts_fire_and_clear(world, tmp_path):
         world.registry.command("registry", "send-anyway", "example", day, "--reason", "a test")
         wait_for(lambda: firing() == missed | on_both_sides("DepositRejected"), "the rejection")
 
-        xml.write_bytes(sound)
+        xml.write_bytes(intact)
         wait_for(lambda: len(query("rdexfer_last_deposit_timestamp_seconds > 0")) == 2, "the resend")
         wait_for(lambda: not firing(), "the alerts to clear")
         assert len(query("up == 1")) == 2
@@ -131,3 +141,47 @@ def test_a_real_prometheus_sees_alerts_fire_and_clear(world, tmp_path):
         for panel in json.loads((ROOT / "ops/grafana/rdexfer.json").read_text())["panels"]:
             expression = panel["targets"][0]["expr"].replace("$job", "rdexfer.*").replace("$tld", ".*")
             assert query(expression.replace(" < +Inf", "")), panel["title"]  # nothing here has an end
+
+
+@contextmanager
+def alertmanager(folder):
+    """The shipped configuration, with a mail server of our own. Gives its address and the mails' text."""
+    mails = []
+
+    class Mailbox:
+        async def handle_DATA(self, server, session, envelope):
+            body = email.message_from_bytes(envelope.content, policy=email.policy.default).get_body()
+            mails.append(body.get_content())
+            return "250 OK"
+
+    smtp = Controller(Mailbox(), hostname="127.0.0.1", port=free_port())
+    text = (OPS / "alertmanager.yml").read_text()
+    text = text.replace("localhost:25", f"127.0.0.1:{smtp.port}\n  smtp_require_tls: false")
+    (folder / "alertmanager.yml").write_text(text.replace("route:\n", "route:\n  group_wait: 0s\n"))
+    address = f"127.0.0.1:{free_port()}"
+    command = [need("prometheus-alertmanager"), "--config.file=alertmanager.yml", "--storage.path=silences"]
+    command += [f"--web.listen-address={address}", "--cluster.listen-address="]
+    smtp.start()
+    with subprocess.Popen(command, cwd=folder) as process:
+        try:
+            yield address, mails
+        finally:
+            process.kill()
+            smtp.stop()
+
+
+@pytest.mark.interop
+def test_the_link_from_a_real_alertmanager_opens_the_runbook_entry(world, tmp_path):
+    world.agent.configure(defaults={"start": days_ago(2), "end": days_ago(2), "full_days": []})
+    world.registry.configure(metrics={"port": free_port()})  # it is scraped, but stays down
+    serve(world.agent)
+    with alertmanager(tmp_path) as (address, mails), prometheus(world, tmp_path, address):
+        mail = wait_for(lambda: next((m for m in mails if "RdexferDepositMissed" in m), None), "the mail")
+        alerts = httpx.get(f"http://{address}/api/v2/alerts", trust_env=False).json()
+    [alert] = (alert for alert in alerts if alert["labels"]["alertname"] == "RdexferDepositMissed")
+    entry = "docs/runbook.md#rdexferdepositmissed"
+    assert "instance" not in alert["labels"] and alert["annotations"]["runbook"] == entry
+    assert alert["annotations"]["runbook_url"] == url(world.agent, f"/{entry}")
+    assert url(world.agent, f"/{entry}") in mail
+    page = lxml.html.fromstring(get(world.agent, f"/{entry}").text)
+    assert page.get_element_by_id("rdexferdepositmissed").text == "RdexferDepositMissed"

@@ -16,19 +16,45 @@ from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.model.findings import Finding, Severity
 from tests.service.ledgers import days_ago, get, put, row, samples, serve, url
 from tests.support import ROOT, free_port, need, wait_for
+from tests.support.browser import browser
 from tests.support.postgres import Postgres
 
 MARKUP = '"><script>alert(1)</script>'
+# The text whose contrast with its background is under 4.5 to 1, by the formula of WCAG 2.
+FAINT_TEXT = """(() => {
+  const numbers = colour => colour.match(/[\\d.]+/g).map(Number);
+  const linear = v => v <= 0.04045 ? v / 12.92 : ((v + 0.055) / 1.055) ** 2.4;
+  const light = c => [0.2126, 0.7152, 0.0722].reduce((sum, w, i) => sum + w * linear(c[i] / 255), 0.05);
+  const behind = e => {
+    const colour = numbers(getComputedStyle(e).backgroundColor);
+    return colour[3] === 0 ? behind(e.parentElement) : colour;
+  };
+  return [...document.body.querySelectorAll("*")].filter(e => {
+    const ratio = light(numbers(getComputedStyle(e).color)) / light(behind(e));
+    return e.textContent.trim() && Math.max(ratio, 1 / ratio) < 4.5;
+  }).map(e => e.outerHTML.slice(0, 80));
+})()"""
+IS_IN_SIGHT = """(selector => {
+  const element = document.querySelector(selector);
+  scrollTo(0, element.getBoundingClientRect().top + scrollY);
+  const box = element.getBoundingClientRect();
+  const shows = x => element.contains(document.elementFromPoint(x, box.top + 9));
+  return shows(box.left + 2) && shows(box.right - 2);
+})"""
 
 
-def rendered(side, path, folder):
-    """The document as headless Chromium holds it, and what Chromium logged."""
-    command = [need("chromium"), "--headless", "--no-sandbox", "--disable-gpu", f"--user-data-dir={folder}"]
-    command += ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-    command += ["--disable-background-networking", "--enable-logging=stderr", "--dump-dom", url(side, path)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    assert "Content Security Policy" not in done.stderr
-    return lxml.html.fromstring(done.stdout)
+def rendered(tab, side, path):
+    """The document as Chromium holds it, after its layout and colours have been checked."""
+    backgrounds = set()
+    for width, scheme in (390, "dark"), (1280, "light"):
+        tab.open(url(side, path), width, scheme)
+        assert tab.evaluate("document.documentElement.scrollWidth") <= width
+        assert tab.evaluate(FAINT_TEXT) == []
+        backgrounds.add(tab.evaluate("getComputedStyle(document.body).backgroundColor"))
+        if path == "/":
+            assert tab.evaluate(f"{IS_IN_SIGHT}('.today')") and tab.evaluate(f"{IS_IN_SIGHT}('tbody th')")
+    assert len(backgrounds) == 2 and not tab.errors
+    return lxml.html.fromstring(tab.evaluate("document.documentElement.outerHTML"))
 
 
 def test_metrics_are_clean_documented_and_there_for_every_tld(world):
@@ -61,13 +87,15 @@ def test_the_page_in_a_browser(world, tmp_path):
         incidents.report(db, Incident(IncidentKind.REFUSED, MARKUP, None, MARKUP))
     serve(agent)
 
-    page = rendered(agent, "/", tmp_path / "browser")
+    with browser(tmp_path / "browser") as tab:
+        page = rendered(tab, agent, "/")
+        [mark] = page.xpath(f"//a[@aria-label='{days_ago(1)}: rejected']")
+        day = rendered(tab, agent, "/" + mark.get("href"))
+        rendered(tab, agent, "/docs/runbook.md")
     assert [cell.text.strip() for cell in page.xpath("//*[@class='calendar']/tbody//th")] == [
         "example",
         "calm",
     ]
-    [mark] = page.xpath(f"//a[@aria-label='{days_ago(1)}: rejected']")
-    day = rendered(agent, "/" + mark.get("href"), tmp_path / "browser")
     assert "RDE_X" in day.text_content() and "1,234" in day.text_content()
     for document in page, day, lxml.html.fromstring(get(agent, f"/?q={MARKUP}").text):
         assert MARKUP in document.text_content() and not document.xpath("//script")
@@ -92,7 +120,9 @@ def test_many_tlds_and_wrong_requests(world):
 
     assert [rows(query) for query in ("/", "/?page=2", "/?q=.T12", "/?q=none")] == [100, 30, 10, 0]
     wrong = ["/?page=3", "/?page=x", "/?until=0001-01-01", "/day", "/day?tld=x&date=2024-01-01", "/page.py"]
+    wrong += ["/docs/", "/docs/none.md", "/docs/%2e%2e/README.md"]
     assert {get(agent, path).status_code for path in wrong} == {404}
+    assert get(agent, "/docs/status-page.png").headers["content-type"] == "image/png"
     assert (get(agent, "/", "POST").status_code, get(agent, "/", "HEAD").content) == (501, b"")
 
 
@@ -104,6 +134,7 @@ def test_only_our_own_host_names_get_the_page(world):
         return {httpx.get(url(agent, p), headers={"Host": host}, trust_env=False).status_code for p in paths}
 
     pages, monitors = ("/", "/day?tld=example&date=2024-01-07"), ("/metrics", "/healthz", "/readyz")
+    monitors += "/docs/runbook.md", "/style.css"
     for host in "LOCALHOST:9452", "a.localhost", "127.0.0.1", "[::1]:80", "192.0.2.7", socket.gethostname():
         assert statuses(host, *pages) == {200}, host
     for host in "escrow.example", "localhost.example", "127.0.0.1.example", "localhost:1@a.example", "":
@@ -167,6 +198,7 @@ def test_a_lost_ledger_shows_and_a_reload_survives_it(world):
         wait_for(lambda: "stays in force" in agent.log.read_text(), "the reload")
         assert samples(agent, "ledger_up") == [0]
         assert [get(agent, path).status_code for path in ("/healthz", "/readyz", "/")] == [200, 503, 503]
+        assert get(agent, "/docs/runbook.md").status_code == 200
         server.start()
         assert samples(agent, "ledger_up") == [1]
         assert agent.stop() == 0
