@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tests.support import ROOT, need
 
-SOURCES = ("pyproject.toml", "README.md", "rdexfer", "config", "schemas", "systemd", "ops")
+SOURCES = ("pyproject.toml", "README.md", "rdexfer", "config", "docs", "schemas", "systemd", "ops")
 
 
 def run(*command, **options):
@@ -46,6 +46,8 @@ def test_a_wheel_and_a_git_url_install_the_same_files_and_their_demo_runs(tmp_pa
         run(*git, *step)
     assert install(wheel, tmp_path / "wheel") == install(f"git+{copy.as_uri()}", tmp_path / "git")
     shutil.rmtree(copy)
+    find_runbook = "from rdexfer.service import manual; print(manual.find('runbook.md'))"
+    assert "_data/docs" in run(tmp_path / "wheel/bin/python", "-c", find_runbook, cwd="/")
 
     story = run(tmp_path / "wheel/bin/rdexfer", "demo", "--dir", tmp_path / "demo", cwd="/")
     for line in (

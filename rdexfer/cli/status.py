@@ -118,14 +118,15 @@ def print_unsent(files: list[Unsent]) -> None:
 
 def _print_problems(found: Status, lines: int | None) -> None:
     from rdexfer.cli import output
+    from rdexfer.service.grouping import group_by_cause
 
     put_right = [warning for warning in found.overview.release_warnings if warning.is_put_right]
     for warning in put_right[:lines]:
         output.say(f"warning: {warning.tld}: {warning.message}")
     _print_rest(len(put_right) - len(put_right[:lines]))
-    problems = found.overview.problems
+    problems = group_by_cause(found.overview.problems)
     for problem in problems[:lines]:
-        output.say(f"{problem.kind}: {problem.subject}: {problem.message} [{problem.alert}]")
+        output.say(str(problem))
     _print_rest(len(problems) - len(problems[:lines]))
     if not problems and not put_right:
         click.echo("Nothing needs attention.")
