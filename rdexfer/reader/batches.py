@@ -6,6 +6,7 @@ each object. The values may be personal data.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import repeat
 from typing import Literal, Self
 
 from rdexfer.model.objects import ObjectType
@@ -114,8 +115,7 @@ def _taken(columns: Columns, positions: Sequence[int]) -> Columns:
 
 
 def _columns(rows: Sequence[RecordRow]) -> Columns:
-    names = dict.fromkeys(name for row in rows for name in row)
-    return {name: [row.get(name) for row in rows] for name in names}
+    return {name: list(map(dict.get, rows, repeat(name))) for name in sorted(set[str]().union(*rows))}
 
 
 def _rows(columns: Columns, count: int) -> list[RecordRow]:
