@@ -4,12 +4,15 @@ BIN := .venv/bin
 LOWEST := build/lowest
 GNUPG_2_4 := $(CURDIR)/build/gnupg-2.4
 GNUPG_TESTS := tests/ryde/test_wire_format.py tests/openpgp/test_guarantees.py tests/openpgp/test_gnupg.py
+# The package is built for Debian's own Python, whatever PYTHON is.
+BUILD_DEB := /usr/bin/python3 -I packaging/build_deb.py
+DEB_COMPRESSION ?= xz
 # Tests often wait for a server, so one worker more than there are cores.
 WORKERS ?= $(shell expr $$(nproc) + 1)
 # An installed package has its bytecode. Without it, every process that a test starts would compile its own.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test interop lowest soak bench lint clean
+.PHONY: demo test interop lowest soak bench lint deb deb-lock deb-trial clean
 
 demo: .venv/.installed
 	$(BIN)/rdexfer demo
@@ -49,6 +52,17 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# See docs/package.md.
+deb:
+	$(BUILD_DEB) --compression $(DEB_COMPRESSION)
+
+deb-lock:
+	$(BUILD_DEB) --lock
+
+# Installs, upgrades and removes the package in a booted Debian tree. It needs root.
+deb-trial: deb
+	packaging/trial dist/rdexfer_*.deb
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rdexfer needs Python 3.11 or later; set PYTHON")'
