@@ -81,7 +81,10 @@ def test_the_packaged_units_differ_from_the_pip_ones_only_in_the_programs_path(t
     runpy.run_path(PACKAGING / "build_deb.py")["add_systemd_files"](tmp_path)
     for side in "agent", "registry":
         packaged = (tmp_path / f"lib/systemd/system/rdexfer-{side}.service").read_text()
-        assert re.findall(r"(?m)^Exec(?:Start|Reload)=(\S+)", packaged) == ["/usr/bin/rdexfer"] * 2
+        assert (
+            re.findall(r"(?m)^Exec(?:Start|Reload)=.*?(\S+/bin/rdexfer) ", packaged)
+            == ["/usr/bin/rdexfer"] * 2
+        )
         for_pip = (ROOT / f"systemd/rdexfer-{side}.service").read_text()
         assert packaged.replace("/usr/bin/rdexfer", "/opt/rdexfer/bin/rdexfer") == for_pip
     assert "\nu rdexfer " in (tmp_path / "usr/lib/sysusers.d/rdexfer.conf").read_text()

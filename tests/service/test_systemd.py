@@ -79,7 +79,8 @@ def test_a_refused_reload_fails_and_alerts_until_a_good_one_or_a_restart(world):
     agent = world.agent
     process = serve(agent)
     [line] = re.findall(
-        r"(?m)^ExecReload=\S+ (.*) --config", (ROOT / "systemd/rdexfer-agent.service").read_text()
+        r"(?m)^ExecReload=/usr/bin/env -u CREDENTIALS_DIRECTORY \S+ (.*) --config",
+        (ROOT / "systemd/rdexfer-agent.service").read_text(),
     )
 
     def reload(expect, **tables):
