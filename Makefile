@@ -6,7 +6,7 @@ GNUPG_2_4 := $(CURDIR)/build/gnupg-2.4
 GNUPG_TESTS := tests/ryde/test_wire_format.py tests/openpgp/test_guarantees.py tests/openpgp/test_gnupg.py
 # The package is built for Debian's own Python, whatever PYTHON is.
 BUILD_DEB := /usr/bin/python3 -I packaging/build_deb.py
-DEB_COMPRESSION ?= xz
+DEB_COMPRESSION ?= zstd
 # Tests often wait for a server, so one worker more than there are cores.
 WORKERS ?= $(shell expr $$(nproc) + 1)
 # An installed package has its bytecode. Without it, every process that a test starts would compile its own.

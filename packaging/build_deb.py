@@ -212,7 +212,7 @@ def build(compression: str) -> Path:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lock", action="store_true", help="write constraints.txt, and build nothing")
-    parser.add_argument("--compression", choices=["xz", "zstd", "gzip", "none"], default="xz")
+    parser.add_argument("--compression", choices=["xz", "zstd", "gzip", "none"], default="zstd")
     arguments = parser.parse_args()
     if Path(sys.executable).resolve() != Path("/usr/bin", PYTHON) or not shutil.which("dpkg-deb"):
         sys.exit("run this on Debian, with /usr/bin/python3 and the package python3-venv")
