@@ -71,7 +71,10 @@ class Races:
         encrypt = f"gpg --compress-algo zip -r {keys.agent.key} -o x.ryde -e"
         script = f"tar -C '{full.parent}' -c {full.name} | {encrypt}; gpg -o x.sig -b x.ryde"
         peer = self.stock(script, keys.registry.path, theirs)
-        for work, compression in ("seal", "fast"), ('seal, `compression = "small"`', "small"):
+        works = {"seal": "fast"}
+        if self.with_peers:  # this row is about its size beside gpg's
+            works['seal, `compression = "small"`'] = "small"
+        for work, compression in works.items():
             ours = self._seal(full, out := self.empty("ours"), compression)
             sizes = tuple(sum(file.stat().st_size for file in f.glob("*.ryde")) for f in (out, theirs))
             yield Result(work, "`tar`, `gpg -e`, `gpg -b`", ours, peer, sizes)
