@@ -95,7 +95,7 @@ def _credential_or_file(path: Path, info: ValidationInfo) -> Path:
     That lets one configuration serve both the unit and a root shell.
     """
     credentials = os.environ.get("CREDENTIALS_DIRECTORY")
-    if credentials and (copy := Path(credentials, path.name)).is_file():
+    if credentials and os.path.isfile(copy := Path(credentials, path.name)):
         # Credentials are looked up by file name, so two secrets with one name would get the same value.
         if info.context and (other := info.context["credentials"].setdefault(copy, path)) != path:
             raise ValueError(

@@ -8,6 +8,7 @@ from contextlib import suppress
 import pytest
 
 from rdexfer.config import Depositor, load
+from rdexfer.openpgp import KeyType
 from rdexfer.provision.initial import init_agent
 from rdexfer.transport.keys import known_hosts_line
 from rdexfer.transport.sftp_server.listener import SftpListener
@@ -36,7 +37,9 @@ class Site:
         self.folder, self.port = folder, free_port()
         self.inbox, self.receipts = folder / "acme/inbox", folder / "acme/receipts"
         self.known_hosts, self.authorized_keys = folder / "known_hosts", folder / "authorized_keys"
-        made = init_agent(folder, "Escrow", "ed25519", host=None, port=self.port, listen=HOST, host_key=None)
+        made = init_agent(
+            folder, "Escrow", KeyType("ed25519"), host=None, port=self.port, listen=HOST, host_key=None
+        )
         self.known_hosts.write_text(
             "".join(known_hosts_line(HOST, self.port, k) + "\n" for k in made.ssh_keys)
         )

@@ -42,6 +42,7 @@ def _extract(commit, folder):
     if subprocess.run([*git, "cat-file", "-e", f"{commit}^{{commit}}"], capture_output=True).returncode:
         pytest.skip(f"this copy of the project has no git history with commit {commit}")
     archive = subprocess.run([*git, "archive", commit], capture_output=True, check=True).stdout
+    folder.mkdir(parents=True, exist_ok=True)
     subprocess.run([need("tar"), "-xf", "-", "-C", folder], input=archive, check=True)
 
 
