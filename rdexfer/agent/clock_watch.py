@@ -31,7 +31,7 @@ def known_time(db: Connection) -> datetime | None:
 
 
 def present(db: Connection) -> datetime:
-    """Return the time up to which ages are measured: the clock's, or the known time if it is far past it."""
+    """Return the time up to which ages are measured: the clock's, or the known time if it has jumped."""
     now, known = clock.now(), known_time(db)
     return now if known is None or now <= known + MAX_DOWNTIME else known
 
@@ -67,7 +67,7 @@ class ClockWatch:
     def check(self, context: AgentContext) -> datetime:
         """Return the clock's time if it can be trusted, and else the known time.
 
-        Doubt holds back notices to ICANN, so it is an incident if the agent sends any.
+        A clock that is not trusted holds back notices to ICANN, so it opens an incident if any are sent.
         """
         now, ticks = clock.now(), time.monotonic()
         subject = f"the clock of {os.uname().nodename}"

@@ -40,6 +40,7 @@ class Copies:
     def authenticate(
         self, signers: Collection[str], *, archived: bool = False, as_signed: AsSigned | None = None
     ) -> Authenticated:
+        """Copy each piece and verify its signature against `signers`."""
         return authenticate(
             self._context.engine,
             self.piece,

@@ -1,4 +1,4 @@
-"""The agent's work, as jobs for the loop."""
+"""Scans the inboxes, and turns the agent's work into jobs for the daemon's loop."""
 
 import logging
 import time
@@ -58,12 +58,13 @@ class Agent:
         self._unreadable: set[str] = set()  # TLDs whose inbox could not be listed
         self._clock = ClockWatch()
         self._correspondent = Correspondent(self._clock)
-        # These three know an upload by its stamp.
+        # These three identify an upload by its `stamp`, so one whose files change counts as new.
         self._next_look: dict[str, float] = {}  # by the monotonic clock
         self._tried: set[str] = set()
         self._dealt_with: set[str] = set()  # received, refused or found incomplete
 
     def configure(self, context: AgentContext, *, once: bool) -> list[Path]:
+        """Apply a configuration, forget which uploads were tried, and return the inboxes to watch."""
         require_matching_ledger(context)
         inboxes = [depositor.inbox for depositor in context.config.depositors.values()]
         for folder in inboxes:
@@ -79,6 +80,7 @@ class Agent:
         self._listening.close()
 
     def scan(self, context: AgentContext) -> float:
+        """List the inboxes, and return the seconds until another upload may have settled."""
         config = context.config
         uploads: defaultdict[str, list[Upload]] = defaultdict(list)
         stray: defaultdict[str, list[Upload]] = defaultdict(list)
@@ -225,6 +227,7 @@ class Agent:
         return max(1, min(SECOND_LOOK_SECONDS, context.config.agent.grace_seconds))
 
     def upkeep(self, context: AgentContext) -> None:
+        """Remove old quarantine entries, receipts and deposits, and scrub what is due."""
         settings = context.config.agent
         with Failures() as failures:
             for tidy in (quarantine.remove_old, receipts.remove_old, refusals.forget_old):

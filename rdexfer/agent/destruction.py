@@ -30,7 +30,7 @@ from rdexfer.scratch import scratch
 from rdexfer.service.jobs import Job
 
 PASSES = 3  # the daemon may quarantine an upload, or a sender add one, while the others are removed
-# With the TLD, the names of two facts that last until the destruction is complete.
+# Prefixes, followed by the TLD, of two names in `ledger.facts` that last until the destruction is complete.
 _DRAFT = "draft certificate of "
 _SIGNED = "signed certificate of "
 _KEPT = (

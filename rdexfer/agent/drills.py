@@ -17,7 +17,7 @@ from rdexfer.service.jobs import Job
 
 LOOK_SECONDS = 600
 DAY = timedelta(days=1)
-# A day's limit is this many times its even share of the TLDs, so that a backlog gets smaller.
+# The limit of drills a day is this many times (TLDs / drill_days), so that a backlog gets smaller.
 CATCH_UP_FACTOR = 2
 
 
@@ -73,7 +73,7 @@ def _run(context: AgentContext) -> None:
 
 
 def _drill(context: AgentContext, tld: str) -> None:
-    """Drill a TLD. If the surroundings fail, send it to the back of the queue, so that it blocks no other."""
+    """Drill a TLD. If the drill cannot run, move the TLD to the back of the queue, so it blocks no other."""
     try:
         drill(context, tld)
     except (Stopping, Busy):

@@ -1,4 +1,4 @@
-"""Takes over deposits from another archive, through the same steps as an upload. It can be run again."""
+"""Imports deposits from another archive, through the same steps as an upload. It can be run again."""
 
 import time
 from collections import Counter, deque
@@ -100,7 +100,7 @@ def describe_release(release: CheckedRelease) -> dict[str, Any]:
     return about | {"signer": release.signer, "manifest_sha256": release.sha256}
 
 
-# Is called after each deposit with the number done, the total and the result.
+# Called after each deposit with the number done, the total and the result.
 OnResult = Callable[[int, int, ImportResult], None]
 
 
@@ -151,7 +151,7 @@ def _tld_of(candidate: Candidate) -> str:
 def _announce(
     context: AgentContext, about: dict[str, Any], former: FormerSigners, releases: list[CheckedRelease]
 ) -> None:
-    """Record on whose word the deposits are trusted, before the first of them is archived."""
+    """Record which signers and releases are trusted, before the first of them is archived."""
     details: dict[str, Any] = {
         "signers": former.fingerprints,
         "accept_revoked": former.accept_revoked,
@@ -163,7 +163,7 @@ def _announce(
 
 
 def _absences(source: ImportSource, releases: list[CheckedRelease]) -> Iterator[ImportResult]:
-    """Yield a result for each folder that was not read, and for what a manifest lists in vain."""
+    """Yield a result for each folder that was not read, and for what is missing from a release."""
     for error in source.unreadable:
         yield ImportResult(ImportOutcome.DEFERRED, Path(error.filename), explain(error))
     for link in source.links:

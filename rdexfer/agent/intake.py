@@ -1,4 +1,4 @@
-"""One upload, from the inbox to the archive. Each step can be killed and run again."""
+"""Moves one upload from the inbox to the archive. Each step can be killed and run again."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -133,7 +133,7 @@ def archive(
     deposit = replace(
         deposit, files=(*kept, recorder.archive.export_signers(signed.signers, wire, former_keys))
     )
-    # Bytes before rows: archive, record, acknowledge, and only then clear the inbox.
+    # The files are stored before the ledger lists them. The receipt follows, and the inbox is cleared last.
     recorder.archive.add(deposit, wire)
     recorder.commit(deposit)
 

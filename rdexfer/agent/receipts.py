@@ -46,7 +46,7 @@ def issue_for_upload(
     """
     with context.ledger.read() as db:
         if received_deposits.with_name(db, name.tld, str(name)):
-            return  # what anyone could have uploaded does not displace a real deposit's receipt
+            return  # the upload may be forged, so it must not overwrite a real deposit's receipt
     receipt = Receipt(
         context.config.agent.name, str(name), verdict, 0, clock.now(), tuple(files), (), (finding,)
     )

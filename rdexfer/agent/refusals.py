@@ -21,8 +21,8 @@ from rdexfer.ryde.authenticate import Incomplete, TruncatedMessage
 
 log = logging.getLogger(__name__)
 ABOUT_UPLOADS = (IncidentKind.INCOMPLETE, IncidentKind.REFUSED, IncidentKind.CONFLICT)
-# A clock that jumps ahead must not take an upload away from a sender who is still to finish it. So that
-# also needs this many looks, which a daemon paces by the monotonic clock.
+# A clock that jumps ahead must not remove an upload that its sender has yet to finish. So removal
+# also needs this many attempts, which the daemon spaces out by the monotonic clock.
 LOOKS_BEFORE_GIVING_UP = 24
 
 
@@ -84,7 +84,7 @@ def _may_be_half_written(upload: Upload, error: FatalFinding) -> bool:
 
 
 def _has_lasted(context: AgentContext, incident: Incident, time: timedelta, looks: int = 1) -> bool:
-    """Report the incident, and return whether these files have had it for `time` and `looks` looks."""
+    """Report the incident, and return whether it has been open for `time` and for `looks` attempts."""
     with context.ledger.write() as db:
         incident = incidents.report(db, incident)
         age = max(clock_watch.present(db) - incident.since, timedelta(0))
@@ -140,7 +140,7 @@ def forget(context: AgentContext, present: Mapping[str, list[Upload]]) -> None:
 
 
 def forget_old(context: AgentContext) -> None:
-    """Close the refusals whose files have left the quarantine."""
+    """Close the refusals that are older than `quarantine_days`."""
     with context.ledger.write() as db:
         cutoff = clock_watch.present(db) - timedelta(days=context.config.agent.quarantine_days)
         for incident in incidents.list_all(

@@ -56,8 +56,8 @@ def replay(
 ) -> bool:
     """Repair a known deposit from the upload if it is damaged, and make its receipt due again.
 
-    `copies.folder` has the uploaded files under their standard names. Return True if the upload is
-    dealt with, or False if it must be verified and archived as a new deposit after all.
+    `copies.folder` has the uploaded files under their standard names. Returns True, since the upload
+    needs no verdict of its own.
     """
     if deposit.state is not ReceivedState.EXPIRED:
         resupply(context, recorder.archive, deposit, copies.folder, list(copies.digests.values()))

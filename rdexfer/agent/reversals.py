@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 def explained(findings: Sequence[Finding], remaining: Way | None) -> tuple[Finding, ...]:
-    """Add to the finding that decides the verdict, and so to the receipt, what became of the acceptance."""
+    """Return the findings, with a note on the deciding one that says if the deposit stays restorable."""
     if remaining is None:
         note = "its earlier acceptance is withdrawn"
     else:
@@ -49,7 +49,7 @@ def report(
     message = f"{new.name} was accepted and is now {new.state}, because {fate}"
     log.warning("%s", message)
     events.append_for(db, "reversed", new, restorable=new.is_formerly_accepted)
-    # Until a later FULL settles the day, the alerts on rejected and held deposits speak for it.
+    # Until a later FULL settles the day, the alerts on rejected and held deposits already cover it.
     newest = last_full(history)
     has_other = any(
         d.date == new.date and d.deposit_type and d.state is ReceivedState.ACCEPTED for d in history

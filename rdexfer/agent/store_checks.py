@@ -26,7 +26,7 @@ def jobs(context: AgentContext) -> Iterator[Job]:
         fill = partial(_fill, name=name)
         yield Job(IncidentKind.UPKEEP, unfilled.subject(name), fill, token=since, every=every, lane="filling")
     round_ = consistency.current_round(context)
-    # Here and not in the job, which starts at the same time as the one that sends the notices.
+    # Notices are paused here, since the comparison job starts at the same time as the job that sends them.
     if context.config.icann is not None and round_ not in (paused := _paused_in(context.scratch)):
         with context.ledger.write() as db:
             outbox.set_paused(db, True)

@@ -1,4 +1,4 @@
-"""Verdicts on the deposits of one TLD, and their place in its sequence."""
+"""Gives and records the verdicts on one TLD's deposits, and repeats them when their bases change."""
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
@@ -108,7 +108,7 @@ class VerdictRecorder:
         if passes:
             state = ReceivedState.ACCEPTED  # `commit` decides whether it is superseded
         elif deposit.state is ReceivedState.SUPERSEDED and self._has_higher_revision(deposit):
-            state = ReceivedState.SUPERSEDED  # nobody needs it, so nobody is alarmed that it no longer fits
+            state = ReceivedState.SUPERSEDED  # it is no longer needed, so its failure raises no alert
         elif needs and findings.ok:
             state = ReceivedState.HELD
             message = f"it is verified in full once {needs}"
@@ -195,7 +195,7 @@ class VerdictRecorder:
             while stale := next((found for found in self._stale() if found not in tried), None):
                 tried.add(stale)
                 deposit = next(deposit for deposit in self.deposits if deposit.key == stale[0])
-                # A loss alerts by itself, and its repair asks for this work again.
+                # A lost deposit has its own incident, and its repair requests this work again.
                 with failures.noted(), suppress(_DepositLost), private_dir(self._context.scratch) as folder:
                     self.commit(self.verdict(deposit, self._unpack(deposit, folder)))
             if changed := resettled(self.deposits, self._chain):  # only after a reindex, or an upgrade
@@ -289,7 +289,7 @@ class VerdictRecorder:
     def _remaining_acceptance(
         self, deposit: ReceivedDeposit, place: Resolution[ReceivedDeposit], findings: Findings
     ) -> Way | None:
-        """Return the way on which a deposit that no longer passes was accepted, unless that was wrong."""
+        """Return the chain on which a failing deposit was once accepted, or None if that was wrong."""
         if any(f.code == codes.CHANGE_OMITTED.name and f.severity is Severity.ERROR for f in findings):
             return None
         way = former_way(deposit, self.deposits)
@@ -319,7 +319,7 @@ def _was_rejected_by_clock(deposit: ReceivedDeposit) -> bool:
 def _pinned(
     before: Mapping[str, ReceivedDeposit], after: Mapping[str, ReceivedDeposit]
 ) -> Iterator[ReceivedDeposit]:
-    """Write down the bases of each deposit whose `base` pointers would no longer lead to them."""
+    """Yield, with `accepted_on` set, each deposit whose `base` links would no longer lead to its bases."""
     for key, old in before.items():
         if old.accepted_on is None and old.base is not None and after[key].accepted_under_earlier_rules:
             keys = accepted_on(old, before)

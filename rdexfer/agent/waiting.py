@@ -106,7 +106,7 @@ def standing_revisions(history: Iterable[ReceivedDeposit], name: DepositName) ->
 def retire_replaced(
     context: AgentContext, history: Collection[ReceivedDeposit], tld: str, arrived: DepositName | None = None
 ) -> None:
-    """Set aside each undecryptable upload of which a higher revision is here, or the same just `arrived`."""
+    """Quarantine each undecryptable upload that a higher revision, or the upload `arrived`, replaces."""
     with context.ledger.read() as db:
         undecryptable = incidents.list_all(db, IncidentKind.UNDECRYPTABLE, tld=tld)
     for incident in undecryptable:

@@ -60,6 +60,7 @@ class Archive:
         return archive
 
     def retain_until(self, deposit: ReceivedDeposit) -> datetime:
+        """Return the time until which Object Lock is to keep the deposit's files."""
         return deposit.created_at + timedelta(days=self._context.config.tld(deposit.tld).retention_days)
 
     def add(self, deposit: ReceivedDeposit, folder: Path) -> None:
@@ -85,12 +86,13 @@ class Archive:
         return deposit
 
     def has_record(self, deposit: ReceivedDeposit) -> bool:
-        """Return whether every store has the record that the ledger's row calls for."""
+        """Return whether every store has a current record that agrees with the ledger's row."""
         key = records.record_key(deposit)
         found = self.copies(key).values()
         return all(isinstance(data, bytes) and records.is_record_of(data, deposit) for data in found)
 
     def put(self, key: str, data: bytes, retain_until: datetime | None = None) -> None:
+        """Write a small file to every store."""
         for store in self.stores:
             store.put(key, data, hashlib.sha256(data).hexdigest(), retain_until=retain_until)
 
@@ -149,7 +151,7 @@ class Archive:
         return documents.intact_in(self._context, self.stores, key)
 
     def current_record(self, deposit: ReceivedDeposit) -> bytes:
-        """Return the record that the ledger's row calls for, from a store or else made from the row."""
+        """Return a store's record that agrees with the ledger's row, or else one made from the row."""
         found = self.copies(records.record_key(deposit)).values()
         return records.record_of(deposit, (data for data in found if isinstance(data, bytes)))
 
@@ -293,7 +295,7 @@ class Archive:
             yield authenticate(engine, pieces, deposit.signers, len(deposit.files), archived=True)
 
     def unpack(self, deposit: ReceivedDeposit, into: Path, *, alert: bool = True) -> Unsealed:
-        """Decrypt into the empty folder `into`."""
+        """Authenticate, decrypt and unpack the deposit into the empty folder `into`."""
         with self.authenticated(deposit, alert=alert) as signed:
             return unseal(self._context.engine, signed, into, self.limits_for(deposit))
 

@@ -41,12 +41,12 @@ class _Compared:
 
 @lru_cache(maxsize=16)
 def _compared(_scratch: Path) -> _Compared:
-    """Return the memory of one opening of the ledger, each of which has its own scratch folder."""
+    """Return what one context has compared. The scratch folder is the key, since each has its own."""
     return _Compared()
 
 
 def current_round(context: AgentContext) -> int:
-    """Return a number that changes whenever everything must be compared again."""
+    """Return the number of the current round. A new round begins when all must be compared again."""
     compared = _compared(context.scratch)
     if compared.rounds and not context.ledger.shared:
         return compared.rounds

@@ -68,7 +68,7 @@ def needs_operator(fault: Finding) -> bool:
 
 
 def is_unchecked(fault: Finding) -> bool:
-    """Return whether a fault leaves it open whether the file is intact, and so is no damage."""
+    """Return whether a fault only means that the file could not be checked, which is not damage."""
     return is_outage(fault) or needs_operator(fault)
 
 

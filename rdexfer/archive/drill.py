@@ -30,7 +30,7 @@ class DrillOutcome(StrEnum):
     PASSED = "passed"
     FAILED = "failed"
     SKIPPED = "skipped"  # no deposit is accepted, so there is nothing to restore
-    INTERRUPTED = "interrupted"  # the surroundings failed, which says nothing about the archive
+    INTERRUPTED = "interrupted"  # a store, GnuPG, the ledger or the disk failed, so nothing is known
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class DrillResult:
 
 
 def drill(context: AgentContext, tld: str, by: str | None = None) -> DrillResult:
-    """Drill one TLD, without its lock. A fault of the surroundings is raised, and gives no outcome.
+    """Drill one TLD, without its lock. A failure such as a full disk is raised, and gives no outcome.
 
     `by` is the operator who asked for it. Their drill, if it passes, also acknowledges the TLD's days
     whose acceptance was reversed.

@@ -57,7 +57,7 @@ class GuardedStore:
         try:
             yield from self._store.read(key, *args, **options)
         except NotFound:
-            self._verify()  # only a verified store can say that a file is lost
+            self._verify()  # the file counts as missing only if this is the right store
             raise
 
     def list(self, prefix: str) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""The records and holds that the ledger knows it began to archive.
+"""Notes each record or hold in the ledger, as an "intent", before it is written to the archive.
 
 A crash leaves such a file without its row. Any other file without a row means that the ledger is an old one.
 """

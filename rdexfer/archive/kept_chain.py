@@ -1,4 +1,4 @@
-"""Verifies the chain that prune keeps, before the deposits that it replaces are removed."""
+"""Verifies the chain that prune keeps, before older deposits are removed."""
 
 import json
 from collections.abc import Collection, Sequence

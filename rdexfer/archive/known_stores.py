@@ -1,4 +1,4 @@
-"""The ledger's fact about each store name that it has used. A name without that fact is a new store."""
+"""Records in `ledger.facts` each store name that has been used. Any other name is a new store."""
 
 from typing import Any
 

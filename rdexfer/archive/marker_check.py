@@ -111,7 +111,7 @@ def _joined_without_marker(context: AgentContext, store: Store, known: str | Non
 
 
 def last_event(context: AgentContext) -> int:
-    """Return the number of the newest audit event. A ledger from a backup has yet to get it from a store."""
+    """Return the number of the newest audit event in the ledger or a store, since a ledger may be behind."""
     with context.ledger.read() as db:
         numbers = [events.head(db)[0]]
     for name in store_settings(context.config):

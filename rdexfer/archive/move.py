@@ -115,7 +115,7 @@ def _copy_other(old: AgentContext, source: Archive, target: Archive, key: str) -
 
 
 def _intact_document(old: AgentContext, source: Archive, key: str) -> bytes | None:
-    """Return the copy that the ledger's row calls for, or else the intact one, or None."""
+    """Return the record that agrees with the ledger's row, or else the intact copy, or None."""
     with old.ledger.read() as db:
         row = received_deposits.get(db, key.rpartition("/")[0])
     if row is not None and records.record_key(row) == key:

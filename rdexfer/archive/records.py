@@ -1,6 +1,6 @@
-"""The JSON records that let the archive explain itself.
+"""The JSON files that describe deposits and legal holds, from which the ledger can be rebuilt.
 
-Nothing in the archive is rewritten. A new verdict is a new record, and the highest serial counts.
+An intact record is never rewritten. A new verdict is a new record, and the highest serial counts.
 """
 
 import json

@@ -164,7 +164,7 @@ def save(db: Connection, tld: str, result: Recovered) -> None:
 
 
 def _withhold_notices(db: Connection, tld: str, result: Recovered) -> None:
-    """Close the queued notices that are wrong, or that the lost end of the trail may have shown as sent."""
+    """Dismiss the queued notices that are wrong, or that may have been sent after the last checkpoint."""
     if not (unsent := outbox.unsent(db, tld)):
         return
     newest = max(result.deposits, key=lambda deposit: deposit.created_at)

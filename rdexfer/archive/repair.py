@@ -141,7 +141,7 @@ def _document_keys(archive: Archive, result: Scrubbed, prefix: str) -> set[str]:
 def check_current_record(
     context: AgentContext, archive: Archive, result: Scrubbed, *, locked: bool = False
 ) -> None:
-    """Check and repair the record that the ledger's row calls for. A repair needs the TLD's lock."""
+    """Check the current record against the ledger's row, and repair it. A repair needs the TLD's lock."""
     deposit = result.deposit
     assert deposit is not None
     key = records.record_key(deposit)

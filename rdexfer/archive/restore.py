@@ -34,7 +34,7 @@ class Restored:
 
     rebuilt: Rebuilt
     deposits: list[ReceivedDeposit]
-    shortfall: str | None  # says so if the day has a later state, which could not be used
+    shortfall: str | None  # a warning, if the day has a later state that could not be used
 
 
 def restore(

@@ -195,7 +195,7 @@ def delete_file(context: AgentContext, store: Store, key: str) -> None:
 
 
 def _remove(context: AgentContext, archive: Archive, deposit: ReceivedDeposit) -> ReceivedDeposit:
-    # Rows before bytes: a deposit that the ledger offers is always whole.
+    # The row is expired first, so that a deposit which the ledger lists as kept always has its files.
     with context.ledger.write() as db:
         deposit = expire(db, deposit)
     if not archive.has_record(deposit):

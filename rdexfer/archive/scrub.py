@@ -1,4 +1,4 @@
-"""Finds damage while another copy, or the registry, can still repair it."""
+"""Checks the whole archive for damage, repairs it from intact copies, and fills new stores."""
 
 import json
 from collections.abc import Collection, Iterator, Mapping
@@ -28,7 +28,7 @@ from rdexfer.openpgp.summary import HIDDEN_RECIPIENT
 
 # When, and in which stores, the holds, the audit trail and the expired deposits' records were last checked.
 _LAST_ROUND = "documents-scrubbed"
-# A second look cannot repair the first, and would end the alert of the second before anyone had seen it.
+# A retry cannot make a deposit open, and would end a hidden file's alert before anyone had seen it.
 _NOT_RETRIED = {codes.ARCHIVE_CANNOT_BE_OPENED.name, codes.ARCHIVE_FILE_HIDDEN.name}
 
 

@@ -1,4 +1,4 @@
-"""Brings the ledger's audit trail up to the archived one, and with it the stores and what was sent."""
+"""Copies missing audit events from the archive to the ledger, and learns from them what was sent."""
 
 import json
 import re

@@ -1,4 +1,7 @@
-"""Chooses the deposits from which a day is restored. No I/O."""
+"""Chooses the deposits from which a day is restored, without any I/O.
+
+A `Way` is a FULL and the deposits to apply to it. Corrections can give one day several ways.
+"""
 
 from collections.abc import Collection, Iterator, Sequence
 from datetime import date

@@ -1,6 +1,6 @@
-"""Troubles that still exist, but that an operator has asked not to be alerted about.
+"""Problems that still exist, but that an operator has asked not to be alerted about.
 
-A dismissal names the trouble as it was, so it lapses when a deposit gets a new verdict or is damaged anew.
+A dismissal names the problem as it was, so it lapses when a deposit gets a new verdict or is damaged anew.
 """
 
 from sqlalchemy import Connection, select

@@ -1,4 +1,4 @@
-"""How many domains each TLD's deposits have, and the summary of them that is kept for a scrape."""
+"""How many domains each TLD's deposits have, and the summary of them that is kept for the metrics."""
 
 import datetime as dt
 import json

@@ -60,6 +60,7 @@ def put(db: Connection, lines: Iterable[str]) -> None:
 
 
 def lines(db: Connection, after: int = 0, through: int | None = None) -> Iterator[str]:
+    """Yield the lines of the events whose numbers are above `after` and at most `through`."""
     query = select(table.c.line).where(table.c.number > after).order_by(table.c.number)
     if through is not None:
         query = query.where(table.c.number <= through)
@@ -85,6 +86,7 @@ def last(db: Connection, *actions: str) -> dict[str, Any] | None:
 
 
 def last_number(db: Connection, action: str) -> int:
+    """Return the number of the newest event with this action, or 0."""
     return db.scalar(select(func.max(table.c.number)).where(table.c.action == action)) or 0
 
 

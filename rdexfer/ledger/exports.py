@@ -77,7 +77,7 @@ class Export:
 
 
 class Sighting(NamedTuple):
-    """The little that a scan needs to know of an export to tell that it is unchanged."""
+    """The fields that a scan needs in order to tell that an export is unchanged."""
 
     stamp: str
     tld: str

@@ -1,4 +1,4 @@
-"""Single values that belong to the installation as a whole, by name."""
+"""A table of named text values, called facts, for state that needs no table of its own."""
 
 from sqlalchemy import Connection, delete, insert, select
 

@@ -27,16 +27,16 @@ class IncidentKind(StrEnum):
     UPKEEP = "upkeep"
     # Faults in the files themselves
     EXPORT = "export"  # a file in the export folder that cannot become a deposit
-    INCOMPLETE = "incomplete"  # an upload that lacks something; it alerts after the grace time
+    INCOMPLETE = "incomplete"  # a piece or a signature is missing; it alerts after the grace time
     REFUSED = "refused"  # an upload that is unauthenticated, misnamed or not permitted
     CONFLICT = "conflict"  # other contents under a revision that is taken
     SCRUB = "scrub"
     # Faults of the installation
     STORE = "store"  # a store is missing, or is not the one that the ledger knows
     LEDGER = "ledger"  # the ledger was behind the archive, or the two disagree
-    DRILL = "drill"  # a restore drill failed
+    DRILL = "drill"  # a restore drill failed, or an earlier day's acceptance was reversed
     UNDECRYPTABLE = "undecryptable"  # an authentic upload is encrypted to a key that the agent does not have
-    CLOCK = "clock"  # an upload waits because this machine's clock disagrees with it
+    CLOCK = "clock"  # this machine's clock has jumped, or disagrees with an upload
     NODE = "node"  # a node or a command has stopped working while it held a lock
     RELOAD = "reload"  # a reload was refused, so the daemon does not run the configuration in the file
     DISMISSED = "dismissed"  # a silenced refusal, kept so that the same files raise no new alert
@@ -55,7 +55,7 @@ class Incident:
     attempts: int = 1
     deposit: str | None = None  # the name of the deposit it is about, if that is known
     stamp: str | None = None  # of the files it is about
-    node: str | None = None  # the node whose trouble it is; None if it concerns all
+    node: str | None = None  # the node that it belongs to; None if it concerns all
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -97,7 +97,7 @@ def of_failing_work(
 ) -> set[tuple[IncidentKind, str]]:
     """Return the kind and subject of a node's own incidents, and of those of `kinds` that have no node.
 
-    Without `node`, the ledger has only one, which answers for all of them.
+    If `node` is None, the ledger is not shared, and the incidents of every node count as its own.
     """
     own = table.c.node == node if node else table.c.node.is_not(None)
     if node:  # a refused reload belongs to its node too, but no job stands for it
@@ -128,5 +128,6 @@ def clear(db: Connection, kind: IncidentKind, subject: str) -> None:
 
 
 def dismiss(db: Connection, incident: Incident) -> None:
+    """Turn a refusal into a DISMISSED incident, so that the same files raise no new alert."""
     clear(db, incident.kind, incident.subject)
     report(db, replace(incident, kind=IncidentKind.DISMISSED))

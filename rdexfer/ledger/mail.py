@@ -84,7 +84,7 @@ class Correspondence:
     is_in_trail: bool = False  # whether an event records that
     last_mail: TrailPosition | None = None
     last_refusals: TrailPosition | None = None  # the last mail that summed up refused uploads
-    told: tuple[MailItem, ...] = ()  # and not yet put right
+    told: tuple[MailItem, ...] = ()  # the items that were mailed and are not yet resolved
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ def start(db: Connection, depositor: str) -> None:
 
 
 def record_start(db: Connection, depositor: str, position: TrailPosition) -> None:
-    """Record in the audit trail from when on the depositor gets mail."""
+    """Record in the audit trail the position at which the depositor's mail starts."""
     _record(db, "mail-started", depositor, start=asdict(position))
 
 

@@ -32,6 +32,7 @@ def has(db: Connection, name: str) -> bool:
 
 
 def queue(db: Connection, document: Document, deposit: str | None = None) -> None:
+    """Queue a document, unless one of that name was ever queued."""
     if not has(db, document.name):
         number = events.append(db, "icann-queued", tld=document.tld, deposit=deposit, document=document.name)
         db.execute(insert(table), vars(document) | {"number": number})

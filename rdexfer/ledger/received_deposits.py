@@ -2,7 +2,6 @@
 
 import datetime as dt
 import json
-from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self, TypedDict, Unpack
 
@@ -151,11 +150,9 @@ def _needs_scrub(recent: Recent | None) -> ColumnElement[bool]:
     return live & ~func.coalesce(table.c.scrubbed_at, table.c.created_at).between(*recent)
 
 
-def tlds_to_scrub(db: Connection, recent: Recent | None, only: Collection[str] = ()) -> list[str]:
-    """Return the TLDs that have a deposit to scrub. If `only` names any, the others are left out."""
+def tlds_to_scrub(db: Connection, recent: Recent | None) -> list[str]:
+    """Return the TLDs that have a deposit to scrub."""
     query = select(table.c.tld).where(_needs_scrub(recent)).distinct().order_by(table.c.tld)
-    if only:
-        query = query.where(table.c.tld.in_(only))
     return list(db.scalars(query))
 
 

@@ -57,6 +57,7 @@ def set_longest_retention(db: Connection, tld: str, days: int) -> None:
 
 
 def request_work(db: Connection, *names: str) -> None:
+    """Ask the daemon to process these TLDs. The request lasts until `finish_work`."""
     db.execute(update(table).where(table.c.tld.in_(names)).values(requested=table.c.requested + 1))
 
 

@@ -129,7 +129,7 @@ class NewsFinder:
             return not all(deposit.imported for deposit in good)
         if any(entry.name == item.name and entry.state == ReceivedState.EXPIRED for entry in entries):
             return False  # pruned or destroyed, with nothing in its place
-        # A later thin file also settles an earlier one, and any later FULL a deposit with a wild date.
+        # A later thin file also settles an earlier one, and any later FULL settles an implausible date.
         return item.topic in (Topic.REJECTED, Topic.HELD) and not dismissed
 
     def _good(self, tld: str, day: date, types: Collection[str]) -> list[ReceivedDeposit]:

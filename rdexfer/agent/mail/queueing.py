@@ -59,7 +59,7 @@ class Correspondent:
         self._gatherings: dict[str, _Gathering] = {}
 
     def configure(self, context: AgentContext, *, once: bool) -> None:
-        """Note from when on each depositor gets mail. This must come before any upload is received."""
+        """Turn each depositor's mail on or off. This must come before any upload is received."""
         self._once = once
         wanted = _addressees(context.config)
         with context.ledger.read() as db:

@@ -88,7 +88,7 @@ class Store(Protocol):
         return None
 
     def delete(self, key: str) -> None:
-        """Free every version of a file, if there is any. Raises `Locked`."""
+        """Delete every version of a file, if there is any. Raises `Locked`."""
 
     def protect(
         self, key: str, *, retain_until: datetime | None = None, legal_hold: bool | None = None

@@ -1,4 +1,4 @@
-"""Uploads to S3, in one request or in parts, each with its SHA-256."""
+"""Multipart uploads to S3, in which each part has its SHA-256."""
 
 import math
 from collections.abc import Iterator

@@ -12,6 +12,7 @@ _one_at_a_time = threading.Lock()  # Alembic keeps the running migration in modu
 
 
 def is_current(db: Connection) -> bool:
+    """Return whether the ledger needs no migration. Raises NewerFormat."""
     if not inspect(db).has_table("alembic_version"):
         return False
     found = db.scalar(text("SELECT version_num FROM alembic_version"))
