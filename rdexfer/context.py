@@ -1,4 +1,4 @@
-"""What every step works with: the configuration, the ledger, scratch room and OpenPGP."""
+"""What every step works with: the configuration, the ledger, a scratch folder and OpenPGP."""
 
 import os
 import pwd

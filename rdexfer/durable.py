@@ -37,7 +37,7 @@ def temporary_file(folder: Path, mode: int = 0o644) -> Iterator[tuple[Path, Bina
         try:
             with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as out:
                 fcntl.flock(out, fcntl.LOCK_EX)
-                if path.exists():  # or a sweep took it before it was locked
+                if path.exists():  # otherwise a sweep removed it before it was locked
                     yield path, out
                     return
         finally:

@@ -1,4 +1,4 @@
-"""Errors, classified by what the caller should do next. Each class is one exit status."""
+"""Errors, classified by what the caller should do next. Each class has an exit status."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,7 +23,7 @@ class ConfigError(RdexferError):
 
 
 class Retryable(RdexferError):
-    """The surroundings failed (disk, network, keyring). Never a reason to reject a deposit."""
+    """A disk, the network or the keyring failed. That is never a reason to reject a deposit."""
 
     exit_status = 3
 
@@ -33,7 +33,7 @@ class Stopping(Retryable):
 
 
 class ClockDisagrees(Retryable):
-    """Only this machine's clock speaks against a deposit, so the deposit waits and is not rejected."""
+    """A deposit's dates disagree with this machine's clock, which may be wrong, so the deposit waits."""
 
 
 class Failures:

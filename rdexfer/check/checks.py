@@ -1,4 +1,4 @@
-"""The list of checks for each side, and those of folders, servers and secrets."""
+"""Lists the checks for each side, and implements those of folders, servers and secrets."""
 
 import os
 import ssl
@@ -60,7 +60,7 @@ def check(config: Config, path: Path, seconds: float) -> list[CheckResult]:
 
 
 def _warnings(problems: Sequence[Problem]) -> list[CheckResult]:
-    """Return one warning for each alert that has a problem. The trials decide whether `check` fails."""
+    """Return one warning for each alert that has a problem. These never make `check` fail."""
     by_alert: dict[str, list[str]] = {}
     for problem in problems:
         by_alert.setdefault(problem.alert.value, []).append(f"{problem.subject}: {problem.message}")

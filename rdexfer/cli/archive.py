@@ -1,4 +1,4 @@
-"""archive: list, scrub, prune, hold, restore, release, reindex and move."""
+"""The group `archive`, with list, scrub, prune, hold, restore, release, reindex and move."""
 
 from __future__ import annotations
 
@@ -24,6 +24,7 @@ optional_reason = click.option("--reason", type=options.TEXT, help="For the audi
 
 @contextmanager
 def agent_context(path: Path, activity: str | None = None, *tlds: str) -> Iterator[AgentContext]:
+    """Yield the agent's context, after checking that the ledger fits the archive and `tlds` are known."""
     from rdexfer.archive.reindex import require_matching_ledger
     from rdexfer.config import load_agent
     from rdexfer.ledger import deposits
@@ -265,7 +266,7 @@ def move(path: Path, new_path: Path) -> int:
     from rdexfer.config import load_agent
     from rdexfer.service.daemon import sole_instance
 
-    options.require_owner(load_agent(new_path).agent.state_dir)  # not once the old ledger is open
+    options.require_owner(load_agent(new_path).agent.state_dir)  # before the old ledger is opened
     with (
         agent_context(path, "Moving") as old,
         sole_instance(old.config),

@@ -1,4 +1,4 @@
-"""archive drill."""
+"""The command `archive drill`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""archive adopt."""
+"""The command `archive adopt`."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""audit: export, verify and key."""
+"""The commands `audit export`, `audit verify` and `audit key`."""
 
 import sys
 from pathlib import Path

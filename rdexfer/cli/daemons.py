@@ -1,4 +1,4 @@
-"""registry and agent: running each daemon, and asking things of it."""
+"""The groups `registry` and `agent`, whose commands run each daemon and queue requests for it."""
 
 from datetime import date
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`rdexfer explain`."""
+"""The command `explain`."""
 
 import re
 import shutil

@@ -101,7 +101,7 @@ def add_examples(root: click.Group) -> None:
 
 
 class RootGroup(click.Group):
-    """The top-level command. It lists the others by who uses them, and suggests one after a slip."""
+    """The top-level command. It lists the others by who uses them, and suggests one after a typo."""
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         grouped = {name for names in GROUPS.values() for name in names}

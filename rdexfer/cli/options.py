@@ -1,4 +1,4 @@
-"""Arguments that several commands take."""
+"""The options and parameter types that several commands share, and the context that they run in."""
 
 from __future__ import annotations
 

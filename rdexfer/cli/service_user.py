@@ -137,7 +137,7 @@ def _private_copies(files: dict[str, bytes], cleanup: ExitStack, parent: str | N
 
 
 def _change_user(user: pwd.struct_passwd) -> None:
-    """Set the groups and the real, effective and saved ids, and leave root's surroundings behind."""
+    """Set the groups and the real, effective and saved ids, and drop root's environment."""
     if not os.environ.get("SUDO_USER"):  # for the audit trail, where the kernel knows of no login
         os.environ["SUDO_USER"] = "root"
     try:

@@ -1,4 +1,4 @@
-"""status and check."""
+"""The commands `status` and `check`."""
 
 from __future__ import annotations
 

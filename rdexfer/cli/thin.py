@@ -1,4 +1,4 @@
-"""`rdexfer thin`."""
+"""The command `thin`."""
 
 import tempfile
 from pathlib import Path

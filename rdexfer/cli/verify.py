@@ -1,4 +1,4 @@
-"""`rdexfer verify`."""
+"""The command `verify`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`rdexfer zone`."""
+"""The command `zone`."""
 
 import tempfile
 from collections.abc import Sequence

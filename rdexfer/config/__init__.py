@@ -1,4 +1,4 @@
-"""The TOML configuration of either side. The example files in config/ show the keys."""
+"""The TOML configuration of either side. docs/settings.md lists the keys."""
 
 from rdexfer.config.loading import load, load_agent, load_registry
 from rdexfer.config.sections import (

@@ -1,4 +1,4 @@
-"""Reads a configuration file, and says what is wrong with it in the file's own words."""
+"""Reads a configuration file, and reports each problem with its key and line."""
 
 import difflib
 import tomllib

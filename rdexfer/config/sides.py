@@ -48,7 +48,7 @@ class _Side(Section):
 
     @property
     def audit_key_file(self) -> Path:
-        # Beside the OpenPGP keys, so that it is backed up with them and outlives the state folder.
+        # By default it is with the OpenPGP keys, to be backed up with them and outlive the state folder.
         return self.daemon.audit_key_file or self.openpgp.home / "rdexfer-audit.key"
 
     def tld(self, name: str | None) -> Tld:

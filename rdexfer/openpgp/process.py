@@ -65,7 +65,7 @@ class Process:
                 process = stack.enter_context(self._start(status_out))
             finally:
                 os.close(status_out)
-            # Killed before its input is closed, so that a cut input never looks like a whole one.
+            # Killed before its input is closed, so that truncated input never looks complete.
             stack.callback(process.kill)
             yield from self._pump(process, status_in, iter(source))
             try:

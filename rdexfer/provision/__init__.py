@@ -1,1 +1,1 @@
-"""Setting a side up, and the exchange of public keys (Specification 2, A.6)."""
+"""Sets a side up, exchanges public keys (Specification 2, A.6), and makes and recovers backups."""

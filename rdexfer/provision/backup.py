@@ -73,7 +73,7 @@ def back_up(
         _check_keys(engine, recipients, key_files)
         # The ledger comes first, so that the journal is at least as new as it is.
         state = _state_files(config, work, manifest)
-        audit.signing_key(config.audit_key_file)  # or one that is made at a later first use would be lost
+        audit.signing_key(config.audit_key_file)  # makes the key if it is missing, so that it is saved
         wanted = chain(state, _steady(contents.configured_files(config, path, at, manifest.warnings), work))
         chunks = _tar(wanted, at, manifest)
         if recipients:

@@ -94,7 +94,7 @@ def configured_files(
 
 
 def tree(place: str, root: Path, folder: Path, without: Collection[Path] = ()) -> Iterator[Wanted]:
-    """Yield the lasting files below `folder`, which is in `root`, the folder of `place`."""
+    """Yield the non-transient files below `folder`, which is in `root`, the folder of `place`."""
     for path in sorted(folder.iterdir()):
         if path in without or path.is_socket() or any(fnmatch(path.name, each) for each in _TRANSIENT):
             continue

@@ -1,4 +1,4 @@
-"""Checks signatures as of the time they were made, for history that is older than its signers' keys."""
+"""Checks signatures as of the time they were made, for old deposits whose keys may have expired."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -36,7 +36,7 @@ class AsSigned:
         self._keys = engine.keyring.keys()
 
     def signers(self, pinned: Collection[str]) -> list[str]:
-        """Return the keys that may have signed: the confirmed ones, and those of `pinned` at hand."""
+        """Return the keys that may have signed: the confirmed and pinned ones in the keyring."""
         found = sorted({*pinned, *self._former.fingerprints} & self._keys.keys())
         if not found:
             raise ConfigError("no signer's key is at hand; name one with --signer, and give it with --key")

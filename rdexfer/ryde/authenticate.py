@@ -41,7 +41,7 @@ class Renamed(FatalFinding):
 
 @dataclass(frozen=True)
 class Piece:
-    """A processed file and its signature, where no sender can change them."""
+    """A .ryde file and its signature, in a folder where no sender can change them."""
 
     ryde: Path
     sig: Path

@@ -28,7 +28,7 @@ class Receipt:
     agent: str
     deposit: str  # the first piece's name, without its extension
     verdict: Verdict
-    serial: int  # rises with each new verdict on these files, so that an old receipt cannot undo a newer
+    serial: int  # rises with each new verdict on these files, so an old receipt cannot undo a newer one
     issued_at: AwareDatetime
     files: tuple[FileDigest, ...]
     members: tuple[FileDigest, ...]

@@ -1,4 +1,4 @@
-"""A text document followed by an armored signature over it. One file, so the two never disagree."""
+"""A text document followed by an armored signature over it. They are stored as one file."""
 
 from rdexfer.openpgp import Engine
 from rdexfer.stored import Unreadable

@@ -47,7 +47,7 @@ def untar(tar: Reader, into: Path, max_members: int) -> list[FileDigest]:
 
 
 def _headers(tar: Reader, max_members: int) -> Iterator[tarfile.TarInfo]:
-    """Members' headers, with GNU long names and PAX records applied."""
+    """Yield each member's header, with GNU long names and PAX records applied."""
     extended: dict[str, str] = {}
     members = extensions = 0
     while (block := tar.read(tarfile.BLOCKSIZE)).strip(b"\0"):

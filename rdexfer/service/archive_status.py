@@ -61,6 +61,7 @@ class ArchiveStatus:
 
 
 def archive_status(db: Connection, config: AgentConfig, only: Collection[str] = ()) -> ArchiveStatus:
+    """Read the status of the archive, for every configured TLD or for those in `only`."""
     found = {
         tld: drill
         for tld, drill in sorted(drills.list_all(db).items())

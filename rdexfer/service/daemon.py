@@ -38,12 +38,12 @@ C_contra = TypeVar("C_contra", bound=Config, contravariant=True)
 TICK_SECONDS = 1
 SCAN_GAP_SECONDS = 0.25  # a burst of file events makes one scan
 MAX_SCAN_GAP_SECONDS = 5
-SCAN_SHARE = 0.05  # of the time, up to that gap: each file that leaves a full inbox is an event
+SCAN_SHARE = 0.05  # scans may take this share of the time; each file that leaves an inbox asks for one
 # A scrape gives up the interpreter's lock at each query, and would wait 5 ms a thread to get it back.
 THREAD_TURN_SECONDS = 0.001
 CHECKPOINT_SECONDS = 600
 STOP_SECONDS = 60
-SETTLING_ROUNDS = 2  # that `--once` waits: one for an XML file, and one for the CSV files that it names
+SETTLING_ROUNDS = 2  # `--once` waits once for an XML file to settle, and once for its CSV files
 BAD_NEWS = ("invalid", "rejected", "refused", "conflict", "damaged")  # events that make `--once` exit 1
 
 
@@ -56,11 +56,14 @@ class Side(Protocol[C_contra]):
     def scan(self, context: Context[C_contra]) -> float | None:
         """Scan those folders. Return the seconds until the next file there will have settled."""
 
-    def jobs(self, context: Context[C_contra]) -> Iterable[Job]: ...
+    def jobs(self, context: Context[C_contra]) -> Iterable[Job]:
+        """Return the jobs that are due."""
 
-    def upkeep(self, context: Context[C_contra]) -> None: ...
+    def upkeep(self, context: Context[C_contra]) -> None:
+        """Do the hourly housekeeping, such as removing what retention no longer needs."""
 
-    def checkpoint(self, context: Context[C_contra]) -> None: ...
+    def checkpoint(self, context: Context[C_contra]) -> None:
+        """Sign a checkpoint of the audit trail."""
 
     def close(self) -> None: ...
 
@@ -260,7 +263,7 @@ class Daemon(Generic[C]):
             self._wakeups[0].recv(65536)
 
     def _wake(self) -> None:
-        with suppress(OSError):  # full, and so awake already; or closed
+        with suppress(OSError):  # the socket is closed, or it is full and the loop is already awake
             self._wakeups[1].send(b"!")
 
     def _wake_for_scan(self) -> None:

@@ -1,7 +1,7 @@
 """What a TLD's deposits mean for its deadlines. No I/O.
 
-A day is settled once it has a good deposit, or once a later FULL is good: that holds all that the day's
-deposit would have held. The calendar goes on showing what happened.
+A day is settled once it has a good deposit, or once a later FULL is good, since that FULL contains all
+of the day's data. The calendar goes on showing what happened.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,7 @@ from rdexfer.model.names import CHAIN_TYPES
 from rdexfer.service.problems import Alert, Problem
 from rdexfer.service.schedule import Schedule
 
-NEAR = timedelta(hours=6)  # as RdexferDeadlineNear
+NEAR = timedelta(hours=6)  # the same as in the alert rule RdexferDeadlineNear
 _FULL = DepositType.FULL.lower()
 _CURRENT = (SentState.DELIVERED, ReceivedState.ACCEPTED)  # good, and not superseded
 _WEEK = timedelta(days=7)

@@ -61,7 +61,7 @@ def alerting(trend: DomainTrend) -> list[Fall]:
 
 
 def shortfall(trend: DomainTrend) -> int:
-    """Return how many domains the newest deposit has fewer than there were before the falls that alert."""
+    """Return how many domains are still missing, compared with the count before the falls that alert."""
     return max((fall.before - (trend.domains or 0) for fall in alerting(trend)), default=0)
 
 

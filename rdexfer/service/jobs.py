@@ -78,7 +78,7 @@ class Scheduler:
     ) -> None:
         self._wake = wake
         self._give_way = give_way  # a job calls it whenever it shows progress or turns to the ledger
-        self._once = once  # no waiting and no retries: each job runs until its token stands still
+        self._once = once  # no waiting and no retries: each job runs until its token stops changing
         self._runs: dict[tuple[IncidentKind, str], _Run] = {}
         self._stopping = False
         self._heartbeat: Heartbeat | None = None
@@ -152,6 +152,7 @@ class Scheduler:
                     incidents.clear(db, *key)
 
     def stop(self, seconds: float) -> None:
+        """Ask the running jobs to stop, and wait up to `seconds` for them."""
         self._stopping = True
         deadline = time.monotonic() + seconds
         for run in self._runs.values():
@@ -195,7 +196,7 @@ class Scheduler:
     def _succeeded(self, context: Context[Any], run: _Run) -> None:
         kind, subject = run.job.key
         with context.ledger.read() as db:
-            # One without a node concerns all of them, or was left by an earlier release.
+            # An incident without a node concerns all nodes, or was left by an earlier release.
             subjects = {subject, incidents.subject_on(node_name(context), subject)}
             failing = [subject for subject in subjects if incidents.get(db, kind, subject)]
         if failing:

@@ -19,8 +19,8 @@ from rdexfer.service.problems import Alert, Problem
 
 log = logging.getLogger(__name__)
 
-KEY_WARNING_DAYS = 30  # as RdexferKeyExpiring
-LOW_DISK_FRACTION = 0.1  # as RdexferDiskLow
+KEY_WARNING_DAYS = 30  # the same as in the alert rule RdexferKeyExpiring
+LOW_DISK_FRACTION = 0.1  # the same as in the alert rule RdexferDiskLow
 KEY_LISTING_SECONDS = 600
 
 
@@ -149,5 +149,5 @@ def read_machine(config: Config, listing: KeyListing | None = None) -> Machine:
 
 
 def _secret_parts(key: Key) -> Key:
-    """Return the key as its owner can use it: a part without its secret is fit for nothing."""
+    """Return the key as its owner can use it: a part without its secret has no usage."""
     return replace(key, parts=tuple(p if p.has_secret else replace(p, usage="") for p in key.parts))

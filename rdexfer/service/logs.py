@@ -42,6 +42,7 @@ class _Formatter(logging.Formatter):
 
 
 def configure(settings: Log) -> None:
+    """Send the log to standard error, in the configured format and at the configured level."""
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(settings))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)

@@ -199,7 +199,7 @@ class _ReportReader:
         self._events = events.with_action(db, _RELEASE, _DESTRUCTION)
 
     def read(self, tld: str) -> TldReport | None:
-        """Return a TLD's part, or None if the depositor has left the TLD and nothing is to be told."""
+        """Return a TLD's part, or None if the depositor has left it and there is nothing to report."""
         db, current = self._db, self._config.depositor_of.get(tld)
         history = list(summaries.between(db, [tld], date.min))
         own = [entry for entry in history if entry.peer == self._depositor]

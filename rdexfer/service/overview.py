@@ -44,7 +44,7 @@ class Overview:
     """The deadlines, incidents, drills and problems at one moment."""
 
     now: datetime
-    deadlines: list[DeadlineStatus]  # trouble first
+    deadlines: list[DeadlineStatus]  # the TLDs with problems first
     incidents: list[Incident]  # those that alert
     archive: ArchiveStatus | None  # None at the registry
     release_warnings: list[ReleaseWarning]  # those that are not put right are also problems
@@ -116,6 +116,7 @@ def calendar(
 
 
 def days_until(last: date, count: int) -> list[date]:
+    """Return the `count` days that end with `last`, oldest first."""
     return [last - timedelta(days=back) for back in reversed(range(count))]
 
 

@@ -1,7 +1,7 @@
-"""Lets a request go ahead of the daemon's work, with which it shares the interpreter's lock.
+"""Lets an HTTP request go ahead of the daemon's work, with which it shares the interpreter's lock.
 
 A request gives that lock up at every query, and then queues for it behind each busy thread. So the jobs and
-the loop pause while a request is answered. The answer itself is made as ever, from the ledger of that moment.
+the loop pause while a request is answered. Nothing is cached: each answer is read from the ledger.
 """
 
 import threading

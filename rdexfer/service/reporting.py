@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 
 
 def jobs(context: Context[Config]) -> Iterator[Job]:
+    """Yield a job for each TLD that has unsent documents."""
     if context.config.icann is None:
         return
     with context.ledger.read() as db:

@@ -1,4 +1,4 @@
-"""Whether files have been left alone for long enough."""
+"""Decides when files have been unchanged for long enough to be read."""
 
 import math
 import time
@@ -13,7 +13,7 @@ class Settling:
     def __init__(self) -> None:
         self._before: dict[str, float] = {}
         self._now: dict[str, float] = {}
-        self.next_seconds = math.inf  # until the first thing that this scan passed over is old enough
+        self.next_seconds = math.inf  # until the first file that this scan skipped has settled
 
     def begin_scan(self) -> None:
         self._before, self._now, self.next_seconds = self._now, {}, math.inf

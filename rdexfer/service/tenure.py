@@ -38,7 +38,7 @@ class Tenure:
         self._depositor = depositor
 
     def has_moment(self, moment: datetime) -> bool:
-        """Tell whether the signs of a depositor just before and just after `moment` are this one's."""
+        """Tell whether the deposits just before and just after `moment` are both this depositor's."""
         after = bisect_right(self._marks, moment, key=lambda mark: mark[0])
         return {peer for _, peer in self._marks[max(0, after - 1) : after + 1]} == {self._depositor}
 

@@ -54,6 +54,7 @@ class Triggers(events.FileSystemEventHandler):
         self.upkeeps += 1
 
     def start(self, folders: Collection[Path], scan_seconds: float) -> None:
+        """Watch `folders` and start the timers, in place of any earlier ones. Ask for a scan at once."""
         self.stop()
         self._folders = [Path(os.path.commonpath(folders))] if len(folders) > MAX_WATCHES else list(folders)
         self._scan_seconds = scan_seconds

@@ -1,4 +1,4 @@
-"""A folder on this machine as a destination, for parties who pull."""
+"""A folder on this machine as a destination, for a party that fetches the files itself."""
 
 import os
 from collections.abc import Iterator

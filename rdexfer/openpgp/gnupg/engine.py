@@ -166,7 +166,7 @@ class GnupgEngine(Engine):
         return gpg
 
     def _why_no_result(self, gpg: GpgProcess, signature: bytes, name: str) -> FatalFinding | Retryable:
-        """Return the error for a run of gpg that judged no signature."""
+        """Return the error for a run of gpg that gave no result for any signature."""
         found = signature_packets(signature)
         if found and not gpg.status(*_NOT_A_SIGNATURE) and not self._gives_up_on(signature):
             return Retryable(f"gpg could not verify {name}: {gpg.complaint}")

@@ -1,7 +1,7 @@
 """Encrypting, decrypting, signing and verifying with version 6 keys.
 
 pysequoia leaves several checks to its caller: it encrypts to expired and revoked keys, accepts text-mode
-signatures, and fails in the same way for a wrong signature and an unknown signer. They are made here.
+signatures, and fails in the same way for a wrong signature and an unknown signer. This module makes them.
 """
 
 import re
@@ -102,7 +102,7 @@ class SequoiaEngine(Engine):
         try:
             self._with_secret("decrypt", key, part).run([start])
         except OperationFailed as error:
-            return error.in_message and _WRONG_KEY not in str(error)  # with the right key, it is only cut
+            return error.in_message and _WRONG_KEY not in str(error)  # the right key fails on truncation
         return True
 
     def _decryption_keys(self, summary: MessageSummary) -> list[tuple[Key, Part]]:

@@ -99,7 +99,7 @@ class Login:
             offered = _names(message.get_binary())
             if message.get_boolean():  # partial success
                 self._history[-1] += f", which was accepted; the server then wants {listed(offered)}"
-                # What it refused as the first step, it may want as the second.
+                # The server may accept as the second step a method that it refused as the first.
                 attempts = [each for each in attempts if each.method != attempt.method]
                 untried = list(attempts)
             else:

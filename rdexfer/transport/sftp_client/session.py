@@ -1,4 +1,4 @@
-"""The client's SSH connection: a pinned host key, the login, and an end to every wait."""
+"""The client's SSH connection: a pinned host key, the login, and a time limit on every wait."""
 
 import socket
 import threading

@@ -127,7 +127,7 @@ class FileUpload:
         return self._sftp.rename(self.path, self.final)
 
     def _is_delivered(self) -> bool:
-        """Tell whether the final name holds our very bytes, from an attempt whose last answer was lost."""
+        """Tell whether the final name holds exactly our bytes, from an attempt whose last answer was lost."""
         try:
             handle = self._sftp.open(self.final, OpenFlag.READ)
             with self._sftp.closing(handle):
@@ -184,7 +184,7 @@ class FileUpload:
             with self._sftp.closing(handle):
                 whole = self._ends_like_ours(handle)
         except Declined:
-            # A mailbox passes each file on, and lists it as empty. It has nothing to resume from.
+            # Some servers pass each file on and list it as empty. They have nothing to resume from.
             whole = there == 0 and self.resumed_at == 0
         if not whole:
             raise Declined(

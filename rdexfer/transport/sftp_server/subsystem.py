@@ -53,7 +53,7 @@ WHERE_TO_UPLOAD = "upload into the login folder or /inbox, with no subfolder"
 _EXTENSIONS = (packets.POSIX_RENAME, packets.FSYNC, packets.LIMITS, packets.RANGE_DIGEST)
 _OS_FLAGS = {OpenFlag.CREATE: os.O_CREAT, OpenFlag.TRUNCATE: os.O_TRUNC, OpenFlag.EXCLUSIVE: os.O_EXCL}
 _STATUSES = {errno.ENOENT: SftpStatus.NO_SUCH_FILE, errno.EACCES: SftpStatus.PERMISSION_DENIED}
-# Mistakes of the depositor's. Any other error of the file system is the operator's to know.
+# These are the depositor's mistakes. Any other error of the file system is logged for the operator.
 _UNREMARKABLE = (errno.ENOENT, errno.EEXIST, errno.ENAMETOOLONG)
 
 Answer = tuple[Type, bytes]
@@ -179,7 +179,7 @@ class Subsystem:
         except OverflowError:
             return _status(SftpStatus.BAD_MESSAGE, "the offset is too large")
         except OSError as error:
-            cause = error.strerror or "Failure"  # never the path, which is ours
+            cause = error.strerror or "Failure"  # the agent's real paths stay hidden
             if error.errno not in _UNREMARKABLE and cause != self._last_fault:
                 log.warning("SFTP request of %s failed: %s", self._depositor, cause)
                 self._last_fault = cause  # a refused upload repeats it for every write in flight
