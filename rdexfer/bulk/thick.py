@@ -1,4 +1,4 @@
-"""Selects the objects of one registrar's thick file: its domains, and all that they lead to."""
+"""Selects the objects of one registrar's thick file: its domains, and the objects that they refer to."""
 
 import sqlite3
 from collections.abc import Sequence

@@ -87,11 +87,12 @@ def _kept_values(batch: ObjectBatch) -> ObjectBatch:
 
 
 def _number_for(markup: bytes) -> int:
+    """Return the SHA-256 of `markup` as a number. A sum of these does not depend on their order."""
     return int.from_bytes(hashlib.sha256(markup).digest())
 
 
 def _opening(envelope: Envelope) -> str:
-    """Return the file up to its first object. Its id does not change with a corrected export's."""
+    """Return the file up to its first object. The id depends only on the date."""
     namespaces = "".join(f'\n  xmlns:{prefix}="{URIS[prefix]}"' for prefix in _PREFIXES)
     uris = (uri_of(HEADER), *(kind.xml_uri for kind in THIN_TYPES))
     menu = "".join(f"<rde:objURI>{uri}</rde:objURI>\n" for uri in uris)

@@ -1,4 +1,4 @@
-"""Spells values so that those which are the same by their `Comparison` are the same text."""
+"""Gives values a canonical form, so that values that are equal by their `Comparison` have equal text."""
 
 import ipaddress
 import re

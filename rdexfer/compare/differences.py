@@ -91,6 +91,7 @@ def _changed_extras(before: str, after: str) -> Values:
 
 
 def _changed_properties(facet: Facet, before: str, after: str) -> list[str]:
+    """Return the names of the properties that differ between two fields of one facet."""
     names = [each.name for each in facet.properties]
     if len(names) == 1:
         return names

@@ -1,6 +1,6 @@
-"""Makes lines of what the standard properties do not cover: policies, and whatever a profile adds.
+"""Makes lines for what the standard properties do not cover: policies and a profile's additions.
 
-Such a line has a type, a key, and the properties as one JSON object. What cannot be compared is named.
+Such a line has a type, a key, and the properties as one JSON object. The rest goes in `not_compared`.
 """
 
 import json

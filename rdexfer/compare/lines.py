@@ -85,7 +85,7 @@ class _Encoder:
         return _by_parent(list(compress(rows.parents, wanted)), list(compress(texts, wanted)), self._batch)
 
     def _keep_own_descriptions(self, columns: Columns, cells: list[list[str] | None]) -> None:
-        """Blank the descriptions that are not an RGP status's. In a row with a status, they are its."""
+        """Blank the description in each row that also has an EPP status, since it describes that status."""
         statuses = columns.get("status") or repeat(None)
         for number, column in enumerate(cells[1:], 1):
             own = ["" if status else text for status, text in zip(statuses, column or (), strict=False)]

@@ -1,4 +1,4 @@
-"""The reasons for which a part of a registry is not compared, and which of them can hide a difference."""
+"""The reasons why a part of a registry is not compared, and which of them can hide a difference."""
 
 IGNORED_ROIDS = "they were to be ignored"
 MATCHED_BY_GURID = "registrars were to be matched by GURID"

@@ -33,7 +33,7 @@ def read_registrars(state: RegistryState) -> list[tuple[str, str]]:
 
 
 def registrar_names(registrars: list[tuple[str, str]], by_gurid: bool) -> dict[str, str]:
-    """Return what replaces each id if `by_gurid`, or else each `gurid_name`.
+    """Map each registrar's id to its `gurid_name` if `by_gurid`, or else the other way round.
 
     A GURID that several registrars share identifies none of them.
     """

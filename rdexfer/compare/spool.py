@@ -68,6 +68,7 @@ class LineSpool:
             yield
 
     def add(self, packed: PackedLines) -> None:
+        """Append lines and their index entries. Call it inside `writing`."""
         assert self._files
         lines, index = self._files
         ending = f"{FIELD}{lines.tell()}{FIELD}{packed.kind[:MAX_SORTED_CHARACTERS]}\n"

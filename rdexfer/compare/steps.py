@@ -25,7 +25,7 @@ SIDES = ("OLD", "NEW")
 
 
 class UnusableSide(ConfigError):
-    """One side gives no state to compare. It is no `BadDeposit`, whose exit status means "they differ"."""
+    """One side gives no state to compare. It is not a `BadDeposit`, whose status means "they differ"."""
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,7 @@ def _rules(
 
 
 def _unlike_requirements(old: RegistryState, new: RegistryState) -> dict[str, str]:
-    """Name `isRequired` as not compared, unless the fields that both sides have state the same."""
+    """List `isRequired` as not compared, unless it is the same in every field that both sides have."""
     before, after = required_fields(old), required_fields(new)
     if before and after:
         is_alike = all(after.get(field, stated) == stated for field, stated in before.items())

@@ -41,6 +41,7 @@ class DemoSide:
         return [sys.executable, "-m", "rdexfer", *arguments, "--config", str(self.config)]
 
     def run(self, *arguments: str) -> str:
+        """Run an rdexfer command with this side's configuration, and return its output."""
         done = subprocess.run(self.command(*arguments), capture_output=True, text=True, timeout=WAIT_SECONDS)
         if done.returncode:
             raise Retryable(f"`rdexfer {' '.join(arguments)}` failed: {done.stderr.strip()}")
@@ -54,6 +55,7 @@ class DemoSide:
 
     @contextmanager
     def running(self) -> Iterator[None]:
+        """Run this side's daemon for the duration of the block."""
         with self.log.open("ab") as log:
             self.process = subprocess.Popen(
                 self.command(self.name, "run"), stderr=log, stdin=subprocess.DEVNULL

@@ -1,4 +1,4 @@
-"""The story that `rdexfer demo` tells. Each outcome is read from the daemons' ledgers."""
+"""The steps of `rdexfer demo`. Each outcome is read from the daemons' ledgers."""
 
 import re
 import time
@@ -33,6 +33,7 @@ Say = Callable[[str], None]
 
 
 def run_demo(folder: Path | None, serve: bool, say: Say) -> None:
+    """Run the demo in `folder`, or in a temporary one. With `serve`, keep both daemons up until Ctrl-C."""
     if folder is not None and folder.exists() and any(folder.iterdir()):
         raise ConfigError(f"{folder} is not empty; the demo needs a new folder")
     with ExitStack() as stack:

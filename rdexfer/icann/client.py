@@ -1,4 +1,4 @@
-"""Sends one report or notification to ICANN, or writes it to a folder. Queueing is the caller's."""
+"""Sends one report or notification to ICANN, or writes it to a folder. The caller keeps the queue."""
 
 import re
 import ssl

@@ -1,6 +1,6 @@
 """The registry's report and the agent's notification (draft-lozano-icann-registry-interfaces-26).
 
-They must be valid whatever the deposit held, since a DVFN is about one that may be anything.
+They must be schema-valid whatever the deposit contains, since a DVFN may describe a malformed one.
 """
 
 import functools
@@ -95,7 +95,7 @@ def report_id(r: DepositReport) -> str:
 
 
 def id_of(document: bytes) -> str:
-    """Return the id in a report that `report` made. The URL must have the same one."""
+    """Return the id in a report's XML. The request's URL must have the same id."""
     return etree.fromstring(document).findtext("{*}id", "")
 
 

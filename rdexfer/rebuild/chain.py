@@ -85,6 +85,7 @@ def _likely_fulls(chain: Chain[DepositFile]) -> dict[str, str]:
 def _doubts(
     chain: list[DepositFile], newest: list[DepositFile], gap: Gap[DepositFile] | None
 ) -> Iterator[str]:
+    """Yield the warnings for a forced replay."""
     if gap:
         fate = (
             f"it was applied to {chain[0].name}"

@@ -39,7 +39,7 @@ def read_rows(folder: Path, definition: Definition, progress: Progress) -> Itera
 
 
 def _batches(folder: Path, definition: Definition, file: CsvFile, progress: Progress) -> Iterator[list[Row]]:
-    """Yield lines as rows until that is in doubt. Then the full parser takes over, and names any fault."""
+    """Yield each line as a row while that is safe. Then the full parser takes over, and names any fault."""
 
     def chunks() -> Iterator[bytes]:
         for chunk in csv_files.utf8_chunks(csv_files.plain_chunks(folder, file), file):

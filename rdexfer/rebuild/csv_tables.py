@@ -1,4 +1,4 @@
-"""Applies model/relations.py to each deposit of a chain, and settles the keys of a profile's tables."""
+"""Finds the parent and child CSV tables of each deposit in a chain, and the keys of a profile's tables."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace

@@ -95,5 +95,5 @@ def rebuild_accepted(
 
 
 def _may_have_other_model(chain: list[DepositFile], model: Model) -> bool:
-    """Return False if the manifests show that there is nothing to convert. They do not list XML objects."""
+    """Tell whether there may be something to convert. Manifests list CSV tables, but not XML objects."""
     return model == "csv" or any(deposit.outline.definitions for deposit in chain)

@@ -1,4 +1,4 @@
-"""Settles the format in which a chain is replayed."""
+"""Decides the format in which a chain is replayed."""
 
 from dataclasses import replace
 from pathlib import Path

@@ -53,7 +53,7 @@ class Tally:
                     inventory.gurids[sponsor] = gurid
 
     def counts(self, uris: Sequence[str]) -> list[Count]:
-        """Return the last header's counts made true, and a total for each of `uris` that it leaves out."""
+        """Return the last header's counts, corrected, and a total for each of `uris` that it leaves out."""
         claimed = {claim.uri for claim in self._claims}
         added = (Count(uri, 0) for uri in uris if uri not in claimed)
         return self._inventory.true_counts([*self._claims, *added])

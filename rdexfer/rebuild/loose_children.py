@@ -1,4 +1,4 @@
-"""Child rows that outlive a change to their parent, and are deleted singly (`Format.loose_children`)."""
+"""Replays child rows that outlive a changed parent and are deleted singly (`Format.loose_children`)."""
 
 import sqlite3
 from collections.abc import Callable, Sequence

@@ -241,7 +241,7 @@ def _one_of(
 def _require(
     node: _Node, rows: _Rows, elements: list[str], name: str, values: Sequence[str | None] | None
 ) -> None:
-    """Remove the elements whose row has nothing in `values`, and report those that had something to say."""
+    """Remove the elements whose row has nothing in `values`, and report those that had other values."""
     if rows.misfit is None or (values is not None and all(values)):
         return
     pairs = enumerate(zip(elements, values or repeat(None), strict=False))

@@ -1,4 +1,4 @@
-"""Replays a chain in two passes: note what its DIFFs and INCRs end, then copy all that is left."""
+"""Replays a chain in two passes: note what its DIFFs and INCRs delete or replace, then copy the rest."""
 
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -103,8 +103,8 @@ class Replay:
         return self._exclude(batch) if self._exclude else set()
 
     def run(self, read: ReadXml, xml: XmlWriter, tables: CsvWriter) -> None:
-        """Write the objects that remain, and fill in the attributes."""
-        # The FULL ends nothing: RFC 8909 section 5.2 has its deletes ignored.
+        """Write the objects that remain, and fill in `header`, `policies`, `extensions` and `tally`."""
+        # The FULL is skipped: RFC 8909 section 5.2 says that its deletes are ignored.
         for number, deposit in enumerate(self._chain[1:], 1):
             self._note_xml(number, read(deposit.xml, self._still_alive))
             self._note_csv(number, deposit)

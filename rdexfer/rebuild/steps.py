@@ -51,7 +51,7 @@ def replay_accepted(
     *,
     lenient: bool,
 ) -> Rebuilt:
-    """Rebuild from a chain that an agent has verified. With `lenient`, a doubt is a warning and no error."""
+    """Rebuild from a chain that an agent has verified. With `lenient`, a fault is only a warning."""
     chain = [read_accepted(xml, options.format, only_alive(progress)) for xml in files]
     return write_chain(chain, out, sqlite, options, progress, lenient)
 
@@ -64,7 +64,7 @@ def only_alive(progress: Progress) -> Progress:
 def read_deposits(
     files: Sequence[Path], format: FormatName | None, force: bool, progress: Progress
 ) -> tuple[list[DepositFile], list[tuple[Path, str]]]:
-    """Read each file's envelope. With `force`, also return the unreadable ones instead of raising."""
+    """Read each file's envelope. With `force`, return the unreadable files with their reasons too."""
     deposits, unreadable = [], []
     for xml in {file.resolve(): file for file in files}.values():
         try:

@@ -1,4 +1,4 @@
-"""Which versions of objects a later delete or replacement has ended (RFC 8909 section 5.2).
+"""Records which objects are "ended": deleted or replaced later in the chain (RFC 8909 section 5.2).
 
 Every delete and every object in a chain has a position. An object is still there at the end if
 nothing at a later position names it, so a FULL can be streamed past the record of its DIFFs.

@@ -86,6 +86,7 @@ class XmlWriter:
                 self.write(element)
 
     def write(self, element: Element) -> None:
+        """Write one element, with the namespaces that it has in scope."""
         text = self._standalone(element)
         self._enter(b"", b"")
         self._out.write(text + b"\n")

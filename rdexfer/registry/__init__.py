@@ -1,1 +1,1 @@
-"""The registry: export folder, verify, seal, push, receipt, report to ICANN."""
+"""The registry's side: it verifies, seals and uploads exports, fetches receipts, and reports to ICANN."""

@@ -1,4 +1,4 @@
-"""Keeps sealed deposits from leaving when the configuration no longer allows them."""
+"""Withdraws sealed deposits that the configuration no longer allows to be sent."""
 
 import logging
 from collections.abc import Collection, Sequence
@@ -62,7 +62,7 @@ def _encrypted_to(context: RegistryContext, deposit: SentDeposit) -> set[str]:
 
 
 def review(context: RegistryContext, history: Collection[SentDeposit]) -> bool:
-    """Withdraw what may not leave, and release what may again. Return whether anything changed.
+    """Withdraw the deposits that may not be sent, and queue those that may again. Tell if any changed.
 
     The caller has the TLD's lock. A deposit for a removed key keeps its files, which may be the only copy.
     """

@@ -26,6 +26,7 @@ class Registry:
     _thin_made_at: float | None = None  # when a thin file was last made, by the monotonic clock
 
     def configure(self, context: RegistryContext, *, once: bool) -> list[Path]:
+        """Apply the settings to the ledger, and return the folders to watch."""
         settings = context.config.registry
         with context.ledger.write() as db:
             apply_settings(db, context.config)
@@ -35,10 +36,12 @@ class Registry:
         self._scanner = None
 
     def scan(self, context: RegistryContext) -> float:
+        """Scan the export folders, and return the seconds until the next file will have settled."""
         self._scanner = self._scanner or Scanner(context)
         return self._scanner.scan(context)
 
     def jobs(self, context: RegistryContext) -> Iterator[Job]:
+        """Yield the work that the ledger shows to be due: preparing, uploading and fetching receipts."""
         config = context.config
         with context.ledger.read() as db:
             waiting = tlds.waiting(db)
@@ -78,6 +81,7 @@ class Registry:
                 yield Job(IncidentKind.RECEIPT, f"from {name}", fetch, None, keys, every, f"from {name}")
 
     def upkeep(self, context: RegistryContext) -> None:
+        """Delete old sealed files and old receipts."""
         spool.remove_old(context)
         verdicts.remove_old(context)
 

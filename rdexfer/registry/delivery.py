@@ -17,12 +17,12 @@ from rdexfer.transport import Remote, connect
 
 log = logging.getLogger(__name__)
 
-# A receipt is awaited without a time limit, which a long outage or a slow clock could make us miss.
+# A receipt is awaited without a time limit, so that a long outage or a wrong clock cannot end the wait.
 UNTIL_ANSWERED = datetime(9999, 1, 1, tzinfo=UTC)
 
 
 def deliver(context: RegistryContext, tld: str, destination: str) -> float | None:
-    """Upload the sealed deposits. Returns the seconds to wait if the minimum gap delays the next one."""
+    """Upload the sealed deposits. Return the seconds to wait if the minimum gap delays the next one."""
     settings = context.config.destinations[destination]
     while True:
         with context.ledger.read() as db:
@@ -52,6 +52,7 @@ def _turn(deposit: SentDeposit, waiting: list[SentDeposit]) -> tuple[int, int]:
 
 
 def _upload(context: RegistryContext, remote: Remote, deposit: SentDeposit) -> None:
+    """Upload the deposit's files, starting at the interrupted one if any, and record the delivery."""
     interrupted = deposit.files_started - 1
     for index, file in list(enumerate(deposit.files))[max(interrupted, 0) :]:
         intact = spool.is_intact(context, deposit, file)

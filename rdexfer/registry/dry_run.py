@@ -1,4 +1,4 @@
-"""What a run would send. The daemon's own scan and preparation work on a temporary copy of the ledger."""
+"""Finds what a run would send, by running the daemon's scan and preparation on a copy of the ledger."""
 
 import shutil
 from collections.abc import Iterator
@@ -92,7 +92,7 @@ def forecast(config: RegistryConfig, progress: Progress) -> Forecast:
 
 
 def from_before_start(config: RegistryConfig, progress: Progress) -> dict[str, tuple[date, list[date]]]:
-    """Return, by TLD, its start and the dates of the earlier exports that the next run would take up."""
+    """Return, by TLD, its start and the dates of the earlier exports that the next run would send."""
     found = {}
     with _scanned(config, progress) as (context, _), context.ledger.read() as db:
         for tld, since in tlds.since(db).items():

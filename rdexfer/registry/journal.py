@@ -1,4 +1,4 @@
-"""The revisions that have left, kept outside the state folder so that an older ledger cannot reuse one.
+"""Records the revisions that were sent, outside the state folder, so an older ledger cannot reuse one.
 
 The journal is beside the OpenPGP keys: a file of JSON lines for each state folder, TLD and month.
 """
@@ -30,6 +30,7 @@ class UsedRevision(NamedTuple):
 
 
 def file_of(config: RegistryConfig, tld: str, day: date) -> Path:
+    """Return the journal file for a TLD and the month of `day`."""
     installation = hashlib.sha256(os.fsencode(config.registry.state_dir)).hexdigest()[:16]
     return config.openpgp.home / "rdexfer-revisions" / installation / tld / f"{day:%Y-%m}.jsonl"
 
@@ -55,7 +56,7 @@ def record(config: RegistryConfig, deposit: SentDeposit) -> None:
 
 
 def highest(config: RegistryConfig, tld: str, day: date, type: str, destination: str) -> UsedRevision | None:
-    """Return the highest revision of a deposit that has left for `destination`."""
+    """Return the highest revision of a deposit that was sent to `destination`."""
     try:
         lines = file_of(config, tld, day).read_bytes().splitlines()
     except (FileNotFoundError, NotADirectoryError):

@@ -54,7 +54,7 @@ def apply_settings(db: Connection, config: RegistryConfig) -> None:
 
 
 class Preparation:
-    """The work on one TLD's exports. The caller has the TLD's lock."""
+    """Hashes, verifies and seals one TLD's exports. The caller has the TLD's lock."""
 
     def __init__(self, context: RegistryContext, tld: str, layers_dir: Path | None = None) -> None:
         self._context = context

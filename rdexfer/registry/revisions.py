@@ -1,4 +1,4 @@
-"""Which export goes out next, and as which revision. No I/O."""
+"""Decides which export is sent next, and as which revision. No I/O."""
 
 from collections.abc import Iterable, Sequence
 from datetime import date
@@ -30,7 +30,7 @@ def current(exports: Iterable[Export]) -> list[Export]:
     distinct = list({(export.sha256, export.type): export for export in by_number}.values())
     bulk = {export.date_and_type: export for export in by_number if export.deposit_type is None}
     standing = Chain(distinct, lambda _export: Outcome.PASSED).standing
-    # A resend with a new id stands in for the one that is named only if the agent has seen both.
+    # If a prevId names a superseded export, send that too: the agent must see both ids to link them.
     unknown_ids = {export.prev_id for export in standing} - {export.deposit_id for export in standing}
     named = {e.deposit_id: e for e in by_number if e.deposit_id in unknown_ids and e.deposit_type is not None}
     return sorted((*standing, *named.values(), *bulk.values()), key=order)
@@ -54,7 +54,7 @@ def is_withdrawable(deposit: SentDeposit | None) -> bool:
 
 
 def replaces_unsent(export: Export, last: SentDeposit | None, needed: Iterable[Export]) -> bool:
-    """Return whether `export` takes the revision of `last`, which has not left and is not needed."""
+    """Return whether `export` takes the revision of `last`, which is unsent and is not needed."""
     if last is None or not is_withdrawable(last) or continues(export, last):
         return False
     return all(other.sha256 != last.content_sha256 for other in needed if other.path != export.path)
@@ -75,6 +75,7 @@ def is_due(export: Export, history: Sequence[SentDeposit], destination: str) -> 
 
 
 def next_revision(export: Export, last: SentDeposit | None, needed: Iterable[Export]) -> int:
+    """Return the export's revision: the next free one after `last`, or its own `resend` if higher."""
     if last is None:
         ours = 0
     elif replaces_unsent(export, last, needed):

@@ -1,4 +1,4 @@
-"""Which TLD and type an export is, and whether it has somewhere to go."""
+"""Decides an export's TLD and type, and whether it has a destination."""
 
 import os
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Finds the deposits in the export folder that are whole and have settled. It only reads there."""
+"""Finds the deposits in the export folder that are whole and have settled. It changes nothing there."""
 
 import logging
 import os
@@ -63,7 +63,7 @@ class Scanner:
         self._first_bytes = FirstBytes()
         self._csv_paths: set[str] | None = None  # of the known exports; made when a scan first needs it
         self._passed_over: dict[str, Unsent] = {}
-        self._problems: dict[str, Finding] = {}  # of the files that need a person
+        self._problems: dict[str, Finding] = {}  # of the files that raise an alert
         self._waiting: set[Unsent] = set()
         self._passed_over_before: set[str] = set()
         self._is_routed_as_before = False  # the known exports got their TLD and type under these settings
@@ -108,7 +108,7 @@ class Scanner:
         return self._settling.next_seconds
 
     def _is_unchanged(self, path: str) -> bool:
-        """Tell quickly that an export is as the ledger has it. This is all that an old export costs."""
+        """Tell from file stamps alone whether an export is as the ledger has it, which keeps scans cheap."""
         known = self._known.get(path)
         if known is None or not self._is_routed_as_before or path in self._passed_over_before:
             return False

@@ -1,4 +1,4 @@
-"""Sealing one export outside the daemon. The ledger knows nothing of it."""
+"""Seals one export outside the daemon, without recording it in the ledger."""
 
 from dataclasses import replace
 from pathlib import Path

@@ -78,7 +78,7 @@ def record_sealed(
 ) -> None:
     """Record a sealed deposit in place of the destination's `outdated` verdicts.
 
-    `last` is the revision before it, which is withdrawn if it has not left and is not among the `needed`.
+    `last` is the revision before it, which is withdrawn if it is unsent and is not among the `needed`.
     """
     expected = revisions.next_revision(export, last, needed)
     with context.ledger.write() as db:

@@ -1,4 +1,4 @@
-"""Which of a TLD's exports go to which destination, and why the others do not. No I/O."""
+"""Decides which of a TLD's exports go to which destination, and why the others do not. No I/O."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -73,7 +73,7 @@ class ExportSelection:
     def _is_due(self, export: Export, destination: str) -> bool:
         history = self._deposits[export.date_and_type]
         last = revisions.latest(history, export.date_and_type, destination)
-        # An earlier release sent a thin file in place of the FULL beside it.
+        # An older release may have sent a thin file under the name of this FULL, which is then still due.
         if last and export.type == "full" and last.content_sha256 in self._bulk_contents - {export.sha256}:
             return True
         return revisions.is_due(export, history, destination)

@@ -1,4 +1,4 @@
-"""Sealed deposits on the registry's disk. A retry sends these same bytes."""
+"""Keeps sealed deposits on the registry's disk. A retry sends these same bytes."""
 
 import shutil
 from collections.abc import Iterator
@@ -38,6 +38,7 @@ def sweep(context: RegistryContext, tld: str) -> None:
 
 
 def is_intact(context: RegistryContext, deposit: SentDeposit, file: FileDigest) -> bool:
+    """Tell whether a sealed file is in the spool and still has its recorded digest."""
     path = folder_of(context, deposit) / file.name
     return path.is_file() and FileDigest.of(file.name, read_chunks(path, progress=context.progress)) == file
 

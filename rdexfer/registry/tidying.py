@@ -1,4 +1,4 @@
-"""The one place that deletes from the export folder, and only with `tidy_export`."""
+"""Deletes accepted exports if `tidy_export` is set. Nothing else deletes from the export folder."""
 
 import logging
 from pathlib import Path

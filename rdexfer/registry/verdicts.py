@@ -1,4 +1,4 @@
-"""Fetches the agent's receipts, and believes one only if it is signed and is about our bytes."""
+"""Fetches the agent's receipts, and records each one that is signed and is about the deposit we sent."""
 
 import logging
 from datetime import timedelta
@@ -23,7 +23,7 @@ from rdexfer.transport import connect
 
 log = logging.getLogger(__name__)
 
-# A rejection can be lifted at the agent, and a resent base has those built on it verified again.
+# A verdict can change: the agent may lift a rejection, or verify a deposit again when its base is resent.
 SECOND_VERDICT_WAIT = timedelta(days=2)
 _WITH_VERDICT = (SentState.ACCEPTED, SentState.REJECTED)
 _STATES = {"accepted": SentState.ACCEPTED, "superseded": SentState.ACCEPTED, "held": SentState.DELIVERED}

@@ -37,7 +37,7 @@ def doubtful_fulls(exports: Sequence[Export], history: Sequence[SentDeposit]) ->
 
 
 class _StandingFull(NamedTuple):
-    """The FULL of a date that a later export would displace."""
+    """A date's current FULL, which a later export would replace."""
 
     name: str
     export_number: int

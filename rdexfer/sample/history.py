@@ -1,6 +1,6 @@
 """Which objects exist and when each last changed: four bytes an object, and no values.
 
-Objects of one kind stand in numbered slots. References follow from slot numbers alone, so the
+Objects of one kind are in numbered slots. References follow from slot numbers alone, so the
 domains that use a contact or a host are known without an index. Days count from 0.
 """
 
@@ -9,7 +9,7 @@ from array import array
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-EMPTY = 0xFFFF  # in place of a day of birth
+EMPTY = 0xFFFF  # in `Slots.born`, marks a slot without an object
 DOMAINS_PER_REGISTRAR = 5000
 DOMAINS_PER_NNDN = 200
 MIN_PERMANENT_SLOTS = 8

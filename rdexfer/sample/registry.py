@@ -1,4 +1,4 @@
-"""The model registry: its days, and the deposits it writes."""
+"""The sample registry, which advances day by day and writes deposits."""
 
 import random
 from collections.abc import Iterator

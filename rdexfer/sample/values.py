@@ -1,6 +1,6 @@
 """Derives each object's values from the seed, its slot and its version. Nothing is stored.
 
-The bytes of one hash serve as dice. Names are strings of syllables; mail and name servers are
+One hash gives the random bytes. Names are strings of syllables; mail and name servers are
 under example domains, and IP addresses in the ranges kept for documentation.
 """
 

@@ -1,4 +1,4 @@
-"""The one spelling of names, addresses and DS data in which zones are written and compared.
+"""The canonical form of names, addresses and DS data in which zones are written and compared.
 
 A function here returns None for text that is not valid, so what it does return is safe in a master file.
 """

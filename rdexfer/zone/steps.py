@@ -100,7 +100,7 @@ def make_zone(
 
 
 def _check_names(request: ZoneRequest, origin: str) -> None:
-    """Refuse options that could have no effect, since their names are not in the zone."""
+    """Refuse options that would have no effect, since their names are not in the zone."""
     for name in request.ignored:
         if not name.endswith(f".{origin}"):
             raise ConfigError(f"--ignore needs a name below {origin} and {name} is not")
@@ -116,6 +116,7 @@ def _query(
     real: RealZone | None,
     staged: dict[Path, Path],
 ) -> ZoneResult:
+    """Derive the records in DuckDB, then write them or compare them as `request` asks."""
     tld, warnings, comparison = state.required_tld(), list(state.warnings), None
     with open_dataset(job) as db:
         db.execute("SET preserve_insertion_order = false")

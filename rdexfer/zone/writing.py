@@ -21,7 +21,7 @@ SIGNER_TYPES = frozenset({"DNSKEY", "CDS", "CDNSKEY", "NSEC3PARAM", "ZONEMD", "T
 
 @dataclass(frozen=True)
 class ApexOptions:
-    """What the caller gives of the things that no deposit has. Each overrides the real zone."""
+    """The caller's values for the apex, which no deposit has. Each overrides the real zone's."""
 
     name_servers: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # with their addresses
     hostmaster: str | None = None  # the SOA's RNAME

@@ -1,4 +1,4 @@
-"""What both directions of a conversion share: the source's XML, and what goes around the objects."""
+"""What both directions of a conversion share: reading the source's XML, the menu and the header."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ _KINDS_BY_URI = {uri: kind for kind in CONVERTIBLE for uri in (kind.xml_uri, kin
 
 @dataclass
 class Conversion:
-    """One conversion under way: its source, its result, and what it has met so far."""
+    """One conversion under way: its source, its result, and its losses and warnings so far."""
 
     state: RegistryState
     model: Model  # of the result

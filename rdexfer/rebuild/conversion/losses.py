@@ -9,7 +9,7 @@ from rdexfer.text import printable
 
 @dataclass
 class Losses:
-    """How often each thing was met, with its first example. Neither may have a personal value."""
+    """Counts each kind of loss, and keeps its first example. Neither text may have personal data."""
 
     found: dict[str, tuple[int, str]] = field(default_factory=dict)
 
@@ -31,6 +31,6 @@ class Losses:
             self.add(what, example, count)
 
     def lines(self) -> Iterator[str]:
-        """Yield a line for each thing, with its count and its example."""
+        """Yield a line for each kind of loss, with its count and its example."""
         for what, (count, example) in self.found.items():
             yield printable(f"{what} ({count}, such as {example})", 1000)
