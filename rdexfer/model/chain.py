@@ -4,11 +4,12 @@
 
 1. `prevId` names the nearest earlier deposit with that id, since senders reuse ids.
 2. A DIFF builds on the deposit that it names. An INCR builds on the FULL that it names or, if it names
-   none, on the newest FULL before it. An INCR never passes over a FULL that failed.
-3. Only a deposit that passed can be built on. Another revision stands in for the named one only if it
-   supersedes it or has its id, and is not of an earlier moment.
+   none, on the newest FULL before it. An INCR never skips a FULL that failed.
+3. Only a deposit that passed can be built on. Another revision may replace the named one only if it
+   supersedes it or has its id, and does not have an earlier watermark.
 4. A deposit *covers* those that passed between its base and itself, and must repeat their changes.
 5. A higher revision that passed supersedes a lower one, unless a standing deposit builds on the lower one.
+   A deposit is *standing* if it passed and is not superseded.
 """
 
 import datetime as dt
@@ -97,7 +98,7 @@ def moment(link: Link) -> dt.datetime:
 
 
 def order(link: Link) -> tuple[dt.datetime, int, int]:
-    """Sort deposits oldest first, and those with one watermark as FULL, DIFF, INCR."""
+    """Return a sort key: oldest first, and deposits with one watermark as FULL, DIFF, INCR."""
     return moment(link), _TYPE_ORDER[link.deposit_type], link.revision
 
 
@@ -208,7 +209,7 @@ class Chain(Generic[L]):
         return list(ordered.values())
 
     def _possibly_built_on(self, keys: Iterable[str]) -> list[L]:
-        """Return, without resolving any, the links among which are all whose base has one of `keys`."""
+        """Return every link whose base may have one of `keys`, and maybe others. No base is resolved."""
         revisions = [other for key in keys for other in self._revisions[_date_and_type(self.by_key[key])]]
         if not revisions:
             return []

@@ -12,7 +12,7 @@ from rdexfer.model.relations import ParentLink
 def row_key(definition: Definition, link: ParentLink) -> dict[str, int | None]:
     """Return the fields that tell one parent's rows apart, and the column of each that the definition has.
 
-    A row, added or deleted, ends the earlier ones of its parent that agree with it in the columns it has.
+    A row replaces or deletes its parent's earlier rows that have the same values in these columns.
     """
     kind = link.parent
     own = {field.csv for field in kind.fields if field.name in kind.key} if kind else set()
@@ -23,7 +23,7 @@ def row_key(definition: Definition, link: ParentLink) -> dict[str, int | None]:
         return {name: columns[name] for name in sorted(others)}
     key = {name: columns.get(name) for name in map(with_prefixes, table.row_key)}
     if definition.deletes and key and others and not key.keys() & columns.keys():
-        # To pass over its other fields would delete every row of the parent.
+        # To ignore its other fields would delete every row of the parent.
         message = f"rows of {table.name} are deleted by {', '.join(key)}, or all of a parent's at once"
         raise FatalFinding(codes.INVALID_CSV_DEFINITION.finding(message, object=definition.label))
     return key

@@ -86,7 +86,10 @@ class Inventory:
     """The numbers of a registry's objects, as finely divided as one header needs them."""
 
     def __init__(self, envelope: Envelope, tld: str | None, *, has_profile_totals: bool = True) -> None:
-        """`has_profile_totals` is false if only the standard object types were followed through the chain."""
+        """Start an empty inventory for the header in `envelope`.
+
+        `has_profile_totals` is false if only the standard object types were followed through the chain.
+        """
         self.rcdns = {claim.rcdn for claim in envelope.counts if claim.rcdn}
         self.gurids: dict[str, str] = {}  # each registrar's IANA id, by the registry's id for it
         self._envelope = envelope
@@ -111,7 +114,7 @@ class Inventory:
         return counted_as
 
     def declare_elements(self, tags: Iterable[str], kinds: Mapping[str, ObjectType]) -> None:
-        """Declare each element that the schemas allow in <contents>. `kinds` has the types of the known."""
+        """Declare each element that the schemas allow in <contents>. `kinds` gives known types by tag."""
         for tag in tags:
             self.declare(uri_of(tag), kinds.get(tag))
 

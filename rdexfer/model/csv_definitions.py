@@ -57,19 +57,23 @@ class Definition:
 
     @property
     def kind(self) -> ObjectType | None:
-        """None for an object that a profile adds."""
+        """The object type of its namespace, or None for a namespace that a profile adds."""
         return next((kind for kind in self.format.kinds if kind.csv_uri == self.uri), None)
 
     @property
     def label(self) -> str:
-        """What findings call it."""
+        """The name by which findings refer to this definition."""
         return f"CSV definition {self.name}" + (" (deletes)" if self.deletes else "")
 
     def column(self, field_tag: str | None) -> int | None:
+        """Return the first column whose field has this tag, or None."""
         return next((index for index, field in enumerate(self.fields) if field.tag == field_tag), None)
 
     def in_format(self, format: Format) -> "Definition":
-        """A <csvDelete> has nothing around it, so where there are such, a table's name gives its kind."""
+        """Return this definition as `format` reads it.
+
+        A draft's <csvDelete> has no wrapper to show its object type, so there the table's name decides.
+        """
         named = (kind.csv_uri for kind in format.kinds if format.loose_children and kind.table(self.name))
         uri = next(named, None) if self.uri in URIS.values() else None
         files = tuple(replace(file, posix_cksum=format.posix_cksum) for file in self.files)
@@ -97,11 +101,15 @@ def type_name(written: str, namespaces: Mapping[str | None, str]) -> str:
 
 
 def boolean(written: str | None) -> bool | None:
+    """Parse an `xs:boolean`. Return None for an absent attribute."""
     return None if written is None else token(written) in ("true", "1")
 
 
 def _sep_element(csv: etree._Element) -> str:
-    """Its type would turn a lone tab or space into nothing, which cannot be what the sender meant."""
+    """Return the separator in a draft's <sep> element, or a comma if there is none.
+
+    A lone tab or space is kept, although the element's type would collapse it to nothing.
+    """
     written = csv.findtext(tag("rdeCsv:sep"), "")
     return written if written in ("\t", " ") else token(written) or ","
 

@@ -44,6 +44,7 @@ def topics() -> tuple[CodeTopic, ...]:
 
 
 def explanation_of(code: Code) -> Explanation:
+    """Return the cause and the remedy of `code`."""
     return next(topic.explanations[code.name] for topic in topics() if code.name in topic.explanations)
 
 

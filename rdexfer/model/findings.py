@@ -1,4 +1,4 @@
-"""What a check found, and the capped collection of it."""
+"""Findings, their codes and severities, and a collection that lists only the first few of each code."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping

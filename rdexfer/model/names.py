@@ -25,7 +25,7 @@ MAX_REVISION = 65535  # `resend` is an unsignedShort
 # The types that make up a TLD's history. Bulk data files (thin, thick) stand alone.
 CHAIN_TYPES = ("full", "diff", "incr")
 THIN = "thin"
-THICK_WITHOUT_GURID = "thick-N"  # the type of a thick file whose name does not say whose it is
+THICK_WITHOUT_GURID = "thick-N"  # the type of a thick file whose name gives no registrar's GURID
 
 
 def is_tld(text: str) -> bool:

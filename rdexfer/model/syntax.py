@@ -105,6 +105,7 @@ def repository_id(roid: str) -> str | None:
 
 
 def is_client_id(text: str) -> bool:
+    """Return whether `text` can be an EPP client identifier (RFC 5730's clIDType)."""
     return 3 <= len(text) <= 16 and text.isprintable()
 
 

@@ -1,4 +1,4 @@
-"""Verifying a deposit on top of the layers that its bases left, and keeping those layers.
+"""Verifies a deposit on top of the layers of its bases, and keeps those layers.
 
 A layer is named after the contents it came from. It is never stale, and can always be made again.
 """
@@ -31,6 +31,7 @@ Source = Callable[[D, Path], Path | None]
 
 
 def options_for(config: Config, tld: str | None, scratch: Path | None) -> Options:
+    """Return the verifier's options according to the settings of `tld`."""
     settings = config.tld(tld)
     return Options(
         tld=tld,
@@ -146,7 +147,7 @@ class LayerCache(Generic[D]):
         return self._folder / f"{name}.layer"
 
     def _make_again(self, deposit: D, chain: Chain[D]) -> bool:
-        """Make a deposit's layer, and those below it, unless it is there. Return whether it now is."""
+        """Make a deposit's layer and its bases' layers if they are unusable. Return whether it is usable."""
         if layer_is_usable(self._layer(deposit)):
             return True
         bases = chain.bases(deposit)

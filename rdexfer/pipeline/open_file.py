@@ -73,7 +73,7 @@ def one_of_each(rydes: Iterable[Path]) -> list[Path]:
 
 
 def try_to_open(config: Config, ryde: Path, work: Path, progress: Progress) -> Opening:
-    """Unpack below the empty private folder `work`, and return how far that went in place of raising."""
+    """Unpack a deposit below the empty private folder `work`. Faults are returned, and not raised."""
     opening = Opening(ryde, work)
     engine = open_engine(config.openpgp, work, progress)
     try:

@@ -1,4 +1,4 @@
-"""Many objects of one type, with a list of values for each property. This is `Record` turned sideways.
+"""Many objects of one type, with a list of values for each property. It is the column form of `Record`.
 
 Work on a whole list is done by the interpreter's own loops, which is several times faster than a call for
 each object. The values may be personal data.

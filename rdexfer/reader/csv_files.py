@@ -86,7 +86,7 @@ def read_rows(folder: Path, definition: Definition, file: CsvFile) -> Iterator[l
 def parse_rows(
     utf8: Iterable[bytes], definition: Definition, file: CsvFile, row_lines: list[str] | None = None
 ) -> Iterator[list[str]]:
-    """Yield the rows in `utf8`, as `read_rows` does."""
+    """Yield the rows in `utf8`, as `read_rows` does. `row_lines` gets the latest row as it is written."""
     if len(definition.sep) != 1 or definition.sep in '"\r\n':
         message = f"{definition.sep[:10]!r} cannot be a separator"
         if definition.sep.lower() in ("\\t", "tab"):
@@ -105,7 +105,7 @@ def parse_rows(
             if characters > MAX_ROW_CHARACTERS:
                 raise too_long()
             if row_lines is not None:
-                # The caller finds here the lines of the row that it was last given.
+                # Keep only the lines of the current row.
                 if characters == len(last_line):
                     row_lines.clear()
                 row_lines.append(last_line)

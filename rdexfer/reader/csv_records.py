@@ -21,7 +21,7 @@ def index_of(field: CsvField) -> str:
 
 
 def column_of(definition: Definition, property: Property, *, or_custom: bool = False) -> int | None:
-    """Return the column that has `property`. If it is there in both forms, that is the internationalized.
+    """Return the column that has `property`. Of two forms, the internationalized one is chosen.
 
     With `or_custom`, a property that has no standard field is found in a custom field of its name, which is
     how a conversion writes it.

@@ -61,7 +61,7 @@ class Manifest:
         return f"the deposit is to be read in the format {self.envelope.format}, but {found}"
 
     def in_chain(self, formats: Collection[FormatName]) -> "Manifest":
-        """Narrow the formats that this deposit could be in to those of its neighbours in a chain."""
+        """Return this manifest with its possible formats narrowed to `formats`, those of its chain."""
         shared = tuple(name for name in self.formats if name in formats) or self.formats
         return replace(self, formats=shared, envelope=replace(self.envelope, format=shared[0]))
 

@@ -142,6 +142,7 @@ def _cached(schemas: SchemaSet, object_keys: tuple[tuple[str, str], ...]) -> Xml
 
 
 def holds_csv(element: Element) -> bool:
+    """Return whether `element` contains CSV file definitions, and so is no XML object."""
     return element.find(CSV) is not None
 
 

@@ -1,6 +1,7 @@
 """An object as a record of its properties, which is the same for both models.
 
-`xml_records` and `csv_records` read them. The properties are those of the table in `model.objects`.
+`xml_records` reads them, and `ObjectBatch.records` gives them for either model. The properties are those of
+the table in `model.objects`.
 """
 
 from collections.abc import Mapping, Sequence

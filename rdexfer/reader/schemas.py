@@ -181,7 +181,7 @@ class SchemaSet:
             return etree.XMLSchema(self._entry)
 
     def _add_profile(self, paths: Sequence[Path]) -> None:
-        """Add the registry's schemas. They may come with copies of the standard's, which give way to ours."""
+        """Add the registry's schemas. They may come with copies of the standard's, which are ignored."""
         standard = {uri: path for path, uri in reversed(self._files.items()) if uri}
         included = {part for path in paths for part in _included(path)}
         for path in paths:
@@ -276,6 +276,7 @@ class SchemaSet:
 
 
 def parse_schema(path: Path) -> etree._Element:
+    """Return the root of a schema file. Raises `ConfigError` if it is other XML."""
     root = etree.fromstring(path.read_bytes(), etree.XMLParser(remove_comments=True), base_url=path.as_uri())
     if root.tag != tag("xs:schema"):
         raise ConfigError(f"{path} is not an XML schema: its root is not in {URIS['xs']}")

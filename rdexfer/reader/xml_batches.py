@@ -2,7 +2,7 @@
 
 Each run of recognised objects is replaced by a marker element and its line breaks, and libxml2 parses what is
 left. That proves that the objects were really members of `<contents>`, under the namespaces that the
-patterns assumed, and not inside a comment or another element. If anything is amiss, libxml2 reads it all.
+patterns assumed, and not inside a comment or another element. If that fails, libxml2 reads it all.
 """
 
 import secrets

@@ -35,7 +35,7 @@ class Unfinished(FatalFinding):
 
 
 class NotADeposit(FatalFinding):
-    """The root element is something else."""
+    """The root element is not `rde:deposit`."""
 
 
 @dataclass(frozen=True)

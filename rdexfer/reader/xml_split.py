@@ -96,7 +96,10 @@ def read_fragments(
     piece_bytes: int = FRAGMENT_BYTES,
     exact: bool = False,
 ) -> Generator[T, None, None]:
-    """Yield `read(fragment)` for each fragment, in order. `read` must first parse the fragment."""
+    """Yield `read(fragment)` for each fragment, in order.
+
+    `read` must parse the fragment before anything else, since a parse error is what reveals a wrong guess.
+    """
     done = 0
     if not exact:
         with suppress(FatalFinding):

@@ -22,7 +22,7 @@ from rdexfer.verify.batch_rules import Scan
 from rdexfer.verify.report import CheckType
 from rdexfer.verify.run import VerifyRun
 
-# Each kind's case, and the code for a deposit that has none of the kind.
+# Each object type, its case, and the code for a deposit that has no object of the type.
 _KINDS = (
     (DOMAIN, cases.DOMAINS, codes.DOMAIN_OBJECT_MISSING),
     (HOST, cases.HOSTS, codes.HOST_OBJECT_MISSING),

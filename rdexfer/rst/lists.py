@@ -1,4 +1,4 @@
-"""The outside lists that the suite consults, from files as their keepers publish them or one value a line."""
+"""Reads the lists that the suite consults: files as IANA and ICANN publish them, or one value a line."""
 
 import csv
 import io
@@ -113,7 +113,7 @@ def _read(path: Path, form: _ListFormat) -> frozenset[str]:
 def _cells(data: bytes, form: _ListFormat) -> Iterator[tuple[str, str]]:
     """Return the place and the text of each value in a list's file."""
     encoding, mark_bytes = marked_encoding(data, "utf-8")
-    # The other columns may be in any code page. A value that is no UTF-8 is refused as not of its form.
+    # The other columns may be in any code page. A value that is not UTF-8 fails the check of its form.
     text = data[mark_bytes:].decode(encoding, "surrogateescape")
     if text.lstrip().startswith("<"):
         return _of_xml(data, form)

@@ -1,7 +1,7 @@
 """What the suite asks of each object by itself (rde-07 to rde-13).
 
 References and repeats are the ordinary verifier's work, under the same codes. No message quotes a value
-before it is known to be of its form. The rules for domains, hosts and contacts work on whole columns, and
+before its syntax has been checked. The rules for domains, hosts and contacts work on whole columns, and
 look closely only at the values that a screen selects.
 """
 

@@ -1,4 +1,4 @@
-"""Reads the objects that the ordinary verification has not shown to the suite's rules."""
+"""Applies the suite's rules to CSV objects, and to XML objects if the verifier has not already done so."""
 
 from collections.abc import Callable
 from contextlib import closing

@@ -25,7 +25,7 @@ def run_sealed_cases(results: CaseResults, opening: Opening, tlds: Collection[st
 
     reason = opening.local_error or f"opening stopped with {opening.refusal and opening.refusal.code}"
     if results.has(codes.INVALID_SIGNATURE.name):
-        # ICANN goes on. We decrypt nothing that is not shown to be the depositor's.
+        # ICANN goes on. We decrypt only what the depositor has signed.
         results.stop_after(cases.SIGNATURE, "a deposit whose signature fails is never decrypted")
     elif results.has(codes.DECRYPTION_FAILED.name):
         results.stop_after(cases.DECRYPTION, "a critical error in rde-03 ends ICANN's run")

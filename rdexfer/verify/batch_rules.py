@@ -100,7 +100,7 @@ def object_name(kind: ObjectType, model: str, label: str | None) -> str:
     """Return what a finding calls an object: its type, and its identifier if that is safe to show."""
     if not label:
         return kind.name
-    # In CSV, an identifier that is not of its form may be another column's value, such as an address.
+    # In CSV, a malformed identifier may be another column's value, such as an address.
     if model == "xml" or kind is IDN_TABLE:
         is_safe = True
     elif kind.fields[0].form is Comparison.DNS_NAME:

@@ -90,7 +90,7 @@ class ChainVerification:
             self._outcomes[deposit] = Outcome.PASSED
 
     def _chain_findings(self, deposit: DepositFile, gap: Gap[DepositFile] | None) -> Iterator[Finding]:
-        """Report what only the other files show: a rival for its revision, another repository, or a gap."""
+        """Report what only the other files show: a conflicting revision, another repository, or a gap."""
         if rival := _rival_of(deposit, self._deposits):
             message = f"{rival.xml} differs from it, yet both are revision {deposit.revision} of {deposit}"
             yield codes.REVISION_CONFLICT.finding(message, object="deposit", file=deposit.xml.name)
@@ -110,7 +110,7 @@ class ChainVerification:
             yield codes.CHAIN_BROKEN.finding(message, object="deposit", file=deposit.xml.name)
 
     def _should_have_its_base(self, deposit: DepositFile) -> bool:
-        """Tell whether a missing base is a fault. The files may begin anywhere, but have no hole."""
+        """Tell whether a missing base is a fault. The files may begin anywhere, but must have no gap."""
         earlier = [other for other in self._deposits if other.watermark < deposit.watermark]
         if deposit.deposit_type is DepositType.INCR:
             return any(other.deposit_type is DepositType.FULL for other in earlier)

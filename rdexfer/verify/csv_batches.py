@@ -93,7 +93,7 @@ def spool_objects(
 
 @dataclass(frozen=True)
 class _RowLayout:
-    """Where the rows of one definition have the keys and the values. A column is None if they lack it."""
+    """Where the rows of one definition have the keys and the values. A missing column is None."""
 
     definition: Definition
     keys: dict[str, tuple[int | None, Comparison]]  # by the name of the dataset's column
@@ -120,7 +120,7 @@ class _RowLayout:
         return selected | {"packed": packed}
 
     def as_line(self, row: list[str], text: str) -> str:
-        """Return the same for any row, as a line with tabs. `text` is the row as it is written."""
+        """Return any row's keys and packed values as a line with tabs. `text` is the row as written."""
         written = fields_as_written(text, row) if '""' in text else row
         keys = (
             "" if column is None else comparable([row[column]], form)[0]

@@ -1,4 +1,4 @@
-"""Gets one CSV file ready for DuckDB: checks its checksum and encoding, and notes its shape."""
+"""Gets one CSV file ready for DuckDB: checks its checksum and encoding, and notes how it is written."""
 
 import csv
 import re
@@ -32,6 +32,7 @@ class CsvByteStats:
     _state: bytes = b""  # a stand-in for the chunks so far
 
     def take(self, chunk: bytes) -> None:
+        """Update the statistics with the file's next chunk."""
         marks = chunk.translate(None, bytes(set(range(256)) - set(self.sep + b'" \t' + _CONTROLS)))
         self.has_controls |= bool(marks.translate(None, self.sep + b'" \t'))
         self.has_controls |= b"\xef" in chunk and (b"\xef\xbf\xbe" in chunk or b"\xef\xbf\xbf" in chunk)
@@ -66,6 +67,7 @@ class Prepared:
     readable: bool = True
 
     def rows(self) -> Iterator[list[str]]:
+        """Yield the rows as Python's reader parses them. A malformed row raises `FatalFinding`."""
         with open(self.path, "rb") as plain:
             chunks = iter(partial(plain.read, csv_files.CHUNK_BYTES), b"")
             yield from csv_files.parse_rows(
@@ -78,7 +80,7 @@ class Prepared:
         with open(clean, "w", encoding="utf-8", newline="") as out:
             writer = csv.writer(out, quoting=csv.QUOTE_ALL, lineterminator="\n")
             for row in self.rows():
-                # DuckDB takes the first line break that it meets, quoted or not, as the file's kind.
+                # DuckDB takes the first line break that it meets, quoted or not, as the file's line end.
                 writer.writerow([value.replace("\r", " ").replace("\n", " ") for value in row])
                 job.advance()
         clean.replace(self.path)

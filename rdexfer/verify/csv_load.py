@@ -143,7 +143,7 @@ def _key(plan: CsvPlan, values: dict[str, str], tld: str | None) -> str:
 
 
 def _values(plan: CsvPlan, table: DatasetTable, tld: str | None) -> dict[str, str]:
-    """Return SQL for the table's columns. `doubts` has the values of a row that SQL alone cannot pass."""
+    """Return SQL for the table's columns. `doubts` has the values that libxml2 must validate."""
     definition = plan.definition
     values = {field.name: comparable_sql(f"v{column}", field.form) for field, column in plan.identifiers}
     key = _key(plan, values, tld)
@@ -168,7 +168,7 @@ def _values(plan: CsvPlan, table: DatasetTable, tld: str | None) -> dict[str, st
 
 
 def _unpack_doubts(doubts: str) -> list[str | None]:
-    """Return each column's value if it is in doubt, with "" for an empty one, and None if it is valid."""
+    """Return each column's value, "" if it is empty, or None if SQL has shown it to be valid."""
     return [None if part == _SURE else bytes.fromhex(part).decode() for part in doubts.split(",")]
 
 
@@ -217,7 +217,7 @@ def _sure(column: CsvColumn, value: str, shape: CsvByteStats) -> str:
 def _report_values(
     job: VerifyRun, plan: CsvPlan, prepared: Prepared, rows: list[tuple[Any, ...]], first: int
 ) -> dict[int, list[int]]:
-    """Report on the rows in doubt, and return the rowids of each column's invalid values."""
+    """Validate the values that SQL left open, and return the rowids of each column's invalid values."""
     invalid: dict[int, list[int]] = {}
     wrong = [
         faults(job.profile, column.type.name, {doubts[i] for _, _, doubts in rows if doubts[i]})

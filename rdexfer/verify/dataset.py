@@ -1,6 +1,6 @@
 """The dataset of RFC 9022 section 8, in DuckDB: this deposit's rows on top of its base's layers.
 
-A row of the base is live unless a later layer has an object with its key, or deletes it. That is
+A row of the base is *live* unless a later layer has an object with its key, or deletes it. That is
 RFC 8909 section 5.2: a deposit's deletes never touch its own contents, and children go with their parent.
 """
 
@@ -42,7 +42,7 @@ class MemoryLimitReached(Retryable):
 
 @contextmanager
 def open_dataset(job: VerifyRun) -> Iterator["Dataset"]:
-    """Open an empty dataset, and turn DuckDB's errors about its surroundings into `Retryable`."""
+    """Open an empty dataset, and turn DuckDB's errors about memory and files into `Retryable`."""
     memory_mb = job.options.memory_mb
     config: dict[str, Any] = {
         "memory_limit": f"{memory_mb}MB",
@@ -83,6 +83,7 @@ class Dataset:
         self._full_in_file = False
 
     def execute(self, sql: str) -> list[tuple[Any, ...]]:
+        """Run a query and return all its rows. Raises `Stopping` once the caller has cancelled."""
         self.job.advance()
         return self._connection.execute(sql).fetchall()
 
@@ -151,7 +152,7 @@ class Dataset:
         return True
 
     def build_on(self, base: Sequence[Layer]) -> None:
-        """Put the layers under this deposit's rows, which must all be in.
+        """Put the base's layers under this deposit's rows, which must all have been loaded.
 
         Their live rows are copied once, so that a query's cost does not grow with the chain. A large
         FULL stays in its file, where each query reads only the columns that it needs.
@@ -311,7 +312,7 @@ def _other_names(kinds: Iterable[ObjectType]) -> list[str]:
 
 
 def _naming_columns(kinds: Sequence[ObjectType], tld: str | None) -> str:
-    """Return SQL for the fields other than the key by which a row ends earlier objects.
+    """Return SQL for the fields other than the key by which a row replaces or deletes earlier objects.
 
     A delete does so by any field that it has. An object does so by a later key field if its first is empty.
     """
@@ -330,7 +331,7 @@ def _naming_columns(kinds: Sequence[ObjectType], tld: str | None) -> str:
 def _not_superseded(
     rows: str, kinds: Sequence[ObjectType], kind_name: str, endings: str = "superseded"
 ) -> str:
-    """Return SQL for those of `rows` that no later row of `endings` ends. `kind_name` is SQL."""
+    """Return SQL for those of `rows` that no later row of `endings` supersedes. `kind_name` is SQL."""
     qualifiers = {kind.key[-1]: kind.key_qualifier for kind in kinds if kind.key_qualifier}
     joins = ""
     for name in ("key", *_other_names(kinds)):

@@ -49,8 +49,8 @@ def id_problems(envelope: Envelope, earlier: Sequence[LayerMetadata]) -> Iterato
 def check_covered_changes(dataset: Dataset, covered: Sequence[Layer]) -> None:
     """Report each object of the base that a covered deposit changed or deleted, and this one leaves alone.
 
-    An object that is not in the base needs no test: if it is left out it has gone again, and if that is
-    untrue the header's counts show it.
+    An object that is not in the base needs no test: if it is left out, it was created and deleted since
+    the base. Otherwise the header's counts are wrong.
     """
     if not covered:
         return
@@ -74,7 +74,7 @@ def _identifiers(kind: ObjectType) -> list[str]:
 
 
 def _changed_in_full(layer: Layer, kind: ObjectType, inherited: str) -> str:
-    """Return SQL for the keys of the `inherited` objects that a FULL lacks, or has with other identifiers.
+    """Return SQL for the keys of the `inherited` objects that a FULL omits, or has with other identifiers.
 
     The two models do not have the same identifiers, so only objects of one model are compared.
     """

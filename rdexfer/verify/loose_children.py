@@ -1,7 +1,7 @@
 """SQL for child rows that outlive a change to their parent, and are deleted singly (`Format.loose_children`).
 
-A row's key is its table's name and a digest for each field of `child_rows.row_key`. A field that its
-definition lacks is a run of "_", so a later row's key is a LIKE pattern for the rows that it ends.
+A row's key is its table's name and a digest for each field of `child_rows.row_key`. A field that is not in
+its definition is a run of "_", so a later row's key is a LIKE pattern for the rows that it supersedes.
 """
 
 from collections.abc import Iterable
@@ -11,13 +11,13 @@ _ANY = "'" + "_" * 32 + "'"
 
 
 def row_key_of(table: str, values: Iterable[str | None]) -> str:
-    """Return SQL for a row's key. `values` has SQL for each field, or None where the definition lacks it."""
+    """Return SQL for a row's key. `values` has SQL for each field, or None for an undefined one."""
     digests = (_ANY if value is None else f"md5(coalesce({value}, ''))" for value in values)
     return " || ".join((f"'{table} '", *digests))
 
 
 def live_rows(layers: str, own: str) -> str:
-    """Return SQL for the base's child rows that no later row ends, and whose parent is not deleted."""
+    """Return SQL for the base's child rows that no later row supersedes, and whose parent is not deleted."""
     return f"""
         WITH every AS (FROM {layers} UNION ALL BY NAME {own}),
         deleted AS (

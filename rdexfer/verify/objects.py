@@ -22,7 +22,7 @@ from rdexfer.verify.tables import MANY, DatasetTable, Role
 def check_objects(dataset: Dataset, tld: str | None, *, whole_registry: bool) -> None:
     """Add the findings about duplicates, parents, references and names.
 
-    `whole_registry` says that the dataset holds every object, so a missing one is known to be missing.
+    `whole_registry` says that the dataset holds every object, so a reference to any other is a fault.
     """
     format = dataset.job.format
     dataset.profile_objects.settle()

@@ -41,9 +41,9 @@ class Rule:
 
     policy: Policy
     code: Code
-    lacking: str  # XPath for the elements in scope that lack the required one
+    lacking: str  # XPath for the elements in scope that do not have the required one
     having: str | None  # XPath for those that have it, if the scope is a container that spans fragments
-    field: tuple[ObjectType, Field] | None  # if the dataset too can answer it
+    field: tuple[ObjectType, Field] | None  # the dataset's field for the element, if it has one
     # The XPath never sees an object that a pattern has recognised. So the patterns get these requirements,
     # and may not recognise the objects with these tags, for which the policy cannot be put that way.
     requirements: tuple[Requirement, ...]
@@ -103,8 +103,8 @@ def compile_policy(policy: Policy, profile: SchemaSet, *, thin: bool) -> Rule:
     having = f"{in_scope}[{required}]" if _local(scope[-1][1]) in _CONTAINERS else None
     plain = len(element) == 1 and not any(predicates for _, _, predicates in scope + element)
     field = _field(tag_of(scope[-1][1]), tag_of(element[0][1])) if plain else None
-    # Nomulus's thin samples keep the RFC's example policy, whose prefix they do not declare. To fail such a
-    # deposit would rest on our guess at a path that names nothing as it stands.
+    # Nomulus's thin samples keep the RFC's example policy, whose prefix they do not declare. That is only
+    # a warning, since the path has a meaning only because we guess the prefix.
     leftover = thin and policy.assumed and field is not None and field[1].name in ("registrant", "contact")
     code = codes.POLICY_ASKS_FOR_CONTACTS if leftover else codes.POLICY_ELEMENT_MISSING
     for_patterns = _for_patterns(scope, element, tag_of, profile)

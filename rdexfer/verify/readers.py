@@ -122,7 +122,7 @@ def _ask(process: "subprocess.Popen[bytes]", question: object) -> Any:
 
 
 def serve() -> None:
-    """Answer the questions on standard input until it ends. This is the main loop of such a process."""
+    """Answer the requests on standard input until it ends. This is the main loop of a worker process."""
     gc.set_threshold(100_000)  # rows hold no cycles, and looking for some costs a fifth of their time
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
         factory, read = b"", None

@@ -73,7 +73,7 @@ class Report:
 
     @property
     def is_verified(self) -> bool:
-        """Whether it has no error, and does not build on a deposit that has one."""
+        """Return whether it has no error, and does not build on a deposit that has one."""
         return self.ok and all(check.type is not CheckType.FAILED_BASE for check in self.skipped)
 
     def to_json(self) -> dict[str, Any]:

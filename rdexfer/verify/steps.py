@@ -47,7 +47,7 @@ def verify(
     known: Sequence[Finding] = (),
     progress: Progress = no_progress,
 ) -> Report:
-    """Check a deposit. What is wrong with it is in the findings; only faults of the surroundings raise.
+    """Check a deposit. What is wrong with it is in the findings; only local faults raise.
 
     `base` and `covered` are the layers of the deposits that `model.chain` gives for a DIFF or INCR.
     `previous` is, for a FULL, the layer of the deposit before it. This deposit's own layer is written
@@ -126,7 +126,7 @@ def _settle_format(job: VerifyRun, surveyed: Manifest, layers: Sequence[Layer]) 
 def _check_link(
     job: VerifyRun, envelope: Envelope, layers: Sequence[Layer], covered: Sequence[Layer]
 ) -> _Past:
-    """Check the deposit against the last of `layers`, and say how much of the past can be relied on."""
+    """Check the deposit against the last of `layers`, and return which earlier deposits can be relied on."""
     before = layers[-1].facts if layers else None
     problems = list(link_problems(envelope, before)) if before else []
     _add(job, iter(problems))

@@ -32,7 +32,7 @@ SEPARATOR = "\x1f"  # between the values of a row; XML cannot hold it
 _ROW_END = "\x1e"
 _PADDING = re.compile(f" ?([{SEPARATOR}{_ROW_END}{MANY}]) ?")
 
-# A time of day without its "Z". Few pieces have one, and only theirs need their dates looked at.
+# A time of day without its "Z". Few fragments have one, and only theirs need their dates looked at.
 _MAYBE_NOT_UTC = re.compile(rb"T\d\d:\d\d:\d\d[.\d]*+[^Z]")
 
 NOT_UTC = 'the date does not end in "Z", which RFC 9022 section 4.1 requires'
@@ -163,6 +163,8 @@ def _check_tree(parsed: ParsedFragment, types: XmlTypes, rules: Sequence[Rule]) 
 
 
 class _Reader:
+    """Collects the findings and rows of the part of a fragment that libxml2 has parsed."""
+
     def __init__(self, piece: XmlFragment, types: XmlTypes) -> None:
         self._piece = piece
         self._types = types
@@ -195,6 +197,7 @@ class _Reader:
             self.add(codes.AUTH_INFO_ESCROWED, message, element)
 
     def evaluate(self, root: etree._Element, rules: Sequence[Rule]) -> None:
+        """Report the elements that break a policy, and note which containers meet one."""
         lacking = []
         for rule in rules:
             if rule.having is None:
@@ -246,6 +249,7 @@ class _Reader:
                     self.add(codes.DATE_NOT_UTC, f"{with_prefixes(date.tag)}: {NOT_UTC}", date)
 
     def read_contents(self, section: etree._Element, rows: _Rows) -> None:
+        """Count the members of <contents>, and collect its policies and a profile's objects."""
         tags = _member_tags(section)
         self.result.tags += tags
         self.result.policies += map(read_policy, section.iterchildren(POLICY))

@@ -1,4 +1,4 @@
-"""Reads a deposit's XML, piece by piece, into findings and the dataset."""
+"""Reads a deposit's XML, fragment by fragment, into findings and the dataset."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -65,7 +65,7 @@ def load_xml(dataset: Dataset, surveyed: Manifest, inherited: Sequence[Policy]) 
     dataset.is_full, dataset.tld = envelope.type == DepositType.FULL, envelope.tld
     types = xml_types(job.profile, job.options.object_keys)
     contents = _read(job, surveyed, [*inherited, *surveyed.likely_policies], counts_as_progress=True)
-    # A policy binds the objects before it too, so one that the survey missed costs a second reading.
+    # A policy binds the objects before it too, so one that the manifest missed costs a second reading.
     if tuple(contents.policies) != surveyed.likely_policies:
         contents = _read(job, surveyed, [*inherited, *contents.policies], counts_as_progress=False)
     contents.extra.policies = contents.policies

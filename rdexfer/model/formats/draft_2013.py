@@ -37,7 +37,10 @@ CASELESS = frozenset(map(tag, ("csvHost:fName", "csvHost:fAddr", "csvDomain:fDig
 
 
 def _kind(kind: ObjectType, key: str, deleted_by: str) -> ObjectType:
-    """The draft makes no field but the key a MUST, and has an IDN language where the RFC has a table's id."""
+    """Return the draft's version of `kind`. `key` and `deleted_by` are field names, with spaces between.
+
+    The draft requires no field but the key, and has an IDN language where the RFC has a table's id.
+    """
 
     def spelled(field: Field) -> Field:
         if field.csv != tag("rdeCsv:fIdnTableId"):

@@ -25,7 +25,7 @@ def _members(names: str) -> str:
 
 _CSV = "rde:contents/*/rdeCsv:csv"
 _HEADER = FormatMarker("rfc", "a header", _members("rdeHeader:header"))
-# The first that a deposit shows decides.
+# In order of precedence: the first of these that a deposit has decides its format.
 _MARKERS = (
     _HEADER,
     FormatMarker("draft-2013", "a csvDelete element", "rde:deletes/rdeCsv:csvDelete"),

@@ -86,7 +86,7 @@ def _element(schemas: SchemaSet, declaration: etree._Element | None, around: _Ty
     if type in around:  # it is recursive
         raise NotRegular
     if isinstance(type, str) and type in ("", tag("xs:anyType")):
-        return ElementModel(name)  # anything is valid in it, so nothing is too
+        return ElementModel(name)  # any content is valid, so the empty element is
     lineage = list(schemas.lineage(type))
     if lineage and boolean(lineage[0].get("abstract")):
         raise NotRegular
