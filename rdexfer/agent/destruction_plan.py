@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 from rdexfer import clock
 from rdexfer.agent import leftovers
 from rdexfer.agent.leftovers import Leftover
-from rdexfer.archive import known_stores, markers, records, retention
+from rdexfer.archive import known_stores, markers, records
 from rdexfer.archive.archive import Archive
 from rdexfer.archive.consistency import require_current
 from rdexfer.archive.stores import Store
@@ -128,7 +128,7 @@ def _within_retention(
     db: Connection, config: AgentConfig, request: DestructionRequest, plan: DestructionPlan
 ) -> Iterator[str]:
     live = (deposit for deposit in plan.history if deposit.state is not ReceivedState.EXPIRED)
-    newest = max((*map(retention.age_from, live), *_arrivals_without_record(db, plan)), default=None)
+    newest = max((*(d.retention_start for d in live), *_arrivals_without_record(db, plan)), default=None)
     if newest is None:
         return
     tld, days = request.tld, retention_days(db, config, request)

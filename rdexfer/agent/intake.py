@@ -47,8 +47,8 @@ def _receive(context: AgentContext, recorder: VerdictRecorder, upload: Upload) -
     with private_dir(context.scratch) as wire, private_dir(context.scratch) as plain:
         copies = Copies(context, upload, wire)
         try:
-            known = replays.known_bytes(recorder, upload, copies)
-            if known and replays.replay(context, recorder, known, copies):
+            if known := replays.known_bytes(recorder, upload, copies):
+                replays.replay(context, recorder, known, copies)
                 _acknowledge(context, recorder, upload, upload.files)
                 return None
             signed = copies.authenticate(context.config.signers_of(name.tld))
@@ -68,8 +68,8 @@ def _receive(context: AgentContext, recorder: VerdictRecorder, upload: Upload) -
             return waiting.for_key(context, upload, deposit, error)
         deposit, xml = with_contents(deposit, opened)
         try:
-            same = replays.same_contents(recorder, deposit)
-            if same and replays.replay(context, recorder, same, copies):
+            if same := replays.same_contents(recorder, deposit):
+                replays.replay(context, recorder, same, copies)
                 _acknowledge(context, recorder, upload, files)
                 return None
         except replays.RevisionConflict as error:

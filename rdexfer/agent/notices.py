@@ -113,7 +113,7 @@ def _unreported(
     passed = [day for day in schedule.due_days(first, now.date()) if schedule.deadline(day) < now]
     with context.ledger.read() as db:
         received = received_deposits.dates_received(db, tld, first)
-        missed = {day: f"{tld}_{day}_missing.xml" for day in passed if day not in received}
+        missed = {day: outbox.non_receipt_name(tld, day) for day in passed if day not in received}
         missed = {day: name for day, name in missed.items() if not outbox.has(db, name)}
         history = received_deposits.of_tld(db, tld) if missed else []
     return {day: missed[day] for day in sorted(missed.keys() - pending.dates(tld, history))}

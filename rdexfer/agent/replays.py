@@ -53,11 +53,10 @@ def same_contents(recorder: VerdictRecorder, deposit: ReceivedDeposit) -> Receiv
 
 def replay(
     context: AgentContext, recorder: VerdictRecorder, deposit: ReceivedDeposit, copies: Copies
-) -> bool:
+) -> None:
     """Repair a known deposit from the upload if it is damaged, and make its receipt due again.
 
-    `copies.folder` has the uploaded files under their standard names. Returns True, since the upload
-    needs no verdict of its own.
+    `copies.folder` has the uploaded files under their standard names.
     """
     if deposit.state is not ReceivedState.EXPIRED:
         resupply(context, recorder.archive, deposit, copies.folder, list(copies.digests.values()))
@@ -69,4 +68,3 @@ def replay(
         )
         tlds.request_work(db, deposit.tld)  # for the receipt, should it fail while the inbox is cleared
         recorder.reload(db)  # a repair can change the row
-    return True

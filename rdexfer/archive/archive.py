@@ -6,11 +6,11 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from rdexfer import config
-from rdexfer.archive import damage, documents, records
+from rdexfer.archive import damage, documents, records, unfilled
 from rdexfer.archive.markers import StoreUnavailable, open_stores
 from rdexfer.archive.stores import NotFound, Store
 from rdexfer.context import AgentContext
@@ -22,6 +22,8 @@ from rdexfer.model.findings import FatalFinding, Finding
 from rdexfer.openpgp import Keyring, temporary_engine
 from rdexfer.ryde.authenticate import Authenticated, authenticate, pieces_beside
 from rdexfer.ryde.unseal import Unsealed, unseal
+
+_END_OF_TIME = datetime(9999, 12, 31, tzinfo=UTC)  # a watermark can be too late to add the retention to
 
 
 class ReadFailed(Retryable):
@@ -61,7 +63,8 @@ class Archive:
 
     def retain_until(self, deposit: ReceivedDeposit) -> datetime:
         """Return the time until which Object Lock is to keep the deposit's files."""
-        return deposit.created_at + timedelta(days=self._context.config.tld(deposit.tld).retention_days)
+        period = timedelta(days=self._context.config.tld(deposit.tld).retention_days)
+        return min(deposit.retention_start, _END_OF_TIME - period) + period
 
     def add(self, deposit: ReceivedDeposit, folder: Path) -> None:
         """Store the deposit's files, which are in `folder`. The caller has the TLD's lock."""
@@ -211,13 +214,17 @@ class Archive:
                 faults.append(error.finding)
                 unreachable = error if error.may_pass else unreachable
         is_found = len(faults) < len(self.stores) or self._fetch_signers(deposit, file, target)
-        if is_found:  # a store that was added since has yet to be filled, which is no damage
-            faults = [fault for fault in faults if fault.code != codes.ARCHIVE_FILE_ABSENT.name]
         if alert and faults:
-            damage.add(self._context, deposit, faults)
+            awaited = self._awaited(f"{deposit.key}/{file.name}") if is_found else []
+            damage.add(self._context, deposit, [fault for fault in faults if fault not in awaited])
         if not is_found:
             raise unreachable or NoIntactCopy(faults[0])
         return target
+
+    def _awaited(self, key: str) -> list[Finding]:
+        """Return the findings that a file is missing from a store being filled, which is no damage."""
+        with self._context.ledger.read() as db:
+            return [absent(store, key) for store in self.stores if unfilled.since(db, store.name)]
 
     def _fetch_signers(self, deposit: ReceivedDeposit, file: FileDigest, target: Path) -> bool:
         """Look for a file of signers' keys in the keyring, and then beside the TLD's other deposits."""

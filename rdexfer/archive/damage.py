@@ -111,7 +111,7 @@ def note(context: AgentContext, result: Scrubbed) -> None:
         if result.deposit and not result.faults:  # a verdict may be waiting for these files
             tlds.request_work(db, result.deposit.tld)
         if is_complete or result.faults:
-            _set_incident(db, result)
+            set_incident(db, result)
 
 
 def add(context: AgentContext, deposit: ReceivedDeposit, faults: Iterable[Finding]) -> None:
@@ -125,10 +125,11 @@ def add(context: AgentContext, deposit: ReceivedDeposit, faults: Iterable[Findin
         incident = incidents.get(db, IncidentKind.SCRUB, deposit.key)
         known = incident.findings if incident else ()
         if new := [fault for fault in faults if _identity(fault) not in map(_identity, known)]:
-            _set_incident(db, Scrubbed(deposit.key, deposit, [*known, *new]))
+            set_incident(db, Scrubbed(deposit.key, deposit, [*known, *new]))
 
 
-def _set_incident(db: Connection, result: Scrubbed) -> None:
+def set_incident(db: Connection, result: Scrubbed) -> None:
+    """Make the subject's incident list exactly these faults, or end it if there are none."""
     if not result.faults:
         incidents.clear(db, IncidentKind.SCRUB, result.subject)
         return

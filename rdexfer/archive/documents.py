@@ -19,7 +19,7 @@ from rdexfer.archive.stores import Store, copies
 from rdexfer.context import AgentContext
 from rdexfer.errors import Retryable, Stopping
 from rdexfer.files import combined_sha256
-from rdexfer.ledger import ReceivedDeposit, events, hold_history, received_deposits
+from rdexfer.ledger import ReceivedDeposit, events, holds, received_deposits
 from rdexfer.ledger.holds import Hold
 from rdexfer.stored import Unreadable
 
@@ -34,7 +34,12 @@ _SEGMENT = re.compile(records.AUDIT + r"/([0-9]{12})-([0-9a-f]{16})\.jsonl")
 def is_document(key: str) -> bool:
     """Return whether `key` names a record, a hold or an audit segment."""
     is_hold = key.startswith(f"{records.HOLDS}/") and key.endswith(".json")
-    return bool(is_hold or records.serial_of(key) or _SEGMENT.fullmatch(key))
+    return bool(is_hold or records.serial_of(key) or is_segment(key))
+
+
+def is_segment(key: str) -> bool:
+    """Return whether `key` names an audit segment."""
+    return _SEGMENT.fullmatch(key) is not None
 
 
 def intact_in(context: AgentContext, stores: Iterable[Store], key: str) -> bytes:
@@ -126,10 +131,10 @@ def _confirmed_of_record(db: Connection, record: ReceivedDeposit) -> set[str]:
 def _confirmed_of_hold(db: Connection, hold: Hold) -> set[str]:
     """Return the names of the hold's statements that the ledger or the audit trail confirms."""
     fields, found = stored.fields_of(hold), set()
-    for row in hold_history.all_holds(db):
+    for row in holds.all_holds(db):
         if row.id == hold.id:
             found |= _equal_fields("ledger", fields, stored.fields_of(row))
-    for details in hold_history.placements(db):
+    for details in holds.placements(db):
         if details["hold"] == hold.id:
             first, last = details["dates"]
             found |= _equal_fields("trail", fields, details | {"first": first, "last": last})
@@ -142,7 +147,7 @@ def _equal_fields(source: str, fields: Mapping[str, Any], said: Mapping[str, Any
 
 def hold_files(db: Connection) -> dict[str, Hold]:
     """Return, by its key, each hold file that the ledger calls for: a lifted hold has two."""
-    both = (each for hold in hold_history.all_holds(db) for each in (replace(hold, lifted_at=None), hold))
+    both = (each for hold in holds.all_holds(db) for each in (replace(hold, lifted_at=None), hold))
     return {records.hold_key(hold): hold for hold in both}
 
 

@@ -49,11 +49,16 @@ def protect(
     archive: Archive,
     history: Sequence[ReceivedDeposit],
     changed: Iterable[ReceivedDeposit],
+    in_force: Collection[Hold] | None = None,
 ) -> None:
-    """Lock the files of `changed`, and those they are built on, for as long as they are needed."""
+    """Lock the files of `changed`, and those they are built on, for as long as they are needed.
+
+    `in_force` gives the TLD's holds if the ledger does not have them yet.
+    """
     if history and _has_object_lock(context):
-        with context.ledger.read() as db:
-            in_force = holds.in_force(db, history[0].tld)
+        if in_force is None:
+            with context.ledger.read() as db:
+                in_force = holds.in_force(db, history[0].tld)
         if in_force:
             _claim(archive, history[0].tld, history, in_force)
         _pass_on(context, archive, history, changed, in_force)

@@ -12,7 +12,7 @@ from rdexfer.archive.stores import NotFound
 from rdexfer.context import AgentContext, operator
 from rdexfer.errors import ConfigError, Retryable
 from rdexfer.files import FileDigest, private_dir, read_chunks
-from rdexfer.ledger import ReceivedState, copying, deposits, events, received_deposits
+from rdexfer.ledger import ReceivedState, copying, deposits, events, holds, received_deposits
 from rdexfer.model.findings import FatalFinding, Finding
 from rdexfer.stored import Unreadable
 
@@ -27,7 +27,7 @@ class Moved:
 
 
 def move(old: AgentContext, new: AgentContext) -> Moved:
-    """Copy the files, then all rows in one transaction, so that it can be run again after any failure."""
+    """Copy and lock the files, then copy all rows in one transaction, so a failed move can be run again."""
     with new.ledger.read() as db:
         if not copying.is_empty(db):
             raise ConfigError(
@@ -49,22 +49,27 @@ def move(old: AgentContext, new: AgentContext) -> Moved:
         elif key not in listed:
             moved.damaged.append(fault)
     moved.files = len(copied)
+    lost = {result.subject: result.lost for result in damaged}
+    for tld in names:
+        _protect_copies(old, new, target, tld, lost)
 
     with old.ledger.read() as old_db, new.ledger.write() as new_db:
         moved.rows = copying.copy_all(old_db, new_db)
         events.append(new_db, "move", by=operator(), **vars(moved))
-    for result in damaged:
-        damage.note(new, result)
-    lost = {result.subject: result.lost for result in damaged}
-    for tld in names:
-        with new.ledger.read() as db:
-            history = received_deposits.of_tld(db, tld)
-        # Object Lock cannot be set on a file that is missing.
-        history = [
-            replace(d, files=tuple(f for f in d.files if f not in lost.get(d.key, ()))) for d in history
-        ]
-        protect(new, target, history, history)
+        for result in damaged:
+            damage.set_incident(new_db, result)
     return moved
+
+
+def _protect_copies(
+    old: AgentContext, new: AgentContext, target: Archive, tld: str, lost: dict[str, list[FileDigest]]
+) -> None:
+    """Set Object Lock on a TLD's files in the new stores, from the deposits and holds in the old ledger."""
+    with old.ledger.read() as db:
+        history, in_force = received_deposits.of_tld(db, tld), holds.in_force(db, tld)
+    # Object Lock cannot be set on a file that is missing.
+    history = [replace(d, files=tuple(f for f in d.files if f not in lost.get(d.key, ()))) for d in history]
+    protect(new, target, history, history, in_force)
 
 
 def _copy_deposits(

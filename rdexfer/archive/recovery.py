@@ -169,7 +169,9 @@ def _withhold_notices(db: Connection, tld: str, result: Recovered) -> None:
         return
     newest = max(result.deposits, key=lambda deposit: deposit.created_at)
     trail_is_short = not events.timeline(db, [newest.name])
-    wrong = {f"{tld}_{deposit.date}_missing.xml" for deposit in result.deposits if deposit.deposit_type}
+    wrong = {
+        outbox.non_receipt_name(tld, deposit.date) for deposit in result.deposits if deposit.deposit_type
+    }
     for document in unsent:
         if trail_is_short or document.name in wrong:
             outbox.close(db, document, "dismissed")

@@ -17,8 +17,10 @@ from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.files import FileDigest
 from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, received_deposits
 from rdexfer.ledger.acceptances import former_way
+from rdexfer.model import codes
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.names import name_in
+from rdexfer.openpgp.base import NoSecretKey
 from rdexfer.ryde.seal import encrypt_and_sign, sign_file
 from rdexfer.ryde.unseal import decrypted
 
@@ -32,6 +34,10 @@ class Released:
 
     deposits: list[dict[str, Any]] = field(default_factory=list)
     not_released: list[dict[str, str]] = field(default_factory=list)
+
+    def leave_out(self, deposit: ReceivedDeposit, reason: str) -> None:
+        """List a deposit as not released."""
+        self.not_released.append({"name": deposit.name, "state": deposit.state, "reason": reason})
 
 
 def release(
@@ -70,7 +76,13 @@ def release(
         try:
             files = _reencrypt(context, archive, deposit, beneficiary, out / folder)
         except FatalFinding as error:
-            released.not_released.append({"name": deposit.name, "state": deposit.state, "reason": str(error)})
+            released.leave_out(deposit, str(error))
+            continue
+        except NoSecretKey:
+            if not _was_never_decryptable(deposit):
+                raise  # the agent has had the key, so it can be imported
+            key_ids = ", ".join(deposit.recipients)
+            released.leave_out(deposit, f"it is encrypted to key {key_ids}, and the agent cannot decrypt it")
             continue
         fields = stored.fields_of(deposit)
         listed = [vars(file) | {"name": str(folder / file.name)} for file in files]
@@ -96,6 +108,11 @@ def _chosen(
     if not keys:
         raise BadDeposit(f"the archive has no deposit of {tld}" + (" on those dates" if live else ""))
     return [deposit for deposit in live if deposit.key in keys]
+
+
+def _was_never_decryptable(deposit: ReceivedDeposit) -> bool:
+    """Return whether the operator rejected the deposit while it waited for a secret key."""
+    return any(finding.code == codes.UNKNOWN_RECIPIENT.name for finding in deposit.findings)
 
 
 def _reencrypt(

@@ -69,21 +69,13 @@ def expendable(
 ) -> list[ReceivedDeposit]:
     """Return the deposits of one TLD that retention no longer needs, each before its bases."""
     live = [deposit for deposit in history if deposit.state is not ReceivedState.EXPIRED]
-    kept = [deposit for deposit in live if age_from(deposit) >= cutoff]
+    kept = [deposit for deposit in live if deposit.retention_start >= cutoff]
     # The newest chain stays however old it is; if scrub found it damaged, so does the newest intact one.
     for chain in received_chain(history), received_chain(history, damaged=damaged):
         kept += next(chain.restorable(), [])
     held = [deposit for deposit in history if any(hold.covers(deposit.date) for hold in in_force)]
     needed = with_bases((*kept, *held), history, evidence=True)
     return sorted((d for d in live if d.key not in needed), key=lambda d: d.order, reverse=True)
-
-
-def age_from(deposit: ReceivedDeposit) -> datetime:
-    """Return the time from which the deposit's retention runs."""
-    # Nothing is received before its watermark, so an earlier time of receipt came from a wrong clock.
-    if deposit.watermark is not None and deposit.state is not ReceivedState.REJECTED:
-        return max(deposit.created_at, deposit.watermark)
-    return deposit.created_at
 
 
 def prune(

@@ -233,15 +233,10 @@ def scrub_deposit(
         if not repair.check_file(context, archive, result, file, (sources or {}).get(file)):
             result.lost.append(file)
     repair.check_current_record(context, archive, result, locked=locked)
-    was_opened = deposit.content_sha256 is not None
-    if (
-        was_opened
-        and not result.lost
-        and (reason := _why_unopenable(context, archive, deposit, key_ids, deep))
-    ):
-        fault = codes.ARCHIVE_CANNOT_BE_OPENED.finding(reason, file=deposit.key)
-        result.faults.append(fault)
-        result.can_be_opened = damage.is_unchecked(fault)  # nothing is known against it
+    if deposit.content_sha256 is not None:  # it was opened on arrival
+        faults = _opening_faults(context, archive, deposit, key_ids, deep, is_whole=not result.lost)
+        result.faults += faults
+        result.can_be_opened = all(map(damage.is_unchecked, faults))  # nothing is known against it
     if result.repaired and all(fault in result.repaired for fault in result.faults):
         with nullcontext(context) if locked else context.locked(deposit.tld) as holder:
             with holder.ledger.read() as db:
@@ -252,6 +247,28 @@ def scrub_deposit(
         with context.ledger.write() as db:
             received_deposits.update(db, deposit, scrubbed_at=clock.now())
     return result
+
+
+def _opening_faults(
+    context: AgentContext,
+    archive: Archive,
+    deposit: ReceivedDeposit,
+    key_ids: Collection[str],
+    deep: bool,
+    *,
+    is_whole: bool,
+) -> list[Finding]:
+    """Return the findings that a deposit cannot be opened. An earlier one stands until it is decrypted."""
+    with context.ledger.read() as db:
+        incident = incidents.get(db, IncidentKind.SCRUB, deposit.key)
+    known = incident.findings if incident else ()
+    earlier = [fault for fault in known if fault.code == codes.ARCHIVE_CANNOT_BE_OPENED.name]
+    if not is_whole:
+        return earlier
+    if (reason := _why_unopenable(context, archive, deposit, key_ids, deep or bool(earlier))) is None:
+        return []
+    fault = codes.ARCHIVE_CANNOT_BE_OPENED.finding(reason, file=deposit.key)
+    return [*earlier, fault] if damage.is_unchecked(fault) else [fault]
 
 
 def _why_unopenable(

@@ -1,7 +1,6 @@
 """Copies missing audit events from the archive to the ledger, and learns from them what was sent."""
 
 import json
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -17,7 +16,6 @@ from rdexfer.errors import BadDeposit
 from rdexfer.ledger import audit, events, facts, mail, marks, outbox, received_deposits
 from rdexfer.stored import Unreadable
 
-_SEGMENT = re.compile(rf"{AUDIT}/([0-9]{{12}})-([0-9a-f]{{16}})\.jsonl")
 _SET_ASIDE = "audit segments set aside"  # they do not continue the trail, and that has been reported
 
 
@@ -64,7 +62,7 @@ def _unarchived(db: Connection, keys: Sequence[str]) -> list[str]:
     return [
         key
         for key in keys
-        if (name := _SEGMENT.fullmatch(key)) and int(name[1]) > done and key not in set_aside
+        if documents.is_segment(key) and documents.segment_start(key) > done and key not in set_aside
     ]
 
 

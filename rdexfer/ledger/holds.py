@@ -3,6 +3,7 @@
 import json
 from dataclasses import dataclass, replace
 from datetime import date, datetime
+from typing import Any
 
 from sqlalchemy import Connection, delete, insert, select
 
@@ -38,6 +39,17 @@ def of_tld(db: Connection, tld: str) -> dict[str, Hold]:
     return {row["id"]: Hold(**row) for row in db.execute(select(table).where(table.c.tld == tld)).mappings()}
 
 
+def all_holds(db: Connection) -> list[Hold]:
+    """Return the holds of every TLD, lifted ones included."""
+    return [Hold(**row) for row in db.execute(select(table)).mappings()]
+
+
+def placements(db: Connection) -> list[dict[str, Any]]:
+    """Return the details of each event that placed a hold."""
+    lines = db.scalars(select(events.c.line).where(events.c.action == "hold"))
+    return [json.loads(line)["details"] for line in lines]
+
+
 def only_in_trail(db: Connection, tld: str | None = None) -> list[Hold]:
     """Return the holds whose placing or lifting the audit trail tells of, and the rows do not."""
     query = (
@@ -47,7 +59,7 @@ def only_in_trail(db: Connection, tld: str | None = None) -> list[Hold]:
     told = [event for event in map(json.loads, db.scalars(query)) if tld in (None, event["tld"])]
     if not told:
         return []
-    rows = {row["id"]: Hold(**row) for row in db.execute(select(table)).mappings()}
+    rows = {hold.id: hold for hold in all_holds(db)}
     found: dict[str, Hold] = {}
     for event in told:
         details, at = event["details"], datetime.fromisoformat(event["at"])

@@ -29,6 +29,7 @@ class Topic(StrEnum):
 
     REJECTED = "rejected"
     HELD = "held"
+    UNDECRYPTABLE = "undecryptable"
     MISSED = "missed"
     NO_FULL = "no-full"
     KEY_EXPIRED = "key-expired"

@@ -4,6 +4,7 @@ The table also holds the mail to depositors, which only `ledger.mail` reads and 
 """
 
 from dataclasses import dataclass
+from datetime import date
 from typing import Literal
 
 from sqlalchemy import Connection, delete, insert, select, update
@@ -25,6 +26,11 @@ class Document:
     tld: str
     deposit_id: str
     document: bytes
+
+
+def non_receipt_name(tld: str, day: date) -> str:
+    """Return the name of the notification (DRFN) that a day's deposit did not arrive."""
+    return f"{tld}_{day}_missing.xml"
 
 
 def has(db: Connection, name: str) -> bool:

@@ -46,6 +46,15 @@ class ReceivedDeposit(Deposit):
         """Whether it was accepted, and is rejected or held only because a base has been corrected."""
         return self.accepted_on is not None and self.state in (ReceivedState.REJECTED, ReceivedState.HELD)
 
+    @property
+    def retention_start(self) -> dt.datetime:
+        """The time from which its retention runs."""
+        # Nothing is received before its watermark, so an earlier time of receipt came from a wrong clock.
+        # A rejected deposit can have any watermark, and an expired one may have been rejected.
+        if self.watermark is None or self.state in (ReceivedState.REJECTED, ReceivedState.EXPIRED):
+            return self.created_at
+        return max(self.created_at, self.watermark)
+
     def with_state(self, state: ReceivedState) -> Self:
         """Return a copy in `state`. Raises IllegalTransition."""
         return self._with_state(state)

@@ -44,7 +44,8 @@ THREAD_TURN_SECONDS = 0.001
 CHECKPOINT_SECONDS = 600
 STOP_SECONDS = 60
 SETTLING_ROUNDS = 2  # `--once` waits once for an XML file to settle, and once for its CSV files
-BAD_NEWS = ("invalid", "rejected", "refused", "conflict", "damaged")  # events that make `--once` exit 1
+# The events that make `--once` exit 1.
+BAD_NEWS = ("invalid", "rejected", "refused", "conflict", "damaged", "drill failed")
 
 
 class Side(Protocol[C_contra]):

@@ -107,6 +107,17 @@ def test_a_failed_drill_is_tried_daily_and_after_a_new_deposit(world, on_day):
     assert (outcomes(world)[2:], kinds(world)) == (["passed"], ["scrub"])
 
 
+def test_a_failed_drill_makes_a_single_run_exit_1(world, on_day):
+    full, _, diff = world.staged("FULL", "DIFF", "DIFF")
+    world.seal(full)
+    world.seal(diff)
+    world.agent.run()
+    world.agent.run()
+    on_day(2)
+    world.agent.run(expect=1)
+    assert outcomes(world) == ["failed"]
+
+
 def test_a_fault_of_the_surroundings_is_no_outcome_and_is_retried(world, on_day, tmp_path):
     world.archived("FULL")
     world.agent.run()

@@ -1,16 +1,19 @@
 """Two mishaps at once, or one before a scrub has seen it, lose nothing and stay visible."""
 
 import shutil
-from datetime import UTC, date, datetime
+from dataclasses import replace
+from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
 from rdexfer import clock
 from rdexfer.archive import legal_holds, markers
 from rdexfer.archive.archive import Archive
+from rdexfer.errors import Retryable
+from rdexfer.ledger import ReceivedState, received_deposits
 from tests.archive.test_catch_up import back_up, hold, kinds, listing
 from tests.archive.test_markers import add_second, adopt, unmount
-from tests.support.world import flip_byte
+from tests.support.world import flip_byte, rdexfer
 
 
 def prune(world):
@@ -172,6 +175,44 @@ def test_no_notice_of_non_receipt_is_made_while_a_store_is_missing(world, tmp_pa
     mount()
     world.agent.run()
     assert len(list(tmp_path.glob("icann/*missing*"))) == 1
+
+
+def test_a_move_that_cannot_set_object_lock_can_be_run_again(world, monkeypatch):
+    world.archived("FULL")
+    hold(world)
+    with world.agent.context() as context:
+        [store] = markers.usable_stores(context)[0]
+    old = shutil.copy(world.agent.config, world.agent.folder / "old.toml")
+    world.agent.configure(agent={"state_dir": "state2", "archive_dir": "archive2"})
+    move, held = ("archive", "move", "--config", old, "--to", world.agent.config), {}
+
+    def refuse(*_, **__):
+        raise Retryable("access denied")
+
+    monkeypatch.setattr(legal_holds, "_has_object_lock", lambda _: True)
+    monkeypatch.setattr(type(store), "protect", refuse)
+    assert "access denied" in rdexfer(*move, expect=3).err
+    monkeypatch.setattr(type(store), "protect", lambda _, key, **how: held.update({key: how["legal_hold"]}))
+    rdexfer(*move)
+    assert {key.rpartition(".")[2]: is_held for key, is_held in held.items()} == {
+        "ryde": True,
+        "sig": True,
+        "asc": True,
+    }
+
+
+def test_object_lock_runs_from_the_watermark_if_the_clock_was_behind_on_arrival(world):
+    world.archived("FULL")
+    arrival, year = datetime(2001, 1, 1, tzinfo=UTC), timedelta(days=365)
+    world.agent.configure(defaults={"retention_days": year.days})
+    with world.agent.context() as context, context.ledger.read() as db:
+        deposit = replace(received_deposits.of_tld(db, "example")[0], created_at=arrival)
+        until = Archive(context).retain_until
+        assert until(deposit) == datetime(2024, 1, 7, tzinfo=UTC) + year
+        far_ahead = replace(deposit, watermark=datetime(9999, 12, 31, tzinfo=UTC))
+        assert until(far_ahead).year == 9999
+        for state in ReceivedState.REJECTED, ReceivedState.EXPIRED:
+            assert until(replace(far_ahead, state=state)) == arrival + year
 
 
 def test_a_hold_reaches_the_files_that_an_upload_replaced(world, monkeypatch):

@@ -169,7 +169,7 @@ def test_the_ledger_or_the_trail_decides_between_copies_without_a_checksum(world
             assert Archive(context).intact(key) == intact
             with pytest.MonkeyPatch.context() as patch:  # as after the loss of the ledger
                 patch.setattr(received_deposits, "get", lambda *_: None)
-                patch.setattr(documents.hold_history, "all_holds", lambda _: [])
+                patch.setattr(documents.holds, "all_holds", lambda _: [])
                 assert Archive(context).intact(key) == intact
     assert scrub(world)[0] == []
     assert b"-01-09" not in one(roots[rotten_store], "_holds/*").read_bytes()

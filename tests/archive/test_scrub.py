@@ -1,5 +1,9 @@
 import pytest
 
+from rdexfer.archive import unfilled
+from rdexfer.archive.archive import Archive
+from rdexfer.ledger import received_deposits
+
 
 def scrub(world, *options, expect=0):
     found = world.agent.command("archive", "scrub", "--json", *options, expect=expect).json
@@ -52,6 +56,16 @@ def test_only_a_deep_scrub_finds_that_gpg_can_no_longer_decrypt(world, tmp_path)
     assert scrub(world) == ([], [])
     assert scrub(world, "--deep", expect=1) == (["RDE_ARCHIVE_CANNOT_BE_OPENED"], [])
 
+    # The incident outlasts a shallow scrub, and a time in which the deposit could not be tried.
+    [ryde] = world.archive.rglob("*.ryde")
+    ryde.rename(tmp_path / "away")
+    scrub(world, expect=1)
+    (tmp_path / "away").rename(ryde)
+    assert scrub(world, expect=1) == (["RDE_ARCHIVE_CANNOT_BE_OPENED"], [])
+    assert world.agent.incidents() == [("scrub", "RDE_ARCHIVE_CANNOT_BE_OPENED")]
+    world.agent.configure(openpgp={"program": None})
+    assert (scrub(world), world.agent.incidents()) == (([], []), [])
+
 
 def test_a_second_copy_serves_restores_and_mends_the_first(anywhere, stored):
     anywhere.agent.configure(stores={"second": {"folder": "second"}})
@@ -86,3 +100,23 @@ def test_a_deposit_is_not_accepted_until_every_store_has_it(world):
     world.seal(world.staged("FULL")[0])
     world.agent.run(expect=3)
     assert world.agent.states() == {}
+
+
+def test_a_read_reports_a_missing_file_unless_the_store_is_being_filled(world, tmp_path):
+    world.archived("FULL", "FULL")
+    world.agent.configure(stores={"second": {"folder": "second"}})
+    world.agent.run()
+    [ryde] = world.archive.glob("example/*-07_*/*.ryde")
+    ryde.unlink()
+    with world.agent.context() as context:
+        archive = Archive(context)
+        with context.ledger.write() as db:
+            deposit = received_deposits.of_tld(db, "example")[0]
+            unfilled.add(db, archive.stores[0].name)
+        [file] = (file for file in deposit.files if file.name == ryde.name)
+        archive.fetch(deposit, file, tmp_path)
+        with context.ledger.write() as db:
+            unfilled.remove(db, archive.stores[0].name)
+        assert world.agent.incidents() == []
+        archive.fetch(deposit, file, tmp_path)
+    assert world.agent.incidents() == [("scrub", "RDE_ARCHIVE_FILE_ABSENT")]

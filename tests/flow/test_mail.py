@@ -84,6 +84,35 @@ def test_a_rejection_that_is_corrected_in_the_same_run_is_still_told(world, serv
     assert subjects(server) == ["deposit rejected but covered"]
 
 
+@pytest.mark.parametrize("sent_again", [True, slow(False)])
+def test_an_undecryptable_upload_and_its_end_are_each_told_once(world, server, at, keys, sent_again):
+    (other := keys.new()).learn(keys.registry)
+    keys.registry.learn(other)
+    world.destination(recipients=[other.key], receipt_signers=[keys.agent.key])
+    first, second = world.staged("FULL", "FULL")
+    at(7)
+    world.seal(first)
+    world.agent.run(expect=3)
+    [message] = server.new()
+    assert message["Subject"].endswith(": deposit cannot be decrypted")
+    assert "example_2024-01-07_full_S1_R0\n      RDE_UNKNOWN_RECIPIENT: 1" in "\n".join(
+        message.get_content().splitlines()
+    )
+    at(8)
+    world.destination(recipients=[keys.agent.key])
+    world.seal(second)
+    world.agent.run(expect=3)
+    assert subjects(server) == []  # the upload still waits, and its day is not missed
+    if sent_again:
+        world.seal(first, "--revision", 1)
+    else:
+        for path in world.inbox.iterdir():
+            path.unlink()
+    for _ in range(2):
+        world.agent.run()
+    assert subjects(server) == ["put right"]
+
+
 def test_turning_it_on_sends_nothing_about_the_past(world, server, at):
     world.agent.configure(depositors={"acme": {"contacts": None}})
     at(10)

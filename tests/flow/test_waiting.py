@@ -147,6 +147,26 @@ def test_the_operator_rejects_an_undecryptable_upload(world, notices, wrong_key)
     world.agent.command("archive", "scrub", "--deep")
 
 
+def test_a_release_lists_what_was_rejected_unopened_but_stops_for_a_key_to_import(
+    world, keys, wrong_key, tmp_path
+):
+    first, second = world.staged("FULL", "FULL")
+    world.seal(first)
+    world.send_as_others_do(second)
+    world.agent.run(WAITS)
+    world.agent.command("agent", "reject", SUBJECT, "--reason", "the key is lost")
+    release = "archive", "release", "example", "--beneficiary", keys.registry.key, "--out"
+    world.agent.command(*release, out := tmp_path / "release")
+    manifest = json.loads((out / "manifest.json").read_text())
+    assert [(entry["name"], entry["state"]) for entry in manifest["not_released"]] == [(STEM, "rejected")]
+    assert str(keys.agent.path) not in str(manifest)
+    assert [path.name for path in out.rglob("*.ryde")] == ["example_2024-01-08_full_S1_R0.ryde"]
+
+    world.agent.configure(openpgp={"home": wrong_key.path, "key": wrong_key.key})
+    assert "no such secret key" in world.agent.command(*release, tmp_path / "again", expect=3).err
+    assert not (tmp_path / "again" / "manifest.json").exists()
+
+
 def test_rejecting_an_upload_leaves_the_deposit_that_has_its_revision(world, wrong_key):
     [xml] = world.staged("FULL")
     world.send_as_others_do(xml)

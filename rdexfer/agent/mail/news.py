@@ -11,14 +11,22 @@ from sqlalchemy import Connection
 from rdexfer import clock
 from rdexfer.agent.notices import NON_RECEIPT_DAYS, Pending
 from rdexfer.config import AgentConfig
-from rdexfer.ledger import ReceivedDeposit, ReceivedState, events, mail, received_deposits, summaries
+from rdexfer.ledger import (
+    ReceivedDeposit,
+    ReceivedState,
+    events,
+    incidents,
+    mail,
+    received_deposits,
+    summaries,
+)
 from rdexfer.ledger.dismissals import Dismissals
-from rdexfer.ledger.incidents import IncidentKind
+from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.ledger.mail import Correspondence, MailItem, Topic, TrailPosition
 from rdexfer.ledger.summaries import GOOD
 from rdexfer.model import codes
 from rdexfer.model.findings import Severity
-from rdexfer.model.names import CHAIN_TYPES
+from rdexfer.model.names import CHAIN_TYPES, name_in
 from rdexfer.service.deadlines import DayStatus, DeadlineStatus
 from rdexfer.service.keys_and_disks import KEY_WARNING_DAYS, Pin
 from rdexfer.service.overview import calendar, days_until
@@ -42,7 +50,8 @@ class NewsFinder:
         """Return the items for the next mail."""
         known = {item.identity for item in self.state.told}
         news = []
-        for item in (*self._faulty(), *self._rejections(), *self._missed(pending), *self._keys(expiries)):
+        uploads = (*self._faulty(), *self._rejections(), *self._undecryptable())
+        for item in (*uploads, *self._missed(pending), *self._keys(expiries)):
             if item.identity not in known:
                 known.add(item.identity)
                 news.append(item)
@@ -78,6 +87,25 @@ class NewsFinder:
                     item = _about(deposit)
                     yield replace(item, stage="overtaken") if self._is_settled(item) else item
 
+    def _undecryptable(self) -> Iterator[MailItem]:
+        """Yield the uploads that have begun to wait for a secret key since mail was turned on."""
+        for incident in self._waiting_for_key():
+            if incident.since >= self.state.start.at and (name := name_in(incident.deposit or "")):
+                identity = name.tld, name.date.isoformat(), name.type, str(name)
+                counts = tuple((finding.code, finding.total) for finding in incident.findings)
+                yield MailItem(Topic.UNDECRYPTABLE, *identity, codes=counts)
+
+    def _waiting_for_key(self) -> list[Incident]:
+        return [i for i in incidents.list_all(self.db, IncidentKind.UNDECRYPTABLE) if i.tld in self.statuses]
+
+    def _watermark_day(self, item: MailItem) -> date:
+        """Return the day that an upload turned out to be for, which its name may miss by one."""
+        named = date.fromisoformat(item.date)
+        for deposit in reversed(received_deposits.of_tld(self.db, item.tld)):
+            if (name := name_in(deposit.name)) and (name.date, name.type) == (named, item.type):
+                return deposit.date
+        return named
+
     def _current(self, tld: str, name: str) -> list[ReceivedDeposit]:
         """Return the deposit that has this name now, unless it was imported."""
         return [d for d in received_deposits.with_name(self.db, tld, name) if not (d.replaced or d.imported)]
@@ -89,6 +117,8 @@ class NewsFinder:
         days = days_until(self.now.date(), NON_RECEIPT_DAYS + lag + 1)
         rows = calendar(self.db, self.config, statuses, days, self.now)
         known = {item.identity for item in self.state.told}
+        unopened = (i for i in (*self.state.told, *self._undecryptable()) if i.topic is Topic.UNDECRYPTABLE)
+        arrived = {(item.tld, item.date) for item in unopened if item.type in CHAIN_TYPES}
         for status, row in zip(statuses, rows, strict=True):
             tld = status.route.tld
             for day in (day for day in row if day.status in _OF_DAY):
@@ -97,7 +127,7 @@ class NewsFinder:
                 if deadline < self.state.start.at or item.identity in known:
                     continue
                 if status.last_full is not None and status.last_full >= day.date:
-                    if deadline >= self._last_mail.at:
+                    if deadline >= self._last_mail.at and (tld, item.date) not in arrived:
                         yield replace(item, stage="overtaken")
                 elif not self._may_be_in_inbox(pending, tld, day.date):
                     yield item
@@ -114,6 +144,10 @@ class NewsFinder:
     def _is_settled(self, item: MailItem) -> bool:
         """Tell whether the depositor put the item right. A dismissal, import or removal is no repair."""
         status, day = self.statuses[item.tld], date.fromisoformat(item.date)
+        if item.topic is Topic.UNDECRYPTABLE:
+            if any(incident.deposit == item.name for incident in self._waiting_for_key()):
+                return False
+            day = self._watermark_day(item)
         types: Collection[str] = CHAIN_TYPES if item.type in ("", *CHAIN_TYPES) else [item.type]
         if any(entry.date == day and entry.type in types for entry in status.faulty):
             return False

@@ -35,6 +35,12 @@ _OPEN = {
         "Send the missing or corrected earlier deposit, or a new FULL. A held deposit is then verified "
         "without being sent again.",
     ),
+    Topic.UNDECRYPTABLE: _Wording(
+        "deposit cannot be decrypted",
+        "These uploads are signed by you, but we cannot decrypt them, so they do not count as deposits yet:",
+        "Check that you encrypt to our current key, and send each deposit again. If you did use that key, "
+        "tell us. The signed receipt in your receipts folder names the key that was used.",
+    ),
     Topic.MISSED: _Wording(
         "deposit missed",
         "No deposit arrived by the deadline for these days:",
