@@ -2,6 +2,7 @@
 
 import json
 import sys
+import tempfile
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -54,10 +55,11 @@ def compare(
     """
     from rdexfer import compare as comparing
     from rdexfer.cli import output
+    from rdexfer.scratch import scratch
     from rdexfer.verify import Options
 
-    reading = Options(tld=tld, schemas=schemas, object_keys=object_keys)
-    with ExitStack() as stack:
+    with scratch(Path(tempfile.gettempdir())) as work, ExitStack() as stack:
+        reading = Options(tld=tld, schemas=schemas, object_keys=object_keys, scratch=work)
         with output.progress_bar("Comparing") as progress:
             result = stack.enter_context(
                 comparing.compare(

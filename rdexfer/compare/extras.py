@@ -4,7 +4,6 @@ Such a line has a type, a key, and the properties as one JSON object. The rest g
 """
 
 import json
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -35,7 +34,7 @@ Entry = tuple[str, Mapping[str, Any]]  # a key, and the properties
 _XSI = "{http://www.w3.org/2001/XMLSchema-instance}"
 _XSI_TYPE = f"{_XSI}type"
 _STANDARD_URIS = frozenset(URIS.values())
-_PREFIX = re.compile(r"(?<![\w.-])([\w.-]+):(?!:)")
+
 _OTHER_MODEL = "a profile adds it, and the other side is in the other model"
 
 
@@ -178,13 +177,7 @@ def _personal_key(parts: list[str]) -> str:
 
 def _policy_key(element: Element) -> str:
     """Return the policy's two paths with conventional prefixes. A policy has no other content."""
-    policy = read_policy(element)
-    namespaces = dict(policy.namespaces)
-
-    def expand(prefix: re.Match[str]) -> str:
-        return f"{{{namespaces[prefix[1]]}}}" if prefix[1] in namespaces else prefix[0]
-
-    return escape(with_prefixes(_PREFIX.sub(expand, f"{policy.element} in {policy.scope}")))
+    return escape(with_prefixes(read_policy(element).identity))
 
 
 def _additions(element: Element) -> Iterator[tuple[str, Any]]:

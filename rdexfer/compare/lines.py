@@ -11,7 +11,7 @@ from pathlib import Path
 
 from rdexfer.compare.canonical import canonical
 from rdexfer.compare.facets import ALTERNATIVES, FACETS, Facet
-from rdexfer.compare.reasons import ONLY_IN_XML, SECOND_REFERENCE
+from rdexfer.compare.reasons import ONLY_IN_XML
 from rdexfer.compare.references import gurid_name, host_names
 from rdexfer.compare.spool import FIELD, PackedLines, pack
 from rdexfer.model.objects import HOST, REGISTRAR, Property
@@ -32,6 +32,7 @@ class LineRules:
     across_models: frozenset[str]  # the types that just one side has in the CSV model
     only_in_xml: frozenset[tuple[str, str]]  # the properties of those types that have no field on that side
     registrars: Mapping[str, str]  # see `registrar_names`
+    gurids: Mapping[str, str]  # the `gurid_name` of each registrar, by its id
     hosts: Path | None  # see `index_hosts`
 
     def __call__(self, batch: ObjectBatch) -> tuple[PackedLines, dict[str, str]]:
@@ -105,25 +106,38 @@ class _Encoder:
             if values:
                 self.not_compared[f"{self._kind.name} {name}"] = ONLY_IN_XML
             return None
+        conflicts = None
         if name in ALTERNATIVES and (others := self._read(columns, ALTERNATIVES[name])):
-            values = self._filled_in(name, values, others)
+            values, conflicts = self._filled_in(name, values, others)
         if values and rules.registrars and property.refers_to and property.refers_to.kind == REGISTRAR.name:
-            return list(map(rules.registrars.get, values, values))
+            values = list(map(rules.registrars.get, values, values))
+        if values and conflicts:
+            return [
+                f"{value} (but also {other})" if other else value
+                for value, other in zip(values, conflicts, strict=True)
+            ]
         return values
 
-    def _filled_in(self, name: str, values: list[str] | None, others: list[str]) -> list[str]:
-        """Return `values`, with each that is missing derived from the CSV model's alternative."""
+    def _filled_in(
+        self, name: str, values: list[str] | None, others: list[str]
+    ) -> tuple[list[str], list[str]]:
+        """Return `values`, with each that is missing derived from the CSV model's alternative.
+
+        The second list has each alternative that names another object than its row's value does.
+        """
         if name == "clID":
             derived = list(map(gurid_name, others))
         else:
             assert self._rules.hosts
             derived = host_names(self._rules.hosts, others)
         if values is None:
-            return derived
-        if any(compress(values, others)):
-            what = f"{self._kind.name} {ALTERNATIVES[name]}"
-            self.not_compared[what] = SECOND_REFERENCE
-        return [value or other for value, other in zip(values, derived, strict=True)]
+            return derived, []
+        implied = map(self._rules.gurids.get, values) if name == "clID" else values
+        conflicts = [
+            other if value and other != expected else ""
+            for value, other, expected in zip(values, derived, implied, strict=True)
+        ]
+        return [value or other for value, other in zip(values, derived, strict=True)], conflicts
 
     def _read(self, columns: Columns, name: str) -> list[str] | None:
         column = columns.get(name)

@@ -5,12 +5,11 @@ MATCHED_BY_GURID = "registrars were to be matched by GURID"
 REGISTRAR_WITHOUT_ID = "a registrar has no id, so all were matched by GURID"
 ONLY_IN_XML = "only the XML model can hold it"
 STATED_DIFFERENTLY = "the sides do not state it in the same way"
-SECOND_REFERENCE = "where a row also has the id or the name, that is compared in its place"
 
 # With one of these, two states can still be the same. The operator asked for it, or it is a rule for the
-# deposit and not registry data, or RFC 9022 gives one side no such field, or an equivalent is compared.
+# deposit and not registry data, or RFC 9022 gives one side no such field.
 _HARMLESS = frozenset(
-    (IGNORED_ROIDS, MATCHED_BY_GURID, REGISTRAR_WITHOUT_ID, ONLY_IN_XML, STATED_DIFFERENTLY, SECOND_REFERENCE)
+    (IGNORED_ROIDS, MATCHED_BY_GURID, REGISTRAR_WITHOUT_ID, ONLY_IN_XML, STATED_DIFFERENTLY)
 )
 
 

@@ -10,16 +10,7 @@ from pathlib import Path
 from rdexfer.compare.canonical import canonical
 from rdexfer.errors import Retryable
 from rdexfer.model.objects import DOMAIN, HOST, REGISTRAR, ObjectType
-from rdexfer.reader.csv_records import columns_by_property
 from rdexfer.rebuild.state import RegistryState
-
-
-def has_csv(state: RegistryState, kind: ObjectType, name: str | None = None) -> bool:
-    """Return whether the state has the type in the CSV model, with a field for `name` if that is given."""
-    definitions = [each for each in state.manifest.definitions if each.kind is kind and not each.deletes]
-    if name is None:
-        return bool(definitions)
-    return any(columns_by_property(kind, each, [kind.by_name[name]]) for each in definitions)
 
 
 def gurid_name(gurid: str) -> str:
@@ -47,7 +38,7 @@ def index_hosts(state: RegistryState) -> Path | None:
 
     It is a file because a registry may have too many hosts for each worker to keep them in memory.
     """
-    if not has_csv(state, DOMAIN, "hostRoid"):
+    if not state.has_csv(DOMAIN, "hostRoid"):
         return None
     path = state.work / "hosts.sqlite"
     try:

@@ -9,7 +9,7 @@ from rdexfer.compare import reasons
 from rdexfer.compare.differences import ObjectDifference, pair
 from rdexfer.compare.extras import ExtrasWriter, required_fields
 from rdexfer.compare.lines import LineRules
-from rdexfer.compare.references import has_csv, index_hosts, read_registrars, registrar_names
+from rdexfer.compare.references import gurid_name, index_hosts, read_registrars, registrar_names
 from rdexfer.compare.spool import LineSpool, find_unmatched, read_unmatched
 from rdexfer.errors import BadDeposit, ConfigError
 from rdexfer.model.objects import OBJECT_TYPES
@@ -114,13 +114,13 @@ def _rules(
     states: Sequence[RegistryState], ignore_roids: bool, by_gurid: bool, not_compared: dict[str, str]
 ) -> list[LineRules]:
     """Return the rules for each side, and add what they leave out to `not_compared`."""
-    old_csv, new_csv = (frozenset(kind.name for kind in OBJECT_TYPES if has_csv(s, kind)) for s in states)
+    old_csv, new_csv = (frozenset(kind.name for kind in OBJECT_TYPES if s.has_csv(kind)) for s in states)
     registrars, hosts = [], []
     for name, state in zip(SIDES, states, strict=True):
         with _reading(name):
             # In the XML model this takes a pass over the whole deposit, and GURIDs refer to nothing.
             uses_gurids = any(
-                has_csv(state, kind, "gurid") for kind in OBJECT_TYPES if "gurid" in kind.by_name
+                state.has_csv(kind, "gurid") for kind in OBJECT_TYPES if "gurid" in kind.by_name
             )
             registrars.append(read_registrars(state) if by_gurid or uses_gurids else None)
             hosts.append(index_hosts(state))
@@ -138,15 +138,18 @@ def _rules(
         for each in kind.properties
         if kind.name in across_models
         and each.csv is None
-        and not any(has_csv(state, kind, each.name) for state in states)
+        and not any(state.has_csv(kind, each.name) for state in states)
     )
     rules = []
     for name, state, known, index in zip(SIDES, states, registrars, hosts, strict=True):
         with _reading(name):
             pairs = read_registrars(state) if known is None and by_gurid else known or []
         names = registrar_names(pairs, by_gurid)
+        gurids = {id: gurid_name(gurid) for id, gurid in pairs}
         rules.append(
-            LineRules(ignore_roids, by_gurid, old_csv | new_csv, across_models, only_in_xml, names, index)
+            LineRules(
+                ignore_roids, by_gurid, old_csv | new_csv, across_models, only_in_xml, names, gurids, index
+            )
         )
     return rules
 

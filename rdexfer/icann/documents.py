@@ -4,9 +4,10 @@ They must be schema-valid whatever the deposit contains, since a DVFN may descri
 """
 
 import functools
+import logging
 import threading
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
 from typing import Literal
 
@@ -17,16 +18,19 @@ from rdexfer.icann.results import result_code
 from rdexfer.model.envelope import Count
 from rdexfer.model.findings import Finding, Severity
 from rdexfer.model.formats import RFC, Format
+from rdexfer.model.names import MAX_REVISION
 from rdexfer.model.namespaces import URIS, token
 from rdexfer.resources import resource_dir
 from rdexfer.text import printable
+
+log = logging.getLogger(__name__)
 
 NAMESPACES = {
     prefix: f"urn:ietf:params:xml:ns:{prefix}-1.0"
     for prefix in ("rdeNotification", "rdeReport", "rdeHeader", "iirdea")
 }
 _CSV_URIS = {uri for prefix, uri in URIS.items() if prefix.startswith("csv")}
-MAX_RESEND = 65535  # an xs:unsignedShort
+_DOMAIN_URIS = URIS["rdeDomain"], URIS["csvDomain"]
 MAX_NAME_CHARACTERS = 255
 
 Element = etree._Element
@@ -45,6 +49,26 @@ class DepositReport:
     watermark: datetime
     counts: Sequence[Count]
     format: Format = RFC
+
+
+def with_verified_counts(r: DepositReport, verified: Mapping[str, int]) -> DepositReport:
+    """Use the counts of verification if the header has none, or if its count of domains is not valid."""
+    found = [Count(uri, value) for uri, value in verified.items()]
+    claimed = [count for count in r.counts if count.uri in _DOMAIN_URIS]
+    if claimed and all(map(_is_valid, claimed)):
+        return r
+    if not found:
+        log.warning(
+            "the report on deposit %s of %s may count too few domains: its header has no valid count, "
+            "and verification could not count them",
+            report_id(r),
+            r.tld,
+        )
+        return r
+    if not r.counts:
+        return replace(r, counts=found)
+    domains = [count for count in found if count.uri in _DOMAIN_URIS]
+    return replace(r, counts=domains + [count for count in r.counts if count.uri not in _DOMAIN_URIS])
 
 
 def report(r: DepositReport) -> bytes:
@@ -100,7 +124,7 @@ def id_of(document: bytes) -> str:
 
 
 def _resend(r: DepositReport) -> int:
-    return max(0, min(r.resend, MAX_RESEND))
+    return max(0, min(r.resend, MAX_REVISION))
 
 
 def _fill_report(parent: Element, r: DepositReport) -> None:
@@ -116,7 +140,7 @@ def _fill_report(parent: Element, r: DepositReport) -> None:
     _add(header, "rdeHeader:tld", r.tld)
     # ICANN refuses two counts for the same thing (code 2211), and a DVPN with no count of domains (2203).
     counts = list({(c.uri, c.rcdn, c.registrar_id): c for c in r.counts if _is_valid(c)}.values())
-    if not any(count.uri in (URIS["rdeDomain"], URIS["csvDomain"]) for count in counts):
+    if not any(count.uri in _DOMAIN_URIS for count in counts):
         is_csv = any(count.uri in _CSV_URIS for count in counts)
         counts.insert(0, Count(URIS["csvDomain" if is_csv else "rdeDomain"], 0))
     for count in counts:

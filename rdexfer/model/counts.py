@@ -23,8 +23,11 @@ from rdexfer.model.namespaces import uri_of
 from rdexfer.model.objects import EPP_PARAMS, HEADER, OBJECT_TYPES, POLICY, ObjectType
 
 _TYPES_BY_URI = {uri: kind for kind in OBJECT_TYPES for uri in (kind.xml_uri, kind.csv_uri) if uri}
+# These describe the deposit. The RFC's own examples list the header without counting it, and leave the
+# policy out; ICANN's table of object types has neither.
+EXCUSED_URIS = frozenset({uri_of(HEADER), uri_of(POLICY)})
 # Senders differ on whether these are counted.
-_OPTIONAL_URIS = {uri_of(HEADER), uri_of(POLICY), EPP_PARAMS.xml_uri}
+_OPTIONAL_URIS = EXCUSED_URIS | {EPP_PARAMS.xml_uri}
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,7 @@ def sponsor_field(kind: ObjectType | None) -> str | None:
 def reported(totals: Mapping[str, int], envelope: Envelope) -> dict[str, int]:
     """Return the totals for a report: each namespace in the header, and any other that has objects."""
     claimed = {count.uri: totals.get(count.uri, 0) for count in envelope.counts}
-    return claimed | {uri: n for uri, n in totals.items() if uri not in (uri_of(HEADER), uri_of(POLICY))}
+    return claimed | {uri: n for uri, n in totals.items() if uri not in EXCUSED_URIS}
 
 
 class Inventory:

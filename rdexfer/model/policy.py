@@ -9,6 +9,7 @@ from rdexfer.model.namespaces import URIS, token
 
 # Real senders use these prefixes in policies without declaring them.
 _CONVENTIONAL = URIS | {"rdeDom": URIS["rdeDomain"]}
+_PREFIX = re.compile(r"(?<![\w.-])([\w.-]++):(?!:)")
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,12 @@ class Policy:
     element: str
     namespaces: tuple[tuple[str, str], ...]  # the known prefixes among those that the two paths use
     assumed: bool  # some of them are not declared
+
+    @property
+    def identity(self) -> str:
+        """Return a text that is the same for equal policies, whatever their prefixes."""
+        uris = {prefix: f"{{{uri}}}" for prefix, uri in self.namespaces}
+        return _PREFIX.sub(lambda found: uris.get(found[1], found[0]), f"{self.element} in {self.scope}")
 
 
 def read_policy(policy: etree._Element) -> Policy:

@@ -15,6 +15,7 @@ from rdexfer.model.envelope import Count, DepositType, Envelope, FormatName, nor
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.formats import FORMATS, Format
 from rdexfer.model.formats.recognition import FormatMarker, deciding, markers_in, recognise
+from rdexfer.model.names import MAX_REVISION
 from rdexfer.model.namespaces import tag, token
 from rdexfer.model.objects import CONTENTS, CSV, CSV_DELETE, HEADER, POLICY
 from rdexfer.model.policy import Policy, read_policy
@@ -169,8 +170,10 @@ def _manifest(xml: Path, parts: _Parts, format: FormatName | None) -> Manifest:
         raise unreadable(f"the type is {type_[:40]!r}, expected FULL, DIFF or INCR")
     if not id_:
         raise unreadable("the deposit has no id")
-    if resend is not None and not (_INTEGER.fullmatch(token(resend)[:64]) and 0 <= _number(resend) <= 65535):
-        raise unreadable(f"resend is {resend[:40]!r}, expected a number from 0 to 65535")
+    if resend is not None and not (
+        _INTEGER.fullmatch(token(resend)[:64]) and 0 <= _number(resend) <= MAX_REVISION
+    ):
+        raise unreadable(f"resend is {resend[:40]!r}, expected a number from 0 to {MAX_REVISION}")
     if not written_watermark:
         raise unreadable("the deposit has no watermark")
     if (watermark := parse_date_time(written_watermark)) is None:

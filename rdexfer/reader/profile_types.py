@@ -27,7 +27,7 @@ from rdexfer.model.profile_objects import (
     named_key,
     profile_type,
 )
-from rdexfer.reader.schemas import SchemaSet
+from rdexfer.reader.schemas import SchemaSet, resolve_name
 
 Element = etree._Element
 Names = frozenset[str]
@@ -332,9 +332,9 @@ class _Declarations:
         """Return the children of a schema node, with the base type or group that it refers to."""
         referred = None
         if node.tag == _EXTENSION:
-            referred = self._types.get(_qualified(node, "base"))
+            referred = self._types.get(resolve_name(node, "base"))
         elif node.tag in _GROUPS and node.get("ref"):
-            referred = self._groups.get((node.tag, local_name(_qualified(node, "ref"))))
+            referred = self._groups.get((node.tag, local_name(resolve_name(node, "ref"))))
         children = [child for child in node.iterchildren("{*}*") if child.tag != _ANNOTATION]
         return children if referred is None else [referred, *children]
 
@@ -344,20 +344,14 @@ class _Declarations:
         if (inline := element.find(tag("xs:complexType"))) is not None:
             return inline
         if element.get("type"):
-            return self._types.get(_qualified(element, "type"))
-        other = _qualified(element, "ref") or _qualified(element, "substitutionGroup")
+            return self._types.get(resolve_name(element, "type"))
+        other = resolve_name(element, "ref") or resolve_name(element, "substitutionGroup")
         return self._type_of(self._elements.get(other))
 
 
 def _declared_name(declaration: Element) -> str:
     uri = declaration.getroottree().getroot().get("targetNamespace", "")
-    return _qualified(declaration, "ref") or f"{{{uri}}}{declaration.get('name')}"
-
-
-def _qualified(node: Element, attribute: str) -> str:
-    prefix, _, local = token(node.get(attribute)).rpartition(":")
-    uri = node.nsmap.get(prefix or None)
-    return f"{{{uri}}}{local}" if uri and local else local
+    return resolve_name(declaration, "ref") or f"{{{uri}}}{declaration.get('name')}"
 
 
 def _last_step(xpath: str) -> str:

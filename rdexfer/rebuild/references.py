@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Self
 
 from rdexfer.model.keys import comparable
-from rdexfer.model.objects import DOMAIN, HOST, OBJECT_TYPES, REGISTRAR, Comparison, ObjectType
+from rdexfer.model.objects import DOMAIN, HOST, OBJECT_TYPES, REGISTRAR, Comparison
 from rdexfer.reader.batches import ChildRows, ObjectBatch
-from rdexfer.reader.csv_records import columns_by_property
 from rdexfer.rebuild.state import RegistryState
 from rdexfer.rebuild.steps import new_database
 
@@ -31,11 +30,11 @@ class References:
     def of(cls, state: RegistryState) -> Self:
         """Read what the CSV definitions of `state` can refer to."""
         references = cls({}, state.work / "hosts.sqlite")
-        if any(_has_column(state, kind, "gurid") for kind in _SPONSORED):
+        if any(state.has_csv(kind, "gurid") for kind in _SPONSORED):
             for record in state.records({REGISTRAR.name: [REGISTRAR.by_name[n] for n in ("id", "gurid")]}):
                 if record.one("id") and record.one("gurid"):
                     references.registrar_ids.setdefault(_number(record.one("gurid")), record.one("id"))
-        if _has_column(state, DOMAIN, "hostRoid"):
+        if state.has_csv(DOMAIN, "hostRoid"):
             with new_database(references.hosts, _INDEX_MEMORY_MB) as database:
                 database.execute("CREATE TABLE host (roid TEXT PRIMARY KEY, name TEXT) WITHOUT ROWID")
                 for batch in state.batches({HOST.name: [HOST.by_name[n] for n in ("roid", "name")]}):
@@ -99,10 +98,6 @@ def unmix_name_servers(batch: ObjectBatch) -> set[int]:
         as_attributes = ChildRows(moved.parents, {"hostName": moved.column("hostObj")})
         batch.tables[_HOST_ATTRIBUTES] = attributes.merged(as_attributes)
     return mixed
-
-
-def _has_column(state: RegistryState, kind: ObjectType, name: str) -> bool:
-    return any(columns_by_property(kind, each, [kind.by_name[name]]) for each in state.definitions(kind))
 
 
 def _number(gurid: str) -> str:

@@ -310,8 +310,10 @@ class Replay:
         self._guess(f"{finding.object}: {finding.message}")
 
     def _guess(self, note: str) -> None:
-        if len(self.guesses) < MAX_GUESSES:
-            self.guesses[printable(with_prefixes(note))] = None
+        note = printable(with_prefixes(note))
+        if len(self.guesses) >= MAX_GUESSES and note not in self.guesses:
+            note = f"there are more than {MAX_GUESSES:,} such warnings, and the rest are not listed"
+        self.guesses[note] = None
 
 
 def _last_positions(number: int, rows: list[Row]) -> list[int]:

@@ -140,6 +140,13 @@ class RegistryState:
         for batch in self.batches(selection):
             yield from batch.records()
 
+    def has_csv(self, kind: ObjectType, name: str | None = None) -> bool:
+        """Return whether the type is in the CSV model, with a field for `name` if that is given."""
+        definitions = self.definitions(kind)
+        if name is None:
+            return bool(definitions)
+        return any(columns_by_property(kind, each, [kind.by_name[name]]) for each in definitions)
+
     def definitions(self, kind: ObjectType) -> list[Definition]:
         """Return the CSV definitions that have objects of `kind`, or their child rows."""
         return [each for each in self.manifest.definitions if each.kind is kind and not each.deletes]

@@ -1,6 +1,5 @@
 """Reads the XML model's deletes and objects in batches, and says what identifies each."""
 
-import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
@@ -233,9 +232,7 @@ def _identity(kind: ObjectType, element: Element) -> str:
     """Return what stands for a standard object without a key, whatever its prefixes."""
     if kind.xml_tag != POLICY:
         return kind.name  # section 5.7: there is one EPP parameters object at most
-    policy = read_policy(element)
-    uris = dict(policy.namespaces)
-    return re.sub(r"([\w.-]++):", lambda m: uris.get(m[1], m[0]), f"{policy.scope} {policy.element}")
+    return read_policy(element).identity
 
 
 def detached(element: Element) -> Element:

@@ -10,7 +10,7 @@ from rdexfer import clock
 from rdexfer.context import RegistryContext
 from rdexfer.ledger import SentState, audit, sent_deposits, tlds
 from rdexfer.ledger.incidents import IncidentKind
-from rdexfer.registry import delivery, spool, thin_files, verdicts
+from rdexfer.registry import delivery, journal, spool, thin_files, verdicts
 from rdexfer.registry.preparing import Preparation, apply_settings
 from rdexfer.registry.scanning import Scanner
 from rdexfer.registry.tidying import tidy_exports
@@ -45,6 +45,7 @@ class Registry:
         config = context.config
         with context.ledger.read() as db:
             waiting = tlds.waiting(db)
+            missed = journal.missed_keys(db)
             invalid = {tld for _, tld in sent_deposits.keys_in_state(db, SentState.INVALID)}
             sealed = sent_deposits.keys_in_state(db, SentState.SEALED)
             watched: defaultdict[str, frozenset[str]] = defaultdict(frozenset)
@@ -53,6 +54,10 @@ class Registry:
 
         if self._thin_made_at is not None:  # its folder is not watched
             yield Job(IncidentKind.SCAN, "made thin files", self.scan, token=self._thin_made_at, lane="scan")
+        if missed:
+            yield Job(
+                IncidentKind.UPKEEP, "journal of revisions", journal.catch_up, token=missed, lane="upkeep"
+            )
         for tld in sorted((waiting.keys() | invalid) & config.tlds.keys()):
             run, token = partial(self._prepare, tld=tld), waiting.get(tld)
             yield Job(

@@ -64,7 +64,7 @@ def _upload(context: RegistryContext, remote: Remote, deposit: SentDeposit) -> N
                 return
             sent_deposits.update(db, deposit, files_started=index + 1)
         if index == len(deposit.files) - 1:
-            journal.record(context.config, deposit)
+            journal.record(context, deposit)
         path = spool.folder_of(context, deposit) / file.name
         remote.upload(path, file.name, resume=index == interrupted, progress=context.progress)
 

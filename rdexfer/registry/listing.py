@@ -13,6 +13,7 @@ from rdexfer.config import RegistryConfig
 
 _DATE = re.compile(r"(?<![0-9])[0-9]{4}-?[0-9]{2}-?[0-9]{2}(?![0-9])")
 _TYPE = re.compile(r"(?<![a-z])(?:full|diff|incr|thin|brda|thick|deposit|escrow)(?![a-z])", re.I)
+_CHAIN_TYPE = re.compile(r"(?<![a-z])(?:full|diff|incr)(?![a-z])")
 _PACKED = re.compile(
     r"(?P<stem>.+?)(?P<xml>\.xml)?"
     r"(?P<suffix>(?:\.(?:zip|zstd?|lz[4o]?|lzma|z|7z|br|rar|tar|tgz|gz|gzip|bz2|xz|gpg|pgp|ryde))+)",
@@ -86,6 +87,11 @@ def date_in(name: str) -> date | None:
 def is_named_like_deposit(name: str) -> bool:
     """Tell whether a file's name has a date and a word such as `full`."""
     return _TYPE.search(name) is not None and date_in(name) is not None
+
+
+def chain_types_in(name: str) -> set[str]:
+    """Return those of the words `full`, `diff` and `incr` that a file's name has."""
+    return set(_CHAIN_TYPE.findall(name.lower()))
 
 
 def packed_deposit(name: str) -> tuple[str, str] | None:

@@ -24,12 +24,17 @@ def tld_in_path(config: RegistryConfig, xml: Path) -> str | None:
 
 def type_of(config: RegistryConfig, xml: Path, envelope: Envelope) -> str:
     """Return the type for the file name. Only its name or folder tells a bulk data file from a FULL."""
-    if named := bulk_type_in(xml.name, tld_of(config, xml, envelope)):
+    return bulk_type_in_path(config, xml, tld_of(config, xml, envelope)) or envelope.type.lower()
+
+
+def bulk_type_in_path(config: RegistryConfig, path: Path, tld: str | None) -> str | None:
+    """Return the type of bulk data file that a file's name or folder shows, if any."""
+    if named := bulk_type_in(path.name, tld):
         return named
     for folder in config.registry.thin_dir, config.made_thin_dir:
-        if folder is not None and str(xml).startswith(os.path.join(folder, "")):
+        if folder is not None and str(path).startswith(os.path.join(folder, "")):
             return "thin"
-    return envelope.type.lower()
+    return None
 
 
 def why_unroutable(config: RegistryConfig, xml: Path, tld: str | None, type: str) -> str | None:

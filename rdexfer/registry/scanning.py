@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from datetime import date
 from pathlib import Path
 
 from rdexfer import __version__
@@ -12,17 +13,19 @@ from rdexfer.config import RegistryConfig
 from rdexfer.context import RegistryContext
 from rdexfer.errors import Failures, explain
 from rdexfer.files import combined_sha256, stamp
-from rdexfer.ledger import events, exports, facts, incidents, sent_deposits, tlds, unsent
+from rdexfer.ledger import SentState, events, exports, facts, incidents, sent_deposits, tlds, unsent
 from rdexfer.ledger.exports import Export, Sighting
 from rdexfer.ledger.incidents import Incident, IncidentKind
 from rdexfer.ledger.unsent import Unsent, UnsentReason
 from rdexfer.model import codes
 from rdexfer.model.envelope import Envelope
 from rdexfer.model.findings import FatalFinding, Finding
+from rdexfer.model.names import CHAIN_TYPES
 from rdexfer.reader.compressed import compressed_copy, export_stem, why_missing
 from rdexfer.reader.manifest import NotADeposit, Unfinished, read_envelope
 from rdexfer.registry.first_bytes import FirstBytes
 from rdexfer.registry.listing import (
+    chain_types_in,
     date_in,
     has_temporary_name,
     is_companion,
@@ -32,7 +35,7 @@ from rdexfer.registry.listing import (
     names_below,
     packed_deposit,
 )
-from rdexfer.registry.routing import tld_in_path, tld_of, type_of, why_unroutable
+from rdexfer.registry.routing import bulk_type_in_path, tld_in_path, tld_of, type_of, why_unroutable
 from rdexfer.registry.selection import too_old
 from rdexfer.ryde.bundle import export_files
 from rdexfer.service.settling import Settling
@@ -189,8 +192,7 @@ class Scanner:
         xml = path.with_name(stem + ".xml")
         is_copy = os.path.exists(xml) or compressed_copy(xml) is not None
         if tld and day and not is_copy:
-            with context.ledger.read() as db:
-                is_copy = sent_deposits.has_day(db, tld, day)
+            is_copy = _was_sealed_since(context, path, tld, day)
         why = f"{cause}; write the deposit as .xml, .xml.gz, .xml.bz2 or .xml.xz"
         finding = codes.EXPORT_UNREADABLE.finding(why, file=path.name)
         self._pass_over(path, UnsentReason.UNSUPPORTED, why if is_copy else finding, tld)
@@ -324,6 +326,23 @@ class Scanner:
                 tlds.request_work(db, *{self._known[path].tld for path in paths})
             for path in paths:
                 del self._known[path]
+
+
+def _was_sealed_since(context: RegistryContext, path: Path, tld: str, day: date) -> bool:
+    """Tell whether a deposit of `day`, of the type that the path shows, was sealed after the file changed."""
+    bulk_type = bulk_type_in_path(context.config, path, tld)
+    types = {bulk_type} if bulk_type else chain_types_in(path.name) or set(CHAIN_TYPES)
+    try:
+        written = path.stat().st_mtime
+    except FileNotFoundError:
+        return False
+    with context.ledger.read() as db:
+        return any(
+            each.type in types
+            and each.state is not SentState.INVALID
+            and each.created_at.timestamp() >= written
+            for each in sent_deposits.of_day(db, tld, day)
+        )
 
 
 def _routing_digest(config: RegistryConfig) -> str:

@@ -12,7 +12,7 @@ from rdexfer.icann import documents
 from rdexfer.ledger import Busy, SentDeposit, deposits, destinations, events, sent_deposits
 from rdexfer.ledger.exports import Export
 from rdexfer.model import codes
-from rdexfer.model.envelope import Count, DepositType
+from rdexfer.model.envelope import DepositType
 from rdexfer.model.findings import Severity
 from rdexfer.model.formats import FORMATS
 from rdexfer.model.names import DepositName
@@ -112,16 +112,14 @@ def _report(export: Export, deposit: SentDeposit) -> bytes | None:
     if deposit.deposit_type is None:
         return None
     envelope = export.envelope
-    return documents.report(
-        documents.DepositReport(
-            tld=deposit.tld,
-            id=envelope.id,
-            resend=deposit.revision,
-            created=deposit.created_at,
-            kind=envelope.type,
-            watermark=envelope.watermark,
-            # A draft has no header, so our own counts stand in.
-            counts=envelope.counts or [Count(uri, value) for uri, value in deposit.counts.items()],
-            format=FORMATS[deposit.format],
-        )
+    stated = documents.DepositReport(
+        tld=deposit.tld,
+        id=envelope.id,
+        resend=deposit.revision,
+        created=deposit.created_at,
+        kind=envelope.type,
+        watermark=envelope.watermark,
+        counts=envelope.counts,
+        format=FORMATS[deposit.format],
     )
+    return documents.report(documents.with_verified_counts(stated, deposit.counts))

@@ -1,11 +1,13 @@
 """The cases about a deposit's contents, rde-04 to rde-15, on top of the ordinary verification."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from rdexfer.config import RstInputs
 from rdexfer.model import codes
+from rdexfer.model.counts import EXCUSED_URIS
 from rdexfer.model.envelope import DepositType
-from rdexfer.model.findings import FatalFinding
+from rdexfer.model.findings import FatalFinding, Severity
 from rdexfer.model.formats import RFC
 from rdexfer.model.objects import CONTACT, DOMAIN, EPP_PARAMS, HOST, IDN_TABLE, NNDN, REGISTRAR
 from rdexfer.model.policy import Policy
@@ -138,7 +140,7 @@ def _check_declarations(
     for finding in findings:
         results.findings.add(finding)
     counted = {count.uri for count in manifest.envelope.counts}
-    if uneven := (counted ^ set(manifest.menu)) & declarations.EXCUSED_URIS:
+    if uneven := (counted ^ set(manifest.menu)) & EXCUSED_URIS:
         text = f"excused here, and perhaps not by ICANN: {', '.join(sorted(uneven))} in only menu or header"
         results.remark(cases.OBJECT_TYPES, text)
 
@@ -146,10 +148,11 @@ def _check_declarations(
 def _check_objects(results: CaseResults, found: Scan, lists: Lists) -> None:
     results.findings.extend(found.findings)
     for kind, case, none_at_all in _KINDS:
-        if kind.name in found.unread:
-            results.mark_partial(
-                [case], f"the tests of each {kind.name} in CSV", f"of {found.unread[kind.name]}"
-            )
+        if refusal := found.unread.get(kind.name):
+            reason = f"of {refusal.file}: {refusal.message}"
+            results.mark_partial([case], f"the tests of each {kind.name} in CSV", reason)
+            if not results.has(refusal.code):  # the verifier has accepted the files
+                results.findings.add(replace(refusal, severity=Severity.WARNING))
         elif none_at_all and not (
             found.count(kind) or results.is_aside(case) or results.has(none_at_all.name)
         ):

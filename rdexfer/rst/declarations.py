@@ -6,17 +6,16 @@ from collections.abc import Collection, Iterator
 from lxml import etree
 
 from rdexfer.model import codes
+from rdexfer.model.counts import EXCUSED_URIS
 from rdexfer.model.findings import Finding
 from rdexfer.model.namespaces import uri_of
 from rdexfer.model.objects import (
     CONTACT,
     DOMAIN,
     EPP_PARAMS,
-    HEADER,
     HOST,
     IDN_TABLE,
     OBJECT_TYPES,
-    POLICY,
     REGISTRAR,
 )
 from rdexfer.model.policy import Policy
@@ -25,9 +24,6 @@ from rdexfer.rst import cases
 from rdexfer.rst.case_results import CaseResults
 from rdexfer.rst.models import REGISTRANT, Models, last_tag, registrant_fields, requires_registrant
 from rdexfer.verify import Report
-
-# ICANN's table has neither, yet the RFC's own examples list the header.
-EXCUSED_URIS = frozenset({uri_of(HEADER), uri_of(POLICY)})
 
 
 def object_types(manifest: Manifest, models: Models, has_idn_tables: bool) -> Iterator[Finding]:

@@ -63,7 +63,7 @@ def scan_csv(job: VerifyRun, manifest: Manifest, rules: Rules, found: Scan) -> N
             try:
                 batches = spool_objects(job, kind, definitions, rules.selection[kind.name], folder)
             except FatalFinding as refusal:
-                found.unread[kind.name] = f"{refusal.finding.file}: {refusal.finding.message}"
+                found.unread[kind.name] = refusal.finding
                 continue
             factory = partial(_batch_scanner, kind.name, rules)
             size = sum(end - start for batch in batches for _, start, end in batch.parts)

@@ -7,6 +7,7 @@ from functools import cached_property
 from rdexfer.config import RstInputs
 from rdexfer.model import codes
 from rdexfer.model.envelope import DepositType
+from rdexfer.model.findings import Severity
 from rdexfer.model.names import CHAIN_TYPES, bulk_type_in
 from rdexfer.progress import Progress
 from rdexfer.reader.manifest import Manifest
@@ -26,8 +27,8 @@ Outcome = tuple[Report, Opening | None]  # with the opening, if the deposit was 
 class Suite:
     """Runs ICANN's acceptance tests on deposits that have been verified.
 
-    In a `rehearsal` of ICANN's test, the operator's severities do not apply to ICANN's codes, and a chain
-    without a FULL fails.
+    In a `rehearsal` of ICANN's test, the operator's severities do not apply to ICANN's codes, a chain
+    without a FULL fails, and so does a deposit with objects that are too large to be tested.
     """
 
     def __init__(self, inputs: RstInputs, options: Options, *, rehearsal: bool = False) -> None:
@@ -95,10 +96,12 @@ class Suite:
             results.not_run([cases.SIGNATURE, cases.DECRYPTION], reason)
         if not results.is_aside(cases.IS_REQUIRED):
             self._run_content_cases(results, report, opening, progress)
-        icann_codes = {code for case in cases.CASES for code in case.codes} if self._rehearsal else set()
-        return results.report(
-            {c: level for c, level in self._options.severities.items() if c not in icann_codes}
-        )
+        severities = dict(self._options.severities)
+        if self._rehearsal:
+            icann_codes = {code for case in cases.CASES for code in case.codes}
+            severities = {code: level for code, level in severities.items() if code not in icann_codes}
+            severities[codes.CONTENT_LIMIT_EXCEEDED.name] = Severity.ERROR
+        return results.report(severities)
 
     def _run_content_cases(
         self, results: CaseResults, report: Report, opening: Opening | None, progress: Progress

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from rdexfer.model import syntax
-from rdexfer.model.findings import MAX_FINDINGS_PER_CODE, Code, Findings
+from rdexfer.model.findings import MAX_FINDINGS_PER_CODE, Code, Finding, Findings
 from rdexfer.model.objects import IDN_TABLE, Comparison, ObjectType, Property
 from rdexfer.model.policy import Policy
 from rdexfer.model.screens import positions_of
@@ -25,7 +25,7 @@ class Scan:
     counts: Counter[tuple[str, str]] = field(default_factory=Counter)  # by the kind's name and the model
     policies: dict[Policy, None] = field(default_factory=dict)
     idn_tables: set[str] = field(default_factory=set)  # those that the rules look for and the deposit has
-    unread: dict[str, str] = field(default_factory=dict)  # why, by the kind's name
+    unread: dict[str, Finding] = field(default_factory=dict)  # why, by the kind's name
 
     def count(self, kind: ObjectType) -> int:
         """Return the number of objects of one type, in both models."""

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from rdexfer import clock
 from rdexfer.model import codes
+from rdexfer.model.counts import EXCUSED_URIS
 from rdexfer.model.envelope import DepositType, normal_name
 from rdexfer.model.findings import Code, Severity
-from rdexfer.model.namespaces import uri_of
-from rdexfer.model.objects import HEADER, POLICY
+from rdexfer.model.objects import HEADER
 from rdexfer.reader.manifest import Manifest
 from rdexfer.reader.xml_split import xml_misdeclaration
 from rdexfer.verify.xml_fragment import NOT_UTC
@@ -61,9 +61,7 @@ def header_problems(manifest: Manifest, contents: XmlContents, expected_tld: str
             replace(codes.HEADER_TLD_UNEXPECTED, severity=Severity.WARNING),
             f"the header names {envelope.repository} and no TLD, expected the TLD {expected_tld}",
         )
-    # The RFC's own examples list the header without counting it, and leave the policy out.
-    excused = {uri_of(HEADER), uri_of(POLICY)}
-    menu, counted = set(manifest.menu) - excused, {count.uri for count in envelope.counts} - excused
+    menu, counted = set(manifest.menu) - EXCUSED_URIS, {count.uri for count in envelope.counts} - EXCUSED_URIS
     for uris, where in ((menu - counted, "menu"), (counted - menu, "header's counts")):
         if uris:
             yield codes.MENU_AND_HEADER_URIS_DIFFER, f"only in the {where}: {', '.join(sorted(uris))}"

@@ -12,7 +12,6 @@ from pathlib import Path
 
 import duckdb
 
-from rdexfer.model import codes
 from rdexfer.model.csv_definitions import CsvFile, Definition
 from rdexfer.model.findings import FatalFinding
 from rdexfer.model.keys import comparable, comparable_sql, token_sql
@@ -20,6 +19,7 @@ from rdexfer.model.objects import Comparison, ObjectType, Property
 from rdexfer.reader import csv_files, csv_records
 from rdexfer.reader.csv_quoting import fields_as_written
 from rdexfer.reader.csv_records import columns_by_property, link_of, table_of
+from rdexfer.verify.child_rows import over_limit, too_many_child_rows
 from rdexfer.verify.csv_file import CsvByteStats
 from rdexfer.verify.csv_load import read_csv
 from rdexfer.verify.csv_spools import (
@@ -80,7 +80,9 @@ def spool_objects(
                 )
                 for file in definition.files:
                     _load(dataset, tables[-1], layout, file, folder / "input")
-        _limit_child_rows(dataset, tables[1:])
+        keyed = [(child, f"coalesce({', '.join(_key_columns(child))})") for child in tables[1:]]
+        if finding := too_many_child_rows(dataset, keyed):
+            raise FatalFinding(finding)
         parents = tables[0]
         _write_spool(dataset, f"SELECT concat(rowid, packed) FROM {parents}", spools[0].path)
         dataset.execute("SET preserve_insertion_order = false")
@@ -192,28 +194,6 @@ def _load_row_by_row(
     dataset.insert(table, "csv", {name: f"coalesce({name}, '')" for name in names}, source, file.reference)
 
 
-def _limit_child_rows(dataset: Dataset, children: Sequence[DatasetTable]) -> None:
-    """Raise `FatalFinding` if one object has too many child rows to be held in memory."""
-    limit = csv_records.MAX_CHILD_ROWS
-    if sum(table.rows for table in children) <= limit:
-        return
-    rows = " UNION ALL ".join(
-        f"SELECT coalesce({', '.join(_key_columns(table))}) AS key, {number} AS origin FROM {table}"
-        for number, table in enumerate(children)
-        if table.rows
-    )
-    # Counting by a few buckets of keys is much cheaper, and nearly always settles it.
-    if not dataset.execute(
-        f"SELECT 1 FROM ({rows}) GROUP BY hash(key) % 8192 HAVING count(*) > {limit} LIMIT 1"
-    ):
-        return
-    if found := dataset.execute(
-        f"SELECT max(origin) FROM ({rows}) GROUP BY key HAVING count(*) > {limit} LIMIT 1"
-    ):
-        table = children[found[0][0]]
-        raise _over_limit(table, f"one {table.kind} has more than {limit} child rows")
-
-
 def _spool_children(dataset: Dataset, parents: DatasetTable, children: DatasetTable, path: Path) -> None:
     """Write the rows of `children` that have a parent, in the order of the parents and then in their own."""
     if not children.rows:
@@ -227,7 +207,9 @@ def _spool_children(dataset: Dataset, parents: DatasetTable, children: DatasetTa
     limit = 2 * children.rows + csv_records.MAX_CHILD_ROWS
     query = f"SELECT concat(parent, packed) FROM ({joined} LIMIT {limit + 1}) ORDER BY parent, own"
     if _write_spool(dataset, query, path) > limit:
-        raise _over_limit(children, f"too many child rows belong to more than one {children.kind}")
+        raise FatalFinding(
+            over_limit(children, f"too many child rows belong to more than one {children.kind}")
+        )
     dataset.execute(f"DROP TABLE {children}")
 
 
@@ -240,7 +222,3 @@ def _write_spool(dataset: Dataset, query: str, path: Path) -> int:
     options = "FORMAT csv, HEADER false, QUOTE '', ESCAPE '', COMPRESSION 'none'"
     [(rows,)] = dataset.execute(f"COPY ({query}) TO {quoted(str(path.absolute()))} ({options})")
     return int(rows)
-
-
-def _over_limit(table: DatasetTable, message: str) -> FatalFinding:
-    return FatalFinding(codes.CONTENT_LIMIT_EXCEEDED.finding(message, file=table.files[0][1]))

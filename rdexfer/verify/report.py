@@ -81,6 +81,7 @@ class Report:
         return {
             "file": str(self.file),
             "ok": self.ok,
+            "verified": self.is_verified and envelope is not None,
             "format": envelope and envelope.format,
             "tld": envelope and envelope.tld,
             "id": envelope and envelope.id,

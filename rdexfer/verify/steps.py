@@ -20,6 +20,7 @@ from rdexfer.model.names import THIN, tld_in
 from rdexfer.model.objects import EPP_PARAMS, HEADER
 from rdexfer.progress import Progress, no_progress
 from rdexfer.reader.manifest import Manifest, read_manifest
+from rdexfer.verify.child_rows import warn_of_too_many_child_rows
 from rdexfer.verify.container import Problems, envelope_problems, header_problems
 from rdexfer.verify.counts import check_counts, count_objects, reported
 from rdexfer.verify.csv_load import load_csv
@@ -169,11 +170,13 @@ def _check_contents(dataset: Dataset, surveyed: Manifest, past: _Past, layer: Pa
         check_new_policies(dataset, (rule for rule in contents.rules if rule.policy not in inherited))
         check_covered_changes(dataset, past.covered)
     check_objects(dataset, tld, whole_registry=past.whole_registry)
+    warn_of_too_many_child_rows(dataset)
     counts = count_objects(dataset, contents.tags)
-    if not job.format.has_header:
-        job.not_run("the comparison of the objects with the registry's counts", "this format has no header")
-    elif contents.tags[HEADER]:
+    if job.format.has_header and contents.tags[HEADER]:
         check_counts(dataset, envelope, counts, tld, whole_registry=past.whole_registry)
+    else:
+        reason = "the deposit has no header" if job.format.has_header else "this format has no header"
+        job.not_run("the comparison of the objects with the registry's counts", reason)
     if job.options.bulk_type == THIN:
         check_thin_contents(dataset, counts)
     has_epp_params = counts[EPP_PARAMS.xml_uri] > 0

@@ -3,8 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 
+from rdexfer.model.envelope import parse_date_time
 from rdexfer.model.objects import DOMAIN, HOST, NNDN, ObjectType, Property
 from rdexfer.reader.batches import ChildRows, ObjectBatch
 from rdexfer.reader.records import Selection
@@ -137,9 +138,8 @@ class _BatchRows:
         for position, text in enumerate(self._batch.column("exDate")):
             if not text or "pendingRestore" in rgp_statuses[position]:
                 continue
-            try:
-                expiry = _moment(text)
-            except ValueError:
+            expiry = parse_date_time(text)
+            if expiry is None:
                 name = self._batch.column("name")[position]
                 self._omit(name, "the expiry date cannot be read, so it is ignored", text)
                 continue
@@ -184,9 +184,3 @@ class _BatchRows:
                     )
                 else:
                     self._omit(name, "the DNSSEC key is not valid", " ".join(filter(None, values)))
-
-
-def _moment(text: str) -> datetime:
-    """Return the moment in an xs:dateTime. One without a time zone is in UTC (RFC 9022 section 4.1)."""
-    moment = datetime.fromisoformat(text.replace("T24:00:00", "T23:59:59.999999"))
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)

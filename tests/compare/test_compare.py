@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import tempfile
 from random import Random
 
 import pytest
@@ -337,3 +338,40 @@ def test_an_empty_registry(xml, tmp_path):
     empty = deposit(tmp_path, 1)
     assert changes(compared(empty, empty)) == {}
     assert compared(xml, empty)["totals"] == {"added": 0, "removed": 4, "changed": 0}
+
+
+def with_both_references(folder, gurid=2, roid="H1-EX"):
+    """Write a domain whose rows name its sponsor and its name server twice. Two registrars share GURID 2."""
+    fields = ["csvRegistrar:fId", "csvRegistrar:fGurid", "csvRegistrar:fName"]
+    registrars = table(folder, "registrar", fields, "one,1,A\ntwo,2,B\nthree,2,C\n")
+    rows = "ns.a.example,H1-EX,one\nns.b.example,H2-EX,one\n"
+    hosts = table(folder, "host", ["csvHost:fName", "rdeCsv:fRoid", "rdeCsv:fClID"], rows)
+    fields = ['rdeCsv:fRoid parent="true"', "csvHost:fStatus"]
+    hosts += table(folder, "hostStatuses", fields, "H1-EX,ok\nH2-EX,ok\n")
+    fields = ["csvDomain:fName", "rdeCsv:fRoid", "rdeCsv:fClID", 'csvRegistrar:fGurid isRequired="false"']
+    domains = table(folder, "domain", fields, f"a.example,D1-EX,two,{gurid}\n")
+    name = 'csvDomain:fName parent="true"'
+    domains += table(folder, "domainStatuses", [name, "csvDomain:fStatus"], "a.example,ok\n")
+    fields = [name, "csvHost:fName", 'rdeCsv:fRoid isRequired="false"']
+    domains += table(folder, "domainNameServers", fields, f"a.example,ns.a.example,{roid}\n")
+    tables = {"csvRegistrar": registrars, "csvHost": hosts, "csvDomain": domains}
+    contents = "".join(element(f"{prefix}:contents", text) for prefix, text in tables.items())
+    return deposit(folder, 1, contents, counts=[("csvDomain", 1), ("csvHost", 2), ("csvRegistrar", 3)])
+
+
+def test_a_change_to_the_second_reference_of_a_row_is_a_difference(tmp_path):
+    old, new = with_both_references(tmp_path), with_both_references(tmp_path, gurid=1, roid="H2-EX")
+    assert set(changes(compared(old, new)).get(A_DOMAIN, ())) == {"clID", "hostObj"}
+    document = compared(old, with_both_references(tmp_path, gurid="", roid=""))
+    assert (document["same"], left_out(document)) == (True, set())
+
+
+def test_what_a_killed_comparison_left_is_removed_by_the_next(xml, tmp_path, monkeypatch):
+    (temporary := tmp_path / "tmp").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(temporary))
+    with monkeypatch.context() as killed:
+        killed.setattr(shutil, "rmtree", lambda *_, **__: None)
+        compared(xml, xml)
+    assert list(temporary.iterdir())
+    compared(xml, xml)
+    assert list(temporary.iterdir()) == []

@@ -1,13 +1,18 @@
 """When an export is ready, and what the registry does with one that is not fit to send."""
 
 import os
+import re
 import shutil
+from datetime import date
 
 import pytest
 
-from rdexfer.registry import sealing
+from rdexfer.ledger import sent_deposits
+from rdexfer.registry import journal, sealing
 from tests.support import wait_for
 from tests.support.world import edit, flip_byte, spoil
+
+DAY = date(2024, 1, 7)
 
 
 def sent(world):
@@ -182,3 +187,47 @@ def test_the_spool_keeps_what_is_undelivered_and_lets_the_rest_go(world):
     assert [path.name for path in world.registry.state_dir.glob("spool/*/*/*.ryde")] == [
         "example_2024-01-08_diff_S1_R0.ryde"
     ]
+
+
+def test_a_packed_export_is_a_copy_only_if_its_date_and_type_were_sealed_after_it_was_written(world):
+    world.days("FULL")
+    world.registry.run()
+    copy, correction = "example_2024-01-07_full.zip", "example_2024-01-07_full_corrected.zip"
+    other_types = "example_2024-01-07_thin.zip", "example_2024-01-07_diff.zip"
+    for name in copy, *other_types:
+        (world.export / name).write_bytes(b"")
+        os.utime(world.export / name, (1, 1))
+    (world.export / correction).write_bytes(b"")
+    world.registry.run(expect=None)
+    alerting = {os.path.basename(each["subject"]) for each in world.registry.status()["incidents"]}
+    assert alerting == {correction, *other_types}
+
+
+def test_a_revision_that_the_journal_missed_is_an_incident_until_it_is_written(world):
+    with world.registry.context() as context:
+        config = context.config
+    obstacle = config.openpgp.home / "rdexfer-revisions" / journal.file_of(config, "x", DAY).parts[-3]
+    obstacle.parent.mkdir(exist_ok=True)
+    obstacle.write_text("")
+    world.days("FULL")
+    world.registry.run(expect=None)
+    assert world.registry.states() == {"07 full R0": "delivered"}
+    incidents = world.registry.status()["incidents"]
+    assert [(each["kind"], each["subject"]) for each in incidents] == [("upkeep", "journal of revisions")]
+    obstacle.unlink()
+    world.registry.run()
+    assert world.registry.status()["incidents"] == []
+    [destination] = config.destinations
+    assert journal.highest(config, "example", DAY, "full", destination).revision == 0
+
+
+def test_the_report_has_the_verified_count_of_domains_if_the_header_has_none(world):
+    world.registry.configure(defaults={"severities": {"RDE_UNEXPECTED_OBJECT": "warning"}})
+    [xml] = world.days("FULL")
+    text = re.sub(r"<rde(:objURI>|Header:count)[^<]*rdeDomain-1.0.*", "", xml.read_text())
+    xml.write_text(text)
+    world.registry.run()
+    with world.registry.context() as context, context.ledger.read() as db:
+        [deposit] = sent_deposits.of_tld(db, "example")
+    [count] = re.findall(r'rdeDomain-1.0">(\d+)<', deposit.report.decode())
+    assert int(count) == text.count("</rdeDomain:domain>") > 0

@@ -137,6 +137,14 @@ def test_a_profiles_own_objects_go_by_their_first_child_and_say_so(replay):
     assert "price; its objects were matched across deposits by label" in "".join(result.warnings)
 
 
+@pytest.mark.parametrize(("limit", "is_cut"), [(1, True), (1000, False)])
+def test_a_list_of_warnings_that_is_cut_says_so(replay, monkeypatch, limit, is_cut):
+    monkeypatch.setattr("rdexfer.rebuild.replay.MAX_GUESSES", limit)
+    objects = element("ext:price", label="a") + element("ext:offer", label="a")
+    result = replay(objects, objects, counts=[("ext", 2)])
+    assert any("the rest are not listed" in warning for warning in result.warnings) == is_cut
+
+
 def test_counts_by_rcdn_and_registrar_are_made_true_and_differences_told(replay):
     registrars = "".join(
         element("rdeRegistrar:registrar", id=id, name=id, gurid=gurid)

@@ -158,6 +158,8 @@ def test_rows_that_are_sorted_on_disk_give_the_same_findings(tmp_path, monkeypat
 def test_an_object_with_endless_child_rows_is_not_held_in_memory(tmp_path, monkeypatch):
     monkeypatch.setattr("rdexfer.reader.csv_records.MAX_CHILD_ROWS", 10)
     result = Deposit(tmp_path, "csv").rows("hostStatuses", lambda rows: rows + rows[:1] * 10).verify()
+    errors = {each["code"] for each in result["findings"] if each["severity"] == "error"}
+    assert errors == {"RDE_CONTENT_LIMIT_EXCEEDED"}
     assert (numbers(result, "partly run"), "more than 10 child rows" in reasons(result, 8)) == ([8], True)
 
 
