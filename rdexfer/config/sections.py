@@ -156,7 +156,12 @@ class Depositor(Section):
 
     @property
     def receipts_path(self) -> Path:
-        return self.receipts_dir or self.inbox.parent / "receipts"
+        return self.receipts_dir or self.default_receipts_path(self.inbox)
+
+    @staticmethod
+    def default_receipts_path(inbox: Path) -> Path:
+        """Return the receipts folder of a depositor that has this inbox and no `receipts_dir`."""
+        return inbox.parent / "receipts"
 
 
 class Listener(Section):

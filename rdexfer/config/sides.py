@@ -1,5 +1,6 @@
 """A whole configuration file, and the rules that span its tables."""
 
+import os
 from functools import cached_property
 from pathlib import Path
 from typing import Self
@@ -148,6 +149,17 @@ class AgentConfig(_Side):
     @cached_property
     def tld_names(self) -> tuple[str, ...]:
         return tuple(sorted(self.depositor_of))
+
+    def receipt_readers(self, folder: Path) -> list[str]:
+        """Return the names of the depositors whose receipts go to `folder`, under whatever path."""
+        return self._receipt_folders.get(os.path.realpath(folder), [])
+
+    @cached_property
+    def _receipt_folders(self) -> dict[str, list[str]]:
+        folders: dict[str, list[str]] = {}
+        for name, depositor in self.depositors.items():
+            folders.setdefault(os.path.realpath(depositor.receipts_path), []).append(name)
+        return folders
 
     def signers_of(self, tld: str) -> tuple[str, ...]:
         """Return the fingerprints of the keys that may sign the TLD's deposits."""

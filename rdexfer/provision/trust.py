@@ -159,6 +159,8 @@ def _depositor(config: AgentConfig, path: Path, card: Card, key: Key, details: D
         raise ConfigError(f"there is a depositor {name} with another key; say whose card this is with --name")
     else:
         _change_depositor(plan, known, path, card, details)
+    if "inbox" in plan.settings and not (known and known.receipts_dir):
+        _place_receipts(plan, config, path)
 
     if ssh_key := details.ssh_key or card.ssh_key:
         ssh_fingerprint(ssh_key)
@@ -185,12 +187,27 @@ def _change_depositor(plan: _Plan, known: Depositor, path: Path, card: Card, det
             reason = f"the files in {known.inbox} would never be received; wait until it is empty"
             _refuse(details, {"inbox": "--inbox"}, reason)
         plan.settings["inbox"] = details.inbox
-        moved = known.model_copy(update={"inbox": Path(os.path.abspath(path.parent / details.inbox))})
-        if moved.receipts_path != known.receipts_path:
-            plan.remarks.append(
-                f"receipts now go to {moved.receipts_path}, beside the new inbox; move those in "
-                f"{known.receipts_path} there, or set receipts_dir"
-            )
+
+
+def _place_receipts(plan: _Plan, config: AgentConfig, path: Path) -> None:
+    """Keep the receipts of a new inbox out of other depositors' folders, and remark on where they go."""
+    name, setting = plan.table[1], plan.settings["inbox"]
+    inbox = Path(os.path.abspath(path.parent / setting))
+    folder = Depositor.default_receipts_path(inbox)
+    if others := [other for other in config.receipt_readers(folder) if other != name]:
+        taken, folder = folder, Path(f"{inbox}-receipts")
+        if set(config.receipt_readers(folder)) - {name}:
+            raise ConfigError(f"{taken} and {folder} hold other depositors' receipts; give another --inbox")
+        plan.settings["receipts_dir"] = str(folder)
+        plan.remarks.append(
+            f"{taken} holds the receipts of {others[0]}, so receipts_dir is {folder}; unless the registry "
+            "uses the listener, it must name that folder in its own receipts_dir"
+        )
+    if (known := config.depositors.get(name)) and folder != known.receipts_path:
+        plan.remarks.append(
+            f"receipts now go to {folder}, beside the new inbox; move this depositor's receipts in "
+            f"{known.receipts_path} there, or set receipts_dir"
+        )
 
 
 def _destination(config: RegistryConfig, path: Path, card: Card, key: Key, details: Details) -> _Plan:

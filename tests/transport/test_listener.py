@@ -16,6 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rdexfer.config import Depositor, Destination, Listener
+from rdexfer.durable import durable_write
 from rdexfer.errors import ConfigError, Retryable
 from rdexfer.transport import connect, packets
 from rdexfer.transport.keys import generate_ssh_key, known_hosts_line
@@ -561,7 +562,7 @@ def test_any_requests_are_answered_or_end_the_session(site):
     def check(sent):
         script = Script([opening, *sent])
         with pytest.raises((EOFError, ProtocolError)):
-            Subsystem("acme", inbox, site.receipts).serve(script)
+            Subsystem("acme", inbox, site.receipts, lambda _tld: True).serve(script)
         assert script.answers[:2] == [Type.VERSION, Type.HANDLE]
         assert (site.receipts / "r").read_bytes() == b"receipt"
 
@@ -587,3 +588,21 @@ def test_repeated_warning_returns_after_an_hour():
     repeats = RepeatFilter(iter([0, 3599, 3600, 3601]).__next__)
     record = logging.makeLogRecord({"msg": "again"})
     assert [repeats.filter(record) for _ in range(4)] == [True, False, True, False]
+
+
+def test_a_depositor_sees_only_the_receipts_of_its_own_tlds(site):
+    own, other = (f"{tld}_2026-03-01_full_S1_R0.receipt" for tld in ("example", "co.example"))
+    (site.receipts / "r").unlink()
+    for name in own, other:
+        (site.receipts / name).write_bytes(b"receipt")
+    sftp = site.sftp()
+    with durable_write(site.receipts / other):
+        assert sftp.listdir("receipts") == [own]
+        for name in set(os.listdir(site.receipts)) - {own}:
+            for request in sftp.open, sftp.stat, sftp.lstat:
+                with pytest.raises(FileNotFoundError):
+                    request(f"receipts/{name}")
+    assert sftp.open(f"receipts/{own}").read() == b"receipt"
+
+    site.listener.update({"acme": site.depositors["acme"].model_copy(update={"tlds": ("co.example",)})})
+    assert sftp.listdir("receipts") == [other]

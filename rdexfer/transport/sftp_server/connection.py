@@ -255,13 +255,18 @@ class Connection(paramiko.ServerInterface):
         self._sessions[channel.get_id()] = session
         return True
 
+    def _has_tld(self, tld: str) -> bool:
+        """Tell whether the depositor has the TLD now. A reload changes its TLDs without ending a session."""
+        account = self._accounts(self._user)
+        return account is not None and tld in account.settings.tlds
+
     def _run_session(self, channel: paramiko.Channel, account: Account) -> None:
         try:
             make_dirs(account.inbox.folder)
         except OSError as error:
             self._end(f"cannot create its inbox: {error}", logging.ERROR)
             return
-        subsystem = Subsystem(self._user, account.inbox, account.settings.receipts_path)
+        subsystem = Subsystem(self._user, account.inbox, account.settings.receipts_path, self._has_tld)
         try:
             subsystem.serve(PacketStream(channel, self._moved))
         except ProtocolError as error:

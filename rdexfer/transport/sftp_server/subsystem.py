@@ -17,6 +17,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
+from rdexfer.model.names import name_in
 from rdexfer.text import printable
 from rdexfer.transport import packets
 from rdexfer.transport.packets import (
@@ -122,9 +123,10 @@ def _absolute(request: Packet) -> str:
 
 
 class Subsystem:
-    """One SFTP session of one depositor."""
+    """One SFTP session of one depositor. `has_tld` tells whether a TLD is this depositor's."""
 
-    def __init__(self, depositor: str, inbox: Inbox, receipts: Path) -> None:
+    def __init__(self, depositor: str, inbox: Inbox, receipts: Path, has_tld: Callable[[str], bool]) -> None:
+        self._has_tld = has_tld
         self._depositor = depositor
         self._inbox = inbox
         self._folders = {LOGIN_FOLDER: inbox.folder, INBOX: inbox.folder, RECEIPTS: receipts}
@@ -195,7 +197,14 @@ class Subsystem:
             if request.type == Type.OPEN:
                 self._advise("open", path)
             raise Declined(SftpStatus.NO_SUCH_FILE, f"No such file: {WHERE_TO_UPLOAD}")
+        if self._is_foreign_receipt(folder, name):
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))  # as if it were not there
         return folder, name
+
+    def _is_foreign_receipt(self, folder: str, name: str) -> bool:
+        """Tell whether this is the receipt of another depositor's TLD, since two may share the folder."""
+        deposit = name_in(posixpath.splitext(name)[0]) if folder == RECEIPTS else None
+        return deposit is not None and not self._has_tld(deposit.tld)
 
     def _advise(self, verb: str, path: str) -> None:
         """Log a session's first use of a wrong folder, since few clients show the text of a refusal."""
@@ -322,6 +331,8 @@ class Subsystem:
         if folder == LOGIN_FOLDER:
             yield from map(_folder_entry, (INBOX, RECEIPTS))
         for name, status in regular_files(self._folders[folder]):
+            if self._is_foreign_receipt(folder, name):
+                continue
             listed_in = LOGIN_FOLDER if self._inbox.is_in_login_folder(name) else INBOX
             if is_plain_name(name) and folder in (listed_in, RECEIPTS):
                 yield DirectoryEntry.of(name, status)
