@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import signal
 import time
 import uuid
@@ -24,6 +25,7 @@ NEEDS_RESTART = "state_dir, scratch_dir and [ledger] change only with a restart"
 # A line that is new at each reload, and then the refusal if there was one. Only `request` reads it.
 _ANSWER_FILE = "last-reload"
 _POLL_SECONDS = 0.05
+_DAEMON_ARGUMENTS = re.compile(rb"rdexfer[^\0]*\0(agent|registry)\0run\0")
 
 
 def record(context: Context[Config], refusal: str | None) -> None:
@@ -46,14 +48,23 @@ def answer(state_dir: Path, refusal: str | None) -> None:
 
 
 def request(load: Callable[[], Config], pid: int, seconds: float) -> None:
-    """Have the daemon with process id `pid` reload, and raise unless it then runs the new configuration."""
+    """Have the daemon with process id `pid` reload, and raise unless it then runs the new configuration.
+
+    Any other process gets no signal, since SIGHUP would end it.
+    """
     try:
         state_dir = load().daemon.state_dir
         if not _has_daemon(state_dir):
             raise ConfigError(f"no daemon is running on {state_dir}; {NEEDS_RESTART}")
-    except ConfigError:
+    except ConfigError as error:
+        if not _is_daemon(pid):
+            raise ConfigError(
+                f"{error}\nprocess {pid} is not an rdexfer daemon; no signal was sent"
+            ) from error
         _signal(pid)  # the daemon refuses the file too, and raises the alert
         raise
+    if not _is_daemon(pid, state_dir):
+        raise ConfigError(f"process {pid} is not the daemon that runs on {state_dir}; no signal was sent")
     before, deadline = _read_answer(state_dir), time.monotonic() + seconds
     _signal(pid)
     while (text := _read_answer(state_dir)) == before:
@@ -69,6 +80,34 @@ def _has_daemon(state_dir: Path) -> bool:
         return False
     with file_lock(state_dir / LOCK_FILE) as is_free:
         return not is_free
+
+
+def _is_daemon(pid: int, state_dir: Path | None = None) -> bool:
+    """Tell whether the process is a daemon, and if `state_dir` is given, the one that has locked it.
+
+    This asks only the kernel, so it holds for a daemon of any release. The lock tells a daemon from a
+    wrapper with the same arguments, such as sudo, and from one that cannot handle SIGHUP yet.
+    """
+    try:
+        locked = _locked_inodes(pid)
+    except OSError:  # a sandbox may hide the list of locks
+        return _has_daemon_arguments(pid)
+    if state_dir is not None:
+        return (state_dir / LOCK_FILE).stat().st_ino in locked
+    return bool(locked) and _has_daemon_arguments(pid)
+
+
+def _locked_inodes(pid: int) -> set[int]:
+    """Return the inodes that the process has locked. The device is left out, as Btrfs reports two."""
+    locks = Path("/proc/locks").read_text(encoding="ascii")
+    return {int(inode) for inode in re.findall(rf"(?m)^\d+: FLOCK +\w+ +WRITE +{pid} \w+:\w+:(\d+) ", locks)}
+
+
+def _has_daemon_arguments(pid: int) -> bool:
+    try:
+        return _DAEMON_ARGUMENTS.search(Path(f"/proc/{pid}/cmdline").read_bytes()) is not None
+    except OSError:
+        return False
 
 
 def _signal(pid: int) -> None:
