@@ -1,10 +1,13 @@
 """`rdexfer check` passes where all is well, and names each fault with its remedy."""
 
 import socket
+from datetime import date
 
 import pytest
 
 from rdexfer.check import checks
+from rdexfer.config import load
+from rdexfer.progress import no_progress
 from rdexfer.transport.keys import generate_ssh_key, known_hosts_line
 from tests.support import wait_for
 from tests.support.mail_server import MailServer
@@ -187,3 +190,49 @@ def test_ignored_login_keys_are_a_warning(world, tmp_path):
     assert "login keys of acme" in findings(world.agent, expect=0, outcome="ok")
     path.write_text(f'{line}\nfrom="192.0.2.1" {line}\nno key\n')
     assert "ignored lines: 2" in findings(world.agent, expect=0, outcome="warning")["login keys of acme"]
+
+
+def test_a_shared_receipts_folder_is_a_warning(world, keys):
+    beta = {"inbox": "acme/other", "signers": [keys.registry.key], "tlds": ["shop"]}
+    world.agent.configure(depositors={"beta": beta})
+    warned = findings(world.agent, expect=0, outcome="warning")
+    assert "shared with beta" in warned["receipts of acme"] and "receipts_dir" in warned["receipts of beta"]
+    world.agent.configure(depositors={"beta": {"receipts_dir": "beta"}})
+    assert {"receipts of acme", "receipts of beta"} <= findings(world.agent, expect=0, outcome="ok").keys()
+
+
+@pytest.mark.parametrize(
+    ("side", "settings", "warning"),
+    [
+        ("agent", {"days": ["mon", "tue", "wed", "thu", "fri"]}, "example: no FULL is ever due"),
+        ("registry", {"start": date(2026, 3, 2), "end": date(2026, 3, 1)}, "example: no deposit is ever due"),
+        (
+            "registry",
+            {"days": ["fri"], "full_days": ["fri"], "start": date(2026, 3, 6), "end": date(2026, 3, 6)},
+            "",
+        ),
+    ],
+)
+def test_a_schedule_that_contradicts_itself_is_a_warning(world, side, settings, warning):
+    getattr(world, side).configure(defaults=settings)
+    found = findings(getattr(world, side), expect=0, outcome="warning" if warning else "ok")
+    assert warning in found["schedule"]
+
+
+def test_a_remote_folder_that_was_not_seen_is_a_warning(world, tmp_path):
+    with Sshd(tmp_path / "sshd", sftp_options="-p open,write,close") as sshd:
+        world.use_sshd(sshd, remote_dir="absent")
+        warned = findings(world.registry, expect=0, outcome="warning")
+    assert "remote_dir is not checked" in warned["destination escrow"]
+
+
+def test_a_depositor_that_cannot_log_in_to_the_listener_is_a_warning(world, tmp_path):
+    generate_ssh_key(tmp_path / "key", "test")
+    world.agent.configure(listener={"port": 2222, "host_key_file": tmp_path / "key"})
+    assert "cannot log in" in findings(world.agent, expect=0, outcome="warning")["login keys of acme"]
+
+
+def test_a_depositor_that_owns_its_inbox_needs_no_login_keys(world, monkeypatch):
+    depositor = load(world.agent.config).depositors["acme"]
+    monkeypatch.setattr("os.geteuid", lambda: world.inbox.stat().st_uid + 1)
+    assert "as under OpenSSH" in checks._login_keys(depositor, no_progress)

@@ -15,7 +15,15 @@ from rdexfer.archive.reindex import require_matching_ledger
 from rdexfer.archive.stores import open_store
 from rdexfer.check import keys
 from rdexfer.check.running import Check, CheckResult, CheckWarning, run_all
-from rdexfer.config import AgentConfig, Config, Destination, MailSettings, RegistryConfig, read_secret
+from rdexfer.config import (
+    AgentConfig,
+    Config,
+    Depositor,
+    Destination,
+    MailSettings,
+    RegistryConfig,
+    read_secret,
+)
 from rdexfer.context import opened
 from rdexfer.durable import make_dirs
 from rdexfer.errors import ConfigError, Retryable, Stopping, explain
@@ -25,15 +33,16 @@ from rdexfer.progress import Progress
 from rdexfer.reader.schemas import load_schemas
 from rdexfer.registry.dry_run import from_before_start
 from rdexfer.rst import Lists, list_files
+from rdexfer.service.grouping import first_few
 from rdexfer.service.keys_and_disks import LOW_DISK_FRACTION, disks, read_machine
 from rdexfer.service.overview import overview
 from rdexfer.service.problems import Alert, Problem
+from rdexfer.service.schedule import contradiction
 from rdexfer.transport import connect, smtp
 from rdexfer.transport.keys import authorized_keys, describe_keys, key_lines, load_host_keys
 
 MIN_FREE_BYTES = 256 * 1024**2
 MIN_RETENTION_DAYS = 365  # Specification 2, B.4
-MAX_LISTED = 3
 
 
 def check(config: Config, path: Path, seconds: float) -> list[CheckResult]:
@@ -41,6 +50,7 @@ def check(config: Config, path: Path, seconds: float) -> list[CheckResult]:
     problems: list[Problem] = []
     checks = [
         Check("configuration", partial(_configuration, config, path)),
+        Check("schedule", partial(_schedule, config)),
         Check("state folder", partial(_writable, config.daemon.state_dir, mode=0o700)),
         Check("scratch folder", partial(_writable, config.scratch_dir, mode=0o700)),
         Check("ledger", partial(_ledger, config, problems)),
@@ -64,12 +74,7 @@ def _warnings(problems: Sequence[Problem]) -> list[CheckResult]:
     by_alert: dict[str, list[str]] = {}
     for problem in problems:
         by_alert.setdefault(problem.alert.value, []).append(f"{problem.subject}: {problem.message}")
-    return [CheckResult(alert, "warning", _first_few(texts, "; ")) for alert, texts in by_alert.items()]
-
-
-def _first_few(texts: Sequence[str], separator: str) -> str:
-    more = [f"and {len(texts) - MAX_LISTED:,} more"] if len(texts) > MAX_LISTED else []
-    return separator.join([*texts[:MAX_LISTED], *more])
+    return [CheckResult(alert, "warning", first_few(texts, "; ")) for alert, texts in by_alert.items()]
 
 
 def _registry_checks(config: RegistryConfig) -> Iterator[Check]:
@@ -94,9 +99,9 @@ def _agent_checks(config: AgentConfig) -> Iterator[Check]:
         yield Check("listener's host key", lambda _: describe_keys(load_host_keys(listener.host_key_files)))
     for name, depositor in config.depositors.items():
         yield Check(f"inbox of {name}", partial(_writable, depositor.inbox))
-        yield Check(f"receipts of {name}", partial(_writable, depositor.receipts_path))
-        if listener and depositor.authorized_keys:
-            yield Check(f"login keys of {name}", partial(_login_keys, depositor.authorized_keys))
+        yield Check(f"receipts of {name}", partial(_receipts, config, name))
+        if listener:
+            yield Check(f"login keys of {name}", partial(_login_keys, depositor))
 
 
 def _configuration(config: Config, path: Path, _: Progress) -> str:
@@ -112,6 +117,12 @@ def _configuration(config: Config, path: Path, _: Progress) -> str:
     return f"{path}: TLDs: {len(config.tld_names):,}"
 
 
+def _schedule(config: Config, _: Progress) -> str:
+    if found := [f"{tld}: {why}" for tld in config.tld_names if (why := contradiction(config.tld(tld)))]:
+        raise CheckWarning(f"{first_few(found, '; ')}; correct that in [tlds.NAME] or [defaults]")
+    return "days agrees with full_days, and start with end"
+
+
 def _writable(folder: Path, _: Progress, mode: int = 0o777) -> str:
     try:
         make_dirs(folder, mode)
@@ -122,6 +133,17 @@ def _writable(folder: Path, _: Progress, mode: int = 0o777) -> str:
         raise Retryable(
             f"cannot write in {folder}: {error.strerror}; check its owner, mode and mount"
         ) from error
+    return str(folder)
+
+
+def _receipts(config: AgentConfig, name: str, progress: Progress) -> str:
+    folder = config.depositors[name].receipts_path
+    _writable(folder, progress)
+    if others := [other for other in config.receipt_readers(folder) if other != name]:
+        raise CheckWarning(
+            f"{folder} is shared with {first_few(others)}. The listener shows each depositor only its own "
+            "receipts, but OpenSSH or a shared mount shows them all; give each its own receipts_dir"
+        )
     return str(folder)
 
 
@@ -152,7 +174,7 @@ def _old_exports(config: RegistryConfig, progress: Progress) -> str:
             f"{len(days):,} of {tld}, dated {days[0]} to {days[-1]}, before its start on {start}"
             for tld, (start, days) in found.items()
         ]
-        raise CheckWarning(f"the next run would send old exports ({_first_few(texts, '; ')}); {advice}")
+        raise CheckWarning(f"the next run would send old exports ({first_few(texts, '; ')}); {advice}")
     return "none from before the start would be sent"
 
 
@@ -208,9 +230,14 @@ def _secrets(config: Config, _: Progress) -> str:
 
 def _destination(destination: Destination, progress: Progress) -> str:
     with connect(destination, progress) as remote:
-        remote.probe()
+        has_folder = remote.probe()
     if destination.folder:
         return str(destination.folder)
+    if not has_folder:
+        raise CheckWarning(
+            f"{destination.host} has the pinned host key and takes the login, but refuses to show "
+            f"{destination.remote_dir}, so remote_dir is not checked; only an upload can tell if it is right"
+        )
     return f"{destination.host} has the pinned host key, takes the login, and has {destination.remote_dir}"
 
 
@@ -233,13 +260,22 @@ def _retention(config: AgentConfig, _: Progress) -> str:
     days = {tld: config.tld(tld).retention_days for tld in config.tld_names}
     if short := [f"{count} for {tld}" for tld, count in days.items() if count < MIN_RETENTION_DAYS]:
         raise CheckWarning(
-            f"retention_days is {_first_few(short, ', ')}; "
+            f"retention_days is {first_few(short)}; "
             "Specification 2, B.4 asks that deposits be kept for one year"
         )
     return "every TLD keeps its deposits for a year or more"
 
 
-def _login_keys(path: Path, _: Progress) -> str:
+def _login_keys(depositor: Depositor, _: Progress) -> str:
+    path = depositor.authorized_keys
+    if path is None:
+        text = "it has no authorized_keys, so it cannot log in to the listener"
+        if depositor.inbox.exists() and depositor.inbox.stat().st_uid != os.geteuid():
+            return f"{text}; its inbox belongs to another user, as under OpenSSH"
+        raise CheckWarning(
+            f"{text}; add its key with `rdexfer trust --ssh-key`, "
+            "unless it delivers through OpenSSH or a folder"
+        )
     if not (found := authorized_keys(path)):
         raise ConfigError(f"{path} has no usable key; add the depositor's public SSH key")
     fingerprints = ", ".join(key.fingerprint for key in found)
@@ -263,7 +299,7 @@ def _contacts(config: AgentConfig, _: Progress) -> str:
         raise CheckWarning("contacts are set, but there is no [mail] table, so they get no mail; add one")
     if without := [name for name, depositor in config.depositors.items() if not depositor.contacts]:
         raise CheckWarning(
-            f"no mail goes to {_first_few(without, ', ')}; set contacts in each [depositors.NAME], "
+            f"no mail goes to {first_few(without)}; set contacts in each [depositors.NAME], "
             "since Specification 2, B.7.2 asks that the registry be told of a failed deposit"
         )
     return "every depositor has one"

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
 from rdexfer.ledger.incidents import IncidentKind
@@ -51,10 +51,10 @@ class ProblemGroup:
             f"{len(subjects):,} TLDs{place}" if len(subjects) > 1 else min(subjects)
             for (_, place), subjects in alike.items()
         ]
-        return _first_few(parts)
+        return first_few(parts)
 
     def __str__(self) -> str:
-        tlds = f" ({_first_few(self.tlds)})" if len(self.tlds) > 1 else ""
+        tlds = f" ({first_few(self.tlds)})" if len(self.tlds) > 1 else ""
         alerts = " ".join(f"[{alert}]" for alert in self.alerts)
         return f"{self.kind}: {self.subject}{tlds}: {self.first.message} {alerts}"
 
@@ -87,6 +87,10 @@ def _without_deposit_names(message: str) -> str:
     return _DEPOSIT_NAME.sub("", message) if "_" in message else message
 
 
-def _first_few(names: list[str]) -> str:
-    more = f" and {len(names) - MAX_NAMED:,} more" if len(names) > MAX_NAMED else ""
-    return ", ".join(names[:MAX_NAMED]) + more
+def first_few(texts: Sequence[str], separator: str = ", ") -> str:
+    """Join the first few of `texts`, and say how many more there are: "a, b, c and 2 more"."""
+    listed = separator.join(texts[:MAX_NAMED])
+    if len(texts) <= MAX_NAMED:
+        return listed
+    before_and = " " if separator == ", " else separator
+    return f"{listed}{before_and}and {len(texts) - MAX_NAMED:,} more"

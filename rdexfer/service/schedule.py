@@ -9,6 +9,18 @@ from rdexfer.config.values import WEEKDAYS
 from rdexfer.ledger.destinations import Enrolment
 
 
+def contradiction(settings: Tld) -> str | None:
+    """Return why the settings ask for deposits or FULLs that can never be due, or None.
+
+    An empty `days` or `full_days` asks for none, so it contradicts nothing.
+    """
+    if settings.start and settings.end and settings.end < settings.start:
+        return f"no deposit is ever due, as end ({settings.end}) is before start ({settings.start})"
+    if settings.days and settings.full_days and set(settings.days).isdisjoint(settings.full_days):
+        return f"no FULL is ever due, as days has none of full_days ({', '.join(settings.full_days)})"
+    return None
+
+
 @dataclass(frozen=True)
 class Schedule:
     """The days on which one TLD owes deposits, and their deadlines."""

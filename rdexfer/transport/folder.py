@@ -56,8 +56,9 @@ class FolderRemote:
             except FileNotFoundError:
                 return None
 
-    def probe(self) -> None:
+    def probe(self) -> bool:
         with _failing_as(f"create {self._folder}"):
             make_dirs(self._folder)
         if not os.access(self._folder, os.W_OK | os.X_OK):
             raise Retryable(f"cannot write in {self._folder}; check its owner and mode")
+        return True

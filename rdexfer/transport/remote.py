@@ -23,8 +23,11 @@ class Remote(Protocol):
     def fetch_receipt(self, name: str, max_bytes: int) -> bytes | None:
         """Return a file of the receipts folder, or None if it is not there."""
 
-    def probe(self) -> None:
-        """Check the folder without uploading. A missing one is created, as an upload would."""
+    def probe(self) -> bool:
+        """Check the folder without uploading. A missing one is created, as an upload would.
+
+        Return False if the server refuses to say whether the folder is there.
+        """
 
 
 def within_limit(receipt: bytes, name: str, max_bytes: int) -> bytes:

@@ -60,8 +60,8 @@ class SftpRemote:
             partial(self._fetch, name, max_bytes), self._progress, f"the download of {name}"
         )
 
-    def probe(self) -> None:
-        self._session.run(self._probe, self._progress, "the check of remote_dir")
+    def probe(self) -> bool:
+        return self._session.run(self._probe, self._progress, "the check of remote_dir")
 
     def close(self) -> None:
         self._session.close()
@@ -127,15 +127,16 @@ class SftpRemote:
                 receipt = self._sftp.read(handle, 0, max_bytes + 1)
         return within_limit(receipt, name, max_bytes)
 
-    def _probe(self) -> None:
+    def _probe(self) -> bool:
         folder = self._settings.remote_dir
         try:
             mode = self._sftp.stat(folder).mode
         except Declined as declined:
             if declined.status != SftpStatus.NO_SUCH_FILE:
-                return  # a server that forbids stat tells us nothing
+                return False  # a server that forbids stat tells us nothing
             make_folder(self._sftp, folder)
             with self._refusal(f"create the missing folder {folder}", "check remote_dir"):
                 mode = self._sftp.stat(folder).mode
         if mode is not None and stat.S_ISREG(mode):
             raise Retryable(f"{folder} on {self._session.label} is not a folder; check remote_dir")
+        return True
