@@ -128,6 +128,22 @@ def test_trust_applies_or_refuses_each_option_for_a_known_depositor(init, tmp_pa
     assert re.findall("#.*", agent.config.read_text()) == re.findall("#.*", before)
 
 
+def test_trust_gives_each_depositor_its_own_receipts_folder(init, tmp_path):
+    (agent, _), (registry, key) = init("agent"), init("registry", "--tld", "example")
+
+    def trust(name, inbox):
+        options = "--fingerprint", key, "--name", name, "--tld", name, "--inbox", tmp_path / inbox
+        said = agent.command("trust", registry.folder / "registry.card", *options).out
+        return load(agent.config).depositors[name].receipts_path, said
+
+    assert trust("a", "in/a")[0] == tmp_path / "in/receipts"
+    folder, said = trust("b", "in/b")
+    assert folder == tmp_path / "in/b-receipts" and folder.is_dir() and "receipts_dir" in said
+    assert trust("c", "elsewhere/c")[0] == tmp_path / "elsewhere/receipts"
+    folder, said = trust("c", "in/c")
+    assert folder == tmp_path / "in/c-receipts" and f"receipts now go to {folder}," in said
+
+
 def test_trust_applies_or_refuses_each_option_for_a_known_destination(init):
     registry, _ = init("registry", "--tld", "example")
     server = ("--host", "old.example", "--ssh-key", registry.folder / "id_ed25519.pub")
@@ -235,3 +251,7 @@ def test_without_gnupg_the_error_says_so(tmp_path, monkeypatch):
     need("gpg")
     monkeypatch.setenv("PATH", str(tmp_path))
     assert "install GnuPG" in rdexfer("init", "agent", tmp_path / "agent", expect=3).err
+
+
+def test_the_help_of_dismiss_names_a_fall_of_the_domains():
+    assert "TLD/domains" in rdexfer("dismiss", "--help").out

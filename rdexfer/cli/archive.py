@@ -17,7 +17,6 @@ from rdexfer.errors import BadDeposit, ConfigError, Retryable
 if TYPE_CHECKING:
     from rdexfer.context import AgentContext
 
-tld_argument = click.argument("tld", type=options.TLD)
 tlds_argument = click.argument("tlds", metavar="[TLD]...", type=options.TLD, nargs=-1)
 optional_reason = click.option("--reason", type=options.TEXT, help="For the audit trail.")
 
@@ -148,7 +147,7 @@ def prune(path: Path, dry_run: bool, trust_clock: bool, as_json: bool) -> None:
 
 
 @archive.command()
-@tld_argument
+@options.tld_argument
 @options.config
 @click.option("--reason", type=options.TEXT, required=True, help="For the audit trail.")
 @options.first_date
@@ -170,7 +169,7 @@ def hold(
 
 
 @archive.command()
-@tld_argument
+@options.tld_argument
 @click.option("--at", type=options.DATE, help="The watermark date.  [default: the latest]")
 @options.out_folder
 @sqlite_file
@@ -201,7 +200,7 @@ def restore(
 
 
 @archive.command()
-@tld_argument
+@options.tld_argument
 @click.option(
     "--beneficiary", type=options.FINGERPRINT, required=True, help="The full fingerprint of their key."
 )

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import click
 
 from rdexfer.cli import options
-from rdexfer.cli.archive import agent_context, tld_argument
+from rdexfer.cli.archive import agent_context
 from rdexfer.cli.root_tasks import OutputFile
 from rdexfer.errors import ConfigError
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@tld_argument
+@options.tld_argument
 @options.config
 @click.option("--reason", type=options.TEXT, required=True, help="For the certificate and the audit trail.")
 @click.option("--yes", is_flag=True, help="Do not ask for the TLD's name.")

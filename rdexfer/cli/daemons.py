@@ -8,7 +8,6 @@ import click
 from rdexfer.cli import options
 
 once = click.option("--once", is_flag=True, help="Do what is due now, then exit.")
-tld_argument = click.argument("tld", type=options.TLD)
 date_argument = click.argument("day", metavar="DATE", type=options.DATE)
 type_option = click.option("--type", type=options.DEPOSIT_TYPE, help="Only deposits of this type.")
 destination_option = click.option("--destination", help="Only at this destination.")
@@ -75,7 +74,7 @@ def _dry_run(path: Path, as_json: bool) -> int:
 
 
 @registry.command()
-@tld_argument
+@options.tld_argument
 @date_argument
 @options.config
 @type_option
@@ -94,7 +93,7 @@ def resend(tld: str, day: date, path: Path, type: str | None, destination: str |
 
 
 @registry.command("send-anyway")
-@tld_argument
+@options.tld_argument
 @date_argument
 @options.config
 @type_option
@@ -110,7 +109,7 @@ def send_anyway(tld: str, day: date, path: Path, type: str | None, reason: str) 
 
 
 @registry.command()
-@tld_argument
+@options.tld_argument
 @date_argument
 @click.argument("state", type=click.Choice(["accepted", "rejected"]))
 @options.config
@@ -158,7 +157,7 @@ def run_agent(path: Path, once: bool) -> int:
 
 
 @agent.command()
-@tld_argument
+@options.tld_argument
 @date_argument
 @options.config
 @click.option("--reason", type=options.TEXT, required=True, help="For the audit trail.")

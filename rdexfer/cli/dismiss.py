@@ -15,8 +15,8 @@ def dismiss(subject: str, path: Path, reason: str) -> None:
     """End an alert that has been looked into, or give up a mail or a document for ICANN.
 
     SUBJECT is as `rdexfer status` names it: a refused upload; the subject of a ledger, node, reload or scrub
-    incident; a deposit that raises an alert; a queued document or mail; or "mail to NAME" for all of a
-    depositor's unsent mail.
+    incident; a deposit that raises an alert; TLD/domains for a fall in a TLD's number of domains; a queued
+    document or mail; or "mail to NAME" for all of a depositor's unsent mail.
     """
     from rdexfer.config import load
     from rdexfer.service import dismissal

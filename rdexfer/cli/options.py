@@ -121,6 +121,7 @@ TEXT = _Parsed("text", _text)
 FINGERPRINT = _Parsed("fingerprint", _setting("fingerprint"))
 LABEL = _Parsed("name", _setting("label"))
 
+tld_argument = click.argument("tld", type=TLD)
 json_output = click.option(
     "--json", "as_json", is_flag=True, help="Write one JSON document to standard output."
 )

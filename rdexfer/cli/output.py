@@ -17,10 +17,10 @@ if TYPE_CHECKING:
     from rdexfer.rst import RstReport
     from rdexfer.verify import Report
 
-_COLOURS = {
+COLOURS = {
     **dict.fromkeys(("accepted", "delivered", "ok", "passed"), "green"),
     **dict.fromkeys(("sealed", "held", "incomplete", "warning", "late", "not run", "partly run"), "yellow"),
-    **dict.fromkeys(("invalid", "rejected", "error", "missed", "failed"), "red"),
+    **dict.fromkeys(("invalid", "rejected", "error", "missed", "no FULL", "failed"), "red"),
 }
 
 
@@ -43,7 +43,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
     widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
     for number, line in enumerate(lines):
         cells = zip(line, [*widths[:-1], 0], strict=True)
-        styled = (click.style(cell.ljust(w), fg=_COLOURS.get(cell), bold=not number) for cell, w in cells)
+        styled = (click.style(cell.ljust(w), fg=COLOURS.get(cell), bold=not number) for cell, w in cells)
         click.echo("  ".join(styled))
 
 
@@ -52,7 +52,7 @@ def print_findings(findings: Iterable[Finding], *, err: bool = False) -> None:
     ordered = sorted(findings, key=lambda finding: list(Severity).index(finding.severity))
     listed: dict[str, int] = {}
     for finding, following in zip(ordered, [*ordered[1:], None], strict=False):
-        severity = click.style(f"{finding.severity:7}", fg=_COLOURS.get(finding.severity))
+        severity = click.style(f"{finding.severity:7}", fg=COLOURS.get(finding.severity))
         click.echo(f"  {severity} {printable(str(finding), 3000)}", err=err)
         listed[finding.code] = listed.get(finding.code, 0) + 1
         if (following is None or following.code != finding.code) and finding.total > listed[finding.code]:
@@ -105,7 +105,7 @@ def _print_cases(report: "RstReport") -> None:
     width = max(len(case.title) for case in report.cases)
     for case in report.cases:
         details = [*(f"{code} ({total:,})" for code, total in case.codes.items()), *case.reasons]
-        status = click.style(case.status, fg=_COLOURS.get(case.status)) + " " * (10 - len(case.status))
+        status = click.style(case.status, fg=COLOURS.get(case.status)) + " " * (10 - len(case.status))
         start = f"    {case.id}  {case.title:{width}}  {status}"
         for detail in details or [""]:
             click.echo(f"{start}  {printable(detail)}".rstrip())

@@ -15,7 +15,8 @@ WAIT_SECONDS = 80  # systemd gives a reload 90
 def reload(pid: int, path: Path) -> None:
     """Have the daemon with this process id reload its configuration, and fail if it is refused.
 
-    This is what `systemctl reload` runs. It checks the file, sends SIGHUP, and waits for the outcome.
+    This is what `systemctl reload` runs. It checks the file and the process, sends SIGHUP, and waits for
+    the outcome.
     """
     from rdexfer.config import load
     from rdexfer.service import reloading

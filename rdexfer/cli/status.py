@@ -1,4 +1,4 @@
-"""The commands `status` and `check`."""
+"""The `status` command."""
 
 from __future__ import annotations
 
@@ -8,18 +8,13 @@ from typing import TYPE_CHECKING
 import click
 
 from rdexfer.cli import nagios, options
-from rdexfer.errors import BadDeposit, ConfigError
+from rdexfer.errors import ConfigError
 
 if TYPE_CHECKING:
     from rdexfer.ledger.unsent import Unsent
     from rdexfer.service.status import Status
 
 DEFAULT_LINES = 40  # of each part of the view, unless --tld or --days says what is wanted
-_STATUS_COLOURS = {
-    **dict.fromkeys(("accepted", "delivered"), "green"),
-    **dict.fromkeys(("late", "held", "sealed"), "yellow"),
-    **dict.fromkeys(("rejected", "invalid", "missed", "no FULL"), "red"),
-}
 
 
 @click.command(cls=nagios.PluginCommand)
@@ -70,6 +65,8 @@ def status(path: Path, tlds: tuple[str, ...], days: int | None, as_json: bool, a
 
 
 def _print_calendar(found: Status, lines: int | None) -> None:
+    from rdexfer.cli import output
+
     rows = list(zip(found.overview.deadlines, found.calendar, strict=True))[:lines]
     if not rows:
         return
@@ -79,7 +76,7 @@ def _print_calendar(found: Status, lines: int | None) -> None:
     click.secho(heading.ljust(width) + "".join(f"{day.date.day:3}" for day in rows[0][1]), bold=True)
     for route_status, row in rows:
         symbols = (
-            click.style(d.status.symbol, fg=_STATUS_COLOURS.get(d.status), underline=d.has_full) for d in row
+            click.style(d.status.symbol, fg=output.COLOURS.get(d.status), underline=d.has_full) for d in row
         )
         click.echo("  ".join([str(route_status.route).ljust(width), *symbols]))
     _print_rest(len(found.calendar) - len(rows))
@@ -137,35 +134,4 @@ def _print_rest(count: int) -> None:
         click.echo(f"And {count:,} more; --tld or --days shows them.")
 
 
-@click.command()
-@options.config
-@click.option(
-    "--timeout", type=click.IntRange(1, 86400), default=60, show_default=True, help="Seconds for all checks."
-)
-@options.json_output
-def check(path: Path, timeout: int, as_json: bool) -> int:
-    """Try everything that a night's run needs. Nothing is uploaded, and ICANN is not called."""
-    from rdexfer.check import checks
-    from rdexfer.cli import output
-    from rdexfer.config import load
-    from rdexfer.service import logs
-    from rdexfer.text import printable
-
-    config = load(path)
-    for folder in config.daemon.state_dir, config.openpgp.home:
-        options.require_owner(folder)
-    logs.configure(config.log.model_copy(update={"level": "warning"}))
-    results = checks.check(config, path, timeout)
-    ok = all(result.outcome != "failed" for result in results)
-    if as_json:
-        output.print_json({"ok": ok, "checks": [vars(result) for result in results]})
-    else:
-        width = max(len(result.name) for result in results)
-        for result in results:
-            colour = {"ok": "green", "warning": "yellow", "failed": "red"}[result.outcome]
-            outcome = click.style(f"{result.outcome.upper():7}", fg=colour)
-            click.echo(f"{result.name:{width}}  {outcome}  {printable(result.message)}")
-    return 0 if ok else BadDeposit.exit_status
-
-
-COMMANDS = (status, check)
+COMMANDS = (status,)

@@ -19,6 +19,7 @@ from rdexfer.streams import Chunk
 
 Usage = Literal["s", "e"]  # signing, encryption
 MAX_SIGNATURE_BYTES = 64 * 1024
+KEY_OPERATION_SECONDS = 300
 
 
 class NoSecretKey(Retryable):

@@ -12,12 +12,11 @@ from typing import Any
 
 from rdexfer.errors import ConfigError, Retryable
 from rdexfer.files import stamp
-from rdexfer.openpgp.base import Key, Keyring, KeyType, Part
+from rdexfer.openpgp.base import KEY_OPERATION_SECONDS, Key, Keyring, KeyType, Part
 from rdexfer.openpgp.gnupg.running import OPTIONS, public_key_options, short_home, uses_keyboxd
 from rdexfer.openpgp.summary import has_version_5_key
 from rdexfer.text import printable
 
-KEY_OPERATION_SECONDS = 300
 # No OCB among the preferences: GnuPG 2.4 would use it, and other implementations cannot read it.
 _PREFERENCES = "AES256 AES192 AES SHA256 SHA384 SHA512 ZIP ZLIB BZIP2 Uncompressed"
 _ALGORITHMS = {

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rdexfer.errors import Retryable
+from rdexfer.openpgp.base import KEY_OPERATION_SECONDS
 from rdexfer.openpgp.process import Process
 from rdexfer.progress import Progress, no_progress
 from rdexfer.streams import Chunk, drain
@@ -17,7 +18,6 @@ NOT_INSTALLED = (
     "RFC 9580 (version 6) keys need the library pysequoia, which is not installed; install rdexfer with its "
     "extra rfc9580: in its source folder, run pip install '.[rfc9580]'"
 )
-KEY_OPERATION_SECONDS = 300
 MAX_ANSWER_BYTES = 256 * 1024 * 1024  # a listing holds every public key
 
 

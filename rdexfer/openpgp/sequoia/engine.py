@@ -17,7 +17,7 @@ from rdexfer.openpgp import base
 from rdexfer.openpgp.base import Engine, Key, Keyring, NoSecretKey, Part, PlainFile, Signature, Usage
 from rdexfer.openpgp.sequoia.calls import OperationFailed, WorkerCall, is_installed
 from rdexfer.openpgp.sequoia.keyring import SECRET, SequoiaKeyring, moment
-from rdexfer.openpgp.summary import MessageSummary
+from rdexfer.openpgp.summary import MAX_HEAD_BYTES, MessageSummary
 from rdexfer.progress import Progress
 from rdexfer.streams import Reader
 
@@ -25,7 +25,6 @@ from rdexfer.streams import Reader
 _DAMAGED = re.compile(r"aead::Error|Malformed|manipulated|corrupt deflate|unexpected EOF", re.IGNORECASE)
 _CLOCK_TOLERANCE = timedelta(minutes=25)  # the library refuses a signature made 30 minutes in the future
 _WRONG_KEY = "No key to decrypt"
-_SESSION_KEY_BYTES = 64 * 1024  # this much of a message holds its session key packets
 
 
 class SequoiaEngine(Engine):
@@ -78,7 +77,7 @@ class SequoiaEngine(Engine):
     def _decrypted(self, message: Iterable[bytes], summary: MessageSummary) -> Generator[bytes, None, None]:
         *others, last = self._decryption_keys(summary)
         reader = Reader(message)
-        start = reader.peek(_SESSION_KEY_BYTES) if others else b""
+        start = reader.peek(MAX_HEAD_BYTES) if others else b""
         key, part = next((each for each in others if self._opens(start, *each)), last)
         try:
             yield from self._with_secret("decrypt", key, part).stream(reader.rest())
