@@ -6,10 +6,10 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 
-from rdexfer import config
+from rdexfer import clock, config
 from rdexfer.archive import damage, documents, records, unfilled
 from rdexfer.archive.markers import StoreUnavailable, open_stores
 from rdexfer.archive.stores import NotFound, Store
@@ -22,8 +22,6 @@ from rdexfer.model.findings import FatalFinding, Finding
 from rdexfer.openpgp import Keyring, temporary_engine
 from rdexfer.ryde.authenticate import Authenticated, authenticate, pieces_beside
 from rdexfer.ryde.unseal import Unsealed, unseal
-
-_END_OF_TIME = datetime(9999, 12, 31, tzinfo=UTC)  # a watermark can be too late to add the retention to
 
 
 class ReadFailed(Retryable):
@@ -64,7 +62,8 @@ class Archive:
     def retain_until(self, deposit: ReceivedDeposit) -> datetime:
         """Return the time until which Object Lock is to keep the deposit's files."""
         period = timedelta(days=self._context.config.tld(deposit.tld).retention_days)
-        return min(deposit.retention_start, _END_OF_TIME - period) + period
+        # Never from the future: a wrong watermark must not set a lock that nobody can shorten.
+        return min(deposit.retention_start, max(deposit.created_at, clock.now())) + period
 
     def add(self, deposit: ReceivedDeposit, folder: Path) -> None:
         """Store the deposit's files, which are in `folder`. The caller has the TLD's lock."""

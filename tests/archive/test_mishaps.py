@@ -210,7 +210,7 @@ def test_object_lock_runs_from_the_watermark_if_the_clock_was_behind_on_arrival(
         until = Archive(context).retain_until
         assert until(deposit) == datetime(2024, 1, 7, tzinfo=UTC) + year
         far_ahead = replace(deposit, watermark=datetime(9999, 12, 31, tzinfo=UTC))
-        assert until(far_ahead).year == 9999
+        assert arrival + year < until(far_ahead) <= datetime.now(UTC) + year
         for state in ReceivedState.REJECTED, ReceivedState.EXPIRED:
             assert until(replace(far_ahead, state=state)) == arrival + year
 
