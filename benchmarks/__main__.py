@@ -17,7 +17,7 @@ from tests.support import ROOT
 from tests.support.openpgp import Keys
 from tests.support.world import World
 
-RACES = "seal", "open", "verify", "rst", "agent", "rebuild", "compare", "upload", "help"
+RACES = "cores", "seal", "open", "verify", "rst", "agent", "rebuild", "compare", "upload", "help"
 PARTS = *RACES, "distance", "fleet", "history"
 
 

@@ -88,9 +88,15 @@ class Races:
         self.empty("out")
         yield Result("open", "`gpg --verify`, `gpg -d`, `tar`", ours, peer)
 
-    def _xmllint(self):
+    def _xmllint(self, *wrapper):
         lint = need("xmllint"), "--noout", "--sax", "--schema", ROOT / "schemas/all.xsd", self.week("xml")[0]
-        return measure(*lint) if self.with_peers else None
+        return measure(*wrapper, *lint) if self.with_peers else None
+
+    def cores(self):
+        """The ratio is 1 if the machine's two cores are independent, and 2 if they only take turns."""
+        if self.with_peers:
+            both = self._xmllint("sh", "-c", '"$@" & "$@" && wait $!', "sh")
+            yield Result("two of `xmllint` at once", "one", both, self._xmllint())
 
     def verify(self):
         peer = self._xmllint()
