@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 IMAGE_TYPES = {".png": "image/png", ".svg": "image/svg+xml"}
 
 
-class Document(NamedTuple):
+class ManualPage(NamedTuple):
     """A page of the manual. `title` is plain text, and `html` is safe to put in a page."""
 
     title: str
@@ -38,7 +38,7 @@ def manual_page(path: Path, side: str) -> str:
 
 
 @lru_cache(maxsize=8)
-def to_html(markdown: str) -> Document:
+def to_html(markdown: str) -> ManualPage:
     """Render Markdown, with an anchor on each heading. Raw HTML is escaped, and script links are not made."""
     from markdown_it import MarkdownIt  # here, so that it costs nothing until a page is read
 
@@ -55,7 +55,7 @@ def to_html(markdown: str) -> Document:
         token.attrs.pop("style", None)  # a column's alignment, which the Content-Security-Policy forbids
         _unlink_source_files(token)
     html = parser.renderer.render(tokens, parser.options, {})
-    return Document(headings[0] if headings else "Manual", html)
+    return ManualPage(headings[0] if headings else "Manual", html)
 
 
 def _unlink_source_files(token: "Token") -> None:
