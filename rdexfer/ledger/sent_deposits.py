@@ -98,11 +98,6 @@ def unsent_days(db: Connection, tld: str) -> set[dt.date]:
     return _days(db, tld, unsent | table.c.resend.is_not(None))
 
 
-def has_day(db: Connection, tld: str, day: dt.date) -> bool:
-    """Tell whether a deposit of that date was sealed."""
-    return bool(_days(db, tld, table.c.date == day, table.c.state != SentState.INVALID))
-
-
 def full_days(db: Connection, tld: str, last: dt.date) -> list[dt.date]:
     """Return the dates up to `last` for which a FULL was sealed, oldest first."""
     sealed = table.c.state != SentState.INVALID
