@@ -5,6 +5,7 @@ import re
 import shlex
 import signal
 import threading
+import tomllib
 
 import click
 import duckdb
@@ -12,6 +13,7 @@ import pytest
 
 from rdexfer import cli
 from rdexfer.cli import guidance
+from rdexfer.files import file_lock
 from rdexfer.model import explanations
 from rdexfer.model.codes import all_codes
 from tests.support.world import rdexfer, spoil
@@ -94,9 +96,45 @@ def test_an_unknown_code_gets_the_nearest(typed, first):
     assert re.findall(r"RDE_\w+", rdexfer("explain", typed, expect=2).err)[:1] == first
 
 
+@pytest.mark.parametrize("typed", ["RdexferDepositMissed", "[rdexferdepositmissed]"])
+def test_an_alert_is_referred_to_the_runbook(typed):
+    assert "docs/runbook.md#rdexferdepositmissed" in rdexfer("explain", typed, expect=2).err
+
+
+def test_the_plugin_is_critical_while_no_daemon_runs(world):
+    world.agent.run()
+    printed = world.agent.command("status", "--nagios", expect=2).out
+    assert "CRITICAL - 1 critical, 0 warning: the daemon is not running | critical=1;" in printed
+    with file_lock(world.agent.state_dir / "daemon.lock"):
+        assert world.agent.command("status", "--nagios").out.startswith("RDEXFER OK")
+
+
+@pytest.mark.parametrize(
+    ("lines", "advice"),
+    [
+        ("retension_days = 400", "did you mean retention_days, which belongs in [defaults] or [tlds.NAME]?"),
+        ("#[log]\nlevel = 1", "it belongs in [log]: uncomment the heading on line 2"),
+        ("#[mail]\nlevel = 1", "it belongs in [log]\n"),
+    ],
+)
+def test_a_key_in_the_wrong_table_gets_advice(tmp_path, lines, advice):
+    (tmp_path / "agent.toml").write_text(f"[agent]\n{lines}\n")
+    assert advice in rdexfer("check", "--config", tmp_path / "agent.toml", expect=2).err
+
+
+def test_init_turns_the_listener_on_where_its_settings_are_described(tmp_path):
+    rdexfer("init", "agent", tmp_path, "--listen", "127.0.0.2", "--port", "2200", "--algorithm", "ed25519")
+    text = (tmp_path / "agent.toml").read_text()
+    assert text.count("[listener]") == 1
+    listener = tomllib.loads(text.replace("#idle_seconds", "idle_seconds"))["listener"]
+    assert (listener["address"], listener["port"], listener["idle_seconds"]) == ("127.0.0.2", 2200, 600)
+
+
 def plugin_state(side, exit_status):
     """Run the plugin, check its counts against `status --json`, and return its state."""
-    state, data = PLUGIN_LINE.fullmatch(side.command("status", "--nagios", expect=exit_status).out).groups()
+    state, data = PLUGIN_LINE.fullmatch(
+        side.command("status", "--nagios", "--no-daemon", expect=exit_status).out
+    ).groups()
     severities = [problem["severity"] for problem in side.status()["attention"]]
     assert f" critical={severities.count('critical')};" in data
     assert f" warning={severities.count('warning')};" in data

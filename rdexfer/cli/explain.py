@@ -20,6 +20,9 @@ def explain(name: str) -> None:
 
     code = explanations.find_code(name)
     if code is None:
+        if alert := _find_alert(name):
+            entry = f"docs/runbook.md#{alert.lower()}"
+            raise ConfigError(f"{alert} is an alert, not a finding code; see {entry}")
         similar = [f"  {each}" for each in explanations.similar_names(name)]
         advice = ["Did you mean one of these?", *similar] if similar else ["docs/findings.md lists them all."]
         raise ConfigError("\n".join([f"{name!r} is not a finding code.", *advice]))
@@ -34,6 +37,15 @@ def explain(name: str) -> None:
         alias = f", as {code.rst_alias.name}" if code.rst_alias else ""
         stricter = f" {text.under_profile}." if text.under_profile else ""
         _print_field("icann-rst", f"Under this profile it fails case rde-{case:02}{alias}.{stricter}")
+
+
+def _find_alert(name: str) -> str | None:
+    """Return the alert with this name in the runbook. `status` prints the name in brackets."""
+    from rdexfer.resources import resource_dir
+
+    runbook = (resource_dir("docs") / "runbook.md").read_text(encoding="utf-8")
+    alerts = {alert.lower(): alert for alert in re.findall(r"(?m)^## (Rdexfer\w+)$", runbook)}
+    return alerts.get(name.strip("[] ").lower())
 
 
 def _print_field(label: str, markdown: str) -> None:

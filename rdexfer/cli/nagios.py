@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
@@ -55,14 +56,26 @@ def _failure_is_unknown(as_plugin: bool) -> Iterator[None]:
         raise click.exceptions.Exit(PluginState.UNKNOWN.value) from error
 
 
-def report(overview: Overview) -> int:
+def is_daemon_stopped(state_dir: Path) -> bool:
+    """Tell whether no daemon holds the lock in `state_dir`."""
+    from rdexfer.files import file_lock
+    from rdexfer.service.reloading import LOCK_FILE
+
+    with file_lock(state_dir / LOCK_FILE) as is_free:
+        return is_free
+
+
+def report(overview: Overview, daemon_stopped: bool) -> int:
     """Print the problems and the performance data as one line, and return the exit status."""
-    problems = overview.problems
-    critical = sum(problem.urgent for problem in problems)
+    problems = [f"{each.kind}: {each.subject}: {each.message}" for each in overview.problems]
+    critical = sum(problem.urgent for problem in overview.problems)
+    if daemon_stopped:
+        problems.insert(0, "the daemon is not running")
+        critical += 1
     warning = len(problems) - critical
     if problems:
         state = PluginState.CRITICAL if critical else PluginState.WARNING
-        listed = [f"{each.kind}: {each.subject}: {each.message}" for each in problems[:LISTED_PROBLEMS]]
+        listed = problems[:LISTED_PROBLEMS]
         if more := len(problems) - len(listed):
             listed.append(f"and {more} more")
         text = f"{critical} critical, {warning} warning: {'; '.join(listed)}"

@@ -56,7 +56,7 @@ def init() -> None:
     """Make the keys and the configuration of one side."""
 
 
-@init.command("registry")
+@init.command("registry", short_help="Set up a registry.")
 @side_folder
 @click.option("--tld", "tlds", type=options.TLD, multiple=True, help="A TLD to deposit; repeat for more.")
 @click.option("--name", type=options.LABEL, help="Our user name at the agent.  [default: the first TLD]")
@@ -83,7 +83,7 @@ def init_registry(
         click.echo('\nAdd a [tlds.NAME] table with destinations = ["escrow"] for each TLD.')
 
 
-@init.command("agent")
+@init.command("agent", short_help="Set up an escrow agent.")
 @side_folder
 @click.option("--name", type=options.TEXT, default="Escrow agent", help="The agent's name in receipts.")
 @click.option("--listen", metavar="ADDRESS", help="Turn the built-in SFTP listener on, at this address.")

@@ -28,7 +28,14 @@ DEFAULT_LINES = 40  # of each part of the view, unless --tld or --days says what
     is_flag=True,
     help="Print one line with performance data, and exit 0 (OK), 1 (warning), 2 (critical) or 3 (unknown).",
 )
-def status(path: Path, tlds: tuple[str, ...], days: int | None, as_json: bool, as_plugin: bool) -> int:
+@click.option(
+    "--no-daemon",
+    is_flag=True,
+    help="With --nagios: expect no running daemon, because a timer starts each run.",
+)
+def status(
+    path: Path, tlds: tuple[str, ...], days: int | None, as_json: bool, as_plugin: bool, no_daemon: bool
+) -> int:
     """Show what is wrong, a calendar of deposits, and their revisions."""
     from rdexfer.cli import output
     from rdexfer.config import load
@@ -38,6 +45,8 @@ def status(path: Path, tlds: tuple[str, ...], days: int | None, as_json: bool, a
 
     if as_plugin and (as_json or days):
         raise click.UsageError("--nagios cannot be combined with --json or --days")
+    if no_daemon and not as_plugin:
+        raise click.UsageError("--no-daemon needs --nagios")
     config = load(path)
     with options.working(config) as context, context.ledger.read() as db:
         for tld in set(tlds) - set(config.tld_names):
@@ -47,7 +56,8 @@ def status(path: Path, tlds: tuple[str, ...], days: int | None, as_json: bool, a
             db, config, read_machine(config), tlds, days, None if as_json or days else DEFAULT_LINES
         )
     if as_plugin:
-        return nagios.report(found.overview)
+        stopped = not no_daemon and nagios.is_daemon_stopped(config.daemon.state_dir)
+        return nagios.report(found.overview, stopped)
     if as_json:
         output.print_json(found.to_json(config.side))
         return 0

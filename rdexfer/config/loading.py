@@ -1,6 +1,7 @@
 """Reads a configuration file, and reports each problem with its key and line."""
 
 import difflib
+import re
 import tomllib
 from pathlib import Path
 from typing import Any, get_args, get_origin
@@ -56,7 +57,7 @@ def validated(document: dict[str, Any], path: Path, text: str = "") -> Config:
     except ValidationError as error:
         lines, messages = key_lines(text), []
         for problem in error.errors():
-            key, message = _explain(model, dict(problem))
+            key, message = _explain(model, dict(problem), text)
             line = line_of(key, lines)
             place = f"{path}: line {line}" if line else str(path)
             messages.append(f"{place}: {printable(message)}")
@@ -77,12 +78,13 @@ def load_agent(path: Path) -> AgentConfig:
     return config
 
 
-def _explain(model: type[Config], problem: dict[str, Any]) -> tuple[str, str]:
+def _explain(model: type[Config], problem: dict[str, Any], text: str) -> tuple[str, str]:
     """Return the dotted key that one of pydantic's errors is about, and the error in the file's terms."""
     location = [str(part) for part in problem["loc"] if part != "[key]"]
     key = ".".join(location)
     if problem["type"] == "extra_forbidden":
-        return key, f"unknown key {key}{_advice(model, location)}"
+        advice = _advice(model, location, _commented_heading_over(key, text))
+        return key, f"unknown key {key}{advice}"
     if problem["type"] == "missing":
         return key, f"{key} is missing"
     message = str(problem["msg"]).removeprefix("Value error, ").replace("valid tuple", "list in [brackets]")
@@ -91,7 +93,16 @@ def _explain(model: type[Config], problem: dict[str, Any]) -> tuple[str, str]:
     return message.partition(" ")[0].removesuffix(":"), message  # a rule across tables starts with its key
 
 
-def _advice(model: type[Config], location: list[str]) -> str:
+def _commented_heading_over(key: str, text: str) -> tuple[str, int] | None:
+    """Return the table and line of the nearest heading above `key`, if that heading is commented out."""
+    above = text.split("\n")[: key_lines(text).get(key, 0)]
+    for number, line in reversed(list(enumerate(above, 1))):
+        if heading := re.match(r"\s*(#?)\s*\[(\w+)[^]]*]", line):
+            return (heading[2], number) if heading[1] else None
+    return None
+
+
+def _advice(model: type[Config], location: list[str], commented: tuple[str, int] | None) -> str:
     """Say which table an unknown key belongs in, or else which key may have been meant."""
     name = location[-1]
     other, owner = (AgentConfig, "an agent") if model is RegistryConfig else (RegistryConfig, "a registry")
@@ -100,9 +111,15 @@ def _advice(model: type[Config], location: list[str]) -> str:
     known_here = _keys_of(model, location[0]) if len(location) > 1 else list(model.model_fields)
     near = difflib.get_close_matches(name, known_here, n=1)
     if headings := _tables_with(model, name):
+        if commented and commented[0] in model.model_fields and name in _keys_of(model, commented[0]):
+            return f"; it belongs in {headings}: uncomment the heading on line {commented[1]}"
         return f"; it belongs in {headings}" + (f", or did you mean {near[0]}?" if near else "")
     if headings := _tables_with(other, name):
         return f"; only {owner} has this setting, in {headings}"
+    anywhere = [key for table in model.model_fields for key in _keys_of(model, table)]
+    nearest = difflib.get_close_matches(name, anywhere, n=1, cutoff=0.85)
+    if nearest and nearest[0] not in known_here and not difflib.get_close_matches(name, near, cutoff=0.85):
+        return f"; did you mean {nearest[0]}, which belongs in {_tables_with(model, nearest[0])}?"
     return f"; did you mean {near[0]}?" if near else ""
 
 

@@ -81,7 +81,7 @@ def init_agent(
                 "host_key_file": first,
                 "extra_host_key_files": extra,
             }
-            text = with_settings(text, ["listener"], listener) + "\n"
+            text = with_settings(_uncommented(text, "listener", list(listener)), ["listener"], listener)
             host = host or (None if listen in ("0.0.0.0", "::") else listen)
         return _finish(
             folder, Card("agent", "", name, host_key, (), host, port), fingerprint, text + heading, host_keys
@@ -91,9 +91,17 @@ def init_agent(
 def _template(side: str, metrics: bool) -> tuple[str, str]:
     """Return the example configuration's own settings, and the heading of its tables about the other side."""
     head, marker, rest = (resource_dir("config") / f"{side}.toml").read_text().partition("# --- ")
-    if metrics:  # takes the "#" from the table's heading and from its port
-        head = re.sub(r"(?ms)^#(\[metrics\]$.*?^)#(port = \d+)[^\n]*", r"\1\2", head, count=1)
+    if metrics:
+        head = _uncommented(head, "metrics", ["port"])
     return head, f"{marker}{rest.splitlines()[0]}\n"
+
+
+def _uncommented(text: str, table: str, keys: Sequence[str]) -> str:
+    """Turn on a table of the example configuration, and these keys in it, without their comments."""
+    text = text.replace(f"\n#[{table}]\n", f"\n[{table}]\n")
+    for key in keys:
+        text = re.sub(rf"(?ms)^(\[{table}\]$.*?^)#({key} = [^#\n]*[^#\s])[^\n]*", r"\1\2", text, count=1)
+    return text
 
 
 @contextmanager

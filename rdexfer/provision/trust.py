@@ -114,12 +114,12 @@ def _why_unused(config: Config, name: str, key: Key) -> list[str]:
     """Return a remark if the configuration does not use the key for this depositor or destination."""
     if isinstance(config, AgentConfig):
         tlds = [tld for tld in config.depositors[name].tlds if key.fingerprint not in config.signers_of(tld)]
-        advice = f"to use this key for {', '.join(tlds)}, add its fingerprint to signers"
+        advice = f"this key is not accepted yet: add its fingerprint to signers (TLDs: {', '.join(tlds)})"
         return [advice] if tlds else []
     destination = config.destinations[name]
     if key.fingerprint in (*destination.recipients, *destination.receipt_signers):
         return []
-    return ["to use this key, add its fingerprint to recipients there"]
+    return ["this key is not used yet: add its fingerprint to recipients there"]
 
 
 def _given(details: Details, flags: dict[str, str]) -> list[str]:
