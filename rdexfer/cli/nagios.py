@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
@@ -54,15 +53,6 @@ def _failure_is_unknown(as_plugin: bool) -> Iterator[None]:
         message = error.format_message() if isinstance(error, click.ClickException) else explain(error)
         click.echo(_line(PluginState.UNKNOWN, message))
         raise click.exceptions.Exit(PluginState.UNKNOWN.value) from error
-
-
-def is_daemon_stopped(state_dir: Path) -> bool:
-    """Tell whether no daemon holds the lock in `state_dir`."""
-    from rdexfer.files import file_lock
-    from rdexfer.service.reloading import LOCK_FILE
-
-    with file_lock(state_dir / LOCK_FILE) as is_free:
-        return is_free
 
 
 def report(overview: Overview, daemon_stopped: bool) -> int:

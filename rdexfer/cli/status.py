@@ -56,7 +56,9 @@ def status(
             db, config, read_machine(config), tlds, days, None if as_json or days else DEFAULT_LINES
         )
     if as_plugin:
-        stopped = not no_daemon and nagios.is_daemon_stopped(config.daemon.state_dir)
+        from rdexfer.service.reloading import has_daemon
+
+        stopped = not no_daemon and not has_daemon(config.daemon.state_dir)
         return nagios.report(found.overview, stopped)
     if as_json:
         output.print_json(found.to_json(config.side))

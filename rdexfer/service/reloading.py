@@ -54,7 +54,7 @@ def request(load: Callable[[], Config], pid: int, seconds: float) -> None:
     """
     try:
         state_dir = load().daemon.state_dir
-        if not _has_daemon(state_dir):
+        if not has_daemon(state_dir):
             raise ConfigError(f"no daemon is running on {state_dir}; {NEEDS_RESTART}")
     except ConfigError as error:
         if not _is_daemon(pid):
@@ -75,7 +75,8 @@ def request(load: Callable[[], Config], pid: int, seconds: float) -> None:
         raise ConfigError(refusal)
 
 
-def _has_daemon(state_dir: Path) -> bool:
+def has_daemon(state_dir: Path) -> bool:
+    """Tell whether a daemon holds the lock in `state_dir`."""
     if not (state_dir / LOCK_FILE).exists():
         return False
     with file_lock(state_dir / LOCK_FILE) as is_free:
