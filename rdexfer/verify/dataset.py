@@ -174,7 +174,10 @@ class Dataset:
         """)
         roles = "'object'" if format.loose_children else "'object', 'child'"
         copied = f"(FROM {after_full if self._full_in_file else layers} WHERE role IN ({roles}))"
+        # DuckDB would hash the wide rows, once for each join, and run out of memory at ten million domains.
+        self.execute("SET disabled_optimizers = 'join_order,build_side_probe_side'")
         self.execute(f"CREATE TABLE base AS {_not_superseded(copied, kinds, 'r.kind')}")
+        self.execute("RESET disabled_optimizers")
         if format.loose_children:
             self.execute(f"INSERT INTO base {loose_children.live_rows(layers, own)}")
         if self._full_in_file:
