@@ -4,7 +4,7 @@ import os
 import shutil
 import sys
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from benchmarks.measure import Cost, measure, measure_daemon
@@ -142,7 +142,7 @@ class Races:
                 self._seal(xml, sealed := self.empty("ours"))
                 files = sorted(sealed.iterdir())
                 receipt = self.world.receipts / files[0].with_suffix(".receipt").name
-                costs.append(measure_daemon(daemon, files, self.world.inbox, receipt.exists))
+                costs.append(measure_daemon(daemon, files, self.world.inbox, partial(self._is_done, receipt)))
             agent.stop()
             assert set(agent.states().values()) == {"accepted"}
             name = model.upper()
@@ -153,6 +153,12 @@ class Races:
             ours = measure(*restore)
             self.empty("out")
             yield Result(f"restore a FULL and six DIFFs, {name}", XMLLINT, ours, peer)
+
+    def _is_done(self, receipt):
+        """The daemon retries a failed step for ever, so a failure must end the benchmark."""
+        log = self.world.agent.log.read_text()
+        assert " failed: " not in log, log
+        return receipt.exists()
 
     def upload(self):
         full, route = self.week("xml")[0], dict(self.world.registry.settings["destinations"]["escrow"])
