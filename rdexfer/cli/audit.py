@@ -17,8 +17,10 @@ def audit() -> None:
 
 @audit.command()
 @options.config
-@click.option("--out", type=options.output_file(), help="The file to write.  [default: standard output]")
-def export(path: Path, out: OutputFile | None) -> None:
+@click.option(
+    "--out", type=options.output_file(), default="-", help="The file to write.  [default: standard output]"
+)
+def export(path: Path, out: OutputFile) -> None:
     """Sign a checkpoint, and write the trail up to it as JSON lines."""
     from rdexfer.config import load
     from rdexfer.ledger import audit as trail
@@ -28,7 +30,7 @@ def export(path: Path, out: OutputFile | None) -> None:
         trail.checkpoint(context.ledger, context.config.audit_key_file)
         with context.ledger.read() as db:
             lines = events.lines(db, through=events.last_number(db, trail.CHECKPOINT))
-            if out is None or str(out) == "-":
+            if str(out) == "-":
                 sys.stdout.writelines(f"{line}\n" for line in lines)
             else:
                 out.write(f"{line}\n".encode() for line in lines)
