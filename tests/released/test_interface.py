@@ -30,7 +30,10 @@ def test_what_the_running_program_gave_is_still_there(describe, world):
 
 
 def test_a_removed_command_is_a_break(monkeypatch):
-    monkeypatch.delitem(cli.rdexfer.commands["archive"].commands, "reindex")
+    archive = cli.rdexfer.commands["archive"]
+    # A copy, since putting a deleted command back would change the order in which they are listed.
+    others = {name: command for name, command in archive.commands.items() if name != "reindex"}
+    monkeypatch.setattr(archive, "commands", others)
     assert "gone or changed: rdexfer archive reindex" in breaks(interface.commands)
 
 
