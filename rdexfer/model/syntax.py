@@ -12,6 +12,9 @@ from rdexfer.model.names import is_tld
 MAX_NAME_CHARACTERS = 253
 MAX_LABEL_CHARACTERS = 63
 
+# A month and a day that every year has
+COMMON_DAY = "(?:0[1-9]|1[0-2])-(?:0[1-9]|1[0-9]|2[0-8])|(?:0[13-9]|1[0-2])-(?:29|30)|(?:0[13578]|1[02])-31"
+
 # RFC 5322 section 3.4.1, without comments and the obsolete forms
 _ATOM = r"[A-Za-z0-9!#$%&'*+/=?^_`{|}~-]++"
 DOT_ATOM = rf"{_ATOM}(?:\.{_ATOM})*+"

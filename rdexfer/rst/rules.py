@@ -18,6 +18,7 @@ from rdexfer.model.findings import Code
 from rdexfer.model.namespaces import URIS, tag
 from rdexfer.model.objects import CONTACT, DOMAIN, EPP_PARAMS, HOST, IDN_TABLE, NNDN, OBJECT_TYPES, REGISTRAR
 from rdexfer.model.screens import Absent, NotAmong, Present, Screen, Unlike, Values
+from rdexfer.model.syntax import COMMON_DAY
 from rdexfer.model.value_rules import (
     ODD_NAME,
     REPEATED_POSTAL_TYPE,
@@ -31,7 +32,6 @@ from rdexfer.reader.schemas import SchemaSet
 from rdexfer.rst.lists import Lists
 from rdexfer.rst.models import Models
 from rdexfer.verify.batch_rules import Fault, Scan, add_faults, faults_of, with_repeats, with_status
-from rdexfer.verify.csv_types import COMMON_DAY
 
 Problems = Iterator[tuple[Code, str]]
 Faults = Iterator[Fault]

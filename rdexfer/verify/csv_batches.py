@@ -4,7 +4,6 @@ DuckDB gives each child row the position of its parent, and writes the spools of
 before the first batch is read.
 """
 
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -21,7 +20,7 @@ from rdexfer.reader.csv_quoting import fields_as_written
 from rdexfer.reader.csv_records import columns_by_property, link_of, table_of
 from rdexfer.verify.child_rows import over_limit, too_many_child_rows
 from rdexfer.verify.csv_file import CsvByteStats
-from rdexfer.verify.csv_load import read_csv
+from rdexfer.verify.csv_load import DUCKDB_SEPARATOR, read_csv
 from rdexfer.verify.csv_spools import (
     EMPTY,
     ESCAPES,
@@ -157,7 +156,7 @@ def _load_directly(
 ) -> bool:
     """Let DuckDB read a regular file. Return False for any other, which is left to Python's reader."""
     sep, width = layout.definition.sep, len(layout.definition.fields)
-    if not width or not re.fullmatch(r"[!#-\[\]-~\t]", sep):
+    if not width or not DUCKDB_SEPARATOR.fullmatch(sep):
         return False
     shape = CsvByteStats(sep.encode())
     with path.open("wb") as copy:

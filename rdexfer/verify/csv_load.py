@@ -31,6 +31,8 @@ from rdexfer.verify.xml_fragment import NOT_UTC
 
 _SURE = "-"
 
+DUCKDB_SEPARATOR = re.compile(r"[!#-\[\]-~\t]")  # a file with any other is left to Python's reader
+
 
 def load_csv(job: VerifyRun, dataset: Dataset, definitions: Sequence[Definition]) -> bool:
     """Check and load the CSV files. Return False if some rows could not be read."""
@@ -100,7 +102,7 @@ def _load_directly(
 ) -> bool:
     """Let DuckDB read a regular file. Return False for any other, which is left to Python's reader."""
     sep, shape, width = plan.definition.sep, prepared.shape, len(plan.columns)
-    if shape.irregular or shape.has_controls or not re.fullmatch(r"[!#-\[\]-~\t]", sep):
+    if shape.irregular or shape.has_controls or not DUCKDB_SEPARATOR.fullmatch(sep):
         return False
     source = _source(dataset.job, plan, prepared, sep, MAX_ROW_CHARACTERS // 2)
 

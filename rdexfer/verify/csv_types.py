@@ -10,14 +10,13 @@ from collections.abc import Iterable
 from lxml import etree
 
 from rdexfer.model.namespaces import local_name, uri_of
+from rdexfer.model.syntax import COMMON_DAY
 from rdexfer.reader.schemas import VALUES, SchemaSet, SimpleType
 from rdexfer.verify.sql import quoted
 from rdexfer.verify.validation import error_log, explain, uri_for_libxml2
 
 _XSI_TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"
 _TEXT_TYPES = ("string", "normalizedString", "token")
-# The months and days that every year has.
-COMMON_DAY = "(?:0[1-9]|1[0-2])-(?:0[1-9]|1[0-9]|2[0-8])|(?:0[13-9]|1[0-2])-(?:29|30)|(?:0[13578]|1[02])-31"
 _LEAP_YEAR = r"([12]\d(0[48]|[2468][048]|[13579][26])|(12|16|20|24|28)00)"
 _TIME = r"T([01]\d|2[0-3]):[0-5]\d:[0-5]\d(\.\d{1,9})?Z"
 _BASE64 = r"([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{4}|[A-Za-z0-9+/]{2}[AEIMQUYcgkosw048]=|[A-Za-z0-9+/][AQgw]==)"

@@ -6,6 +6,7 @@ facet counts exactly the characters and references that are written.
 
 import re
 
+from rdexfer.model.syntax import COMMON_DAY
 from rdexfer.reader.patterns.content_model import NotRegular
 from rdexfer.reader.schemas import SimpleType
 
@@ -16,10 +17,7 @@ _REFERENCE = (
     "&(?:amp|lt|gt|quot|apos|#0{0,4}(?:3[3-9]|[4-9][0-9]|[1-9][0-9]{2,3}|[1-4][0-9]{4})"
     "|#x0{0,4}(?:2[1-9A-Fa-f]|[3-9A-Fa-f][0-9A-Fa-f]|[1-9A-Fa-f][0-9A-Fa-f]{2}|[1-9A-Ca-c][0-9A-Fa-f]{3}));"
 )
-_DAY = (
-    "(?:[12][0-9]{3}-(?:(?:0[1-9]|1[0-2])-(?:0[1-9]|1[0-9]|2[0-8])|(?:0[13-9]|1[0-2])-(?:29|30)"
-    "|(?:0[13578]|1[02])-31)|(?:2000|(?:19|20)(?:0[48]|[2468][048]|[13579][26]))-02-29)"
-)
+_DAY = f"(?:[12][0-9]{{3}}-(?:{COMMON_DAY})|(?:2000|(?:19|20)(?:0[48]|[2468][048]|[13579][26]))-02-29)"
 _BASE64 = "[A-Za-z0-9+/]"
 # Each matches at least one character. A time must be in UTC, or else the verifier has something to report.
 _BUILT_IN = {
